@@ -1,0 +1,50 @@
+"""Helpers for code that runs on NumPy arrays while planning and on JAX tracers under a transformation.
+
+Eager JAX compiles every operation for every new shape, which would cost more than a short simulation.
+"""
+
+from types import ModuleType
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+AnyArray: TypeAlias = Any  # a NumPy array, a JAX array or a tracer
+
+
+def is_traced(*trees: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def namespace(*trees: Any) -> ModuleType:
+    return jnp if is_traced(*trees) else np
+
+
+def to_host(value: AnyArray) -> AnyArray:
+    """A NumPy array, unless the value is traced."""
+    return jnp.asarray(value) if is_traced(value) else np.asarray(value)
+
+
+def known_value(value: AnyArray) -> np.ndarray | None:
+    """The numbers in `value`, which are known under `grad` but not under `jit` or `vmap`."""
+    if is_traced(value):
+        value = jax.lax.stop_gradient(value)
+    return None if is_traced(value) else np.asarray(value)
+
+
+def add_at(target: AnyArray, index: AnyArray, values: AnyArray) -> AnyArray:
+    """A copy of `target` with `values` added at `index`, which may repeat."""
+    if is_traced(target, index, values):
+        return jnp.asarray(target).at[index].add(values)
+    total = np.array(target)
+    np.add.at(total, index, values)
+    return total
+
+
+def dagger(matrices: AnyArray) -> AnyArray:
+    return matrices.conj().swapaxes(-1, -2)
+
+
+def round_up(count: int, multiple: int) -> int:
+    return -(-count // multiple) * multiple

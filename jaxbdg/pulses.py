@@ -1,0 +1,297 @@
+"""Functions of time that drive a junction. All are Equinox modules, and every parameter can be differentiated.
+
+Pulses add, subtract and multiply. Wherever one is taken, a number means a step at t = 0, and any function of t works.
+"""
+
+import abc
+import math
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxbdg.arrays import AnyArray, is_traced, known_value, namespace, to_host
+from jaxbdg.system import checks
+
+__all__ = ["Gaussian", "Pulse", "Ramp", "Sampled", "Sine", "Spline", "Step"]
+
+PulseLike: TypeAlias = Any  # a Pulse, a number or a function of t
+
+
+class Pulse(eqx.Module):
+    """The base of all pulses. A subclass defines `__call__`, and `knots` if it is not smooth."""
+
+    __array_ufunc__ = None  # makes NumPy scalars defer to __radd__ and __rmul__
+
+    @abc.abstractmethod
+    def __call__(self, t: AnyArray) -> AnyArray:
+        """The values at an array of times."""
+
+    def knots(self) -> AnyArray:
+        """Times between which the pulse is smooth. Integrals are split there, so a jump's time has a derivative."""
+        return np.zeros(0)
+
+    def __add__(self, other: PulseLike) -> "Pulse":
+        return _Sum(self, as_pulse(other))
+
+    def __mul__(self, other: PulseLike) -> "Pulse":
+        return _Product(self, as_pulse(other))
+
+    def __neg__(self) -> "Pulse":
+        return self * -1.0
+
+    def __sub__(self, other: PulseLike) -> "Pulse":
+        return self + -as_pulse(other)
+
+    def __rsub__(self, other: PulseLike) -> "Pulse":
+        return -self + other
+
+    def __truediv__(self, divisor: Any) -> "Pulse":
+        return self * (1 / divisor)
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+
+
+def _parameter(name: str, value: Any, *, ndim: int = 0, real: bool = True) -> AnyArray:
+    if is_traced(value):
+        array: AnyArray = jnp.asarray(value)
+        array = array.astype(complex if jnp.iscomplexobj(array) else float)
+    else:
+        array = checks.numbers(name, value, real=real)
+        array = array if array.imag.any() else array.real
+    if array.ndim != ndim:
+        wanted = "a list of numbers" if ndim else "one number (sweep with jax.vmap over a prepared solver)"
+        raise ValueError(f"{name} must be {wanted}, got shape {array.shape}.")
+    return array
+
+
+def _require(holds: AnyArray, message: str) -> None:
+    known = known_value(holds)
+    if known is not None and not known.all():
+        raise ValueError(message)
+
+
+class Step(Pulse):
+    """`amplitude` from `start` until `stop`, and 0 at other times."""
+
+    amplitude: AnyArray
+    start: AnyArray
+    stop: AnyArray
+
+    def __init__(self, amplitude: Any, start: Any = 0.0, stop: Any = math.inf) -> None:
+        self.amplitude = _parameter("amplitude", amplitude, real=False)
+        self.start = _parameter("start", start)
+        endless = not is_traced(stop) and np.ndim(stop) == 0 and stop == math.inf
+        self.stop = np.asarray(math.inf) if endless else _parameter("stop", stop)
+        _require(self.stop >= self.start, "stop must not come before start. Swap them, or leave stop out.")
+
+    def __call__(self, t: AnyArray) -> AnyArray:
+        t = to_host(t)
+        return to_host(self.amplitude) * ((t >= to_host(self.start)) & (t < to_host(self.stop)))
+
+    def knots(self) -> AnyArray:
+        return to_host([self.start, self.stop])
+
+
+class Sine(Pulse):
+    """amplitude · sin(frequency · t + phase), with an angular frequency."""
+
+    amplitude: AnyArray
+    frequency: AnyArray
+    phase: AnyArray
+
+    def __init__(self, amplitude: Any, frequency: Any, phase: Any = 0.0) -> None:
+        self.amplitude = _parameter("amplitude", amplitude, real=False)
+        self.frequency = _parameter("frequency", frequency)
+        self.phase = _parameter("phase", phase)
+
+    def __call__(self, t: AnyArray) -> AnyArray:
+        angle = to_host(self.frequency) * to_host(t) + to_host(self.phase)
+        return to_host(self.amplitude) * namespace(angle).sin(angle)
+
+
+class Gaussian(Pulse):
+    """amplitude · exp(-(t - center)² / (2 width²))."""
+
+    amplitude: AnyArray
+    center: AnyArray
+    width: AnyArray
+
+    def __init__(self, amplitude: Any, center: Any, width: Any) -> None:
+        self.amplitude = _parameter("amplitude", amplitude, real=False)
+        self.center = _parameter("center", center)
+        self.width = _parameter("width", width)
+        _require(self.width > 0, "width must be positive. It is the standard deviation of the pulse.")
+
+    def __call__(self, t: AnyArray) -> AnyArray:
+        distance = (to_host(t) - to_host(self.center)) / to_host(self.width)
+        return to_host(self.amplitude) * namespace(distance).exp(-(distance**2) / 2)
+
+    def knots(self) -> AnyArray:
+        return to_host(self.center) + to_host(self.width) * np.linspace(-7, 7, 29)
+
+
+class Ramp(Pulse):
+    """Rises smoothly, as sin², from 0 at `start` to `amplitude` at `start + duration`, and stays there."""
+
+    amplitude: AnyArray
+    duration: AnyArray
+    start: AnyArray
+
+    def __init__(self, amplitude: Any, duration: Any, start: Any = 0.0) -> None:
+        self.amplitude = _parameter("amplitude", amplitude, real=False)
+        self.duration = _parameter("duration", duration)
+        self.start = _parameter("start", start)
+        _require(self.duration >= 0, "duration must be 0 or more. Give a negative amplitude to ramp down.")
+
+    def __call__(self, t: AnyArray) -> AnyArray:
+        xp = namespace(self, t)
+        elapsed, duration = to_host(t) - to_host(self.start), to_host(self.duration)
+        rising = (elapsed > 0) & (elapsed < duration)
+        rise = xp.sin(np.pi / 2 * xp.where(rising, elapsed, 0.0) / xp.where(rising, duration, 1.0)) ** 2
+        return to_host(self.amplitude) * xp.where(rising, rise, elapsed >= duration)
+
+    def knots(self) -> AnyArray:
+        # The middle knot carries the derivative with respect to a duration of 0, where the ramp is a step.
+        return to_host(self.start) + to_host(self.duration) * np.linspace(0, 1, 5)
+
+
+class Sampled(Pulse):
+    """Straight lines through `values` at `times`. The first and last values hold before and after."""
+
+    times: AnyArray
+    values: AnyArray
+
+    def __init__(self, times: Any, values: Any) -> None:
+        self.times = _parameter("times", times, ndim=1)
+        self.values = _parameter("values", values, ndim=1, real=False)
+        if self.times.shape != self.values.shape or len(self.times) < 2:
+            raise ValueError(
+                f"times and values must have one length, 2 or more, got {len(self.times)} and {len(self.values)}."
+            )
+        _require(self.times[1:] >= self.times[:-1], "times of a Sampled pulse must ascend. Sort them.")
+
+    def __call__(self, t: AnyArray) -> AnyArray:
+        return namespace(self, t).interp(to_host(t), to_host(self.times), to_host(self.values))
+
+    def knots(self) -> AnyArray:
+        return to_host(self.times)
+
+
+class Spline(Pulse):
+    """A smooth free-form pulse: a sum of cubic B-splines that is 0 outside [start, stop].
+
+    It never exceeds the largest of `values` in size, so bounding them bounds the pulse. Its area is
+    sum(values) · (stop - start) / (len(values) + 3).
+    """
+
+    values: AnyArray
+    start: AnyArray
+    stop: AnyArray
+
+    def __init__(self, values: Any, start: Any, stop: Any) -> None:
+        self.values = _parameter("values", values, ndim=1, real=False)
+        self.start = _parameter("start", start)
+        self.stop = _parameter("stop", stop)
+        _require(self.stop > self.start, "stop must come after start. Swap them.")
+
+    def __call__(self, t: AnyArray) -> AnyArray:
+        xp = namespace(self, t)
+        pieces = len(self.values) + 3
+        start, stop = to_host(self.start), to_host(self.stop)
+        position = xp.clip((to_host(t) - start) / (stop - start) * pieces, 0, pieces)
+        piece = xp.minimum(position.astype(int), pieces - 1)
+        s = position - piece
+        padded = xp.pad(to_host(self.values), 3)
+        basis = ((1 - s) ** 3, 3 * s**3 - 6 * s**2 + 4, 3 * (1 - s) ** 3 - 6 * (1 - s) ** 2 + 4, s**3)
+        return sum(padded[piece + k] * weight for k, weight in enumerate(basis)) / 6
+
+    def knots(self) -> AnyArray:
+        start, stop = to_host(self.start), to_host(self.stop)
+        return start + (stop - start) * np.linspace(0, 1, len(self.values) + 4)
+
+
+class _Pair(Pulse):
+    first: Pulse
+    second: Pulse
+
+    def knots(self) -> AnyArray:
+        knots = [to_host(self.first.knots()), to_host(self.second.knots())]
+        return namespace(knots).concatenate(knots)
+
+
+class _Sum(_Pair):
+    def __call__(self, t: AnyArray) -> AnyArray:
+        return self.first(t) + self.second(t)
+
+
+class _Product(_Pair):
+    def __call__(self, t: AnyArray) -> AnyArray:
+        return self.first(t) * self.second(t)
+
+
+class _Function(Pulse):
+    """A user's function of one time. One that JAX cannot trace is called in a Python loop."""
+
+    function: Callable[[Any], Any]
+
+    def __call__(self, t: AnyArray) -> AnyArray:
+        t = to_host(t)
+        name = getattr(self.function, "__name__", type(self.function).__name__)
+        try:
+            values = self._mapped(t.ravel())
+        except Exception as untraceable:
+            if is_traced(t):
+                raise TypeError(_untraceable(name)) from untraceable
+            values = self._looped(t.ravel(), name)
+        if values.size != t.size:
+            raise ValueError(f"The pulse {name} must return one number for one time, got shape {values.shape[1:]}.")
+        return values.reshape(t.shape) * np.float64(1)
+
+    def _mapped(self, times: AnyArray) -> AnyArray:
+        # Few distinct lengths mean few compilations of the function's operations.
+        padding = max(4096, 1 << (len(times) - 1).bit_length()) - len(times)
+        padded = namespace(times).pad(times, (0, padding), mode="edge")
+        return to_host(jax.vmap(lambda t: jnp.asarray(self.function(t)))(padded))[: len(times)]
+
+    def _looped(self, times: np.ndarray, name: str) -> np.ndarray:
+        values = []
+        for time in times.tolist():
+            try:
+                value = self.function(time)
+            except jax.errors.JAXTypeError as error:
+                raise TypeError(_untraceable(name)) from error
+            except Exception as error:
+                raise ValueError(f"The pulse {name} failed at t = {time:g} with {error!r}.") from error
+            if isinstance(value, jax.core.Tracer):
+                raise TypeError(_untraceable(name))
+            values.append(value)
+        if any(value is None for value in values):
+            raise TypeError(f"The pulse {name} returned None. Return a number from every branch.")
+        return np.array(values)
+
+
+def _untraceable(name: str) -> str:
+    return (
+        f"JAX cannot trace the pulse {name}, as it must under grad, jit or vmap. Write jax.numpy.sin for math.sin "
+        "or numpy.sin, and jax.numpy.where(t < a, x, y) or pulses.Step for a Python `if`."
+    )
+
+
+def as_pulse(value: PulseLike, name: str = "pulse") -> Pulse:
+    if isinstance(value, Pulse):
+        return value
+    if callable(value):
+        return _Function(value)
+    return Step(_parameter(name, value, real=False))
+
+
+def has_unknown_knots(pulse: Pulse) -> bool:
+    """Whether users' code is part of the pulse, so that its jumps and spikes have to be searched for."""
+    if isinstance(pulse, _Pair):
+        return has_unknown_knots(pulse.first) or has_unknown_knots(pulse.second)
+    return type(pulse).knots is Pulse.knots and type(pulse) is not Sine

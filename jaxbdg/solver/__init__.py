@@ -1,0 +1,1 @@
+"""Planning and running: grids, the error estimate, chunks, devices and checkpoints."""

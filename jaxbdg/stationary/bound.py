@@ -1,0 +1,171 @@
+"""Every discrete level: in the gaps, outside the bands, and dark inside the continuum."""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+from scipy.optimize import brentq
+
+from jaxbdg.arrays import dagger
+from jaxbdg.stationary.mesh import Mesh, continuum
+from jaxbdg.stationary.open_system import OpenSystem, States, join
+from jaxbdg.stationary.quadrature import Stretch
+from jaxbdg.system.nambu import charges, conjugate
+
+_CLUSTER = 1e-7  # levels closer than this, relative to the distance to an edge, are diagonalised together
+_DARK = 100  # in units of the resolution: a narrower resonance is a bound state, and a smaller energy is zero
+
+
+@dataclass(frozen=True)
+class Bound:
+    """The lower level of each particle-hole pair, ascending. A lone Majorana mode comes last and counts half."""
+
+    states: States
+    share: np.ndarray
+    mirrored: States  # all levels, ascending, for their energies and their amplitudes on the center
+
+
+def find_bound(system: OpenSystem) -> Bound:
+    found = [States(np.zeros(0), np.zeros((0, system.size), complex), np.zeros((0, len(system.contacts)), complex))]
+    for low, high in system.intervals(in_continuum=False):
+        found += _in_gap(system, low, high)
+    found += _in_continuum(system, _mirror(system, _paired(system, join(found))[0]))
+    states, share = _paired(system, join(found))
+    return Bound(states, share, _mirror(system, states, share))
+
+
+def _mirror(system: OpenSystem, lower: States, share: np.ndarray | None = None) -> States:
+    """The states with their particle-hole partners."""
+    paired = (lower if share is None else lower[share == 1])[::-1]
+    sign, center = system.nambu.sign, system.center
+    amplitudes, fields = np.zeros_like(paired.amplitudes), np.zeros_like(paired.fields)
+    amplitudes[:, :center] = conjugate(paired.amplitudes[:, :center], sign)
+    for one, channels, ends in zip(system.reservoirs, system.channels, system.ends):
+        fields[:, channels] = -conjugate(paired.fields[:, channels], sign)
+        for energy in set(one.end_energies):  # the end states at E map to those at -E
+            here, there = (np.abs(one.end_energies - e) <= one.end_radii for e in (energy, -energy))
+            field = -conjugate(paired.amplitudes[:, ends][:, here] @ one.end_couplings[:, here].T, sign)
+            amplitudes[:, ends.start + np.flatnonzero(there)] = field @ np.linalg.pinv(one.end_couplings[:, there]).T
+    return join([lower, States(0.0 - paired.energies, amplitudes, fields)])
+
+
+def _in_gap(system: OpenSystem, low: float, high: float) -> list[States]:
+    """Each eigenvalue of E - H - Σ(E) that changes sign across a gap has one root there, degenerate or not."""
+    unit, margin = system.nambu.unit, 4 * system.resolution
+    levels = functools.cache(system.levels)
+    if np.isfinite(low):
+        low += margin
+    else:
+        low = min(2 * high, -system.norm) - unit
+        while levels(low).max() >= 0:
+            low *= 2
+    around_zero = high == 0 and not (np.abs(system.edges) <= margin).any()
+    high = min(_CLUSTER * unit, -low) if around_zero else high - margin
+    if high <= low:
+        return []
+    roots: list[float] = []
+    for k in np.flatnonzero((levels(low) < 0) & (levels(high) >= 0))[::-1]:
+        start = roots[-1] if roots else low
+        if levels(start)[k] >= 0:
+            roots.append(start)
+        else:
+            roots.append(brentq(lambda e, k=k: levels(e)[k], start, high, xtol=1e-16 * unit, rtol=1e-15, maxiter=300))
+    energies = np.array(roots)
+    apart = [b - a > _CLUSTER * _clearance(system, a) + system.resolution for a, b in zip(roots[:-1], roots[1:])]
+    clusters = np.split(energies, np.flatnonzero(apart) + 1) if roots else []
+    return [_levels_near(system, cluster.mean(), count=len(cluster))[0] for cluster in clusters]
+
+
+def _clearance(system: OpenSystem, energy: float) -> float:
+    """The distance over which the self-energy is smooth."""
+    return float(np.abs(system.edges - energy).min(initial=system.nambu.unit + abs(energy)))
+
+
+def _levels_near(system: OpenSystem, energy: float, count: int = 0, width: float = 0.0) -> tuple[States, np.ndarray]:
+    """Solutions of E - H - Σ(E) = 0, linearised about `energy`, and their decay rates.
+
+    They are orthonormal in the metric 1 - dΣ/dE, which counts the weight in the leads. Give their `count`, or the
+    `width` within which to take all.
+    """
+    step = 1e-4 * _clearance(system, energy)
+    sigma, near, far = system.self_energy(energy + 1j * step * np.arange(3))
+    slope = (4 * near - far - 3 * sigma) / (2j * step)
+    matrix = system.inverse_green(energy)
+    if count:
+        values, vectors = np.linalg.eigh((matrix + dagger(matrix)) / 2)
+        basis = vectors[:, np.argsort(np.abs(values))[:count]]
+    else:
+        _, values, vectors = np.linalg.svd(matrix)
+        basis = dagger(vectors)[:, values < width * (1 + np.abs(slope).max())]
+    touch = system.contacts @ basis
+    metric = np.eye(basis.shape[1]) - dagger(touch) @ (slope + dagger(slope)) @ touch / 2
+    if not count and basis.size:  # set aside the combinations that decay
+        rates, vectors = np.linalg.eigh(1j * dagger(touch) @ (sigma - dagger(sigma)) @ touch)
+        slow = vectors[:, rates <= max(rates[0] * 10, _DARK * system.resolution)]
+        basis, metric = basis @ slow, dagger(slow) @ metric @ slow
+    if not basis.size or np.linalg.eigvalsh(metric)[0] <= 0:
+        return States(np.zeros(0), basis.T[:0], touch.T[:0]), np.zeros(0)
+    reduced = dagger(basis) @ matrix @ basis
+    shifts, vectors = scipy.linalg.eigh(-(reduced + dagger(reduced)) / 2, metric)
+    amplitudes = (basis @ vectors).T
+    touch = amplitudes @ system.contacts.T
+    fields = touch @ sigma.T + shifts[:, None] * touch @ slope.T
+    return States(energy + shifts, amplitudes, fields), np.abs(np.diag(dagger(vectors) @ reduced @ vectors).imag)
+
+
+def _in_continuum(system: OpenSystem, known: States) -> list[States]:
+    """A coarse mesh closes in on every pole of G near the real axis. Those without a width are dark states."""
+    found: list[States] = []
+
+    def search(energy: float, width: float) -> bool:
+        taken = np.concatenate([[], *(states.energies for states in found)])
+        reach = max(2 * width, _CLUSTER * system.nambu.unit)
+        nearby, _ = _levels_near(system, energy, width=reach)
+        dark = False
+        for guess in nearby.energies:
+            for _ in range(3):
+                states, rates = _levels_near(system, guess, width=_CLUSTER * _clearance(system, guess))
+                guess = states.energies[np.abs(states.energies - guess).argmin()] if len(states) else guess
+            states = states[rates <= _DARK * system.resolution]
+            inside = any(low < guess and (guess < high or not high) for low, high in system.intervals(True))
+            if len(states) and inside:
+                dark = True
+                if not (np.abs(taken[:, None] - states.energies) <= _DARK * system.resolution).any():
+                    found.append(states)
+                    taken = np.concatenate([taken, states.energies])
+        return dark
+
+    reach = system.norm + system.broadening + system.nambu.unit
+    continuum(system, Mesh(0.0, Stretch(0.0, reach), 1e-3), known, search)
+    return found
+
+
+def _paired(system: OpenSystem, states: States) -> tuple[States, np.ndarray]:
+    """One state of each particle-hole pair.
+
+    Zero modes are paired as eigenvectors of an operator that is odd under particle-hole conjugation. The lower one is
+    that with the larger current from the first lead or, failing that, the larger charge.
+    """
+    states = states[np.argsort(states.energies, kind="stable")]
+    floor = _DARK * system.resolution
+    lower, zero = states[states.energies < -floor], states[np.abs(states.energies) <= floor]
+    if not len(zero):
+        return lower, np.ones(len(lower))
+    center, fields = zero.amplitudes[:, : system.center], system.full_fields(zero) / system.nambu.unit
+    odd = 1e-3 * (center.conj() * charges(system.center)) @ center.T
+    if system.channels:
+        first = system.channels[0]
+        touch = zero.amplitudes @ system.contacts[first].T
+        odd += -1j * (touch.conj() * charges(touch.shape[1])) @ fields[:, first].T
+    pieces = [center, *(fields[:, channels] for channels in system.channels)]
+    halves = [np.split(piece, 2, axis=1) for piece in pieces]
+    signs = [1.0] + [-1.0] * len(system.channels)  # fields change sign under conjugation
+    u, v = np.hstack([u for u, _ in halves]), np.hstack([s * v for s, (_, v) in zip(signs, halves)])
+    generic = np.random.default_rng(0).normal(size=(2, u.shape[1], u.shape[1]))
+    mixer = 1e-6 * (generic[0] + 1j * generic[1])
+    odd += u.conj() @ mixer @ u.T - v.conj() @ mixer.conj() @ v.T
+    kept = np.linalg.eigh(-(odd + dagger(odd)))[1].T[: (len(zero) + 1) // 2]
+    zero_share = np.where(np.arange(len(kept)) < len(zero) // 2, 1.0, 0.5)
+    zero = States(np.zeros(len(kept)), kept @ zero.amplitudes, kept @ zero.fields)
+    return join([lower, zero]), np.concatenate([np.ones(len(lower)), zero_share])

@@ -1,0 +1,63 @@
+"""The rows that are propagated, with their occupations."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxbdg.stationary.bound import Bound
+from jaxbdg.stationary.mesh import Mesh, continuum, polarisation
+from jaxbdg.stationary.open_system import OpenSystem, States, join
+from jaxbdg.system import checks
+
+
+@dataclass(frozen=True)
+class Ensemble:
+    """States of negative energy, the bound ones first. Each stands for its particle-hole partner as well."""
+
+    states: States
+    weights: Float[np.ndarray, " rows"]  # the occupation of the state less that of its partner
+    share: Float[np.ndarray, " bound"]
+    defect: float  # by how much the states miss completeness, on the worst orbital
+
+
+def bound_weights(system: OpenSystem, bound: Bound, filling: Mapping[Any, Any] | None) -> np.ndarray:
+    """Thermal weights, except where `filling` maps a level's index to its occupation."""
+    weights = polarisation(bound.states.energies, system.nambu.temperature)
+    if filling is None:
+        return weights
+    if not isinstance(filling, Mapping):
+        raise TypeError("filling must be a dict from an index into bound_states(junction).energies to an occupation.")
+    levels = len(bound.mirrored)
+    chosen: dict[int, float] = {}
+    for key, value in filling.items():
+        level = checks.index("filling", key, levels, "bound state")
+        occupation = checks.number(f"filling[{level}]", value, at_least=0)
+        partner = levels - 1 - level
+        weight = (2 * occupation - 1) * (1 if level <= partner else -1)
+        if occupation > 1:
+            raise ValueError(f"filling[{level}] must lie between 0 and 1, got {occupation:g}.")
+        if level == partner and weight:
+            raise ValueError(f"filling[{level}]: a lone Majorana mode is its own partner, and always half filled.")
+        if abs(chosen.setdefault(min(level, partner), weight) - weight) > 1e-12:
+            raise ValueError(
+                f"filling: levels {partner} and {level} are particle-hole partners, whose occupations add up to 1. "
+                "Give one of them. A level that traps one quasiparticle of either spin has the occupation 0.5."
+            )
+    weights[list(chosen)] = list(chosen.values())
+    return weights
+
+
+def ensemble(system: OpenSystem, bound: Bound, weights: np.ndarray, mesh: Mesh) -> Ensemble:
+    scattering = continuum(system, mesh, bound.mirrored)
+    spectral = (np.abs(scattering.amplitudes) ** 2).sum(axis=0) + bound.share @ np.abs(bound.states.amplitudes) ** 2
+    sums = [*spectral[: system.center].reshape(2, -1).sum(axis=0)]
+    sums += [2 * spectral[ends].mean() for ends in system.ends if ends.stop > ends.start]
+    return Ensemble(
+        join([bound.states, scattering]),
+        np.concatenate([weights, polarisation(scattering.energies, system.nambu.temperature)]),
+        bound.share,
+        float(np.abs(np.array(sums) - 1).max()),
+    )

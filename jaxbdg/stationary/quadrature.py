@@ -1,0 +1,76 @@
+"""Quadrature panels over energy that resolve exp(-iEt) with close to two nodes a period, and remove square roots."""
+
+import functools
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import roots_legendre
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """The variable u in which nodes are evenly spread: u = E down to -cutoff, then it levels off within `taper`.
+
+    Deep states follow a drive adiabatically, so they need few nodes. Thinning them smoothly keeps their aliases
+    from adding up in phase, and unlike a hard cutoff it leaves no tail out.
+    """
+
+    cutoff: float
+    taper: float
+
+    def position(self, energy: np.ndarray) -> np.ndarray:
+        beyond = np.minimum(energy + self.cutoff, 0)
+        return np.maximum(energy, -self.cutoff) + self.taper * np.arctan(beyond / self.taper)
+
+    def energy(self, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """E and dE/du."""
+        slope = np.tan(np.minimum(position + self.cutoff, 0) / self.taper)
+        return np.maximum(position, -self.cutoff) + self.taper * slope, 1 + slope**2
+
+
+@dataclass(frozen=True)
+class Panel:
+    """The stretch of u from `start` to `stop`, in either direction. A band edge can lie only at `start`."""
+
+    start: float
+    stop: float
+    at_edge: bool
+
+    @property
+    def width(self) -> float:
+        return abs(self.stop - self.start)
+
+    def halves(self) -> list["Panel"]:
+        middle = self.start + (self.stop - self.start) * (0.3 if self.at_edge else 0.5)
+        return [replace(self, stop=middle), Panel(middle, self.stop, False)]
+
+    def node_count(self, duration: float, least: int) -> int:
+        periods = self.width * duration / (2 * np.pi) * (1.7 if self.at_edge else 1.0)
+        return least + math.ceil(periods + 0.6 * min(periods, least))
+
+    def nodes(self, count: int, digits: float) -> tuple[np.ndarray, np.ndarray]:
+        nodes, weights = _rule(count, digits)
+        if self.at_edge:
+            nodes, weights = nodes**2, 2 * nodes * weights
+        return self.start + (self.stop - self.start) * nodes, self.width * weights
+
+
+@functools.lru_cache(maxsize=2048)
+def _rule(count: int, digits: float) -> tuple[np.ndarray, np.ndarray]:
+    """Gauss-Legendre nodes on [0, 1], evened out by the arcsine map of Kosloff and Tal-Ezer as far as `digits` allow."""
+    nodes, weights = roots_legendre(count)
+    alpha = 1 / np.cosh(digits * np.log(10) / (2 * count))
+    weights = weights / np.sqrt(1 - (alpha * nodes) ** 2)
+    return (1 + np.arcsin(alpha * nodes) / np.arcsin(alpha)) / 2, weights / weights.sum()
+
+
+def first_panels(low: float, high: float, edges: tuple[bool, bool], duration: float) -> list[Panel]:
+    """Panels between two neighbouring break points. Those at an edge are short, because they spend nodes unevenly."""
+    reach = min((high - low) / max(sum(edges), 1), 30 / duration if duration else np.inf)
+    panels = [Panel(end, end + way * reach, True) for end, way, edge in zip((low, high), (1, -1), edges) if edge]
+    low, high = low + reach * edges[0], high - reach * edges[1]
+    if high - low > 1e-9 * reach:
+        cuts = np.linspace(low, high, 2 + int((high - low) * duration / 3000))
+        panels += [Panel(a, b, False) for a, b in zip(cuts[:-1], cuts[1:])]
+    return panels

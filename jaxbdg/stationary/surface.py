@@ -1,0 +1,88 @@
+"""Surface Green's functions of semi-infinite leads, at energies on or above the real axis."""
+
+import numpy as np
+from jaxtyping import Complex
+from scipy.linalg import lapack
+
+from jaxbdg.system.nambu import PeriodicLead, WideLead
+
+# Relative to the size of a lead's blocks: enough to tell outgoing waves from incoming ones despite rounding.
+_INFINITESIMAL = 5e-15
+
+
+def root(z: np.ndarray, edge: float) -> np.ndarray:
+    """sqrt(z² - edge²), on the branch that tends to z in the upper half plane."""
+    return np.sqrt(z - edge + 1e-300j) * np.sqrt(z + edge + 1e-300j)
+
+
+def energy_range(lead: PeriodicLead) -> float:
+    return float(np.linalg.norm(lead.onsite, 2) + 2 * np.linalg.norm(lead.hopping, 2)) or 1.0
+
+
+def is_simple_chain(lead: PeriodicLead) -> bool:
+    """One orbital a cell, a real hopping and on-site pairing: everything about it has a closed form."""
+    return len(lead.onsite) == 2 and not lead.hopping[0, 1] and not lead.hopping[0, 0].imag and bool(lead.hopping[0, 0])
+
+
+def infinitesimal(lead: PeriodicLead | WideLead) -> float:
+    """The imaginary part that is added to every energy."""
+    return 0.0 if isinstance(lead, WideLead) or is_simple_chain(lead) else _INFINITESIMAL * energy_range(lead)
+
+
+def self_energy(lead: PeriodicLead | WideLead, z: Complex[np.ndarray, " k"]) -> Complex[np.ndarray, "k m m"]:
+    """The retarded self-energy on the lead's contact."""
+    if isinstance(lead, WideLead):
+        column, identity = z[:, None, None], np.eye(len(lead.pairing))
+        if not lead.gap:
+            return -0.5j * lead.gamma * identity * np.ones_like(column)
+        return -0.5j * lead.gamma * (column * identity - lead.pairing) / root(column, lead.gap)
+    return lead.coupling.conj().T @ surface_green(lead, z) @ lead.coupling
+
+
+def surface_green(lead: PeriodicLead, z: Complex[np.ndarray, " k"]) -> Complex[np.ndarray, "k c c"]:
+    if is_simple_chain(lead):
+        return _chain_green(lead, z)
+    size = len(lead.onsite)
+    z = z + 1j * infinitesimal(lead)
+    waves = np.array([decaying_waves(lead, one)[0] for one in z]).reshape(len(z), 2 * size, size)
+    first, second = waves[:, :size], waves[:, size:]
+    # A source on cell 0 excites the decaying wave whose equation on that cell it completes.
+    return first @ np.linalg.inv((z[:, None, None] * np.eye(size) - lead.onsite) @ first - lead.hopping @ second)
+
+
+def _chain_green(lead: PeriodicLead, z: np.ndarray) -> np.ndarray:
+    level, gap, hopping = lead.onsite[0, 0].real, lead.onsite[0, 1], abs(lead.hopping[0, 0])
+    kinetic = root(z, abs(gap))
+    kinetic = kinetic.real + 1j * np.abs(kinetic.imag)  # rounding must not push it below the axis
+    electron, hole = (2 / (x + root(x, 2 * hopping)) for x in (kinetic - level, kinetic + level))
+    if not gap:
+        return np.stack([electron, hole], -1)[:, :, None] * np.eye(2)
+    even, odd = (electron + hole) / (2 * kinetic), (electron - hole) / 2
+    return np.moveaxis(np.array([[even * z + odd, even * gap], [even * np.conj(gap), even * z - odd]]), -1, 0)
+
+
+def transfer_pencil(lead: PeriodicLead, z: complex) -> tuple[np.ndarray, np.ndarray]:
+    """A and B in A (ψ_j, ψ_j+1) = B (ψ_j+1, ψ_j+2). Neither is inverted, so the hopping may be singular."""
+    size = len(lead.onsite)
+    a, b = np.zeros((2, 2 * size, 2 * size), complex)
+    identity = np.eye(size)
+    scale = np.abs(lead.hopping).max() or abs(z)
+    a[:size, size:] = b[:size, :size] = identity
+    a[size:, :size] = lead.hopping.conj().T / -scale
+    a[size:, size:] = (z * identity - lead.onsite) / scale
+    b[size:, size:] = lead.hopping / scale
+    return a, b
+
+
+def decaying_waves(lead: PeriodicLead, z: complex) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A basis of the (ψ_j, ψ_j+1) that decay outward, and S and T such that T⁻¹ S moves them on by one cell."""
+    size = len(lead.onsite)
+    s, t, _, alpha, beta, left, right, _, failed = lapack.zgges(lambda *_: 0, *transfer_pencil(lead, z))
+    slowest = np.zeros(2 * size, np.int32)
+    slowest[np.argsort(np.arctan2(np.abs(alpha), np.abs(beta)))[:size]] = 1
+    s, t, _, _, _, right, *_, unsorted = lapack.ztgsen(slowest, s, t, left, right, ijob=0, lwork=1, liwork=1)
+    if failed or unsorted:
+        raise RuntimeError(
+            f"The modes of lead {lead.name!r} could not be separated at energy {z.real:g}. Check it for a flat band."
+        )
+    return right[:, :size], s[:size, :size], t[:size, :size]

@@ -1,0 +1,1 @@
+"""What is simulated: junctions, leads, their Nambu form and the checks of input."""

@@ -1,0 +1,93 @@
+"""The two kinds of lead."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from jaxtyping import Complex
+
+from jaxbdg.system import checks
+
+
+@dataclass(frozen=True, init=False, eq=False)
+class Lead:
+    """A semi-infinite periodic lead with N orbitals a cell, and cells counted outward from 0.
+
+    Args:
+        onsite: the Hermitian N x N block K[j, j]. Plain numbers serve where N = 1.
+        hopping: the block K[j, j + 1]. It may be complex, singular or zero.
+        gap: N on-site pairing fields (one number serves for all), or the N x N block Δ[j, j].
+        coupling: the N x n block K[cell 0, center].
+        hopping_gap: the block Δ[j, j + 1], for pairing between cells.
+        coupling_gap: the block Δ[cell 0, center]. Under a bias it rotates with the lead's condensate.
+    """
+
+    onsite: Complex[np.ndarray, "N N"]
+    hopping: Complex[np.ndarray, "N N"]
+    gap: Complex[np.ndarray, "N N"]
+    coupling: Complex[np.ndarray, "N n"]
+    hopping_gap: Complex[np.ndarray, "N N"]
+    coupling_gap: Complex[np.ndarray, "N n"]
+
+    def __init__(
+        self, onsite: Any, hopping: Any, gap: Any, coupling: Any, *, hopping_gap: Any = None, coupling_gap: Any = None
+    ) -> None:
+        onsite = checks.hermitian("onsite", onsite)
+        size = len(onsite)
+        coupling = _contact_block("coupling", coupling, size)
+        coupling_gap = _contact_block("coupling_gap", 0 * coupling if coupling_gap is None else coupling_gap, size)
+        if coupling_gap.shape != coupling.shape:
+            raise ValueError(f"coupling_gap must have the shape of coupling, {coupling.shape}: {coupling_gap.shape}.")
+        vars(self).update(
+            onsite=onsite,
+            hopping=checks.square("hopping", hopping, size),
+            gap=checks.pairing_matrix("gap", gap, size),
+            coupling=coupling,
+            hopping_gap=checks.square("hopping_gap", 0 * onsite if hopping_gap is None else hopping_gap, size),
+            coupling_gap=coupling_gap,
+        )
+
+
+def _contact_block(name: str, value: Any, size: int) -> np.ndarray:
+    block = checks.numbers(name, value)
+    if block.ndim < 2 and size in (1, block.size):
+        block = block.reshape(size, -1)
+    if block.ndim != 2 or len(block) != size:
+        raise ValueError(
+            f"{name} must have shape ({size}, n): a row for each orbital of the cell and a column for each central "
+            f"site. Got shape {block.shape}."
+        )
+    return block
+
+
+@dataclass(frozen=True, init=False, eq=False)
+class WideBandLead:
+    """The limit of infinite lead hopping. Without a gap its self-energy is -i gamma / 2.
+
+    Args:
+        gamma: the tunnelling rate.
+        gap: the complex pairing field, 0 for a normal lead.
+        site: the central site that it touches. A superconducting lead in the general form takes the pair of
+            orbitals (spin up, spin down).
+    """
+
+    gamma: float
+    gap: complex
+    site: int | tuple[int, ...]
+
+    def __init__(self, gamma: float, gap: complex, site: int | tuple[int, ...]) -> None:
+        field = checks.numbers("gap", gap)
+        if field.ndim:
+            raise ValueError(f"gap must be one number for a wide-band lead, got shape {field.shape}.")
+        sites = tuple(checks.count("site", one, at_least=0) for one in np.ravel(site))
+        if not sites or len(set(sites)) < len(sites):
+            raise ValueError(f"site must be one site or distinct orbitals, got {site!r}.")
+        vars(self).update(
+            gamma=checks.number("gamma", gamma, at_least=0),
+            gap=complex(field),
+            site=sites if np.ndim(site) else sites[0],
+        )
+
+    @property
+    def sites(self) -> tuple[int, ...]:
+        return self.site if isinstance(self.site, tuple) else (self.site,)
