@@ -1,2 +1,23 @@
-import jax
-jax.config.update("jax_enable_x64", True)
+"""Real-time Bogoliubov-de Gennes dynamics of superconducting nanojunctions.
+
+Importing jaxbdg turns on double precision in JAX. It changes no other global state.
+"""
+
+from importlib.metadata import version as _version
+
+import jax as _jax
+
+from jaxbdg import models, pulses
+from jaxbdg.interactions import Hubbard
+from jaxbdg.result import Observables, Result
+from jaxbdg.solver.equilibrium import equilibrium, mean_field
+from jaxbdg.solver.prepared import Solver
+from jaxbdg.solver.simulate import prepare, simulate
+from jaxbdg.stationary.waveguide import bands, bound_states, scattering_matrix
+from jaxbdg.system.checks import AccuracyWarning
+from jaxbdg.system.junction import Junction
+from jaxbdg.system.leads import Lead, WideBandLead
+
+_jax.config.update("jax_enable_x64", True)
+
+__version__ = _version("jaxbdg")

@@ -3,12 +3,16 @@
 Eager JAX compiles every operation for every new shape, which would cost more than a short simulation.
 """
 
+import functools
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from types import ModuleType
 from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import threadpoolctl
 
 AnyArray: TypeAlias = Any  # a NumPy array, a JAX array or a tracer
 
@@ -19,6 +23,22 @@ def is_traced(*trees: Any) -> bool:
 
 def namespace(*trees: Any) -> ModuleType:
     return jnp if is_traced(*trees) else np
+
+
+def is_staging() -> bool:
+    """Whether a `jit` or a loop is being traced, in which even operations on constants return tracers."""
+    return is_traced(jax.device_put(0.0))
+
+
+def host_or_jit(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Run a function that is written for `namespace` in NumPy, or compiled as a whole if an argument is traced."""
+    compiled = jax.jit(function)
+
+    @functools.wraps(function)
+    def dispatch(*arguments: Any) -> Any:
+        return (compiled if is_traced(arguments) else function)(*arguments)
+
+    return dispatch
 
 
 def to_host(value: AnyArray) -> AnyArray:
@@ -44,6 +64,16 @@ def add_at(target: AnyArray, index: AnyArray, values: AnyArray) -> AnyArray:
 
 def dagger(matrices: AnyArray) -> AnyArray:
     return matrices.conj().swapaxes(-1, -2)
+
+
+def serial_blas() -> AbstractContextManager[Any]:
+    """Planning multiplies many small matrices, on which BLAS threads only spin."""
+    return _thread_pools().limit(limits=1, user_api="blas")
+
+
+@functools.cache
+def _thread_pools() -> threadpoolctl.ThreadpoolController:
+    return threadpoolctl.ThreadpoolController()
 
 
 def round_up(count: int, multiple: int) -> int:

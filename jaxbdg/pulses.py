@@ -4,6 +4,7 @@ Pulses add, subtract and multiply. Wherever one is taken, a number means a step 
 """
 
 import abc
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any, TypeAlias
@@ -33,6 +34,10 @@ class Pulse(eqx.Module):
     def knots(self) -> AnyArray:
         """Times between which the pulse is smooth. Integrals are split there, so a jump's time has a derivative."""
         return np.zeros(0)
+
+    def at(self, time: AnyArray) -> AnyArray:
+        """The value at one time."""
+        return self(time)
 
     def __add__(self, other: PulseLike) -> "Pulse":
         return _Sum(self, as_pulse(other))
@@ -156,7 +161,6 @@ class Ramp(Pulse):
         return to_host(self.amplitude) * xp.where(rising, rise, elapsed >= duration)
 
     def knots(self) -> AnyArray:
-        # The middle knot carries the derivative with respect to a duration of 0, where the ramp is a step.
         return to_host(self.start) + to_host(self.duration) * np.linspace(0, 1, 5)
 
 
@@ -252,11 +256,14 @@ class _Function(Pulse):
             raise ValueError(f"The pulse {name} must return one number for one time, got shape {values.shape[1:]}.")
         return values.reshape(t.shape) * np.float64(1)
 
+    def at(self, time: AnyArray) -> AnyArray:
+        return self.function(time)
+
     def _mapped(self, times: AnyArray) -> AnyArray:
         # Few distinct lengths mean few compilations of the function's operations.
         padding = max(4096, 1 << (len(times) - 1).bit_length()) - len(times)
         padded = namespace(times).pad(times, (0, padding), mode="edge")
-        return to_host(jax.vmap(lambda t: jnp.asarray(self.function(t)))(padded))[: len(times)]
+        return to_host(jax.vmap(lambda t: jnp.asarray(self.at(t)))(padded))[: len(times)]
 
     def _looped(self, times: np.ndarray, name: str) -> np.ndarray:
         values = []
@@ -288,6 +295,29 @@ def as_pulse(value: PulseLike, name: str = "pulse") -> Pulse:
     if callable(value):
         return _Function(value)
     return Step(_parameter(name, value, real=False))
+
+
+def describe(value: Any) -> str:
+    """A line for the record of a result. It is read by people, never parsed."""
+    if isinstance(value, _Pair):
+        return f"({describe(value.first)} {'+' if isinstance(value, _Sum) else '*'} {describe(value.second)})"
+    if isinstance(value, _Function):
+        return describe(value.function)
+    if isinstance(value, eqx.Module):
+        parameters = (f"{one.name}={describe(getattr(value, one.name))}" for one in dataclasses.fields(value))
+        return f"{type(value).__name__}({', '.join(parameters)})"
+    if is_traced(value):
+        return "traced"
+    if callable(value):
+        return f"function {getattr(value, '__name__', type(value).__name__)}"
+    return str(value.tolist() if hasattr(value, "tolist") else value)
+
+
+def map_parts(pulse: Pulse, change: Callable[[Pulse], Pulse]) -> Pulse:
+    """The same sums and products, of changed parts."""
+    if isinstance(pulse, _Pair):
+        return type(pulse)(map_parts(pulse.first, change), map_parts(pulse.second, change))
+    return change(pulse)
 
 
 def has_unknown_knots(pulse: Pulse) -> bool:

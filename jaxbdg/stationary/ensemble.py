@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from jaxbdg.arrays import round_up
 from jaxbdg.stationary.bound import Bound
 from jaxbdg.stationary.mesh import Mesh, continuum, polarisation
 from jaxbdg.stationary.open_system import OpenSystem, States, join
@@ -21,6 +22,16 @@ class Ensemble:
     weights: Float[np.ndarray, " rows"]  # the occupation of the state less that of its partner
     share: Float[np.ndarray, " bound"]
     defect: float  # by how much the states miss completeness, on the worst orbital
+
+    @property
+    def filling(self) -> Float[np.ndarray, "2 bound"]:
+        """The occupations of the bound states and of their partners."""
+        return (self.share + np.outer([1, -1], self.weights[: len(self.share)])) / 2
+
+    @property
+    def tracked(self) -> int:
+        """A round number of leading rows that includes the bound states."""
+        return round_up(len(self.share) or 1, 4)
 
 
 def bound_weights(system: OpenSystem, bound: Bound, filling: Mapping[Any, Any] | None) -> np.ndarray:

@@ -11,7 +11,7 @@ from scipy.linalg import lapack
 from jaxbdg.arrays import dagger
 from jaxbdg.stationary import surface
 from jaxbdg.stationary.bands import distinct
-from jaxbdg.stationary.reservoir import reservoir
+from jaxbdg.stationary.reservoir import Reservoir, reservoir
 from jaxbdg.system.nambu import Nambu, band_order
 
 
@@ -41,9 +41,9 @@ def _slices(sizes: list[int], start: int = 0) -> list[slice]:
 class OpenSystem:
     """The central orbitals, followed by the leads' end states, embedded between the leads' continua."""
 
-    def __init__(self, nambu: Nambu) -> None:
+    def __init__(self, nambu: Nambu, reservoirs: list[Reservoir] | None = None) -> None:
         self.nambu = nambu
-        self.reservoirs = [reservoir(lead) for lead in nambu.leads]
+        self.reservoirs = reservoirs or [reservoir(lead) for lead in nambu.leads]
         self.center = len(nambu.hamiltonian)
         self.channels = _slices([len(lead.contact) for lead in nambu.leads])
         self.ends = _slices([len(one.end_energies) for one in self.reservoirs], self.center)

@@ -1,4 +1,4 @@
-"""Quadrature panels over energy that resolve exp(-iEt) with close to two nodes a period, and remove square roots."""
+"""Quadrature panels over energy that resolve exp(-iEt) with little more than one node a period, and remove square roots."""
 
 import functools
 import math

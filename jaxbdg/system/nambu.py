@@ -82,7 +82,7 @@ def to_nambu(junction: Junction) -> Nambu:
         _periodic(name, lead, junction.mu, sign) if isinstance(lead, Lead) else _wide(name, lead, junction.sites, sign)
         for name, lead in junction.leads.items()
     )
-    return Nambu(center, leads, junction.temperature, sign, _unit(junction))
+    return Nambu(center, leads, junction.temperature, sign, energy_scale(junction))
 
 
 def _block(normal: np.ndarray, pairing: np.ndarray, sign: int) -> np.ndarray:
@@ -113,7 +113,8 @@ def _wide(name: str, lead: WideBandLead, sites: int, sign: int) -> WideLead:
     return WideLead(name, scipy.linalg.block_diag(rows, rows), lead.gamma, pairing, abs(lead.gap))
 
 
-def _unit(junction: Junction) -> float:
+def energy_scale(junction: Junction) -> float:
+    """The largest gap or, with no gap, the largest gamma or contact hopping."""
     gaps, contacts = [0.0], [0.0]
     for lead in junction.leads.values():
         if isinstance(lead, Lead):

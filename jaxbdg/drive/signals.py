@@ -1,0 +1,118 @@
+"""The pulses of one run, made ready for quadrature: checked values, and knots that never coincide."""
+
+import itertools
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from jaxbdg.arrays import AnyArray, is_traced, known_value, namespace, to_host
+from jaxbdg.drive.channels import Channel, Drive
+from jaxbdg.drive.knots import search_knots, switching_times
+from jaxbdg.pulses import Pulse, Ramp, Step, has_unknown_knots, map_parts
+
+# Each pulse is delayed by another multiple of this fraction of the run, about a thousand roundings. Otherwise the
+# derivatives with respect to two switching times of equal value could not be told apart.
+_DELAY = 2.0**-42
+INSTANT = 1e-8  # a change within this fraction of the run is a jump
+
+
+class _Placed(Pulse):
+    """A delayed pulse. A user's function is not asked about times outside the run, but continued smoothly."""
+
+    pulse: Pulse
+    delay: float
+    end: float
+    frozen: bool
+
+    def __call__(self, t: AnyArray) -> AnyArray:
+        t = t - self.delay
+        if not has_unknown_knots(self.pulse):
+            return self.pulse(t)
+        xp, last = namespace(t), self.end * (1 - INSTANT)
+        inside = xp.maximum(xp.where(t > last, 2 * last - t, t), self.delay)
+        values = to_host(self.pulse(xp.append(inside, last)))
+        mirrored = values[:-1].reshape(t.shape)
+        return namespace(values).where(t > last, 2 * values[-1] - mirrored, mirrored)
+
+    def knots(self) -> AnyArray:
+        knots = to_host(self.pulse.knots()).ravel()
+        if not self.frozen and has_unknown_knots(self.pulse) and is_traced(self.pulse(np.array([self.end / 2]))):
+            knots = switching_times(self.pulse.at, self.end)
+        return knots + self.delay
+
+
+class Signals:
+    """The values of a drive up to the time `end`.
+
+    With `frozen`, values lose their derivatives and are plain numbers, as planning needs them. `searched` holds the
+    knots that were found in users' functions earlier, to fall back on under `jit`.
+    """
+
+    def __init__(
+        self,
+        drive: Drive,
+        end: float,
+        unit: float,
+        *,
+        frozen: bool = False,
+        searched: Mapping[Channel, np.ndarray] | None = None,
+    ) -> None:
+        self.channels, self.end, self._frozen = drive.channels, end, frozen
+        delays = itertools.count(1)
+        given = jax.tree.map(self._freeze, drive.pulses)
+        self._pulses = [map_parts(one, lambda part: self._place(part, next(delays))) for one in given]
+        self.searched = dict(searched or {})
+        knots = [np.zeros(0), *(self._freeze(one.knots()) for one in self._pulses)]
+        for k, channel in enumerate(self.channels):
+            if has_unknown_knots(given[k]):
+                if known_value(self._channel(k, np.array([end / 2]))) is not None:
+                    found = search_knots(lambda t, k=k: known(self._channel(k, t)), end, unit)  # type: ignore[misc]
+                    # Few distinct lengths mean few compilations.
+                    self.searched[channel] = np.pad(found, (0, 4 ** max(4, (len(found).bit_length() + 1) // 2) - len(found)))
+                knots.append(self.searched.get(channel, np.zeros(0)))
+        self.knots = namespace(knots).concatenate(knots)
+
+    def __call__(self, t: AnyArray) -> list[AnyArray]:
+        return [self._channel(k, t) for k in range(len(self.channels))]
+
+    def _freeze(self, value: Any) -> Any:
+        return known(value) if self._frozen and is_traced(value) else value
+
+    def _place(self, pulse: Pulse, rank: int) -> Pulse:
+        # A pulse or a rise of no length still has a derivative with respect to that length.
+        if isinstance(pulse, Step):
+            pulse = eqx.tree_at(lambda step: step.stop, pulse, to_host(pulse.stop) + _DELAY * self.end / 2)
+        if isinstance(pulse, Ramp):
+            duration, least = to_host(pulse.duration), INSTANT * self.end / 8
+            pulse = eqx.tree_at(lambda ramp: ramp.duration, pulse, duration + least * (duration < least))
+        return _Placed(pulse, rank * _DELAY * self.end, self.end, self._frozen)
+
+    def _channel(self, k: int, t: AnyArray) -> AnyArray:
+        channel = self.channels[k]
+        with np.errstate(all="ignore"):
+            values = self._freeze(to_host(self._pulses[k](t)))
+        numbers = known_value(values)
+        if numbers is not None and not np.isfinite(numbers).all():
+            when = known(t)[~np.isfinite(numbers)].min()
+            raise ValueError(f"{channel.label} is NaN or infinite at t = {when:.3g}. Make it finite at all times.")
+        if np.iscomplexobj(values) and channel.kind != "pairing":
+            if numbers is None or numbers.imag.any():
+                raise ValueError(f"{channel.label} must be real, but is complex. Take its real part.")
+            values = values.real
+        return values
+
+
+def known(value: AnyArray) -> np.ndarray:
+    numbers = known_value(value)
+    if numbers is None:
+        raise TypeError(NEEDS_PREPARE)
+    return numbers
+
+
+NEEDS_PREPARE = (
+    "Grids cannot be planned under jit or vmap, where the drive's values are unknown. Call "
+    "`solver = jaxbdg.prepare(junction, times, bias=...)` outside, with a typical drive, and `solver(bias=...)` inside."
+)

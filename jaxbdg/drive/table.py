@@ -1,0 +1,71 @@
+"""The mean over each step of every time-dependent factor in the Hamiltonian.
+
+A factor is a pulse, or 1, times exp(i Σ winding · angle), where an angle is a Peierls phase or the integral of a
+potential. Taking means, with the quadrature split at the pulses' knots, keeps the area of a pulse that is shorter than
+a step, and gives a switching time a derivative.
+"""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Complex, Float, Int
+
+from jaxbdg.arrays import AnyArray, host_or_jit, namespace
+from jaxbdg.drive.signals import INSTANT, Signals
+
+_NODES, _WEIGHTS = (np.polynomial.legendre.leggauss(4) + np.array([[1], [0]])) / 2
+# Integrates the cubic through the values at the nodes, from 0 to each node.
+_PARTIAL = (_NODES[:, None] ** np.arange(1, 5) / np.arange(1, 5)) @ np.linalg.inv(np.vander(_NODES, increasing=True))
+
+
+class Columns(NamedTuple):
+    """The recipe of each factor."""
+
+    windings: Float[np.ndarray, "channels columns"]
+    amplitude: Int[np.ndarray, " columns"]  # the channel whose pulse multiplies the phase, or -1
+    is_potential: Bool[np.ndarray, " channels"]
+
+    @property
+    def at_rest(self) -> np.ndarray:
+        return (self.amplitude < 0) + 0j
+
+
+def tabulate(
+    signals: Signals, columns: Columns, starts: np.ndarray, stops: np.ndarray
+) -> tuple[Complex[AnyArray, " columns"], Complex[AnyArray, "steps columns"]]:
+    """The factors just after t = 0, and their means over the steps from `starts` to `stops`."""
+    if not signals.channels:
+        return columns.at_rest, np.tile(columns.at_rest, (len(starts), 1))
+    edges, places = np.unique(np.stack([starts, stops]), return_inverse=True)
+    nodes, widths, ranks = _partition(edges, signals.knots, INSTANT * signals.end)
+    return _means(signals(nodes), widths, ranks, places.reshape(2, -1), stops - starts, columns)
+
+
+@host_or_jit
+def _partition(edges: AnyArray, knots: AnyArray, instant: float) -> tuple[AnyArray, AnyArray, AnyArray]:
+    """Gauss nodes between all edges and knots, after a first piece of no width, and the edges' places among them."""
+    xp = namespace(edges, knots)
+    points = xp.concatenate([edges, xp.where(knots <= 0, 0, xp.where(knots >= edges[-1], edges[-1], knots))])
+    order = xp.argsort(points if xp is np else jax.lax.stop_gradient(points), stable=True)
+    points = points[order]
+    widths = xp.diff(points, prepend=0)
+    nodes = xp.append(instant, points[:-1])[:, None] + widths[:, None] * _NODES[None]
+    return nodes, widths, xp.argsort(order)[: len(edges)]
+
+
+@host_or_jit
+def _means(
+    pulses: list[AnyArray], widths: AnyArray, ranks: AnyArray, places: AnyArray, lengths: AnyArray, columns: Columns
+) -> tuple[AnyArray, AnyArray]:
+    xp = namespace(pulses, widths)
+    values = xp.stack([*pulses, xp.ones_like(pulses[0])], axis=-1)  # (pieces, nodes, channels + 1)
+    real = values[..., :-1].real
+    areas = widths[:, None] * (_WEIGHTS @ real)
+    integrals = (xp.cumsum(areas, axis=0) - areas)[:, None] + widths[:, None, None] * (_PARTIAL @ real)
+    angles = xp.where(columns.is_potential[None, None], integrals, real) @ columns.windings
+    # Only the change is summed, so that rounding leaves an undriven junction at rest.
+    at_rest = columns.at_rest[None]
+    change = _WEIGHTS @ (values[..., columns.amplitude] * xp.exp(1j * angles) - at_rest[None])
+    before, after = xp.cumsum(change * widths[:, None], axis=0)[ranks[places]]
+    return (at_rest + change[:1])[0], at_rest + (after - before) / lengths[:, None]

@@ -1,0 +1,95 @@
+"""The Cayley step of the center: a linear map on a batch, which knows nothing of energies or occupations.
+
+With δ half a step and x the mean of ψ before and after it,
+
+    (1 + iδ H) x + iδ V† y = ψ,      y = history + κ_0 V x,      ψ' = 2x - ψ.
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float, Int
+
+from jaxbdg.arrays import AnyArray, dagger
+from jaxbdg.dynamics import banded
+from jaxbdg.dynamics.entries import Entries, Factors, pick
+from jaxbdg.dynamics.packed import Batch, apply, multiply, pack
+
+
+class Probes(NamedTuple):
+    """Bound states n of the undriven junction, whose overlaps a with each row ride along with the center.
+
+    i a' = E a + <n| δH |ψ> needs nothing from inside the leads, because δH lives on the center and its contacts.
+    """
+
+    energies: Float[AnyArray, " levels"]
+    bras: Complex[AnyArray, "levels size"]
+    fields: Complex[AnyArray, "levels M"]  # conjugated, like the bras
+    at_rest: Factors
+    gauge: Int[AnyArray, " size"]  # the drive factor that takes each orbital back from the gauge without gates
+
+
+class Midpoint(NamedTuple):
+    state: Batch  # the center, then the probes
+    contact: Batch
+    field: Batch
+
+
+class Center(eqx.Module):
+    hamiltonian: Entries
+    contacts: Entries  # its columns count the orbitals in `touched`
+    touched: Int[AnyArray, " touched"]
+    probes: Probes | None
+    blocks: int = eqx.field(static=True)
+    block_size: int = eqx.field(static=True)
+    width: int = eqx.field(static=True)
+    channels: int = eqx.field(static=True)
+
+    @property
+    def size(self) -> int:
+        return self.blocks * self.block_size
+
+    def midpoint(self, factors: Factors, half_step: Array, instant: Array, state: Batch, history: Batch) -> Midpoint:
+        contacts = self._contacts(factors)
+        matrix = self._matrix(factors, half_step, dagger(contacts) @ instant @ contacts)
+        rhs = state[: self.size].at[self.touched].add(apply(-1j * half_step * dagger(contacts), history))
+        center = banded.solve(banded.factorise(matrix), rhs)
+        contact = apply(contacts, center[self.touched])
+        field = history + apply(instant, contact)
+        if self.probes is not None:
+            coupling = self._probe_coupling(self.probes, factors) - self._probe_coupling(self.probes, self.probes.at_rest)
+            pushed = state[self.size :] + apply(-1j * half_step * coupling, jnp.concatenate([center, field]))
+            overlaps = multiply(pack(1 / (1 + 1j * half_step * self.probes.energies[:, None])), pushed)
+            center = jnp.concatenate([center, overlaps])
+        return Midpoint(center, contact, field)
+
+    def amplitudes(self, factors: Factors, midpoint: Midpoint) -> Batch:
+        """All that observables are made of: the center, the overlaps with the probes, the contacts and the fields."""
+        state = midpoint.state
+        if self.probes is not None:
+            turned = self.probes.bras * (pick(factors.drive, self.probes.gauge) - 1)[None]
+            state = state.at[self.size :].add(apply(turned, state[: self.size]))
+        return jnp.concatenate([state, midpoint.contact, midpoint.field])
+
+    def _contacts(self, factors: Factors) -> Complex[Array, "M touched"]:
+        values = self.contacts.values(factors)
+        empty = jnp.zeros((self.channels, len(self.touched)), values.dtype)
+        return empty.at[self.contacts.row, self.contacts.column].add(values)
+
+    def _matrix(self, factors: Factors, half_step: Array, embedding: Array) -> Array:
+        count = len(self.touched)
+        rows = jnp.concatenate([self.hamiltonian.row, jnp.repeat(self.touched, count)])
+        columns = jnp.concatenate([self.hamiltonian.column, jnp.tile(self.touched, count)])
+        values = 1j * half_step * jnp.concatenate([self.hamiltonian.values(factors), embedding.ravel()])
+        identity = jnp.eye(self.block_size, self.block_size + 2 * self.width, self.width, dtype=values.dtype)
+        block, row = jnp.divmod(rows, self.block_size)
+        band = jnp.broadcast_to(identity, (self.blocks, *identity.shape))
+        return band.at[block, row, columns - block * self.block_size + self.width].add(values)
+
+    def _probe_coupling(self, probes: Probes, factors: Factors) -> Complex[Array, "levels size+M"]:
+        entries, contacts = self.hamiltonian, self._contacts(factors)
+        inner = probes.bras[:, entries.row] * entries.values(factors)[None]
+        on_center = jnp.zeros_like(probes.bras).at[:, entries.column].add(inner)
+        on_center = on_center.at[:, self.touched].add(probes.fields @ contacts)
+        return jnp.hstack([on_center, probes.bras[:, self.touched] @ dagger(contacts)])

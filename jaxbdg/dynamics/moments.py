@@ -1,0 +1,49 @@
+"""Observables as linear functions of the second moments C[i, j] = Σ occupation · z_i conj(z_j) of the amplitudes.
+
+A row stands for its particle-hole partner too, whose moment is ± that of the partner pair in the row itself. With w
+the row's occupation less its partner's, completeness gives C = 1/2 + Σ w (moment - partner's moment) / 2, whose tail
+in energy falls faster than that of the plain sum.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float, Int
+
+from jaxbdg.arrays import AnyArray, add_at, namespace
+from jaxbdg.dynamics.entries import Entries, Factors
+from jaxbdg.dynamics.packed import Batch, overlaps, unpack
+
+
+class View(NamedTuple):
+    """How the batch that is stepped relates to the rows: it is either they, or a basis of which they are sums."""
+
+    weigh: Callable[[Batch], Batch]  # overlaps(weigh(a), b) is the weighted sum over the rows
+    track: Callable[[Batch], Batch]  # the leading rows, among which are the bound states
+
+
+class Readout(eqx.Module):
+    left: Int[AnyArray, "2 pairs"]  # the pairs, and then their partners
+    right: Int[AnyArray, "2 pairs"]
+    signs: Float[AnyArray, " pairs"]
+    entries: Entries  # from pairs to observables, of which all but pair amplitudes keep only their real part
+    count: int = eqx.field(static=True)
+
+    def total(self, amplitudes: Batch, view: View) -> Complex[Array, " pairs"]:
+        moments = overlaps(view.weigh(amplitudes)[self.left.ravel()], amplitudes[self.right.ravel()]).reshape(2, -1)
+        return (moments[0] - self.signs * moments[1]) / 2
+
+    def bound(self, amplitudes: Batch, view: View, filling: Float[Array, "2 tracked"]) -> Complex[Array, " pairs"]:
+        return self.plain_sum(unpack(view.track(amplitudes)), filling.astype(jnp.result_type(filling, 1j)))
+
+    def plain_sum(self, amplitudes: Complex[AnyArray, "size rows"], filling: AnyArray) -> Complex[AnyArray, " pairs"]:
+        """The sum with `filling[0]` on each row and `filling[1]` on its partner."""
+        moments = (amplitudes[self.left] * amplitudes[self.right].conj() * filling[:, None]).sum(axis=-1)
+        return moments[0] + self.signs * moments[1]
+
+    def observables(self, moments: Complex[AnyArray, "parts pairs"], factors: Factors) -> AnyArray:
+        terms = moments.T[self.entries.column] * self.entries.values(factors)[:, None]
+        empty = namespace(terms).zeros((self.count, len(moments)), terms.dtype)
+        return add_at(empty, self.entries.row, terms).T

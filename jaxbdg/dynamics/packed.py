@@ -1,0 +1,50 @@
+"""Complex linear algebra on real arrays, which CPUs and GPUs multiply several times faster.
+
+A batch of complex vectors is an array (size, 2, rows) of real and imaginary parts. The rows of the batch lie along
+the last axis, so that all of them go through one matrix product.
+"""
+
+from typing import TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float
+
+from jaxbdg.arrays import AnyArray, namespace
+
+Batch: TypeAlias = Float[Array, "size 2 rows"]
+
+
+def pack(vectors: Complex[AnyArray, "... rows"]) -> Float[AnyArray, "... 2 rows"]:
+    return namespace(vectors).stack([vectors.real, vectors.imag], axis=-2)
+
+
+def unpack(batch: Float[Array, "... 2 rows"]) -> Complex[Array, "... rows"]:
+    return jax.lax.complex(batch[..., 0, :], batch[..., 1, :])
+
+
+def real_form(matrix: Complex[AnyArray, "m n"]) -> Float[AnyArray, "m 2 n 2"]:
+    return namespace(matrix).stack([pack(matrix), pack(1j * matrix)], axis=-1)
+
+
+def apply_real(matrix: Float[Array, "m 2 n 2"], batch: Batch) -> Batch:
+    m, _, n, _ = matrix.shape
+    to_each_row = jax.vmap(jnp.matmul, in_axes=(None, 1), out_axes=1)
+    return to_each_row(matrix.reshape(2 * m, 2 * n), batch.reshape(2 * n, batch.shape[-1])).reshape(m, 2, batch.shape[-1])
+
+
+def apply(matrix: Complex[Array, "m n"], batch: Batch) -> Batch:
+    return apply_real(real_form(matrix), batch)
+
+
+def multiply(first: Float[Array, "... 2 rows"], second: Float[Array, "... 2 rows"]) -> Float[Array, "... 2 rows"]:
+    """The elementwise complex product, with broadcasting."""
+    real, imaginary = first[..., :1, :], first[..., 1:, :]
+    signs = jnp.array([-1, 1], first.dtype).reshape((1,) * (first.ndim - 2) + (2, 1))
+    return real * second + imaginary * signs * second[..., ::-1, :]
+
+
+def overlaps(first: Batch, second: Batch) -> Complex[Array, " size"]:
+    """The sum over rows of first · conj(second)."""
+    real = (first[:, 0] * second[:, 0] + first[:, 1] * second[:, 1]).sum(axis=-1)
+    return jax.lax.complex(real, (first[:, 1] * second[:, 0] - first[:, 0] * second[:, 1]).sum(axis=-1))

@@ -1,0 +1,92 @@
+"""The first choice of time step and energy mesh, how they are refined, and the limits on their size."""
+
+import math
+import os
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from jaxbdg.drive.survey import Survey
+from jaxbdg.solver.options import Options
+from jaxbdg.stationary.mesh import Mesh, least_rows
+from jaxbdg.stationary.open_system import OpenSystem
+from jaxbdg.stationary.quadrature import Stretch
+
+WIDE = 50  # a band of more than this many gaps is not followed through the first moments after a jump
+
+
+@dataclass(frozen=True)
+class Grids:
+    duration: float
+    step: float  # the finest
+    cutoff: float
+    tolerance: float  # of each panel of the mesh
+    margin: float = 1.0  # the mesh resolves this multiple of the duration
+
+    @property
+    def mesh(self) -> Mesh:
+        return Mesh(self.margin * self.duration, Stretch(self.cutoff, self.cutoff / 2), self.tolerance)
+
+    @property
+    def steps(self) -> int:
+        return math.ceil(self.duration / self.step)
+
+    def finer_mesh(self, options: Options | None = None) -> "Grids":
+        """A mesh that is finer in every respect, or in those that `options` leave open."""
+        cutoff = self.cutoff * (1 if options and options.cutoff else 1.5)
+        return replace(self, cutoff=cutoff, tolerance=max(self.tolerance / 4, 1e-12), margin=self.margin * 1.1)
+
+    def shortened(self, duration: float, options: Options) -> "Grids":
+        """For a run that is so short that few steps and rows can resolve far more."""
+        step = options.time_step or self.step / 2 ** max(0, math.ceil(math.log2(32 * self.step / duration)))
+        return replace(self, duration=duration, step=step, cutoff=options.cutoff or max(self.cutoff, 100 / duration))
+
+
+def half_widths(system: OpenSystem) -> list[float]:
+    """How far each lead's continuum reaches."""
+    return [float(np.abs(one.spectrum.bands).max(initial=0)) for one in system.reservoirs]
+
+
+def first_grids(system: OpenSystem, drive: Survey, duration: float, options: Options) -> Grids:
+    unit, tolerance = system.nambu.unit, options.tolerance
+    center = system.norm + system.broadening
+    # Midpoints hide what turns much faster than a step, from the error estimate too. So the first step resolves the
+    # center, and each band edge whose ringing, which fades as (width · t)^(-3/2), still matters at t = 1/gap.
+    fastest = [min(center, 100 * unit)]
+    for width in half_widths(system):
+        ringing = system.broadening * drive.amplitude / (unit * width) * (unit / width) ** 1.5 if width else 0
+        if 2 * width <= WIDE * unit or ringing > tolerance / 3:
+            fastest.append(width)
+    step = min(0.1 / max(unit, drive.amplitude, drive.frequency / 3), 2 / max(*fastest, unit))
+    reach = 2 * (unit + drive.amplitude + min(drive.frequency, 10 * unit + center))
+    cutoff = max(reach + unit, min(center, 20 * unit) + reach / 2)
+    return Grids(duration, step, cutoff, tolerance / 4).shortened(duration, options)
+
+
+def excess(system: OpenSystem, grids: Grids, outputs: int, options: Options) -> str | None:
+    """Which limit the grids would pass, and how to lift it."""
+    if grids.steps > options.max_steps:
+        return (
+            f"{grids.steps:,} time steps of {grids.step:.3g}, and the limit is {options.max_steps:,}. Raise max_steps, "
+            "or shorten the run"
+        )
+    rows = options.states or least_rows(system, grids.mesh)
+    if rows > options.max_rows:
+        return f"at least {rows:,} rows, and the limit is {options.max_rows:,}. Raise max_rows, or shorten the run"
+    # Two meshes with their working copies, and some ten arrays of a few observables a site at each node.
+    size = 16 * (12 * rows * (system.size + len(system.contacts)) + 30 * outputs * (2 * system.center + 4))
+    size += 1000 * grids.steps
+    available = options.max_memory or _physical_memory()
+    if size > available:
+        return (
+            f"about {size / 1e9:.3g} GB for {rows:,} rows and {outputs:,} output times, and the limit is "
+            f"{available / 1e9:.3g} GB. Ask for fewer times or a shorter run, or raise max_memory (in bytes)"
+        )
+    return None
+
+
+def _physical_memory() -> float:
+    try:
+        return 0.8 * os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError, OSError):
+        return 16e9

@@ -1,0 +1,70 @@
+"""The settings of a run beyond its drive, checked."""
+
+import os
+from dataclasses import dataclass, fields
+from typing import Any
+
+import jax
+
+from jaxbdg.system import checks
+
+_SMALLEST_TOLERANCE = {"double": 1e-9, "single": 1e-4}
+
+
+@dataclass(frozen=True)
+class Options:
+    """docs/reference.md describes each of these."""
+
+    tolerance: float = 1e-3
+    filling: Any = None
+    operators: Any = None
+    occupations: bool = False
+    interaction: Any = None
+    time_step: float | None = None
+    cutoff: float | None = None
+    states: int | None = None
+    extrapolate: bool = True
+    precision: str = "double"
+    devices: Any = None
+    chunk: int | None = None
+    max_rows: int = 200_000
+    max_steps: int = 1_000_000
+    max_memory: float | None = None
+    progress: bool | None = None
+    checkpoint: Any = None
+    checkpoint_interval: float = 30.0
+
+
+def parse_options(tolerance: Any, given: dict[str, Any]) -> Options:
+    names = [one.name for one in fields(Options)]
+    for name in given:
+        if name not in names:
+            raise TypeError(f"Unknown argument {name!r}. Beside the drive, there are: {', '.join(names)}.")
+    if not jax.config.read("jax_enable_x64"):
+        raise RuntimeError("jaxbdg needs jax_enable_x64, which has been turned off. Pass precision='single' instead.")
+    given = dict(given)
+    precision = given.get("precision", "double")
+    if precision not in _SMALLEST_TOLERANCE:
+        raise ValueError(f"precision must be 'double' or 'single', got {precision!r}.")
+    for name in ("time_step", "cutoff", "max_memory"):
+        if given.get(name) is not None:
+            given[name] = checks.number(name, given[name], above=0)
+    for name in ("states", "chunk", "max_rows", "max_steps"):
+        if given.get(name) is not None:
+            given[name] = checks.count(name, given[name])
+    if "checkpoint_interval" in given:
+        given["checkpoint_interval"] = checks.number("checkpoint_interval", given["checkpoint_interval"], at_least=0)
+    if not isinstance(given.get("checkpoint"), str | os.PathLike | None):
+        raise TypeError(f"checkpoint must be the path of a file, got {given['checkpoint']!r}.")
+    given["devices"] = _devices(given.get("devices"))
+    chosen = {name: value for name, value in given.items() if value is not None}
+    return Options(checks.tolerance(tolerance, _SMALLEST_TOLERANCE[precision]), **chosen)
+
+
+def _devices(devices: Any) -> tuple[Any, ...] | None:
+    if devices is None:
+        return None
+    found = jax.devices() if isinstance(devices, str) and devices == "all" else devices
+    if not isinstance(found, list | tuple) or not found or not all(isinstance(one, jax.Device) for one in found):
+        raise TypeError(f"devices must be 'all' or a list of JAX devices, such as jax.devices()[:2], got {devices!r}.")
+    return tuple(found)

@@ -1,0 +1,50 @@
+"""Progress bars: shown for long work in terminals and notebooks, and absent from logs unless asked for."""
+
+import importlib.util
+import sys
+from typing import Any
+
+import jax
+import tqdm
+
+_FORMAT = "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
+
+
+class Progress:
+    """`show` is True, False, or None to decide by where the output goes."""
+
+    def __init__(self, show: bool | None, total: int) -> None:
+        in_notebook = "ipykernel" in sys.modules
+        visible = (in_notebook or sys.stderr.isatty()) if show is None else show
+        self._bar = None
+        if visible and jax.process_index() == 0:
+            has_widgets = in_notebook and importlib.util.find_spec("ipywidgets")
+            kind = importlib.import_module("tqdm.auto").tqdm if has_widgets else tqdm.tqdm
+            self._bar = kind(total=total, desc="propagating", bar_format=_FORMAT, leave=False, delay=0 if show else 2)
+
+    def advance(self, count: int) -> None:
+        if self._bar is not None:
+            self._bar.update(count)
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+    def __enter__(self) -> "Progress":
+        return self
+
+    def __exit__(self, *_: Any) -> None:
+        self.close()
+
+
+_running: list[Progress] = []
+
+
+def report_from_scan(position: Any, total: Any) -> None:
+    """Called by a compiled scan after each leg. The reverse pass may call again, in any order."""
+    if not _running and position == 0:
+        _running.append(Progress(True, int(total)))
+    for progress in _running:
+        progress.advance(1)
+    if _running and position == total - 1:
+        _running.pop().close()

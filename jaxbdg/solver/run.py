@@ -1,0 +1,51 @@
+"""One propagation on one grid, and the interpolation from its midpoints to the output times."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxbdg.arrays import AnyArray
+from jaxbdg.drive.signals import INSTANT
+from jaxbdg.stationary.ensemble import Ensemble
+from jaxbdg.stationary.reservoir import lagrange_weights
+
+_ORDER = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """Node 0 is the state at t = 0, and node k the middle of step k."""
+
+    ensemble: Ensemble
+    step: float
+    nodes: Int[np.ndarray, " nodes"]  # those that are needed, ascending from 0
+    places: Int[np.ndarray, "times 4"]  # in `nodes`
+    weights: Float[np.ndarray, "times 4"]
+
+    @property
+    def steps(self) -> int:
+        return int(self.nodes[-1])
+
+
+def interpolate(values: AnyArray, places: AnyArray, weights: AnyArray) -> AnyArray:
+    """From (nodes, a, b) to (times, a, b)."""
+    return sum(weights[:, k, None, None] * values[places[:, k]] for k in range(_ORDER))
+
+
+def make_run(ensemble: Ensemble, step: float, times: np.ndarray, jumps: np.ndarray) -> Run:
+    """Each time takes the nearest nodes that no jump of the drive separates from it, if there are enough."""
+    latest = np.maximum(np.searchsorted(jumps, times * (1 - 10 * INSTANT)) - 1, 0)
+    lowest = np.where(latest > 0, np.ceil(jumps[latest] / step - 1e-3) + 1, 0)
+    highest = np.floor(np.append(jumps, np.inf)[latest + 1] / step + 1e-3) + 1 - _ORDER
+    centered = np.maximum(np.floor(times / step + 0.5) - 1, 0)
+    first = np.where(lowest <= highest, np.clip(centered, lowest, highest), centered).astype(int)
+    stencils = first[:, None] + np.arange(_ORDER)
+    nodes = np.union1d(0, stencils)
+    weights = lagrange_weights(np.maximum(stencils - 0.5, 0), times / step)
+    return Run(ensemble, step, nodes, np.searchsorted(nodes, stencils), weights)
+
+
+def richardson(coarse: AnyArray, fine: AnyArray) -> AnyArray:
+    """Cancels the error of second order between runs with a step and with half of it."""
+    return (4 * fine - coarse) / 3

@@ -1,0 +1,158 @@
+"""`simulate` and `prepare`."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxbdg.arrays import is_staging, is_traced, serial_blas
+from jaxbdg.drive.channels import Drive, parse_drive
+from jaxbdg.drive.signals import NEEDS_PREPARE, Signals
+from jaxbdg.drive.survey import survey
+from jaxbdg.pulses import Step
+from jaxbdg.result import Result
+from jaxbdg.solver.checkpoint import Checkpoint, digest
+from jaxbdg.solver.equilibrium import initial_problem
+from jaxbdg.solver.grids import excess, first_grids
+from jaxbdg.solver.options import Options, parse_options
+from jaxbdg.solver.prepared import Solver
+from jaxbdg.solver.refine import Planner
+from jaxbdg.solver.targets import check_operators
+from jaxbdg.stationary.open_system import OpenSystem
+from jaxbdg.system import checks
+from jaxbdg.system.junction import Junction, check_junction
+from jaxbdg.system.nambu import energy_scale, to_nambu
+
+_WEAK = 0.02  # in units of the junction's energy scale
+
+
+def simulate(
+    junction: Junction,
+    times: Any,
+    *,
+    bias: Any = None,
+    gate: Any = None,
+    peierls: Any = None,
+    pairing: Any = None,
+    terms: Any = None,
+    tolerance: float = 1e-3,
+    **options: Any,
+) -> Result:
+    """Follow a junction that is in equilibrium up to t = 0 and driven from then on.
+
+    A pulse is one of `jaxbdg.pulses`, a number for a step at t = 0, or a function of t.
+
+    Args:
+        junction: what is simulated.
+        times: the output times, ascending from 0 or later, at any spacing.
+        bias: {lead name: pulse}, which raises the electron energies of that lead.
+        gate: {site: pulse}, which raises the electron energy of that site. A key may be a tuple of sites.
+        peierls: {(i, j): pulse}, a phase A that multiplies hamiltonian[i, j] by exp(iA).
+        pairing: {site: pulse} or {(i, j): pulse}, a complex field that is added to the junction's pairing.
+        terms: [(matrix, pulse)], Hermitian matrices that are added to the hamiltonian, each times its pulse.
+        tolerance: the largest absolute error of densities, of pair amplitudes, and of currents in units of the
+            junction's largest gap. An `AccuracyWarning` tells if it could not be met.
+        **options: `filling`, `operators`, `occupations` and `interaction` extend the physics. `time_step`, `cutoff`,
+            `states` and `extrapolate` fix the grids. `precision`, `devices`, `chunk`, `max_rows`, `max_steps`,
+            `max_memory`, `progress`, `checkpoint` and `checkpoint_interval` say how to run. See docs/reference.md.
+
+    Example:
+        >>> import jaxbdg as jb
+        >>> result = jb.simulate(jb.models.dot(), [1.0, 2.0], bias={"L": 1.0})
+        >>> [round(float(current), 2) for current in result.current["L"]]
+        [0.4, 0.28]
+    """
+    drive = parse_drive(check_junction(junction), bias, gate, peierls, pairing, terms)
+    return _simulate(junction, checks.output_times(times), drive, parse_options(tolerance, options))
+
+
+def prepare(
+    junction: Junction,
+    times: Any,
+    *,
+    bias: Any = None,
+    gate: Any = None,
+    peierls: Any = None,
+    pairing: Any = None,
+    terms: Any = None,
+    tolerance: float = 1e-3,
+    **options: Any,
+) -> Solver:
+    """Choose grids once, for drives like the given one. It takes the arguments of `simulate`, and as long.
+
+    Give the strongest and fastest drive that you expect. The solver that it returns is a pure JAX function.
+    """
+    drive = parse_drive(check_junction(junction), bias, gate, peierls, pairing, terms)
+    return _prepare(junction, checks.output_times(times), drive, parse_options(tolerance, options))[0]
+
+
+def _simulate(junction: Junction, times: np.ndarray, drive: Drive, options: Options) -> Result:
+    if is_traced([pulse(np.array([_end(junction, times) / 2])) for pulse in drive.pulses], drive.pulses):
+        solver, is_own = _prepare(junction, times, drive, options)
+        values, error = solver.evaluate(drive)
+        return solver.result(drive, values, error if is_own else solver.error_of(drive))
+    solver, values, error = _solve(junction, times, drive, options)
+    return solver.result(drive, values, error)
+
+
+def _prepare(junction: Junction, times: np.ndarray, drive: Drive, options: Options) -> tuple[Solver, bool]:
+    """The solver, and whether it was planned on the drive itself.
+
+    Any grid is exact for a drive of 0, but derivatives there are not. So a faint drive is planned with a step added.
+    """
+    unit = energy_scale(junction)
+    found = survey(_frozen(junction, times, drive), unit, options.tolerance)
+    is_own = not drive.channels or found.amplitude >= _WEAK * unit or len(found.jumps) > 1
+    if not is_own:
+        step = Step(10 * _WEAK * (1 if drive.channels[0].kind == "peierls" else unit))
+        drive = replace(drive, pulses=(drive.pulses[0] + step, *drive.pulses[1:]))
+    return _solve(junction, times, drive, options)[0], is_own
+
+
+def _solve(junction: Junction, times: np.ndarray, drive: Drive, options: Options) -> tuple[Solver, Any, np.ndarray]:
+    with serial_blas():
+        planner, checkpoint = start_planner(junction, times, drive, options)
+        stages = planner.refine()
+        if checkpoint is not None:
+            checkpoint.save()
+        error = np.concatenate([stage.estimate.error for stage in stages])
+        planner.warn(error)
+        return Solver(junction, planner, stages), np.concatenate([stage.estimate.values for stage in stages]), error
+
+
+def start_planner(
+    junction: Junction, times: np.ndarray, drive: Drive, options: Options
+) -> tuple[Planner, Checkpoint | None]:
+    """Everything that can be refused is checked before the slow work starts."""
+    signals, operators = _frozen(junction, times, drive), check_operators(options.operators, junction.sites)
+    checkpoint = None
+    if options.checkpoint is not None:
+        fingerprint = _fingerprint(junction, times, signals, operators, options)
+        checkpoint = Checkpoint(options.checkpoint, fingerprint, options.checkpoint_interval)
+    system = OpenSystem(to_nambu(junction))
+    grids = first_grids(system, survey(signals, system.nambu.unit, options.tolerance), signals.end, options)
+    if too_much := excess(system, grids, len(times), options):
+        raise ValueError(f"This run would take {too_much}.")
+    problem = initial_problem(junction, system, operators, options)
+    return Planner(problem, signals, times, options, checkpoint), checkpoint
+
+
+def _end(junction: Junction, times: np.ndarray) -> float:
+    return float(times[-1]) or 1e-3 / energy_scale(junction)
+
+
+def _frozen(junction: Junction, times: np.ndarray, drive: Drive) -> Signals:
+    if is_staging():
+        raise TypeError(NEEDS_PREPARE)
+    return Signals(drive, _end(junction, times), energy_scale(junction), frozen=True)
+
+
+def _fingerprint(junction: Junction, times: np.ndarray, signals: Signals, operators: Any, options: Options) -> str:
+    """Of single precision, so that the last digits of another machine's functions do not matter."""
+    leads = [[name, vars(lead)] for name, lead in junction.leads.items()]
+    samples = signals(np.union1d(np.linspace(0, signals.end, 1001), signals.knots[signals.knots < signals.end]) * 0.9997)
+    drive = [[channel.kind, channel.where] for channel in signals.channels], samples
+    settings = [options.tolerance, options.time_step or 0, options.cutoff or 0, options.states or 0, options.precision]
+    extras = sorted((options.filling or {}).items()), operators, options.occupations, jax.tree.leaves(options.interaction is None)
+    return digest([vars(junction) | {"leads": leads}, times, drive, settings, extras], np.complex64)
