@@ -26,29 +26,29 @@ from jaxbdg.solver.layout import Layout
 from jaxbdg.solver.options import Options
 from jaxbdg.solver.progress import Progress, report_from_scan
 from jaxbdg.solver.run import Run, interpolate
+from jaxbdg.solver.tiling import Tiling
 from jaxbdg.stationary.poles import Poles
 
 LEG = 64  # steps
 
 
 class Executor:
-    def __init__(self, fits: Sequence[Poles], options: Options, typical_rows: int, center: int) -> None:
+    def __init__(self, fits: Sequence[Poles], options: Options, center: int) -> None:
         self.fits, self.options = fits, options
         self.mesh = None if options.devices is None else Mesh(np.array(options.devices), (ROWS,))
         self.devices = len(options.devices or [None])
-        channels, poles = sum(len(fit.constant) for fit in fits), sum(len(fit.poles) for fit in fits)
-        # The work of a block's matrix for each row and step, and of the passes over the carry.
-        self.block = min((2, 4, 8, 16), key=lambda b: (2 * (center + b * channels) ** 2 + 25 * poles) / b)
-        self.row_bytes = 16 * (2 * poles + 6 * (center + self.block * channels))
         on_cpu = (options.devices or jax.devices())[0].platform == "cpu"
-        largest = 1024 if on_cpu else max(1024, 2**30 // self.row_bytes)
-        each = max(1, round_up(typical_rows, self.devices) // self.devices)
-        self.chunk = options.chunk or round_up(-(-each // -(-each // largest)), 64)
+        self.tiling = Tiling(center, fits, on_cpu)
+        self.block = self.tiling.block
 
     def lanes(self, layout: Layout, runs: Sequence[Run]) -> tuple[int, int]:
         """The number of devices, and of rows that each takes at a time. Self-consistent fields need all at once."""
-        rows = max(len(run.ensemble.states) for run in runs) if layout.engine.feedback else 0
-        return self.devices, max(self.chunk, runs[0].ensemble.tracked, round_up(-(-rows // self.devices), 64))
+        rows = np.array([-(-len(run.ensemble.states) // self.devices) for run in runs])
+        if layout.engine.feedback:
+            chunk = round_up(int(rows.max()), 128)
+        else:
+            chunk = self.options.chunk or self.tiling.choose_chunk(rows, np.array([LEG * _legs(run) for run in runs]))
+        return self.devices, max(chunk, runs[0].ensemble.tracked)
 
     def observe(
         self, layout: Layout, signals: Signals, runs: Sequence[Run], checkpoint: Checkpoint | None = None

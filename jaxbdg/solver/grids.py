@@ -20,21 +20,39 @@ class Grids:
     duration: float
     step: float  # the finest
     cutoff: float
+    depth: float  # of the deepest state
     tolerance: float  # of each panel of the mesh
     margin: float = 1.0  # the mesh resolves this multiple of the duration
 
     @property
+    def stretch(self) -> Stretch:
+        """Thinning brings noise, and following the step means a new mesh for each step. Both must save rows."""
+
+        def length(stretch: Stretch) -> float:
+            return -float(stretch.position(np.array(-self.depth)))
+
+        whole = Stretch(min(self.depth, np.pi / self.step), 1 / self.duration, self.step / 2)
+        thinned = Stretch(self.cutoff, self.cutoff / 2, self.step / 2)
+        found = thinned if length(thinned) < 0.7 * length(whole) else whole
+        plain = Stretch(min(self.depth, 1e100), whole.taper) if found is whole else replace(thinned, half_step=0.0)
+        return plain if length(plain) < 1.2 * length(found) else found
+
+    @property
+    def is_thinned(self) -> bool:
+        return self.stretch.cutoff < min(self.depth, np.pi / self.step)
+
+    @property
     def mesh(self) -> Mesh:
-        return Mesh(self.margin * self.duration, Stretch(self.cutoff, self.cutoff / 2), self.tolerance)
+        return Mesh(self.margin * self.duration, self.stretch, self.tolerance)
 
     @property
     def steps(self) -> int:
         return math.ceil(self.duration / self.step)
 
-    def finer_mesh(self, options: Options | None = None) -> "Grids":
-        """A mesh that is finer in every respect, or in those that `options` leave open."""
-        cutoff = self.cutoff * (1 if options and options.cutoff else 1.5)
-        return replace(self, cutoff=cutoff, tolerance=max(self.tolerance / 4, 1e-12), margin=self.margin * 1.1)
+    def finer_mesh(self, deeper: float = 1.5) -> "Grids":
+        """A mesh that is finer in every respect."""
+        tolerance = max(self.tolerance / 4, 1e-12)
+        return replace(self, cutoff=self.cutoff * deeper, tolerance=tolerance, margin=self.margin * 1.1)
 
     def shortened(self, duration: float, options: Options) -> "Grids":
         """For a run that is so short that few steps and rows can resolve far more."""
@@ -60,7 +78,7 @@ def first_grids(system: OpenSystem, drive: Survey, duration: float, options: Opt
     step = min(0.1 / max(unit, drive.amplitude, drive.frequency / 3), 2 / max(*fastest, unit))
     reach = 2 * (unit + drive.amplitude + min(drive.frequency, 10 * unit + center))
     cutoff = max(reach + unit, min(center, 20 * unit) + reach / 2)
-    return Grids(duration, step, cutoff, tolerance / 4).shortened(duration, options)
+    return Grids(duration, step, cutoff, max([unit, *half_widths(system)]), tolerance / 4).shortened(duration, options)
 
 
 def excess(system: OpenSystem, grids: Grids, outputs: int, options: Options) -> str | None:

@@ -14,13 +14,12 @@ from jaxbdg.dynamics.packed import pack
 from jaxbdg.dynamics.propagate import Engine, Rows, State
 from jaxbdg.solver.targets import Targets
 from jaxbdg.solver.terms import Terms
+from jaxbdg.solver.tiling import LARGEST_DENSE
 from jaxbdg.stationary.ensemble import Ensemble
 from jaxbdg.stationary.open_system import OpenSystem, States
 from jaxbdg.stationary.poles import Poles
 from jaxbdg.system.nambu import band_order
 
-# Measured: beyond this many Nambu orbitals, banded solves on the rows beat the dense matrix of a block of steps.
-_LARGEST_DENSE = 160
 _BLOCK_SIZE = 12
 
 
@@ -58,12 +57,12 @@ class Layout:
             np.concatenate([self.place, self.size + np.arange(self.levels + 2 * contacts)])
         )
         feedback = feedback and eqx.tree_at(lambda one: one.seen, feedback, self.targets.undriven)
-        self.engine = Engine(center, readout, feedback, None, compress=system.center <= _LARGEST_DENSE)
+        self.engine = Engine(center, readout, feedback, None, compress=system.center <= LARGEST_DENSE)
 
     def _arrange(self, rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, int, int, int]:
         """Where each orbital is stored, and the number, size and reach of the blocks of the solve."""
         size = self.system.center
-        if size > _LARGEST_DENSE:
+        if size > LARGEST_DENSE:
             pattern = self.system.pattern[:size, :size].copy()
             pattern[rows, columns] = True
             order, width = band_order(pattern)

@@ -50,7 +50,7 @@ class Problem:
         fits = []
         for reservoir in self.system.reservoirs:
             fit, ends = fit_poles(reservoir, duration, reach, target), reservoir.end_couplings
-            spare = round_up(len(fit.poles) or 1, 4) - len(fit.poles)
+            spare = round_up(len(fit.poles) or 1, 8) - len(fit.poles)
             poles = np.concatenate([fit.poles, np.full(spare, -1j * reach), reservoir.end_energies])
             absorb = np.vstack([np.pad(fit.absorb, ((0, spare), (0, 0))), dagger(ends)])
             emit = np.hstack([np.pad(fit.emit, ((0, 0), (0, spare))), ends])

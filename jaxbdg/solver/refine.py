@@ -25,7 +25,8 @@ from jaxbdg.system.checks import AccuracyWarning
 
 # Once the extrapolation has converged, its error is 1/15 of its change. Before, it can be as large as the change.
 _STEP_SAFETY = 0.5
-_MESH_SAFETY = 1.5
+_MESH_SAFETY = 1.2
+_EARLY = 0.4  # of a stage: failures up to here are mended by a shorter stage
 _MOST_WORK = 2e9  # rows times steps: refinement stops here, or at 64 times the first run if that is more
 
 
@@ -75,8 +76,8 @@ class Planner:
         span = max(signals.end, 1 / unit)
         if executor is None:
             reach = system.norm + system.broadening + unit + self.drive.amplitude + self.drive.frequency
-            fits = problem.fit_leads(span, reach, 0.1 * options.tolerance / span)
-            executor = Executor(fits, options, len(self.ensemble(self.first).states), system.center)
+            fits = problem.fit_leads(span, reach, 0.2 * options.tolerance / span)
+            executor = Executor(fits, options, system.center)
         self.executor = executor
 
         since = self.drive.since_jump(times)
@@ -113,7 +114,7 @@ class Planner:
             finer = self._finer(grids, estimate, failing) if failed else None
             if finer is None:
                 failed = 0
-            elif self.times[failed - 1] > grids.duration / 4:
+            elif self.times[failed - 1] > _EARLY * grids.duration:
                 grids = finer
                 continue
             kept = slice(failed, count)
@@ -125,14 +126,24 @@ class Planner:
 
     def _finer(self, grids: Grids, estimate: Estimate, failing: np.ndarray) -> Grids | None:
         """Grids for the failing times, or None after noting what stands in the way."""
-        options, last = self.options, self.times[: len(failing)][failing][-1]
+        options, times = self.options, self.times[: len(failing)]
+        last = times[failing][-1]
+        failing = failing & (times >= _EARLY * last)  # earlier ones can have a stage of their own
         room = np.maximum(options.tolerance - estimate.fixed, 0)
         finer = grids
+        step, mesh = (np.max(one[failing]) for one in (estimate.step, estimate.mesh))
+        coarse_mesh = (failing & (estimate.mesh > 0.4 * room)).any() and not options.states
         coarse_step = (failing & (estimate.step > 0.6 * room)).any()
+        if coarse_mesh and grids.is_thinned and not options.cutoff:
+            deeper = float(np.clip((mesh / (0.4 * options.tolerance)) ** (2 / 3), 1.3, 6))
+            finer = replace(finer, cutoff=deeper * grids.cutoff)
+            coarse_step &= step > 2 * mesh  # the noise of thinning shows in the estimate of the step too
+        elif coarse_mesh:
+            finer = finer.finer_mesh(1)
         if coarse_step and not options.time_step:
-            finer = replace(finer, step=finer.step / 2)
-        if (failing & (estimate.mesh > 0.4 * room)).any() and not options.states:
-            finer = finer.finer_mesh(options)
+            # Aim a little below the tolerance at fourth order. Exactly half a step reuses two of the three runs.
+            factor = (0.6 * options.tolerance / step) ** 0.25
+            finer = replace(finer, step=finer.step * (0.5 if 0.47 < factor < 0.58 else np.clip(factor, 0.25, 0.85)))
         if not np.isfinite(estimate.error).all():
             self.obstacle = "The propagation overflowed. Check the size of the drive"
         elif not room[failing].all():
@@ -142,7 +153,7 @@ class Planner:
         elif finer.tolerance < self.first.tolerance / 4**6 or finer.step < self.first.step / 2**30:
             self.obstacle = "Finer grids do not help. Raise tolerance, or widen the narrowest resonance or pulse"
         else:
-            if last <= grids.duration / 4:
+            if last <= _EARLY * grids.duration:
                 finer = finer.shortened(last or grids.duration / 1000, options)
             work, first = (one.steps * len(self.ensemble(one).states) for one in (grids, self.first))
             too_much = excess(self.problem.system, finer, len(failing), options)
@@ -159,7 +170,8 @@ class Planner:
         witnesses, windows = self._witnesses(times)
         distance = self.layout.targets.distance
         ensemble, check = self.ensemble(grids), self.ensemble(grids, checking=True)
-        wanted = {(id(one), k * grids.step): one for one, k in [(ensemble, 4), (ensemble, 2), (ensemble, 1), (check, 2)]}
+        level = 1 if grids.is_thinned else 2  # a coarser step would filter out some of the noise of thinning
+        wanted = {(id(one), k * grids.step): one for one, k in [(ensemble, 4), (ensemble, 2), (ensemble, 1), (check, level)]}
         keys = [(*key, outputs.start, outputs.stop) for key in wanted]
         missing = {key: one for key, one in zip(keys, wanted.values()) if key not in self._values}
         runs = [make_run(one, key[1], witnesses, self.drive.jumps) for key, one in missing.items()]
@@ -175,7 +187,7 @@ class Planner:
         if not options.extrapolate:
             values, step = fine, step + spread / 3
         step = envelope(step) * np.where(self.exempt[outputs], 4, 1) + self._kicks(grids, times)
-        mesh = _MESH_SAFETY * envelope(distance(checked - middle)) + ensemble.defect
+        mesh = _MESH_SAFETY * envelope(distance(checked - (fine if level == 1 else middle))) + ensemble.defect
         residual = max((fit.residual for fit in self.executor.fits), default=0.0) * bool(self.signals.channels)
         rounding = 1e-14 if options.precision == "double" else 3e-7
         fixed = residual * times + rounding * (10 + np.sqrt(times / grids.step))

@@ -137,7 +137,7 @@ def _in_continuum(system: OpenSystem, known: States) -> list[States]:
         return dark
 
     reach = system.norm + system.broadening + system.nambu.unit
-    continuum(system, Mesh(0.0, Stretch(0.0, reach), 1e-3), known, search)
+    continuum(system, Mesh(0.0, Stretch(0.0, reach), 1e-6, pole_tolerance=1e-6), known, search)
     return found
 
 

@@ -22,6 +22,8 @@ class Mesh:
     stretch: Stretch
     tolerance: float
     density: float = 1.0  # a factor on the number of nodes
+    # Two rules differ on an unresolved pole by a random number of order 1, so this is about the chance to miss it.
+    pole_tolerance: float = 0.02
 
 
 def polarisation(energies: np.ndarray, temperature: float) -> np.ndarray:
@@ -109,7 +111,7 @@ def _integrate(
     # A resonance has weight 1 however narrow it is, and the real part of G shows it from afar.
     known = (np.abs(bound.amplitudes @ probe.conj()) ** 2 / (energies[:, None] - bound.energies + 1e-300j)).sum(axis=1)
     reach = system.norm + system.broadening + system.nambu.unit
-    poles = (response - known) * weights / (1 + (energies / reach) ** 2) * mesh.tolerance / 0.02
+    poles = (response - known) * weights / (1 + (energies / reach) ** 2) * mesh.tolerance / mesh.pole_tolerance
 
     starts = np.cumsum(counts) - counts
     integrals = [np.add.reduceat(poles, starts)[:, None]]

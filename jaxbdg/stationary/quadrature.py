@@ -10,23 +10,28 @@ from scipy.special import roots_legendre
 
 @dataclass(frozen=True)
 class Stretch:
-    """The variable u in which nodes are evenly spread: u = E down to -cutoff, then it levels off within `taper`.
+    """The variable u in which nodes are evenly spread.
 
-    Deep states follow a drive adiabatically, so they need few nodes. Thinning them smoothly keeps their aliases
-    from adding up in phase, and unlike a hard cutoff it leaves no tail out.
+    It starts from the frequency atan(δE) / δ at which the Cayley step turns a state, which is finite even for the wide
+    band. It follows that down to -cutoff, and then levels off within `taper`: deep states follow a drive adiabatically,
+    so they need few nodes. Unlike a hard cutoff this leaves no tail out, but only adds a noise of order cutoff^(-3/2).
     """
 
     cutoff: float
     taper: float
+    half_step: float = 0.0
 
     def position(self, energy: np.ndarray) -> np.ndarray:
-        beyond = np.minimum(energy + self.cutoff, 0)
-        return np.maximum(energy, -self.cutoff) + self.taper * np.arctan(beyond / self.taper)
+        frequency = np.arctan(self.half_step * energy) / self.half_step if self.half_step else energy
+        beyond = np.minimum(frequency + self.cutoff, 0)
+        return np.maximum(frequency, -self.cutoff) + self.taper * np.arctan(beyond / self.taper)
 
     def energy(self, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """E and dE/du."""
         slope = np.tan(np.minimum(position + self.cutoff, 0) / self.taper)
-        return np.maximum(position, -self.cutoff) + self.taper * slope, 1 + slope**2
+        frequency = np.maximum(position, -self.cutoff) + self.taper * slope
+        energy = np.tan(self.half_step * frequency) / self.half_step if self.half_step else frequency
+        return energy, (1 + slope**2) * (1 + (self.half_step * energy) ** 2)
 
 
 @dataclass(frozen=True)
