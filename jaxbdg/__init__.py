@@ -7,13 +7,16 @@ from importlib.metadata import version as _version
 
 import jax as _jax
 
-from jaxbdg import models, pulses
+from jaxbdg import analysis, models, plot, pulses
 from jaxbdg.interactions import Hubbard
+from jaxbdg.kwant_bridge import from_kwant
 from jaxbdg.result import Observables, Result
 from jaxbdg.solver.equilibrium import equilibrium, mean_field
+from jaxbdg.solver.green import green_functions
 from jaxbdg.solver.prepared import Solver
 from jaxbdg.solver.simulate import prepare, simulate
 from jaxbdg.stationary.waveguide import bands, bound_states, scattering_matrix
+from jaxbdg.storage import load
 from jaxbdg.system.checks import AccuracyWarning
 from jaxbdg.system.junction import Junction
 from jaxbdg.system.leads import Lead, WideBandLead
@@ -21,3 +24,27 @@ from jaxbdg.system.leads import Lead, WideBandLead
 _jax.config.update("jax_enable_x64", True)
 
 __version__ = _version("jaxbdg")
+__all__ = [
+    "AccuracyWarning",
+    "Hubbard",
+    "Junction",
+    "Lead",
+    "Observables",
+    "Result",
+    "Solver",
+    "WideBandLead",
+    "analysis",
+    "bands",
+    "bound_states",
+    "equilibrium",
+    "from_kwant",
+    "green_functions",
+    "load",
+    "mean_field",
+    "models",
+    "plot",
+    "prepare",
+    "pulses",
+    "scattering_matrix",
+    "simulate",
+]

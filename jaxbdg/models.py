@@ -131,7 +131,7 @@ def rashba(
 
 
 def spin_density(sites: int, axis: str) -> np.ndarray:
-    """The Pauli matrix "x", "y" or "z" on each site, as a stack for `operators`. Orbitals are ordered as in `rashba`."""
+    """The Pauli matrix "x", "y" or "z" on each site, as a stack for `operators`. Orbitals are as in `rashba`."""
     if axis not in _PAULI:
         raise ValueError(f"axis must be 'x', 'y' or 'z', got {axis!r}.")
     return np.stack([np.kron(np.diag(site), _PAULI[axis]) for site in np.eye(checks.count("sites", sites))])

@@ -48,7 +48,9 @@ def parse_drive(
 def _place(junction: Junction, kind: str, key: Any) -> tuple[int, ...]:
     if kind == "bias":
         return (checks.lead_name(kind, key, tuple(junction.leads)),)
-    sites = tuple(checks.index(kind, site, junction.sites) for site in (key if isinstance(key, tuple | range) else [key]))
+    sites = tuple(
+        checks.index(kind, site, junction.sites) for site in (key if isinstance(key, tuple | range) else [key])
+    )
     if kind == "gate":
         return tuple(sorted(set(sites)))
     if kind == "peierls":

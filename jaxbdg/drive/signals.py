@@ -71,7 +71,9 @@ class Signals:
                 if known_value(self._channel(k, np.array([end / 2]))) is not None:
                     found = search_knots(lambda t, k=k: known(self._channel(k, t)), end, unit)  # type: ignore[misc]
                     # Few distinct lengths mean few compilations.
-                    self.searched[channel] = np.pad(found, (0, 4 ** max(4, (len(found).bit_length() + 1) // 2) - len(found)))
+                    self.searched[channel] = np.pad(
+                        found, (0, 4 ** max(4, (len(found).bit_length() + 1) // 2) - len(found))
+                    )
                 knots.append(self.searched.get(channel, np.zeros(0)))
         self.knots = namespace(knots).concatenate(knots)
 

@@ -58,7 +58,9 @@ class Center(eqx.Module):
         contact = apply(contacts, center[self.touched])
         field = history + apply(instant, contact)
         if self.probes is not None:
-            coupling = self._probe_coupling(self.probes, factors) - self._probe_coupling(self.probes, self.probes.at_rest)
+            coupling = self._probe_coupling(self.probes, factors) - self._probe_coupling(
+                self.probes, self.probes.at_rest
+            )
             pushed = state[self.size :] + apply(-1j * half_step * coupling, jnp.concatenate([center, field]))
             overlaps = multiply(pack(1 / (1 + 1j * half_step * self.probes.energies[:, None])), pushed)
             center = jnp.concatenate([center, overlaps])

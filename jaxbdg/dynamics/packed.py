@@ -30,7 +30,9 @@ def real_form(matrix: Complex[AnyArray, "m n"]) -> Float[AnyArray, "m 2 n 2"]:
 def apply_real(matrix: Float[Array, "m 2 n 2"], batch: Batch) -> Batch:
     m, _, n, _ = matrix.shape
     to_each_row = jax.vmap(jnp.matmul, in_axes=(None, 1), out_axes=1)
-    return to_each_row(matrix.reshape(2 * m, 2 * n), batch.reshape(2 * n, batch.shape[-1])).reshape(m, 2, batch.shape[-1])
+    return to_each_row(matrix.reshape(2 * m, 2 * n), batch.reshape(2 * n, batch.shape[-1])).reshape(
+        m, 2, batch.shape[-1]
+    )
 
 
 def apply(matrix: Complex[Array, "m n"], batch: Batch) -> Batch:

@@ -94,7 +94,9 @@ def _through_basis(
     """All rows see the same linear map, so it is found on a basis, and observables need only the rows' Gram matrix."""
     inputs = jnp.concatenate([center, *history]).reshape(-1, len(weights))
     size = len(inputs)
-    gram = jax.lax.cond(observed, lambda: (inputs * weights[None]) @ inputs.T, lambda: jnp.zeros((size, size), inputs.dtype))
+    gram = jax.lax.cond(
+        observed, lambda: (inputs * weights[None]) @ inputs.T, lambda: jnp.zeros((size, size), inputs.dtype)
+    )
 
     def times(batch: Batch, matrix: Array) -> Batch:
         return (batch.reshape(-1, size) @ matrix).reshape(len(batch), 2, matrix.shape[1])
@@ -129,12 +131,14 @@ def _steps(
         moments = jnp.stack([readout.total(amplitudes, view), readout.bound(amplitudes, view, filling)])
         return readout.observables(moments + grid.offset, factors)
 
-    def step(carry: tuple[Batch, Array, Any], inputs: tuple[Array, ...]) -> tuple[Any, tuple[Batch, Array]]:
+    def step(carry: Any, inputs: Any) -> tuple[Any, tuple[Batch, Array]]:
         center, pending, fields = carry
         k, drive, is_wanted, echo = inputs
 
         def solve(fields: Array | None) -> Midpoint:
-            return engine.center.midpoint(Factors(drive, fields), grid.half_step, grid.memory.instant, center, pending[k])
+            return engine.center.midpoint(
+                Factors(drive, fields), grid.half_step, grid.memory.instant, center, pending[k]
+            )
 
         if engine.feedback is not None:
             feedback = engine.feedback

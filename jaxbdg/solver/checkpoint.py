@@ -78,5 +78,7 @@ class Checkpoint:
 
     def save(self) -> None:
         if jax.process_index() == 0:
-            archive.write(self._path, "checkpoint", VERSION, {"problem": self._problem, "done": self._done}, self._arrays)
+            archive.write(
+                self._path, "checkpoint", VERSION, {"problem": self._problem, "done": self._done}, self._arrays
+            )
         self._saved_at = time.monotonic()

@@ -51,7 +51,9 @@ def equilibrium(
                 stacklevel=2,
             )
     bound, continuum = (Observables(**targets.unpack(part)) for part in (values[1], values[0] - values[1]))
-    return jax.device_put(Equilibrium(**targets.unpack(values[0]), bound=bound, continuum=continuum, error=np.array(error)))
+    return jax.device_put(
+        Equilibrium(**targets.unpack(values[0]), bound=bound, continuum=continuum, error=jax.device_put(error))
+    )
 
 
 def mean_field(junction: Junction, interaction: Any, *, tolerance: float = 1e-6, filling: Any = None) -> Junction:
@@ -107,12 +109,17 @@ def _self_consistent(junction: Junction, system: OpenSystem, feedback: Feedback,
 
     # Damped iteration moves away from unstable solutions, which a root finder would accept, so it goes first.
     unknowns = np.zeros(len(scales))
-    if not junction.pairing.any() and not any(np.any(vars(lead)[k]) for lead in junction.leads.values() for k in vars(lead) if "gap" in k):
+    if not junction.pairing.any() and not any(
+        np.any(vars(lead)[k]) for lead in junction.leads.values() for k in vars(lead) if "gap" in k
+    ):
         unknowns[n : cuts[1]] = _SEED
     for _ in range(8):
         unknowns += 0.6 * residual(unknowns)
     least = np.inf
-    for method, limit in (("anderson", {"maxiter": 60, "jac_options": {"alpha": 0.6, "M": 8}}), ("krylov", {"maxiter": 10})):
+    for method, limit in (
+        ("anderson", {"maxiter": 60, "jac_options": {"alpha": 0.6, "M": 8}}),
+        ("krylov", {"maxiter": 10}),
+    ):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # of ill-conditioned steps: the residual decides
             found = scipy.optimize.root(residual, unknowns, method=method, options={"fatol": goal, **limit})

@@ -55,7 +55,9 @@ class Executor:
     ) -> list[AnyArray]:
         """For each run, the total and the bound observables at its times, as (times, 2, observables)."""
         if self.mesh is not None and jax.process_count() > 1 and not is_staging():
-            sizes = np.array([[len(run.ensemble.states), run.steps, sum(len(f.poles) for f in self.fits)] for run in runs])
+            sizes = np.array(
+                [[len(run.ensemble.states), run.steps, sum(len(f.poles) for f in self.fits)] for run in runs]
+            )
             multihost_utils.assert_equal(sizes, "The processes planned different grids. Give all the same input.")
         initial, table = self._table(layout, signals, runs)
         destinations, outputs = self._destinations(runs)
@@ -70,23 +72,33 @@ class Executor:
             with Progress(self.options.progress, work) as progress:
                 for run_jobs, slots in zip(jobs, _slots(runs)):
                     for job in run_jobs:
-                        self._stepped(layout.engine, job, table[slots], destinations[slots], found, progress, checkpoint)
-        at_start = _at_start(layout.engine.readout, [sums[0] for sums in moments], Factors(initial, layout.at_rest.fields))
+                        self._stepped(
+                            layout.engine, job, table[slots], destinations[slots], found, progress, checkpoint
+                        )
+        at_start = _at_start(
+            layout.engine.readout, [sums[0] for sums in moments], Factors(initial, layout.at_rest.fields)
+        )
         return _interpolated(found, at_start, [(run.places, run.weights) for run in runs], _sources(runs))
 
     def amplitudes(self, layout: Layout, signals: Signals, run: Run, orbitals: np.ndarray) -> Iterator[np.ndarray]:
         """For one chunk of rows after another, their amplitudes (times, orbitals, rows) in the gauge without gates."""
-        engine = eqx.tree_at(lambda one: one.recorded, layout.engine, layout.place[orbitals], is_leaf=lambda x: x is None)
+        engine = eqx.tree_at(
+            lambda one: one.recorded, layout.engine, layout.place[orbitals], is_leaf=lambda x: x is None
+        )
         table, (destinations, outputs) = self._table(layout, signals, [run])[1], self._destinations([run])
         lanes = self.lanes(layout, [run])
         count = lanes[0] * lanes[1]
         with Progress(self.options.progress, self._chunks(run, lanes) * _legs(run)) as progress:
-            for k, (grid, rows, state) in enumerate(self._jobs(layout, run, lanes, *layout.moments(run.ensemble, run.step / 2))):
+            for k, (grid, rows, state) in enumerate(
+                self._jobs(layout, run, lanes, *layout.moments(run.ensemble, run.step / 2))
+            ):
                 found = np.zeros((outputs + 1, len(orbitals), count), complex)
                 rows = rows._replace(filling=np.zeros((2, count), rows.filling.dtype))  # every row is tracked
                 self._stepped(engine, (grid, rows, state), table, destinations, found, progress, None)
                 start = layout.amplitudes(run.ensemble, slice(k * count, (k + 1) * count))[engine.recorded]
-                yield interpolate(np.concatenate([start[None], found[:-1, :, : start.shape[1]]]), run.places, run.weights)
+                yield interpolate(
+                    np.concatenate([start[None], found[:-1, :, : start.shape[1]]]), run.places, run.weights
+                )
 
     def _table(self, layout: Layout, signals: Signals, runs: Sequence[Run]) -> tuple[AnyArray, AnyArray]:
         """The last step of a run is repeated to fill its last leg."""
@@ -156,7 +168,11 @@ class Executor:
     ) -> AnyArray:
         chunks = [(job, slots) for run_jobs, slots in zip(jobs, _slots(runs)) for job in run_jobs]
         stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *(job for job, _ in chunks))
-        legs = [(k, slot, slot == slots.start, True) for k, (_, slots) in enumerate(chunks) for slot in range(slots.start, slots.stop)]
+        legs = [
+            (k, slot, slot == slots.start, True)
+            for k, (_, slots) in enumerate(chunks)
+            for slot in range(slots.start, slots.stop)
+        ]
         schedule = kernels.Schedule(*map(np.array, zip(*legs)))
         report = report_from_scan if self.options.progress else None
         engine = self._cast(layout.engine)

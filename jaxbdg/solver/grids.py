@@ -94,7 +94,7 @@ def excess(system: OpenSystem, grids: Grids, outputs: int, options: Options) -> 
     # Two meshes with their working copies, and some ten arrays of a few observables a site at each node.
     size = 16 * (12 * rows * (system.size + len(system.contacts)) + 30 * outputs * (2 * system.center + 4))
     size += 1000 * grids.steps
-    available = options.max_memory or _physical_memory()
+    available = memory_limit(options)
     if size > available:
         return (
             f"about {size / 1e9:.3g} GB for {rows:,} rows and {outputs:,} output times, and the limit is "
@@ -103,8 +103,8 @@ def excess(system: OpenSystem, grids: Grids, outputs: int, options: Options) -> 
     return None
 
 
-def _physical_memory() -> float:
+def memory_limit(options: Options) -> float:
     try:
-        return 0.8 * os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+        return options.max_memory or 0.8 * os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, ValueError, OSError):
         return 16e9

@@ -64,7 +64,7 @@ def all_legs(
     engine, jobs = jax.lax.optimization_barrier((engine, jobs))  # XLA would fold these constants, slowly
     count = len(schedule.job)
 
-    def pick(tree: Any, job: Array) -> Any:
+    def pick(tree: Any, job: AnyArray) -> Any:
         return jax.tree.map(lambda stack: stack[job], tree)
 
     @functools.partial(jax.checkpoint, prevent_cse=False)
@@ -84,8 +84,6 @@ def all_legs(
     if count * sum(one.nbytes for one in jax.tree.leaves(state)) < _CHECKPOINT_BYTES:
         return jax.lax.scan(collect, carry, (schedule, jnp.arange(count)))[0][1][:-1]
     side = math.isqrt(count - 1) + 1
-    groups = jax.tree.map(
-        lambda one: jnp.pad(one, (0, -count % side)).reshape(-1, side), (schedule, jnp.arange(count))
-    )
+    groups = jax.tree.map(lambda one: jnp.pad(one, (0, -count % side)).reshape(-1, side), (schedule, jnp.arange(count)))
     group = jax.checkpoint(functools.partial(jax.lax.scan, collect), prevent_cse=False)
     return jax.lax.scan(group, carry, groups)[0][1][:-1]

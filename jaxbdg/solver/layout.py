@@ -51,7 +51,14 @@ class Layout:
             probes = Probes(probed.energies, bras, system.full_fields(probed).conj(), self.at_rest, gauge)
         hamiltonian = hamiltonian._replace(row=self.place[hamiltonian.row], column=self.place[hamiltonian.column])
         center = Center(
-            hamiltonian, contact._replace(column=touch), self.place[touched], probes, blocks, block_size, width, contacts
+            hamiltonian,
+            contact._replace(column=touch),
+            self.place[touched],
+            probes,
+            blocks,
+            block_size,
+            width,
+            contacts,
         )
         readout, self._constant = self.targets.readout(
             np.concatenate([self.place, self.size + np.arange(self.levels + 2 * contacts)])
@@ -87,7 +94,7 @@ class Layout:
     def moments(self, ensemble: Ensemble, half_step: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
         """The total and bound moments at rest, and by how much they exceed the plain sums over midpoints.
 
-        A stationary midpoint is shorter than its state by 1 / (1 + iδE). Adding what that loses keeps equilibrium exact.
+        A stationary midpoint is shorter than its state by 1 / (1 + iδE). Adding the loss keeps equilibrium exact.
         """
         energies, bound, readout = ensemble.states.energies, len(ensemble.share), self.engine.readout
         factors = np.ones(len(energies)), 1 - 1 / (1 + (half_step * energies) ** 2)
@@ -104,7 +111,13 @@ class Layout:
         return found[0], found[1]
 
     def start(
-        self, ensemble: Ensemble, fits: Sequence[Poles], half_step: float, steps: int, first: int, lanes: tuple[int, int]
+        self,
+        ensemble: Ensemble,
+        fits: Sequence[Poles],
+        half_step: float,
+        steps: int,
+        first: int,
+        lanes: tuple[int, int],
     ) -> tuple[Rows, State]:
         """A chunk of rows from `first` on, as (devices, rows on each), padded with empty rows."""
         devices, count = lanes

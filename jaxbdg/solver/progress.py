@@ -13,14 +13,14 @@ _FORMAT = "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
 class Progress:
     """`show` is True, False, or None to decide by where the output goes."""
 
-    def __init__(self, show: bool | None, total: int) -> None:
+    def __init__(self, show: bool | None, total: int, label: str = "propagating") -> None:
         in_notebook = "ipykernel" in sys.modules
         visible = (in_notebook or sys.stderr.isatty()) if show is None else show
         self._bar = None
         if visible and jax.process_index() == 0:
             has_widgets = in_notebook and importlib.util.find_spec("ipywidgets")
             kind = importlib.import_module("tqdm.auto").tqdm if has_widgets else tqdm.tqdm
-            self._bar = kind(total=total, desc="propagating", bar_format=_FORMAT, leave=False, delay=0 if show else 2)
+            self._bar = kind(total=total, desc=label, bar_format=_FORMAT, leave=False, delay=0 if show else 2)
 
     def advance(self, count: int) -> None:
         if self._bar is not None:

@@ -24,8 +24,8 @@ from jaxbdg.stationary.mesh import Mesh
 from jaxbdg.system.checks import AccuracyWarning
 
 # Once the extrapolation has converged, its error is 1/15 of its change. Before, it can be as large as the change.
-_STEP_SAFETY = 0.5
-_MESH_SAFETY = 1.2
+STEP_SAFETY = 0.5
+MESH_SAFETY = 1.2
 _EARLY = 0.4  # of a stage: failures up to here are mended by a shorter stage
 _MOST_WORK = 2e9  # rows times steps: refinement stops here, or at 64 times the first run if that is more
 
@@ -70,7 +70,7 @@ class Planner:
         self.drive = survey(signals, unit, options.tolerance)
         self.first = first_grids(system, self.drive, signals.end, options)
         self._ensembles: dict[Mesh, Ensemble] = {}
-        self._values: dict[tuple[Grids, int], np.ndarray] = {}
+        self._values: dict[tuple[int, float, int, int], np.ndarray] = {}
         self.obstacle = ""
 
         span = max(signals.end, 1 / unit)
@@ -171,7 +171,9 @@ class Planner:
         distance = self.layout.targets.distance
         ensemble, check = self.ensemble(grids), self.ensemble(grids, checking=True)
         level = 1 if grids.is_thinned else 2  # a coarser step would filter out some of the noise of thinning
-        wanted = {(id(one), k * grids.step): one for one, k in [(ensemble, 4), (ensemble, 2), (ensemble, 1), (check, level)]}
+        wanted = {
+            (id(one), k * grids.step): one for one, k in [(ensemble, 4), (ensemble, 2), (ensemble, 1), (check, level)]
+        }
         keys = [(*key, outputs.start, outputs.stop) for key in wanted]
         missing = {key: one for key, one in zip(keys, wanted.values()) if key not in self._values}
         runs = [make_run(one, key[1], witnesses, self.drive.jumps) for key, one in missing.items()]
@@ -183,11 +185,11 @@ class Planner:
             return np.maximum.reduceat(np.append(errors, 0), windows.ravel())[::2]
 
         values, spread = richardson(middle, fine), distance(fine - middle)
-        step = _STEP_SAFETY * distance(values - richardson(coarse, middle))
+        step = STEP_SAFETY * distance(values - richardson(coarse, middle))
         if not options.extrapolate:
             values, step = fine, step + spread / 3
         step = envelope(step) * np.where(self.exempt[outputs], 4, 1) + self._kicks(grids, times)
-        mesh = _MESH_SAFETY * envelope(distance(checked - (fine if level == 1 else middle))) + ensemble.defect
+        mesh = MESH_SAFETY * envelope(distance(checked - (fine if level == 1 else middle))) + ensemble.defect
         residual = max((fit.residual for fit in self.executor.fits), default=0.0) * bool(self.signals.channels)
         rounding = 1e-14 if options.precision == "double" else 3e-7
         fixed = residual * times + rounding * (10 + np.sqrt(times / grids.step))
@@ -200,7 +202,9 @@ class Planner:
         span = 0.25 * np.minimum(self.drive.since_jump(times), 2 / max(self.problem.unit, self.drive.amplitude))
         before = (times[:, None] - span[:, None] * [0.37, 0.999])[np.diff(times, prepend=0) > span / 2]
         witnesses = np.union1d(times, before)
-        return witnesses, np.column_stack([np.searchsorted(witnesses, times - span), np.searchsorted(witnesses, times) + 1])
+        return witnesses, np.column_stack(
+            [np.searchsorted(witnesses, times - span), np.searchsorted(witnesses, times) + 1]
+        )
 
     def _kicks(self, grids: Grids, times: np.ndarray) -> np.ndarray:
         """A term with the area a inside one step turns a state by 2 atan(a / 2), and all grids agree on that error."""

@@ -3,14 +3,13 @@
 from dataclasses import replace
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxbdg.arrays import is_staging, is_traced, serial_blas
 from jaxbdg.drive.channels import Drive, parse_drive
 from jaxbdg.drive.signals import NEEDS_PREPARE, Signals
 from jaxbdg.drive.survey import survey
-from jaxbdg.pulses import Step
+from jaxbdg.pulses import Step, describe
 from jaxbdg.result import Result
 from jaxbdg.solver.checkpoint import Checkpoint, digest
 from jaxbdg.solver.equilibrium import initial_problem
@@ -122,7 +121,7 @@ def _solve(junction: Junction, times: np.ndarray, drive: Drive, options: Options
 
 
 def start_planner(
-    junction: Junction, times: np.ndarray, drive: Drive, options: Options
+    junction: Junction, times: np.ndarray, drive: Drive, options: Options, thinned: bool = True
 ) -> tuple[Planner, Checkpoint | None]:
     """Everything that can be refused is checked before the slow work starts."""
     signals, operators = _frozen(junction, times, drive), check_operators(options.operators, junction.sites)
@@ -131,6 +130,7 @@ def start_planner(
         fingerprint = _fingerprint(junction, times, signals, operators, options)
         checkpoint = Checkpoint(options.checkpoint, fingerprint, options.checkpoint_interval)
     system = OpenSystem(to_nambu(junction))
+    options = options if thinned else replace(options, cutoff=1e100)
     grids = first_grids(system, survey(signals, system.nambu.unit, options.tolerance), signals.end, options)
     if too_much := excess(system, grids, len(times), options):
         raise ValueError(f"This run would take {too_much}.")
@@ -151,8 +151,10 @@ def _frozen(junction: Junction, times: np.ndarray, drive: Drive) -> Signals:
 def _fingerprint(junction: Junction, times: np.ndarray, signals: Signals, operators: Any, options: Options) -> str:
     """Of single precision, so that the last digits of another machine's functions do not matter."""
     leads = [[name, vars(lead)] for name, lead in junction.leads.items()]
-    samples = signals(np.union1d(np.linspace(0, signals.end, 1001), signals.knots[signals.knots < signals.end]) * 0.9997)
+    samples = signals(
+        np.union1d(np.linspace(0, signals.end, 1001), signals.knots[signals.knots < signals.end]) * 0.9997
+    )
     drive = [[channel.kind, channel.where] for channel in signals.channels], samples
     settings = [options.tolerance, options.time_step or 0, options.cutoff or 0, options.states or 0, options.precision]
-    extras = sorted((options.filling or {}).items()), operators, options.occupations, jax.tree.leaves(options.interaction is None)
+    extras = sorted((options.filling or {}).items()), operators, options.occupations, describe(options.interaction)
     return digest([vars(junction) | {"leads": leads}, times, drive, settings, extras], np.complex64)

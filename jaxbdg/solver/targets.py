@@ -54,9 +54,12 @@ class Targets:
             contact += len(lead.contact)
         self._density = np.array([self._add([Term(i, i, spins)]) for i in range(n)])
         self._pairing = np.array(
-            [self._add([Term(i, n + j, 1, terms.factor((), terms.gates(i) + terms.gates(j)))]) for i, j in self.pairs], int
+            [self._add([Term(i, n + j, 1, terms.factor((), terms.gates(i) + terms.gates(j)))]) for i, j in self.pairs],
+            int,
         )
-        flows = [[Term(*bond, -2j * spins * one.coefficient, *one[3:]) for one in hoppings[bond]] for bond in self.bonds]
+        flows = [
+            [Term(*bond, -2j * spins * one.coefficient, *one[3:]) for one in hoppings[bond]] for bond in self.bonds
+        ]
         self._bond_currents = np.array([self._add(flow, nambu.unit) for flow in flows], int)
         self._operators = {
             name: np.reshape([self._add_operator(one, terms) for one in stack.reshape(-1, n, n)], stack.shape[:-2])

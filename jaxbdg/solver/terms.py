@@ -78,7 +78,9 @@ class Terms:
             if channel.kind == "pairing":
                 self._add_pairing(channel.where[0], channel.where[1], 1, amplitude=k)
             if channel.kind == "terms":
-                self.normal += [Term(i, j, c, self.factor(self.gates(i), self.gates(j), k)) for i, j, c in channel.where]
+                self.normal += [
+                    Term(i, j, c, self.factor(self.gates(i), self.gates(j), k)) for i, j, c in channel.where
+                ]
         if interacting:
             self.normal += [Term(i, i, 1, 0, 2 * (1 + i)) for i in range(n)]
             for k, (i, j) in enumerate(pairs, 1 + n):

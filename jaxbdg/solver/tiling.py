@@ -17,7 +17,11 @@ class Tiling:
         def cost(block: int) -> float:
             """Of a row and step: the block's matrix, its Gram matrix and its making, and the passes over the carry."""
             inputs = center + block * channels
-            return (2 * inputs**2 + 25 * poles) / block + inputs**2 * center / 400 if is_dense else 25 * poles / block + block * channels**2
+            return (
+                (2 * inputs**2 + 25 * poles) / block + inputs**2 * center / 400
+                if is_dense
+                else 25 * poles / block + block * channels**2
+            )
 
         self.block = min((2, 4, 8, 16), key=cost)
         inputs = center + self.block * channels

@@ -19,7 +19,8 @@ class Spectrum:
     flat: Float[np.ndarray, " flat"]
 
     def holds(self, energies: np.ndarray) -> np.ndarray:
-        return ((self.bands[:, 0] < energies[:, None]) & (energies[:, None] < self.bands[:, 1])).any(axis=1)
+        inside = (self.bands[:, 0] < energies[:, None]) & (energies[:, None] < self.bands[:, 1])
+        return inside.sum(axis=1) > 0
 
 
 def band_energies(lead: PeriodicLead, momenta: np.ndarray) -> np.ndarray:

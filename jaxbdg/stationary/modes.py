@@ -13,7 +13,7 @@ from jaxbdg.system.nambu import PeriodicLead, WideLead, charges
 
 
 class Waves(NamedTuple):
-    """A lead's outgoing amplitudes are reflect @ a + radiate @ b, for incoming ones a and the amplitude b on its contact."""
+    """Outgoing amplitudes are reflect @ a + radiate @ b, for incoming ones a and the amplitude b on the contact."""
 
     reflect: Complex[np.ndarray, "out in"]
     source: Complex[np.ndarray, "m in"]  # the field on the contact, were the center held at 0
@@ -41,7 +41,9 @@ def incoming_and_outgoing(reservoir: Reservoir, energy: float) -> Waves:
     second = green @ dagger(lead.hopping) @ first
     # The current between an outgoing wave and any solution picks out that wave's amplitude.
     bras = dagger(waves[:, outward])
-    amplitudes = 1j * (bras @ lead.hopping @ second - factors[outward, None].conj() * bras @ dagger(lead.hopping) @ first)
+    amplitudes = 1j * (
+        bras @ lead.hopping @ second - factors[outward, None].conj() * bras @ dagger(lead.hopping) @ first
+    )
     reflect, radiate = np.split(amplitudes, [inward.sum()], axis=1)
     source = dagger(lead.coupling) @ (waves[:, inward] + scattered)
     return Waves(reflect, source, radiate, _kinds(waves[:, inward]), _kinds(waves[:, outward]))
@@ -78,7 +80,9 @@ def tail(lead: PeriodicLead, energy: float, contact: np.ndarray, field: np.ndarr
     size = len(lead.onsite)
     waves, s, t = surface.decaying_waves(lead, energy + 1j * surface.infinitesimal(lead))
     first, second = waves[:size], waves[size:]
-    equations = np.vstack([(energy * np.eye(size) - lead.onsite) @ first - lead.hopping @ second, dagger(lead.coupling) @ first])
+    equations = np.vstack(
+        [(energy * np.eye(size) - lead.onsite) @ first - lead.hopping @ second, dagger(lead.coupling) @ first]
+    )
     amplitudes = scipy.linalg.lstsq(equations, np.concatenate([lead.coupling @ contact, field]), cond=1e-10)[0]
     advance, found = np.linalg.solve(t, s), []
     for _ in range(cells):

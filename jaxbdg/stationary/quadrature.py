@@ -1,4 +1,4 @@
-"""Quadrature panels over energy that resolve exp(-iEt) with little more than one node a period, and remove square roots."""
+"""Panels over energy that resolve exp(-iEt) with little more than one node a period, and remove square roots."""
 
 import functools
 import math
@@ -63,7 +63,7 @@ class Panel:
 
 @functools.lru_cache(maxsize=2048)
 def _rule(count: int, digits: float) -> tuple[np.ndarray, np.ndarray]:
-    """Gauss-Legendre nodes on [0, 1], evened out by the arcsine map of Kosloff and Tal-Ezer as far as `digits` allow."""
+    """Gauss nodes on [0, 1], evened out by the arcsine map of Kosloff and Tal-Ezer as far as `digits` allow."""
     nodes, weights = roots_legendre(count)
     alpha = 1 / np.cosh(digits * np.log(10) / (2 * count))
     weights = weights / np.sqrt(1 - (alpha * nodes) ** 2)

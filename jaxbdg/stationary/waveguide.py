@@ -120,7 +120,9 @@ class ScatteringMatrix:
         return self.block(lead, lead).shape[1]
 
     def __repr__(self) -> str:
-        return f"ScatteringMatrix(energy={self.energy:g}, electron modes={ {one: self.modes(one) for one in self.leads} })"
+        return (
+            f"ScatteringMatrix(energy={self.energy:g}, electron modes={ {one: self.modes(one) for one in self.leads} })"
+        )
 
 
 def scattering_matrix(junction: Junction, energy: float) -> ScatteringMatrix:

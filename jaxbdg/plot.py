@@ -1,0 +1,140 @@
+"""Pictures. Each function draws on the matplotlib axes `ax`, or on new ones, and returns them."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxbdg.result import Result
+from jaxbdg.stationary.waveguide import bound_states
+from jaxbdg.system import checks
+from jaxbdg.system.junction import Junction
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+__all__ = ["bond_currents", "bond_map", "curves", "levels"]
+
+_TIME, _CURRENT = "time (ħ / energy unit)", "current (e · energy unit / ħ)"
+_MOST_LABELS = 8
+
+
+def _axes(ax: "Axes | None") -> "Axes":
+    if ax is not None:
+        return ax
+    import matplotlib.pyplot as plt  # slow, so not on importing jaxbdg
+
+    return plt.subplots(layout="constrained")[1]
+
+
+def _text(name: str) -> str:
+    """A user's name, which must not be read as a formula."""
+    return name.replace("$", r"\$")
+
+
+def _styled(style: dict[str, Any], **defaults: Any) -> dict[str, Any]:
+    return defaults | style
+
+
+def _times(result: Result) -> np.ndarray:
+    if result.error.ndim != 1:
+        raise ValueError("result holds a sweep. Pick one run with jax.tree.map(lambda x: x[k], result).")
+    return np.asarray(result.times)
+
+
+def curves(result: Result, what: str = "current", *, ax: "Axes | None" = None, **style: Any) -> "Axes":
+    """ "current", "density", "pairing", "occupations", "error" or an operator against time. `style` goes to `plot`."""
+    times = _times(result)
+    choices: dict[str, tuple[str, str, Any]] = {
+        name: (_text(name), "component", values) for name, values in result.operators.items()
+    }
+    choices |= {
+        "current": (_CURRENT, "lead", result.current),
+        "density": ("density", "site", result.density),
+        "pairing": (
+            "|pair amplitude|",
+            "site" if result.junction.form == "singlet" else "pair",
+            np.abs(result.pairing),
+        ),
+        "error": ("estimated error", "", result.error),
+    }
+    if result.occupations is not None:
+        choices["occupations"] = "occupation", "level", result.occupations
+    if what not in choices:
+        raise ValueError(f"what must be one of {list(choices)}, got {what!r}. Occupations need occupations=True.")
+    label, kind, values = choices[what]
+    lines = values if isinstance(values, dict) else dict(enumerate(np.asarray(values).reshape(len(times), -1).T))
+    ax = _axes(ax)
+    for name, line in lines.items():
+        ax.plot(times, np.asarray(line), **_styled(style, label=f"{kind} {_text(str(name))}"))
+    ax.set(xlabel=_TIME, ylabel=label)
+    if 1 < len(lines) <= _MOST_LABELS:
+        ax.legend()
+    return ax
+
+
+def bond_map(result: Result, *, ax: "Axes | None" = None, colorbar: bool = True, **style: Any) -> "Axes":
+    """The current of each bond against time, in colour. Along a chain, bond k runs from site k to k + 1."""
+    times, values = _times(result), np.asarray(result.bond_currents)
+    if not result.bonds:
+        raise ValueError("result has no bonds: its center is one site. Draw result.plot() instead.")
+    largest = np.abs(values).max() or 1.0
+    style = _styled(style, cmap="RdBu_r", vmin=-largest, vmax=largest, shading="nearest", rasterized=True)
+    ax = _axes(ax)
+    mesh = ax.pcolormesh(times, np.arange(len(result.bonds)), values.T, **style)
+    ax.set(xlabel=_TIME, ylabel="bond")
+    ax.locator_params(axis="y", integer=True)
+    if colorbar:
+        ax.figure.colorbar(mesh, ax=ax, label=_CURRENT)
+    return ax
+
+
+def bond_currents(result: Result, positions: Any, *, index: int = -1, ax: "Axes | None" = None) -> "Axes":
+    """Arrows for the bond currents at `result.times[index]`, between sites at the (x, y) in `positions`."""
+    time, positions = _times(result)[index], checks.numbers("positions", positions, real=True)
+    if positions.shape != (result.junction.sites, 2):
+        raise ValueError(f"positions must have shape ({result.junction.sites}, 2), got {positions.shape}.")
+    flows = np.asarray(result.bond_currents)[index]
+    largest = np.abs(flows).max(initial=0)
+    ax = _axes(ax)
+    for bond, flow in zip(result.bonds, flows):
+        start, stop = positions[list(bond if flow >= 0 else bond[::-1])]
+        arrow = {
+            "arrowstyle": "-|>",
+            "lw": 0.3 + 4 * abs(flow) / (largest or 1),
+            "color": "C0",
+            "shrinkA": 7,
+            "shrinkB": 7,
+        }
+        ax.annotate("", tuple(stop), tuple(start), arrowprops=arrow)
+    dots = ax.scatter(
+        positions[:, 0], positions[:, 1], c=np.asarray(result.density)[index], s=120, zorder=3, edgecolors="black"
+    )
+    ax.figure.colorbar(dots, ax=ax, label="density")
+    ax.set(aspect="equal", title=f"t = {time:.4g}, largest bond current {largest:.3g}", xlabel="x", ylabel="y")
+    ax.margins(0.2)
+    return ax
+
+
+def levels(
+    junctions: Junction | Sequence[Junction], parameter: Any = None, *, ax: "Axes | None" = None, **style: Any
+) -> "Axes":
+    """The bound states of one junction, or of several against the values of `parameter` that they were built with."""
+    junctions = [junctions] if isinstance(junctions, Junction) else list(junctions)
+    places = (
+        np.arange(len(junctions)) if parameter is None else np.ravel(checks.numbers("parameter", parameter, real=True))
+    )
+    if len(places) != len(junctions):
+        raise ValueError(
+            f"parameter must have one value for each of the {len(junctions)} junctions, got {len(places)}."
+        )
+    energies = [bound_states(junction).energies for junction in junctions]
+    marker, size = ("_", 60) if len(junctions) == 1 else (".", 4)
+    ax = _axes(ax)
+    ax.plot(
+        np.repeat(places, [len(one) for one in energies]),
+        np.concatenate(energies),
+        **_styled(style, marker=marker, markersize=size, linestyle=""),
+    )
+    ax.set(ylabel="bound-state energy (energy unit)")
+    return ax
