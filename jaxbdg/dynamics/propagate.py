@@ -131,7 +131,7 @@ def _steps(
         moments = jnp.stack([readout.total(amplitudes, view), readout.bound(amplitudes, view, filling)])
         return readout.observables(moments + grid.offset, factors)
 
-    def step(carry: Any, inputs: Any) -> tuple[Any, tuple[Batch, Array]]:
+    def step(carry: Any, inputs: Any) -> tuple[Any, Any]:
         center, pending, fields = carry
         k, drive, is_wanted, echo = inputs
 

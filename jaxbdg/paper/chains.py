@@ -11,9 +11,10 @@ from jaxbdg.paper.dots import CURRENT, TIME, new_figure
 def _maps(title: str, results: dict[str, jb.Result]) -> Figure:
     figure = new_figure(title, 9, 2.3 * len(results) + 0.8)
     axes = figure.subplots(len(results), sharex=True)
-    largest = max(float(np.max(result.bond_currents)) for result in results.values())
+    currents = np.array([result.bond_currents for result in results.values()])
+    scale = {"cmap": "turbo", "vmin": currents.min(), "vmax": currents.max()}
     for ax, (name, result) in zip(axes, results.items()):
-        jb.plot.bond_map(result, ax=ax, colorbar=False, cmap="turbo", vmin=0, vmax=largest, shading="gouraud")
+        jb.plot.bond_map(result, ax=ax, colorbar=False, shading="gouraud", **scale)
         ax.set(title=name, xlabel=TIME, ylabel="bond (n, n + 1)")
         ax.label_outer()
     figure.colorbar(axes[0].collections[0], ax=axes, label=f"bond current {CURRENT}", shrink=0.7)

@@ -21,9 +21,10 @@ def new_figure(title: str, width: float, height: float) -> Figure:
 
 
 def _stack(ax: Axes, curves: Iterable[tuple[str, Any, Any]], shift: float, xlabel: str, ylabel: str) -> None:
-    """Curves above each other, each with its name and a line at its own zero."""
+    """Curves above each other, each with its name, and a line at its own zero if that is near."""
     for k, (name, x, y) in enumerate(curves):
-        ax.axhline(k * shift, color="0.8", lw=0.6)
+        if np.min(y) < shift / 4:
+            ax.axhline(k * shift, color="0.8", lw=0.6)
         ax.plot(x, np.asarray(y) + k * shift, lw=0.9, color=f"C{k}")
         level = k * shift + float(np.mean(y))
         ax.annotate(name, (1.01, level), xycoords=ax.get_yaxis_transform(), color=f"C{k}", va="center", fontsize=9)
@@ -34,7 +35,7 @@ def _stack(ax: Axes, curves: Iterable[tuple[str, Any, Any]], shift: float, xlabe
 def normal_dot() -> Figure:
     figure = new_figure("Normal lead, dot and superconductor under a bias step (insets: both leads normal)", 8, 9)
     left, right, pair = figure.subplots(3, sharex=True)
-    insets = [ax.inset_axes((0.64, 0.66, 0.34, 0.3)) for ax in (left, right)]
+    insets = [ax.inset_axes((0.62, 0.58, 0.36, 0.38)) for ax in (left, right)]
     for bias in (0.3, 0.6, 0.9, 1.2):
         for axes, result in (((left, right), runs.normal_dot(bias)), (insets, runs.normal_dot(bias, 0.0))):
             axes[0].plot(result.times, result.current["L"])
@@ -42,7 +43,7 @@ def normal_dot() -> Figure:
         result = runs.normal_dot(bias)
         pair.plot(result.times, np.abs(result.pairing[:, 0]), label=f"$U_L$ = {bias:g}")
     for ax, inset, label in zip((left, right), insets, (J_L, J_R)):
-        ax.set(ylabel=label, ylim=(-0.01, 0.27), xlim=(0, 50))
+        ax.set(ylabel=label, xlim=(0, 50))
         inset.tick_params(labelsize=7)
     pair.set(xlabel=TIME, ylabel=PAIRING)
     figure.legend(loc="outside lower center", ncols=4)

@@ -19,6 +19,26 @@ from jaxbdg.system.junction import Junction
 from jaxbdg.system.nambu import Nambu
 
 
+class _Frozen(eqx.Module):
+    """A function as it is now, so that a later change to its closure cannot reach only a part of a solver."""
+
+    constants: list[np.ndarray]
+    program: Any = eqx.field(static=True)
+    structure: Any = eqx.field(static=True)
+
+    def __init__(self, function: Callable[[Observables], Any], example: Observables) -> None:
+        closed, shapes = jax.make_jaxpr(lambda seen: function(seen), return_shape=True)(example)
+        if is_traced(closed.consts):
+            raise TypeError(
+                "interaction holds a JAX tracer, but only the drive can be differentiated. Use plain numbers."
+            )
+        self.constants = [np.array(one) for one in closed.consts]
+        self.program, self.structure = closed.jaxpr, jax.tree.structure(shapes)
+
+    def __call__(self, seen: Observables) -> Any:
+        return self.structure.unflatten(jax.core.eval_jaxpr(self.program, self.constants, *jax.tree.leaves(seen)))
+
+
 class Feedback(eqx.Module):
     interaction: Callable[[Observables], Mapping[str, Any]]
     seen: Int[AnyArray, " seen"]  # which of the engine's observables the interaction reads
@@ -65,10 +85,8 @@ def make_feedback(interaction: Any, junction: Junction, nambu: Nambu) -> Feedbac
         _check_fields(jax.eval_shape(lambda seen: interaction(seen), example), junction, len(pairs))
     except jax.errors.JAXTypeError as error:
         raise TypeError("interaction must be traceable by JAX: use jax.numpy, and jax.numpy.where for `if`.") from error
-    if not isinstance(interaction, Hubbard):  # later changes to its closure must not reach a compiled solver halfway
-        interaction = eqx.filter_closure_convert(interaction, example)
-    if is_traced(interaction):
-        checks.numbers("interaction", jax.tree.leaves(interaction))
+    if not isinstance(interaction, Hubbard):
+        interaction = _Frozen(interaction, example)
     return Feedback(interaction, feedback.seen, feedback.leads, nambu.sites, pairs, bonds)
 
 

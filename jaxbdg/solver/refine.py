@@ -81,8 +81,8 @@ class Planner:
         self.executor = executor
 
         since = self.drive.since_jump(times)
-        is_wide = 2 * max(half_widths(system), default=0) > WIDE * unit
-        self.exempt = is_wide & (since < times) & (since < 0.999 * min(1 / unit, signals.end / 10))
+        self._is_wide = 2 * max(half_widths(system), default=0) > WIDE * unit
+        self.exempt = self._is_wide & (since < times) & (since < 0.999 * min(1 / unit, signals.end / 10))
 
     def ensemble(self, grids: Grids, checking: bool = False) -> Ensemble:
         mesh = (grids.finer_mesh() if checking else grids).mesh
@@ -188,7 +188,7 @@ class Planner:
         step = STEP_SAFETY * distance(values - richardson(coarse, middle))
         if not options.extrapolate:
             values, step = fine, step + spread / 3
-        step = envelope(step) * np.where(self.exempt[outputs], 4, 1) + self._kicks(grids, times)
+        step = envelope(step) * self._slowness(grids, outputs) + self._kicks(grids, times)
         mesh = MESH_SAFETY * envelope(distance(checked - (fine if level == 1 else middle))) + ensemble.defect
         residual = max((fit.residual for fit in self.executor.fits), default=0.0) * bool(self.signals.channels)
         rounding = 1e-14 if options.precision == "double" else 3e-7
@@ -205,6 +205,12 @@ class Planner:
         return witnesses, np.column_stack(
             [np.searchsorted(witnesses, times - span), np.searchsorted(witnesses, times) + 1]
         )
+
+    def _slowness(self, grids: Grids, outputs: slice) -> np.ndarray:
+        """A wide band answers a jump as t log t, which the first few steps after it approach only slowly."""
+        steps = self.drive.since_jump(self.times[outputs]) / grids.step
+        near = self._is_wide & (steps > 0) & (steps < 4)
+        return np.where(near, 4 - 2 * np.log(np.where(near, steps / 4, 1)), np.where(self.exempt[outputs], 2, 1))
 
     def _kicks(self, grids: Grids, times: np.ndarray) -> np.ndarray:
         """A term with the area a inside one step turns a state by 2 atan(a / 2), and all grids agree on that error."""

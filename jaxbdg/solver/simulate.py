@@ -60,7 +60,7 @@ def simulate(
         >>> import jaxbdg as jb
         >>> result = jb.simulate(jb.models.dot(), [1.0, 2.0], bias={"L": 1.0})
         >>> [round(float(current), 2) for current in result.current["L"]]
-        [0.4, 0.28]
+        [0.42, 0.29]
     """
     drive = parse_drive(check_junction(junction), bias, gate, peierls, pairing, terms)
     return _simulate(junction, checks.output_times(times), drive, parse_options(tolerance, options))

@@ -65,12 +65,17 @@ def _in_gap(system: OpenSystem, low: float, high: float) -> list[States]:
     if high <= low:
         return []
     roots: list[float] = []
-    for k in np.flatnonzero((levels(low) < 0) & (levels(high) >= 0))[::-1]:
-        start = roots[-1] if roots else low
+    # Σ can diverge at an edge, and its rounding then spoils the small eigenvalues. So look from further away as well.
+    insets = np.minimum(margin * np.array([0, 1e2, 1e4, 1e6]), (high - low) / 4)
+    lows, highs = low + insets, high - insets * (not around_zero)
+    below, above = np.array([levels(e) < 0 for e in lows]), np.array([levels(e) >= 0 for e in highs])
+    for k in np.flatnonzero(below.any(axis=0) & above.any(axis=0))[::-1]:
+        start, stop = lows[below[:, k]][-1], highs[above[:, k]][-1]
+        start = max([start, *roots[-1:]])
         if levels(start)[k] >= 0:
             roots.append(start)
         else:
-            roots.append(brentq(lambda e, k=k: levels(e)[k], start, high, xtol=1e-16 * unit, rtol=1e-15, maxiter=300))
+            roots.append(brentq(lambda e, k=k: levels(e)[k], start, stop, xtol=1e-16 * unit, rtol=1e-15, maxiter=300))
     energies = np.array(roots)
     apart = [b - a > _CLUSTER * _clearance(system, a) + system.resolution for a, b in zip(roots[:-1], roots[1:])]
     clusters = np.split(energies, np.flatnonzero(apart) + 1) if roots else []
@@ -137,7 +142,7 @@ def _in_continuum(system: OpenSystem, known: States) -> list[States]:
         return dark
 
     reach = system.norm + system.broadening + system.nambu.unit
-    continuum(system, Mesh(0.0, Stretch(0.0, reach), 1e-6, pole_tolerance=1e-6), known, search)
+    continuum(system, Mesh(0.0, Stretch(0.0, reach), 1e-4, pole_tolerance=1e-5), known, search)
     return found
 
 

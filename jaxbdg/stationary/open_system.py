@@ -99,7 +99,10 @@ class OpenSystem:
 
     def levels(self, energy: float) -> Float[np.ndarray, " size"]:
         """The ascending eigenvalues of E - H - Σ(E) in a gap, where each rises with E."""
-        band = self._banded(np.array([energy]), self.self_energy(np.array([energy])))[0]
+        sigma = self.self_energy(np.array([energy]))
+        band = self._banded(np.array([energy]), (sigma + dagger(sigma)) / 2)[
+            0
+        ]  # near an edge, it is not quite Hermitian
         return scipy.linalg.eigvals_banded(band[self._width : 2 * self._width + 1], check_finite=False)
 
     def full_fields(self, states: States) -> Complex[np.ndarray, "rows M"]:

@@ -71,6 +71,12 @@ def reservoir(lead: PeriodicLead | WideLead) -> Reservoir:
             radii += [radius] * len(vectors)
             couplings += list(vectors)
     columns = np.array(couplings, complex).reshape(len(energies), len(lead.contact)).T
+    if isinstance(lead, PeriodicLead) and not found.bands.size:  # then the end states are all that there is
+        strength = np.linalg.norm(lead.coupling) ** 2
+        if abs(np.linalg.norm(columns) ** 2 - strength) > 1e-7 * strength:
+            raise ValueError(
+                f"Lead {lead.name!r} has only flat bands, whose states were not all found. Give them a width."
+            )
     return Reservoir(lead, found, np.array(energies), columns, np.array(radii))
 
 
@@ -79,7 +85,8 @@ def _pole_candidates(lead: PeriodicLead, found: Spectrum) -> np.ndarray:
     size = surface.energy_range(lead)
     candidates = []
     angles = np.pi * np.sin(np.pi / 2 * (np.arange(60) + 0.43) / 60) ** 2
-    for low, high in zip(found.edges[:-1], found.edges[1:]):
+    points = distinct(np.concatenate([found.edges, found.flat]), 1e-12 * size)
+    for low, high in zip(points[:-1], points[1:]):
         if low >= 0 or high - low < 1e-7 * size:
             continue
         energies = low + (high - low) * np.sin(angles / 2) ** 2

@@ -1,0 +1,185 @@
+"""A junction between long finite leads, solved with sparse linear algebra and an adaptive Runge-Kutta method."""
+
+import numpy as np
+import scipy.integrate
+import scipy.linalg
+import scipy.sparse as sp
+import scipy.sparse.linalg
+
+
+def fermi_function(hamiltonian, temperature, vectors):
+    """f(H) @ vectors, as a sum over poles on the imaginary axis."""
+    if temperature:  # Ozaki's continued fraction of tanh
+        k = np.arange(1, 60)
+        values, modes = scipy.linalg.eigh_tridiagonal(np.zeros(60), 0.5 / np.sqrt(4 * k**2 - 1))
+        poles, weights = temperature / values[30:], temperature * (modes[0, 30:] / values[30:]) ** 2 / 4
+    else:  # the trapezoidal rule for the integral over log(frequency)
+        poles = np.exp(np.arange(-19, 19, 0.6))
+        weights = poles * 0.6 / (2 * np.pi)
+    total = vectors / 2
+    for pole, weight in zip(poles, weights):
+        solver = scipy.sparse.linalg.splu(sp.csc_array(hamiltonian - 1j * pole * sp.eye_array(len(vectors))))
+        total = total - weight * (solver.solve(vectors) + solver.solve(vectors, "H"))
+    return total
+
+
+class Finite:
+    """The basis is (electron, hole) for each orbital in turn: the center, then cell 0 of each lead, then cell 1, ..."""
+
+    def __init__(self, junction, cells, *, bias=None, gate=None, peierls=None, pairing=None, terms=None, breaks=()):
+        self.junction, self.n, self.breaks = junction, junction.sites, sorted(breaks)
+        self.sign, self.spins = (-1, 2) if junction.form == "singlet" else (1, 1)
+        self.bias, self.gate, self.peierls, self.pairing = (one or {} for one in (bias, gate, peierls, pairing))
+        self.terms = terms or []
+        leads = list(junction.leads.values())
+
+        def blocks(name):
+            return scipy.linalg.block_diag(*(getattr(lead, name) for lead in leads))
+
+        self.cell = len(blocks("onsite"))
+        self.owner = np.repeat(np.arange(len(leads)), [len(lead.onsite) for lead in leads])
+        onsite = self.nambu(blocks("onsite") - junction.mu * np.eye(self.cell), blocks("gap"))
+        forward = sp.kron(sp.eye_array(cells, k=1), self.nambu(blocks("hopping"), blocks("hopping_gap")))
+        inner = sp.kron(sp.eye_array(cells), onsite) + forward + forward.conj().T
+        self.leads = sp.block_diag([sp.csr_array((2 * self.n, 2 * self.n)), inner], format="csr")
+        self.near = 2 * (self.n + self.cell)
+        self.speed = 2 * np.linalg.norm(blocks("hopping"), 2) + 2 * np.linalg.norm(blocks("hopping_gap"), 2)
+
+    def nambu(self, normal, pairing):
+        parts = normal, pairing, -self.sign * np.conj(pairing), -np.conj(normal)
+        return sum(np.kron(part, unit.reshape(2, 2)) for part, unit in zip(parts, np.eye(4)))
+
+    def center(self, t):
+        """K and Δ of the center, or those at rest for t = None."""
+        normal = self.junction.hamiltonian - self.junction.mu * np.eye(self.n)
+        pairing = np.array(self.junction.pairing)
+        if t is None:
+            return normal, pairing
+        for (i, j), pulse in self.peierls.items():
+            normal[i, j] *= np.exp(1j * pulse(t))
+            normal[j, i] *= np.exp(-1j * pulse(t))
+        for site, pulse in self.gate.items():
+            normal[site, site] += pulse(t)
+        for key, pulse in self.pairing.items():
+            i, j = key if isinstance(key, tuple) else (key, key)
+            pairing[i, j] += pulse(t)
+            pairing[j, i] -= self.sign * pulse(t) * (i != j)
+        return normal + sum(np.asarray(matrix) * pulse(t) for matrix, pulse in self.terms), pairing
+
+    def rates(self, t):
+        return np.array([self.bias[name](t) if name in self.bias else 0.0 for name in self.junction.leads])
+
+    def local(self, center, phases):
+        """The center and the contacts."""
+        turn, leads = np.exp(1j * phases[self.owner])[:, None], self.junction.leads.values()
+        normal, anomalous = np.vstack([x.coupling for x in leads]), np.vstack([x.coupling_gap for x in leads])
+        contact = self.nambu(turn * normal, anomalous / turn)
+        return np.block([[self.nambu(*center), contact.conj().T], [contact, np.zeros((len(contact),) * 2)]])
+
+    def at_rest(self, center=None):
+        local = sp.coo_array(self.local(center or self.center(None), np.zeros(len(self.junction.leads))))
+        local.resize(self.leads.shape)
+        return self.leads + local
+
+    def _integrate(self, derivative, values, start, stop):
+        inner = [t for t in self.breaks if min(start, stop) < t < max(start, stop)]
+        points = sorted([start, stop, *inner], reverse=bool(stop < start))
+        for a, b in zip(points[:-1], points[1:]):
+            low, high = min(a, b) + 1e-12, max(a, b) - 1e-12
+            values = scipy.integrate.solve_ivp(
+                lambda t, y, low=low, high=high: derivative(min(max(t, low), high), y),
+                (a, b), values, method="DOP853", t_eval=[b], rtol=1e-9, atol=1e-10, max_step=0.3,
+            ).y[:, -1] if a != b else values  # fmt: skip
+        return values
+
+    def heisenberg(self, t):
+        """U(t)† on the center and the first cells, and the biases' phases at t."""
+        count, near = len(self.junction.leads), self.near
+        size = min(self.leads.shape[0], near + 2 * self.cell * int(1.2 * self.speed * t + 14))
+        leads = self.leads[:size, :size]
+
+        def derivative(time, y):
+            vectors = y[count:].reshape(size, near)
+            change = leads @ vectors
+            change[:near] += self.local(self.center(time), y[:count].real) @ vectors[:near]
+            return np.concatenate([self.rates(time), -1j * change.ravel()])
+
+        points = [one for one in self.breaks if one < t]
+        phases = scipy.integrate.quad_vec(self.rates, 0, t, epsabs=1e-11, points=points)[0]
+        found = self._integrate(derivative, np.concatenate([phases, np.eye(size, near).ravel()]) + 0j, t, 0)
+        return np.pad(found[count:].reshape(size, near), ((0, self.leads.shape[0] - size), (0, 0))), phases
+
+    def two_time(self, times):
+        """<Ψ†_b(t') Ψ_a(t)> and the anticommutator, as [t, t', a, b], and the phases."""
+        columns, phases = zip(*map(self.heisenberg, times))
+        vectors = np.hstack(columns)
+        filled = fermi_function(self.at_rest(), self.junction.temperature, vectors)
+        shape = len(times), self.near, len(times), self.near
+        return *((vectors.conj().T @ one).reshape(shape).swapaxes(1, 2) for one in (filled, vectors)), phases
+
+    def observables(self, moments, center, phases):
+        """From moments[a, b] = <Ψ†_b Ψ_a>, by the continuity equation."""
+        n, charge = self.n, np.tile([1, -1], self.near // 2)
+        flows = self.spins * (charge[:, None] * self.local(center, phases) * moments.T).imag  # into a, from b
+        into_center = flows[: 2 * n, 2 * n :].sum(axis=0)
+        return {
+            "current": np.bincount(np.repeat(self.owner, 2), into_center),
+            "density": self.spins * np.diag(moments)[: 2 * n : 2].real,
+            "pairing": moments[: 2 * n : 2, 1 : 2 * n : 2],
+            "bonds": 2 * flows[: 2 * n : 2, : 2 * n : 2].T,
+            "moments": self.spins * moments[: 2 * n : 2, : 2 * n : 2],
+        }
+
+    def solve(self, times):
+        moments, _, phases = self.two_time(times)
+        found = [self.observables(moments[k, k], self.center(t), phases[k]) for k, t in enumerate(times)]
+        return {name: np.array([one[name] for one in found]) for name in found[0]}
+
+    def solve_interacting(self, times, dress):
+        """`dress(center, observables)` gives the (K, Δ) with the fields in it. Every orbital is propagated."""
+        count, near, rest = len(self.junction.leads), self.near, np.zeros(len(self.junction.leads))
+
+        def consistent(bare, moments, phases):
+            center = bare
+            for _ in range(12):  # bond currents depend on the Peierls phases that they cause
+                center = dress(bare, self.observables(moments, center, phases))
+            return center
+
+        center = self.center(None)
+        for _ in range(200):
+            energies, vectors = np.linalg.eigh(self.at_rest(center).toarray())
+            vectors = vectors * np.sqrt((1 - np.tanh(energies / (2 * self.junction.temperature))) / 2)
+            before, center = center, consistent(self.center(None), vectors[:near] @ vectors[:near].conj().T, rest)
+            if np.abs(np.subtract(before, center)).max() < 1e-10:
+                break
+        vectors = vectors[:, np.linalg.norm(vectors, axis=0) > 1e-5]
+
+        def unpack(time, y):
+            phases, states = y[:count].real, y[count:].reshape(vectors.shape)
+            moments = states[:near] @ states[:near].conj().T
+            return states, moments, consistent(self.center(time), moments, phases), phases
+
+        def derivative(time, y):
+            states, _, center, phases = unpack(time, y)
+            change = self.leads @ states
+            change[:near] += self.local(center, phases) @ states[:near]
+            return np.concatenate([self.rates(time), -1j * change.ravel()])
+
+        values, found = np.concatenate([rest, vectors.ravel()]), []
+        for start, stop in zip([0, *times], times):
+            values = self._integrate(derivative, values, start, stop)
+            found.append(self.observables(*unpack(stop, values)[1:]))
+        return {name: np.array([one[name] for one in found]) for name in found[0]}
+
+
+def true_error(result, expected, unit=1.0):
+    """The largest deviation at each time, with currents in the given unit."""
+    currents = np.transpose([result.current[name] for name in result.junction.leads])
+    pairs, bonds = (tuple(np.array(one, int).reshape(-1, 2).T) for one in (result.pairs, result.bonds))
+    deviations = [
+        (currents - expected["current"]) / unit,
+        np.asarray(result.density) - expected["density"],
+        np.asarray(result.pairing) - expected["pairing"][:, *pairs],
+        (np.asarray(result.bond_currents) - expected["bonds"][:, *bonds]) / unit,
+    ]
+    return np.abs(np.hstack(deviations)).max(axis=1)

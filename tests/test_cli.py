@@ -1,0 +1,33 @@
+import re
+
+import pytest
+
+import jaxbdg as jb
+from jaxbdg.cli import main
+
+
+def test_run_prints_draws_and_saves(tmp_path, capsys):
+    picture, out = tmp_path / "current.png", tmp_path / "run.npz"
+    assert main(["run", "--bias", "1", "--t-max", "30", "--plot", str(picture), "--out", str(out)]) == 0
+    printed = capsys.readouterr()
+    assert "device: " in printed.out and not printed.err  # no bar in a log
+    assert float(re.search(r"late mean current: (\S+)", printed.out)[1]) == pytest.approx(0.1918, abs=3e-3)
+    assert picture.read_bytes().startswith(b"\x89PNG") and jb.load(out).times[-1] == 30
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("run --gamma -1", "gamma must be 0 or more"),
+        ("run --t-max 0", "--t-max must be more than 0"),
+        ("run --bias nan", "--bias contains NaN"),
+        ("run --plot nowhere/current.png", "--plot: cannot write into the folder"),
+        ("run --plot current.doc", "names no picture format"),
+        ("paper figure1", "Choose from normal-dot"),
+    ],
+)
+def test_bad_flags_are_refused_before_any_work(arguments, message, capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert main(arguments.split()) == 2
+    printed = capsys.readouterr()
+    assert message in printed.err and not printed.out and not list(tmp_path.iterdir())
