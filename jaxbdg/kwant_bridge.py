@@ -59,7 +59,7 @@ def from_kwant(
     names = [str(k) for k in range(len(system.leads))] if names is None else list(names)
     if len(set(names)) != len(names) or len(names) != len(system.leads):
         raise ValueError(f"names must give the {len(system.leads)} leads distinct names, got {names}.")
-    center, orbitals, _ = system.hamiltonian_submatrix(params=params, return_norb=True)
+    center, orbitals = _matrix(system, params)
     cells = [_cells(system, k, orbitals, params) for k in range(len(names))]
     if charge is None:
         if particle_hole is not None:
@@ -81,6 +81,12 @@ def from_kwant(
     return junction, dict(zip(system.sites, places))
 
 
+def _matrix(system: Any, params: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The Hamiltonian, and the number of orbitals of each site."""
+    matrix, orbitals, _ = system.hamiltonian_submatrix(params=params, return_norb=True)
+    return matrix, np.array(orbitals, int)
+
+
 def _cells(system: Any, index: int, orbitals: np.ndarray, params: Any) -> _Cells:
     """kwant's first cell of a lead hops to an interface, which belongs to the scattering region."""
     lead = system.leads[index]
@@ -91,9 +97,7 @@ def _cells(system: Any, index: int, orbitals: np.ndarray, params: Any) -> _Cells
     interface = [starts[site] + k for site in system.lead_interfaces[index] for k in range(orbitals[site])]
     coupling, hopping = np.zeros((len(onsite), orbitals.sum()), complex), np.zeros_like(onsite)
     coupling[:, interface], hopping[: len(interface)] = inward, inward.conj().T
-    return _Cells(
-        onsite, hopping, coupling, lead.hamiltonian_submatrix(params=params, return_norb=True)[1][: lead.cell_size]
-    )
+    return _Cells(onsite, hopping, coupling, _matrix(lead, params)[1][: lead.cell_size])
 
 
 def _normal_form(form: Form | None, orbitals: np.ndarray) -> Form:

@@ -37,7 +37,7 @@ def to_xarray(result: Result) -> "xarray.Dataset":
         axes = [f"operator_{name}_index"] * (value.ndim - result.error.ndim)
         data[f"operator_{name}"] = variable([part.operators[name] for part in parts], *axes)
     if result.occupations is not None:
-        data["occupations"] = (*batch, "time", "level"), np.asarray(result.occupations)
+        data["occupations"] = variable([part.occupations for part in parts], "level")
     coordinates: dict[str, Any] = {"part": ["total", "bound", "continuum"], "time": times, "lead": leads}
     coordinates["site"] = np.arange(result.junction.sites)
     coordinates["bond"] = [f"{i}-{j}" for i, j in result.bonds]

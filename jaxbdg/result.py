@@ -28,6 +28,7 @@ class Observables(eqx.Module):
         pairing: <c_j c_i> for each (i, j) in `pairs`. In the singlet form that is <c↓ c↑> on each site.
         bond_currents: the current from i to j for each (i, j) in `bonds`.
         operators: the expectation values of the operators that were asked for.
+        occupations: if asked for, the occupation of each of `bound_states(junction)`, for one spin.
     """
 
     current: dict[str, Float[Array, "..."]]
@@ -35,6 +36,7 @@ class Observables(eqx.Module):
     pairing: Complex[Array, "... pairs"]
     bond_currents: Float[Array, "... bonds"]
     operators: dict[str, Float[Array, "..."]]
+    occupations: Float[Array, "... levels"] | None
     pairs: Pairs = eqx.field(static=True)
     bonds: Pairs = eqx.field(static=True)
 
@@ -58,6 +60,7 @@ class Observables(eqx.Module):
         shown = {f"current[{name!r}]": value for name, value in self.current.items()}
         shown |= {"density": self.density, "pairing": self.pairing}
         shown |= {f"operators[{name!r}]": value for name, value in self.operators.items()}
+        shown |= {} if self.occupations is None else {"occupations": self.occupations}
         return [_summary(name, value) for name, value in shown.items()]
 
 
@@ -100,14 +103,12 @@ class Result(Observables):
     Attributes:
         bound, continuum: the shares of the states that began as bound and as scattering states.
         error: the estimated largest error at each time, with currents in units of the junction's energy scale.
-        occupations: if asked for, the occupation of each of `bound_states(junction)`, for one spin.
     """
 
     times: Float[Array, " times"]
     bound: Observables
     continuum: Observables
     error: Float[Array, " times"]
-    occupations: Float[Array, "times levels"] | None
     record: Record = eqx.field(static=True)
 
     @property
@@ -120,9 +121,8 @@ class Result(Observables):
         return self.record.settings
 
     def __repr__(self) -> str:
-        extra = {"occupations": self.occupations} if self.occupations is not None else {}
-        lines = [_summary(name, value) for name, value in (extra | {"error": self.error}).items()]
-        return "\n  ".join([f"Result of {self.junction!r}", _summary("times", self.times), *self._lines(), *lines])
+        lines = [_summary("times", self.times), *self._lines(), _summary("error", self.error)]
+        return "\n  ".join([f"Result of {self.junction!r}", *lines])
 
     # These conveniences are built on top of this module, hence the late imports.
 

@@ -27,9 +27,9 @@ def save(result: Result, path: str | os.PathLike[str]) -> None:
     junction = result.junction
     leads: list[dict[str, Any]] = []
     arrays = {"times": result.times, "error": result.error}
-    arrays |= {} if result.occupations is None else {"occupations": result.occupations}
     for label, part in zip(_PARTS, (result, result.bound, result.continuum)):
         arrays |= {f"{label}.{kind}": getattr(part, kind) for kind in _PLAIN}
+        arrays |= {} if part.occupations is None else {f"{label}.occupations": part.occupations}
         for kind in _NAMED:
             arrays |= {f"{label}.{kind}.{k}": getattr(part, kind)[name] for k, name in enumerate(getattr(result, kind))}
     stored: dict[str, Any] = {
@@ -62,7 +62,6 @@ def load(path: str | os.PathLike[str]) -> Result:
         rest: dict[str, Any] = {
             "times": arrays["times"],
             "error": arrays["error"],
-            "occupations": arrays.get("occupations"),
         }
         record = Record(_junction(header["junction"], arrays), header["settings"])
     except (KeyError, TypeError, ValueError) as error:
@@ -75,6 +74,7 @@ def _observables(label: str, header: dict[str, Any], arrays: dict[str, np.ndarra
     return {
         **{kind: arrays[f"{label}.{kind}"] for kind in _PLAIN},
         **{kind: {name: arrays[f"{label}.{kind}.{k}"] for k, name in enumerate(header[kind])} for kind in _NAMED},
+        "occupations": arrays.get(f"{label}.occupations"),
         **{kind: tuple(map(tuple, header[kind])) for kind in ("pairs", "bonds")},
     }
 

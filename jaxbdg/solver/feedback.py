@@ -60,7 +60,7 @@ class Feedback(eqx.Module):
         cuts = np.cumsum([len(self.leads), self.sites, len(self.pairs)])
         current, density, pairing, flows = jnp.split(values.astype(complex), cuts)
         return Observables(
-            dict(zip(self.leads, current.real)), density.real, pairing, flows.real, {}, self.pairs, self.bonds
+            dict(zip(self.leads, current.real)), density.real, pairing, flows.real, {}, None, self.pairs, self.bonds
         )
 
     def fields(self, values: Array) -> tuple[Float[Array, " n"], Complex[Array, " pairs"], Float[Array, " bonds"]]:

@@ -35,7 +35,7 @@ class Layout:
         self.system, self.levels = system, 0 if probed is None else len(probed)
         nambu, contacts = system.nambu, len(system.contacts)
         terms = Terms(nambu, channels, feedback is not None)
-        self.targets = Targets(nambu, channels, terms, operators, self.levels)
+        self.targets = Targets(nambu, channels, terms, operators, None if probed is None else self.levels)
         hamiltonian, contact = terms.hamiltonian(), terms.contacts()
         gauge = np.array([terms.factor((), terms.gates(i)) for i in range(nambu.sites)] if self.levels else [], int)
         self.columns = terms.columns()

@@ -129,7 +129,6 @@ class Solver:
             bound=Observables(**unpack(values[:, 1])),
             continuum=Observables(**unpack(values[:, 0] - values[:, 1])),
             error=error,
-            occupations=values[:, 0, layout.targets.occupations].real if self._options.occupations else None,
             record=Record(self.junction, self.settings | {"drive": described}),
         )
         return jax.tree.map(lambda leaf: leaf if is_traced(leaf) else jax.device_put(leaf), result)

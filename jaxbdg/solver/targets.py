@@ -31,10 +31,16 @@ class Targets:
     """Amplitudes are counted as the center, the overlaps with `levels` bound states, the contacts and the fields."""
 
     def __init__(
-        self, nambu: Nambu, channels: tuple[Channel, ...], terms: Terms, operators: dict[str, np.ndarray], levels: int
+        self,
+        nambu: Nambu,
+        channels: tuple[Channel, ...],
+        terms: Terms,
+        operators: dict[str, np.ndarray],
+        levels: int | None,
     ) -> None:
         n, spins = nambu.sites, nambu.degeneracy
-        self._nambu, self._levels = nambu, levels
+        self._nambu, self._has_occupations = nambu, levels is not None
+        self._levels = levels = levels or 0
         self._moments: dict[tuple[int, int], int] = {}
         self._terms: list[Term] = []
         self._scales: list[float] = []
@@ -65,7 +71,7 @@ class Targets:
             name: np.reshape([self._add_operator(one, terms) for one in stack.reshape(-1, n, n)], stack.shape[:-2])
             for name, stack in operators.items()
         }
-        self.occupations = np.array([self._add([Term(k, k, 1)]) for k in range(2 * n, 2 * n + levels)], int)
+        self._occupations = np.array([self._add([Term(k, k, 1)]) for k in range(2 * n, 2 * n + levels)], int)
         self.scales = np.array(self._scales)  # in which each error is measured
 
         # Self-consistent fields see the observables that the undriven junction has.
@@ -116,6 +122,7 @@ class Targets:
             "pairing": values[..., self._pairing],
             "bond_currents": values[..., self._bond_currents].real,
             "operators": {name: values[..., k].real for name, k in self._operators.items()},
+            "occupations": values[..., self._occupations].real if self._has_occupations else None,
             "pairs": self.pairs,
             "bonds": self.bonds,
         }

@@ -9,8 +9,9 @@ def normal_dot(times, level, gammas, bias, stop=np.inf):
     The first lead has the bias until `stop`. The amplitude obeys A' = i (E - level + U + iΓ/2) A - i.
     """
     nodes, weights = np.polynomial.legendre.leggauss(12)
-    energies = (np.arange(-3000, 3000, 0.5)[:, None] + (nodes + 1) / 4).ravel()
-    weights = np.tile(weights / 4, 12000) * -np.sign(energies) / 2  # f - 1/2
+    energies = (np.arange(-15000, 15000, 0.5)[:, None] + (nodes + 1) / 4).ravel()
+    weights = np.tile(weights / 4, 60000) * -np.sign(energies) / 2  # f - 1/2
+    weights *= np.exp(-((energies / 7000) ** 4))  # a hard cutoff would ring at the earliest times
     detuning = energies - level + 0.5j * sum(gammas)
     found = []
     for t in times:

@@ -22,7 +22,8 @@ def dying(*arguments):
         os.kill(os.getpid(), signal.SIGKILL)
     return leg(*arguments)
 kernels.leg = dying
-jb.simulate(jb.models.dot(), [5.0, 20.0], bias={"L": 1.0}, tolerance=1e-2, checkpoint=sys.argv[1], checkpoint_interval=0)
+options = {"tolerance": 1e-2, "checkpoint": sys.argv[1], "checkpoint_interval": 0}
+jb.simulate(jb.models.dot(), [5.0, 20.0], bias={"L": 1.0}, **options)
 """
 
 

@@ -1,35 +1,46 @@
+import functools
+import json
 import re
 import socket
 import subprocess
 import sys
-from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
+import sharded
 
 import jaxbdg as jb
 from jaxbdg.solver import kernels
 
-SCRIPT = [sys.executable, str(Path(__file__).with_name("sharded.py"))]
+SCRIPT = [sys.executable, sharded.__file__]
 
 
-@pytest.mark.parametrize(
-    "case", ["values", *(pytest.param(one, marks=pytest.mark.slow) for one in ("gradients", "others"))]
-)
+@functools.cache
+def on_one_device(case):
+    return sharded.compute(case)
+
+
+def assert_same(printed, case):
+    np.testing.assert_allclose(json.loads(printed.splitlines()[-1]), on_one_device(case), atol=1e-12, rtol=0)
+
+
+@pytest.mark.parametrize("case", ["values", pytest.param("others", marks=pytest.mark.slow)])
 def test_four_devices_equal_one(case):
-    assert "equal" in subprocess.run([*SCRIPT, case, "4"], check=True, stdout=subprocess.PIPE, text=True).stdout
+    assert_same(subprocess.check_output([*SCRIPT, case, "4"], text=True), case)
 
 
 @pytest.mark.slow
-def test_two_processes_equal_one(tmp_path):
+def test_gradients_on_four_devices_and_in_two_processes_equal_those_on_one(tmp_path):
+    assert_same(subprocess.check_output([*SCRIPT, "gradients", "4"], text=True), "gradients")
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
         port = str(free.getsockname()[1])
     commands = [[*SCRIPT, "gradients", "1", port, rank, tmp_path] for rank in "01"]
     processes = [subprocess.Popen(command, stdout=subprocess.PIPE, text=True) for command in commands]
     try:
-        assert all("equal" in process.communicate(timeout=600)[0] for process in processes)
+        for process in processes:
+            assert_same(process.communicate(timeout=600)[0], "gradients")
     finally:
         for process in processes:
             process.kill()

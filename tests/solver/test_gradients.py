@@ -131,7 +131,7 @@ def test_leaving_the_prepared_range_is_noticed(solver):
 
 @pytest.mark.slow
 def test_grad_around_simulate_at_zero_bias_zero_gap_zero_ramp_time_and_a_phase_of_pi():
-    """Against the finite system. Its temperature is low enough to fill a gapped junction like 0, zero modes included."""
+    """Against a finite system that is cold enough to be filled like one at zero temperature."""
     junction = jb.models.dot(phase=np.pi, lead_hopping=2)
     warm = jb.models.dot(phase=np.pi, lead_hopping=2, temperature=0.05)
 

@@ -1,0 +1,40 @@
+"""test_devices.py starts this in processes of its own: `sharded.py CASE DEVICES [PORT RANK FOLDER]`."""
+
+import json
+import sys
+
+import jax
+import numpy as np
+
+import jaxbdg as jb
+
+
+def compute(case, **options):
+    dot = jb.models.dot(level=0.2, phase=1)
+    runs = [(dot, {"chunk": 24})]
+    if case == "others":
+        runs = [(dot, {"interaction": jb.Hubbard(-1.0)}), (jb.models.kitaev(gap=0.6, mu=0.4, phase=1), {})]
+    found = []
+    for junction, extras in runs:
+        solver = jb.prepare(junction, [1.0, 3.0], bias={"L": 0.8}, tolerance=1e-2, **extras, **options)
+        assert solver.settings["stages"][-1]["rows"] % (2 if junction is dot else 4)  # they do not divide evenly
+        result = solver(bias={"L": 0.7})
+        found += [result.current["L"], result.density, abs(result.pairing), result.bound.current["R"]]
+        if case == "gradients":
+            found.append(jax.jit(jax.grad(lambda u, s=solver: s(bias={"L": u}).current["L"].sum()))(0.7))
+    return np.concatenate([np.ravel(one) for one in found]).tolist()
+
+
+def main(case, devices, port=None, rank=None, folder=None):
+    jax.config.update("jax_num_cpu_devices", int(devices))
+    options = {}
+    if port:
+        address = f"127.0.0.1:{port}"
+        jax.distributed.initialize(address, num_processes=2, process_id=int(rank), coordinator_bind_address=address)
+        options = {"checkpoint": f"{folder}/run.npz", "checkpoint_interval": 0}
+    assert jax.device_count() > 1
+    print(json.dumps(compute(case, devices="all", **options)))
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

@@ -1,0 +1,63 @@
+"""The manual, the examples and the notebooks run."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page):
+    """Code that needs a cluster is marked `python no-run`."""
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
+
+
+@pytest.mark.parametrize(
+    "page",
+    [pytest.param(one, id=one.name, marks=[] if one == PAGES[0] else pytest.mark.slow) for one in PAGES if blocks(one)],
+)
+def test_the_code_of_a_page(page, tmp_path, monkeypatch):
+    code = "\n".join(blocks(page))
+    if "import kwant" in code:
+        pytest.importorskip("kwant")
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    exec(compile(code, page.name, "exec"), names)
+    assert "jb" in names
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\(([^)#:]+)[#)]", page.read_text(encoding="utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("script", "pattern", "low", "high"),
+    [
+        ("quiet_switching", r"that is (\S+) times less", 100, float("inf")),
+        ("qubit_flip", r"upper level: ([\d.]+)", 0.99, 1),
+        ("inversion", r"recovered fields: (\S+)", 0, 1e-2),
+    ],
+)
+def test_an_example_reaches_its_goal(script, pattern, low, high, tmp_path):
+    command = [sys.executable, ROOT / "examples" / f"{script}.py"]
+    printed = subprocess.check_output(command, cwd=tmp_path, text=True, env=os.environ | {"MPLBACKEND": "Agg"})
+    assert low <= float(re.search(pattern, printed)[1]) <= high
+    assert (tmp_path / f"{script}.png").exists() and "left the solver's range" not in printed
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
+def test_a_notebook_runs_draws_and_names_its_device(path, tmp_path):
+    nbformat, nbclient = pytest.importorskip("nbformat"), pytest.importorskip("nbclient")
+    notebook = nbformat.read(path, as_version=4)
+    nbclient.execute(notebook, cwd=str(tmp_path), timeout=600)
+    outputs = str([cell.get("outputs") for cell in notebook.cells])
+    assert "Running on" in outputs and "image/png" in outputs and "AccuracyWarning" not in outputs
