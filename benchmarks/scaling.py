@@ -48,9 +48,9 @@ def sites(count: str) -> dict[str, Any]:
     return size(solver) | warm(lambda: solver(bias=BIAS))
 
 
-def long_run() -> dict[str, Any]:
-    """Ten times the length of dot-long, from a cold start."""
-    result = jb.simulate(DOT, 10.0 * np.arange(1, 251), bias=BIAS)
+def length(end: str) -> dict[str, Any]:
+    """A cold start at the default tolerance, where the rows grow with the run too."""
+    result = jb.simulate(DOT, np.linspace(0, float(end), 51), bias=BIAS)
     return {"stages": [(stage["rows"], stage["steps"]) for stage in result.settings["stages"]]}
 
 
@@ -94,9 +94,9 @@ def single_precision() -> dict[str, Any]:
 
 MEASURES = {
     one.__name__: one
-    for one in (paper_run, steps, sites, gradient_time, gradient_memory, efficiency, single_precision, long_run)
+    for one in (paper_run, steps, sites, gradient_time, gradient_memory, efficiency, single_precision, length)
 }
-SIZES = {"steps": (1000, 10_000), "sites": (21, 210)}
+SIZES = {"steps": (1000, 10_000), "sites": (21, 210), "length": (50, 500)}
 
 
 def main() -> None:

@@ -14,7 +14,8 @@ def descend(
     evaluate: Callable[[jax.Array], tuple[tuple[jax.Array, jb.Result], jax.Array]],
     start: np.ndarray,
     evaluations: int,
-    goal: float = -np.inf,
+    goal: float,
+    largest_step: float = 1.0,
 ) -> tuple[np.ndarray, jb.Result]:
     """L-BFGS on `evaluate`, a jitted `jax.value_and_grad(loss, has_aux=True)` whose loss also returns its result.
 
@@ -36,6 +37,8 @@ def descend(
             if lowest < goal:
                 break
             direction, state = update(gradient, state, best)
+            direction *= np.sign(direction @ gradient)  # negative curvature would point it uphill
+            direction /= max(1, np.linalg.norm(direction) / largest_step)
     if np.max(outcome.error) > 4 * outcome.settings["tolerance"]:
         print(f"The pulse has left the solver's range: its error may be {np.max(outcome.error):.0e}. Prepare again.")
     return best, outcome

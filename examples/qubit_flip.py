@@ -1,6 +1,6 @@
 """Find a short gate pulse that inverts the pair of Andreev bound states of a dot.
 
-A weak coupling puts the levels at ±0.04 of the gap, so that several more photons are needed to reach the continuum.
+A weak coupling puts the levels at ±0.02 of the gap, so that several more photons are needed to reach the continuum.
 The pulse is made shorter for as long as the upper level's occupation can be brought above 0.99.
 """
 
@@ -15,8 +15,8 @@ from descent import descend
 
 import jaxbdg as jb
 
-DURATIONS = (8.0, 6.0, 5.0, 4.5, 4.0, 3.5, 3.0, 2.5)
-KNOBS, LARGEST, MISS = 6, 2.0, 0.009
+DURATIONS = (8.0, 6.0, 5.0, 4.0, 3.5, 3.0, 2.75, 2.5, 2.25, 2.0)
+KNOBS, LARGEST, MISS = 6, 2.0, 0.0098
 
 
 def pulse(knobs: jax.Array, duration: float) -> jb.pulses.Spline:
@@ -29,7 +29,7 @@ def main() -> None:
     parser.add_argument("--plot", default="qubit_flip.png")
     flags = parser.parse_args()
 
-    junction, end = jb.models.dot(gamma=0.04), DURATIONS[0] + 0.5
+    junction, end = jb.models.dot(gamma=0.02), DURATIONS[0] + 0.5
     strongest = pulse(np.cos(np.arange(KNOBS)), DURATIONS[-1])
     solver = jb.prepare(junction, [end], gate={0: strongest}, occupations=True)
 
@@ -38,11 +38,13 @@ def main() -> None:
         return 1 - result.occupations[-1, 1], result
 
     evaluate = jax.jit(jax.value_and_grad(loss, has_aux=True))
-    knobs = np.full(KNOBS, 0.15)
+    knobs = np.full(KNOBS, 0.12)
     first = best = pulse(knobs, DURATIONS[0])
     for duration in DURATIONS:
         knobs = knobs * best.stop / duration  # keeps the area
-        knobs, result = descend(functools.partial(evaluate, duration=duration), knobs, flags.evaluations, goal=MISS)
+        knobs, result = descend(
+            functools.partial(evaluate, duration=duration), knobs, flags.evaluations, goal=MISS, largest_step=0.1
+        )
         print(f"duration {duration:g}: occupation {result.occupations[-1, 1]:.4f}")
         if 1 - result.occupations[-1, 1] > MISS:
             break

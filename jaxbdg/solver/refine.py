@@ -141,8 +141,10 @@ class Planner:
         elif coarse_mesh:
             finer = finer.finer_mesh(1)
         if coarse_step and not options.time_step:
-            # Aim a little below the tolerance at fourth order. Exactly half a step reuses two of the three runs.
-            factor = (0.6 * options.tolerance / step) ** 0.25
+            # Aim a little below the tolerance at fourth order or, if that has fallen short in a wide band, at the
+            # second order of its tail. Exactly half a step reuses two of the three runs.
+            fell_short = self._is_wide and grids.step < self.first.step and grids.duration == self.first.duration
+            factor = (0.6 * options.tolerance / step) ** (1 / 2 if fell_short else 1 / 4)
             finer = replace(finer, step=finer.step * (0.5 if 0.47 < factor < 0.58 else np.clip(factor, 0.25, 0.85)))
         if not np.isfinite(estimate.error).all():
             self.obstacle = "The propagation overflowed. Check the size of the drive"
