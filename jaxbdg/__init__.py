@@ -3,8 +3,6 @@
 Importing jaxbdg turns on double precision in JAX. It changes no other global state.
 """
 
-from importlib.metadata import version as _version
-
 import jax as _jax
 
 from jaxbdg import analysis, models, plot, pulses
@@ -20,10 +18,10 @@ from jaxbdg.storage import load
 from jaxbdg.system.checks import AccuracyWarning
 from jaxbdg.system.junction import Junction
 from jaxbdg.system.leads import Lead, WideBandLead
+from jaxbdg.version import __version__ as __version__
 
 _jax.config.update("jax_enable_x64", True)
 
-__version__ = _version("jaxbdg")
 __all__ = [
     "AccuracyWarning",
     "Hubbard",

@@ -67,7 +67,7 @@ def dagger(matrices: AnyArray) -> AnyArray:
 
 
 def serial_blas() -> AbstractContextManager[Any]:
-    """Planning multiplies many small matrices, on which BLAS threads only spin."""
+    """Planning, and the factorisations of a run on a CPU, work on small matrices, on which BLAS threads only spin."""
     return _thread_pools().limit(limits=1, user_api="blas")
 
 

@@ -14,13 +14,13 @@ from jaxtyping import Array, Complex, Float, Int
 
 from jaxbdg.arrays import AnyArray, add_at, namespace
 from jaxbdg.dynamics.entries import Entries, Factors
-from jaxbdg.dynamics.packed import Batch, overlaps, unpack
+from jaxbdg.dynamics.packed import Batch, unpack
 
 
 class View(NamedTuple):
     """How the batch that is stepped relates to the rows: it is either they, or a basis of which they are sums."""
 
-    weigh: Callable[[Batch], Batch]  # overlaps(weigh(a), b) is the weighted sum over the rows
+    weigh: Callable[[Batch], Batch]  # Σ weigh(a) conj(b) is then the weighted sum over the rows
     track: Callable[[Batch], Batch]  # the leading rows, among which are the bound states
 
 
@@ -32,7 +32,7 @@ class Readout(eqx.Module):
     count: int = eqx.field(static=True)
 
     def total(self, amplitudes: Batch, view: View) -> Complex[Array, " pairs"]:
-        moments = overlaps(view.weigh(amplitudes)[self.left.ravel()], amplitudes[self.right.ravel()]).reshape(2, -1)
+        moments = (unpack(view.weigh(amplitudes))[self.left] * unpack(amplitudes)[self.right].conj()).sum(axis=-1)
         return (moments[0] - self.signs * moments[1]) / 2
 
     def bound(self, amplitudes: Batch, view: View, filling: Float[Array, "2 tracked"]) -> Complex[Array, " pairs"]:

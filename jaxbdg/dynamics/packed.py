@@ -44,9 +44,3 @@ def multiply(first: Float[Array, "... 2 rows"], second: Float[Array, "... 2 rows
     real, imaginary = first[..., :1, :], first[..., 1:, :]
     signs = jnp.array([-1, 1], first.dtype).reshape((1,) * (first.ndim - 2) + (2, 1))
     return real * second + imaginary * signs * second[..., ::-1, :]
-
-
-def overlaps(first: Batch, second: Batch) -> Complex[Array, " size"]:
-    """The sum over rows of first · conj(second)."""
-    real = (first[:, 0] * second[:, 0] + first[:, 1] * second[:, 1]).sum(axis=-1)
-    return jax.lax.complex(real, (first[:, 1] * second[:, 0] - first[:, 0] * second[:, 1]).sum(axis=-1))

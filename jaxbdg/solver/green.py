@@ -14,7 +14,7 @@ from jaxbdg.drive.signals import Signals
 from jaxbdg.drive.table import Columns, tabulate
 from jaxbdg.solver.grids import Grids, excess, memory_limit
 from jaxbdg.solver.options import parse_options
-from jaxbdg.solver.refine import MESH_SAFETY, STEP_SAFETY, Planner
+from jaxbdg.solver.planner import MESH_SAFETY, STEP_SAFETY, Planner
 from jaxbdg.solver.run import make_run, richardson
 from jaxbdg.solver.simulate import start_planner
 from jaxbdg.stationary.ensemble import Ensemble

@@ -1,23 +1,23 @@
 """The solver that `prepare` returns."""
 
 import warnings
-from importlib.metadata import version
 from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxbdg.arrays import AnyArray, host_or_jit, is_staging, is_traced, known_value, namespace
+from jaxbdg.arrays import AnyArray, host_or_jit, is_staging, is_traced, known_value, namespace, serial_blas
 from jaxbdg.drive.channels import Drive, parse_drive
 from jaxbdg.drive.signals import NEEDS_PREPARE, Signals
 from jaxbdg.pulses import describe
 from jaxbdg.result import Observables, Record, Result
 from jaxbdg.solver.layout import Layout
-from jaxbdg.solver.refine import Planner, Stage
+from jaxbdg.solver.planner import Planner, Stage
 from jaxbdg.solver.run import richardson
 from jaxbdg.system.checks import AccuracyWarning
 from jaxbdg.system.junction import Junction
+from jaxbdg.version import __version__
 
 _OUT_OF_RANGE = 4  # times the tolerance
 
@@ -59,7 +59,7 @@ class Solver:
         ]
         options = self._options
         return {
-            "jaxbdg": version("jaxbdg"),
+            "jaxbdg": __version__,
             "tolerance": options.tolerance,
             "energy_scale": self._problem.unit,
             "extrapolate": bool(options.extrapolate),
@@ -102,7 +102,8 @@ class Solver:
             raise TypeError(NEEDS_PREPARE)
         signals = Signals(drive, self._end, self._problem.unit, frozen=True)
         planner = Planner(self._problem, signals, self.times, self._options, executor=self._executor)
-        estimates = [planner.estimate(grids, outputs) for outputs, grids in self._stages]
+        with serial_blas():
+            estimates = [planner.estimate(grids, outputs) for outputs, grids in self._stages]
         # The planner interpolates around this drive's jumps, and the solver around those it was prepared for.
         gap = self._observe(signals)[0] - np.concatenate([one.values for one in estimates])
         return np.concatenate([one.error for one in estimates]) + planner.layout.targets.distance(gap)
@@ -115,7 +116,8 @@ class Solver:
 
     def _observe(self, signals: Signals) -> tuple[AnyArray, AnyArray]:
         layout = self._problem.layout(signals.channels)
-        found = self._executor.observe(layout, signals, [run for runs in self._runs for run in runs])
+        with serial_blas():
+            found = self._executor.observe(layout, signals, [run for runs in self._runs for run in runs])
         count = len(self._runs[0])
         return _combined(found[::count], found[count - 1 :: count])
 

@@ -15,8 +15,9 @@ from jaxbdg.solver.checkpoint import Checkpoint, digest
 from jaxbdg.solver.equilibrium import initial_problem
 from jaxbdg.solver.grids import excess, first_grids
 from jaxbdg.solver.options import Options, parse_options
+from jaxbdg.solver.planner import Planner
 from jaxbdg.solver.prepared import Solver
-from jaxbdg.solver.refine import Planner
+from jaxbdg.solver.refine import refine
 from jaxbdg.solver.targets import check_operators
 from jaxbdg.stationary.open_system import OpenSystem
 from jaxbdg.system import checks
@@ -112,11 +113,10 @@ def _prepare(junction: Junction, times: np.ndarray, drive: Drive, options: Optio
 def _solve(junction: Junction, times: np.ndarray, drive: Drive, options: Options) -> tuple[Solver, Any, np.ndarray]:
     with serial_blas():
         planner, checkpoint = start_planner(junction, times, drive, options)
-        stages = planner.refine()
+        stages = refine(planner)
         if checkpoint is not None:
             checkpoint.save()
         error = np.concatenate([stage.estimate.error for stage in stages])
-        planner.warn(error)
         return Solver(junction, planner, stages), np.concatenate([stage.estimate.values for stage in stages]), error
 
 

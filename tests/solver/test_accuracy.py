@@ -49,6 +49,12 @@ def test_a_normal_dot_follows_jauho_wingreen_and_meir(stop, tolerance):
     assert (error < 3 * result.error + 1e-6).all()  # also just after the jump, where the tolerance does not apply
 
 
+def test_a_time_just_after_a_jump_still_has_the_error_before_it_refined():
+    junction, bias = jb.models.dot(), {"L": Step(1.0, stop=9.5)}
+    alone, with_jump = (jb.simulate(junction, times, bias=bias, tolerance=1e-4) for times in ([10.0], [9.5, 10.0]))
+    assert alone.settings["stages"] == with_jump.settings["stages"]
+
+
 def test_halving_the_step_quarters_the_error():
     times, bias = [2.0, 4.0], {"L": Sine(1.0, 1.0)}
     expected = Finite(NARROW, 100, bias=bias).solve(times)
