@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jaxbdg.arrays import AnyArray
@@ -17,6 +18,7 @@ from jaxbdg.dynamics.moments import Readout, View
 from jaxbdg.dynamics.packed import Batch, apply_real, multiply, unpack
 
 ROWS = "rows"  # the name of the mesh axis over which rows are sharded
+KEPT = "kept"  # names the values that spare the reverse pass the recomputation of the memory
 _ITERATIONS = 4  # of the self-consistent fields in a step; each gains a factor of order step times interaction
 
 
@@ -92,11 +94,12 @@ def _through_basis(
     steps: Callable[..., Any], center: Batch, history: list[Batch], weights: Array, tracked: int, observed: Array
 ) -> tuple[Any, Any, Array]:
     """All rows see the same linear map, so it is found on a basis, and observables need only the rows' Gram matrix."""
-    inputs = jnp.concatenate([center, *history]).reshape(-1, len(weights))
+    inputs = checkpoint_name(jnp.concatenate([center, *history]).reshape(-1, len(weights)), KEPT)
     size = len(inputs)
     gram = jax.lax.cond(
         observed, lambda: (inputs * weights[None]) @ inputs.T, lambda: jnp.zeros((size, size), inputs.dtype)
     )
+    gram = checkpoint_name(gram, KEPT)
 
     def times(batch: Batch, matrix: Array) -> Batch:
         return (batch.reshape(-1, size) @ matrix).reshape(len(batch), 2, matrix.shape[1])

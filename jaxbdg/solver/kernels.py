@@ -11,9 +11,9 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Bool, Complex, Int
 
 from jaxbdg.arrays import AnyArray
-from jaxbdg.dynamics.propagate import ROWS, Engine, Grid, Rows, State, propagate
+from jaxbdg.dynamics.propagate import KEPT, ROWS, Engine, Grid, Rows, State, propagate
 
-_CHECKPOINT_BYTES = 4e8  # beyond this, reverse mode keeps only the root of the number of states, and recomputes more
+_CHECKPOINT_BYTES = 4e8  # beyond this, reverse mode keeps only the root of the number of legs, and recomputes more
 
 
 @functools.partial(jax.jit, static_argnames="mesh")
@@ -67,7 +67,7 @@ def all_legs(
     def pick(tree: Any, job: AnyArray) -> Any:
         return jax.tree.map(lambda stack: stack[job], tree)
 
-    @functools.partial(jax.checkpoint, prevent_cse=False)
+    @functools.partial(jax.checkpoint, prevent_cse=False, policy=jax.checkpoint_policies.save_only_these_names(KEPT))
     def advance(state: State, now: Schedule) -> tuple[State, Array]:
         state = jax.lax.cond(now.first, lambda: pick(jobs[2], now.job), lambda: state)
         return leg(engine, *pick(jobs[:2], now.job), state, table[now.slot], destinations[now.slot] < outputs, mesh)
@@ -81,9 +81,17 @@ def all_legs(
 
     state = pick(jobs[2], 0)
     carry = state, jnp.zeros((outputs + 1, 2, engine.readout.count), table.dtype)
-    if count * sum(one.nbytes for one in jax.tree.leaves(state)) < _CHECKPOINT_BYTES:
+    if count * _kept_bytes(engine, state, *table.shape[1:3]) < _CHECKPOINT_BYTES:
         return jax.lax.scan(collect, carry, (schedule, jnp.arange(count)))[0][1][:-1]
     side = math.isqrt(count - 1) + 1
     groups = jax.tree.map(lambda one: jnp.pad(one, (0, -count % side)).reshape(-1, side), (schedule, jnp.arange(count)))
     group = jax.checkpoint(functools.partial(jax.lax.scan, collect), prevent_cse=False)
     return jax.lax.scan(group, carry, groups)[0][1][:-1]
+
+
+def _kept_bytes(engine: Engine, state: State, blocks: int, steps: int) -> int:
+    """What reverse mode stores for one leg: the inputs of its blocks with their Gram matrices, or else its carry."""
+    if not engine.compress:
+        return sum(one.nbytes for one in jax.tree.leaves(state))
+    inputs = 2 * (len(state.center) + steps * engine.center.channels)
+    return blocks * inputs * (inputs + state.center.shape[-1]) * state.center.dtype.itemsize
