@@ -79,6 +79,8 @@ def first_grids(system: OpenSystem, drive: Survey, duration: float, options: Opt
     step = min(0.1 * drift / max(unit, drive.amplitude, drive.frequency / 3), 2 / max(*fastest, unit))
     reach = 2 * (unit + drive.amplitude + min(drive.frequency, 10 * unit + center))
     cutoff = max(reach + unit, min(center, 20 * unit) + reach / 2)
+    if drift < 1 and 2 * max(half_widths(system), default=0) > WIDE * unit:
+        cutoff *= 1.3  # its tail is the noisiest, and a long run is too dear to repeat for that
     return Grids(duration, step, cutoff, max([unit, *half_widths(system)]), tolerance / 4).shortened(duration, options)
 
 
