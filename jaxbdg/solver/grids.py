@@ -75,7 +75,7 @@ def first_grids(system: OpenSystem, drive: Survey, duration: float, options: Opt
         ringing = system.broadening * drive.amplitude / (unit * width) * (unit / width) ** 1.5 if width else 0
         if 2 * width <= WIDE * unit or ringing > tolerance / 3:
             fastest.append(width)
-    drift = min(1, (120 / (duration * unit)) ** 0.25)  # phases drift as duration · step⁴
+    drift = float(np.clip((120 / (duration * unit)) ** 0.25, 0.7, 1))  # phases drift as duration · step⁴
     step = min(0.1 * drift / max(unit, drive.amplitude, drive.frequency / 3), 2 / max(*fastest, unit))
     reach = 2 * (unit + drive.amplitude + min(drive.frequency, 10 * unit + center))
     cutoff = max(reach + unit, min(center, 20 * unit) + reach / 2)
