@@ -46,7 +46,7 @@ def fit_poles(reservoir: Reservoir, duration: float, reach: float, target: float
     best = None
     for order in np.unique([max(1, np.sum(strengths > target / 2**k)) for k in range(1, 9)]):
         poles, vectors = np.linalg.eig(dynamics[:order, :order])
-        poles = poles.real - 1j * np.maximum(np.abs(poles.imag), 1e-3 / duration)  # none may grow
+        poles = poles.real - 1j * np.maximum(np.abs(poles.imag), 1e-9 / duration)  # none may grow
         fit = _least_squares(z, values, weights, poles, np.linalg.solve(vectors, absorb[:order]))
         if best is None or fit.residual < best.residual:
             best = fit
