@@ -80,7 +80,7 @@ def green_functions(
     if size > memory_limit(settings):
         raise ValueError(f"times and sites would take about {size / 1e9:.3g} GB. Ask for fewer, or raise max_memory.")
     with serial_blas():
-        planner = start_planner(junction, times, drive, settings, thinned=False)[0]
+        planner = start_planner(junction, times, drive, replace(settings, cutoff=1e100))[0]  # no thinning
         values, error = _refine(planner, sites)
     if not error.max() <= settings.tolerance:
         warnings.warn(

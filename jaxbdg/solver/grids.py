@@ -65,6 +65,10 @@ def half_widths(system: OpenSystem) -> list[float]:
     return [float(np.abs(one.spectrum.bands).max(initial=0)) for one in system.reservoirs]
 
 
+def has_wide_band(system: OpenSystem) -> bool:
+    return 2 * max(half_widths(system), default=0) > WIDE * system.nambu.unit
+
+
 def first_grids(system: OpenSystem, drive: Survey, duration: float, options: Options) -> Grids:
     unit, tolerance = system.nambu.unit, options.tolerance
     center = system.norm + system.broadening
@@ -79,7 +83,7 @@ def first_grids(system: OpenSystem, drive: Survey, duration: float, options: Opt
     step = min(0.1 * drift / max(unit, drive.amplitude, drive.frequency / 3), 2 / max(*fastest, unit))
     reach = 2 * (unit + drive.amplitude + min(drive.frequency, 10 * unit + center))
     cutoff = max(reach + unit, min(center, 20 * unit) + reach / 2)
-    if drift < 1 and 2 * max(half_widths(system), default=0) > WIDE * unit:
+    if drift < 1 and has_wide_band(system):
         cutoff *= 1.3  # its tail is the noisiest, and a long run is too dear to repeat for that
     return Grids(duration, step, cutoff, max([unit, *half_widths(system)]), tolerance / 4).shortened(duration, options)
 

@@ -13,7 +13,7 @@ from jaxbdg.drive.survey import survey
 from jaxbdg.drive.table import tabulate
 from jaxbdg.solver.checkpoint import Checkpoint
 from jaxbdg.solver.executor import Executor
-from jaxbdg.solver.grids import WIDE, Grids, first_grids, half_widths
+from jaxbdg.solver.grids import Grids, first_grids, has_wide_band
 from jaxbdg.solver.options import Options
 from jaxbdg.solver.problem import Problem
 from jaxbdg.solver.run import Run, make_run, richardson
@@ -79,7 +79,7 @@ class Planner:
             executor = Executor(fits, options, system.center)
         self.executor = executor
 
-        self.is_wide = 2 * max(half_widths(system), default=0) > WIDE * unit
+        self.is_wide = has_wide_band(system)
         self.exempt = self._just_after_jump(times)
 
     def _just_after_jump(self, times: np.ndarray) -> np.ndarray:

@@ -78,7 +78,7 @@ class Solver:
         self, *, bias: Any = None, gate: Any = None, peierls: Any = None, pairing: Any = None, terms: Any = None
     ) -> Result:
         drive = parse_drive(self.junction, bias, gate, peierls, pairing, terms)
-        values, error = self.evaluate(drive)
+        values, error = self._evaluate(drive)
         known = known_value(error)
         if known is not None:
             worst = np.where(self._exempt, 0, known - self._planned_error).max()
@@ -89,15 +89,15 @@ class Solver:
                     AccuracyWarning,
                     stacklevel=2,
                 )
-        return self.result(drive, values, error)
+        return self._result(drive, values, error)
 
     def estimate_error(
         self, *, bias: Any = None, gate: Any = None, peierls: Any = None, pairing: Any = None, terms: Any = None
     ) -> Float[np.ndarray, " times"]:
-        """The full estimate of this solver's error for a drive, at about twice the cost of a call. Not under `jit`."""
-        return self.error_of(parse_drive(self.junction, bias, gate, peierls, pairing, terms))
+        """The full estimate of this solver's error for a drive, at the cost of about three calls. Not under `jit`."""
+        return self._error_of(parse_drive(self.junction, bias, gate, peierls, pairing, terms))
 
-    def error_of(self, drive: Drive) -> np.ndarray:
+    def _error_of(self, drive: Drive) -> np.ndarray:
         if is_staging():
             raise TypeError(NEEDS_PREPARE)
         signals = Signals(drive, self._end, self._problem.unit, frozen=True)
@@ -108,7 +108,7 @@ class Solver:
         gap = self._observe(signals)[0] - np.concatenate([one.values for one in estimates])
         return np.concatenate([one.error for one in estimates]) + planner.layout.targets.distance(gap)
 
-    def evaluate(self, drive: Drive) -> tuple[AnyArray, AnyArray]:
+    def _evaluate(self, drive: Drive) -> tuple[AnyArray, AnyArray]:
         values, spread = self._observe(Signals(drive, self._end, self._problem.unit, searched=self._searched))
         spread = self._problem.layout(drive.channels).targets.distance(_constant(spread))
         xp = namespace(spread)
@@ -121,7 +121,7 @@ class Solver:
         count = len(self._runs[0])
         return _combined(found[::count], found[count - 1 :: count])
 
-    def result(self, drive: Drive, values: AnyArray, error: AnyArray) -> Result:
+    def _result(self, drive: Drive, values: AnyArray, error: AnyArray) -> Result:
         layout: Layout = self._problem.layout(drive.channels)
         unpack = layout.targets.unpack
         described = {channel.label: describe(pulse) for channel, pulse in zip(drive.channels, drive.pulses)}

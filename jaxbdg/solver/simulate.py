@@ -90,10 +90,10 @@ def prepare(
 def _simulate(junction: Junction, times: np.ndarray, drive: Drive, options: Options) -> Result:
     if is_traced([pulse(np.array([_end(junction, times) / 2])) for pulse in drive.pulses], drive.pulses):
         solver, is_own = _prepare(junction, times, drive, options)
-        values, error = solver.evaluate(drive)
-        return solver.result(drive, values, error if is_own else solver.error_of(drive))
+        values, error = solver._evaluate(drive)
+        return solver._result(drive, values, error if is_own else solver._error_of(drive))
     solver, values, error = _solve(junction, times, drive, options)
-    return solver.result(drive, values, error)
+    return solver._result(drive, values, error)
 
 
 def _prepare(junction: Junction, times: np.ndarray, drive: Drive, options: Options) -> tuple[Solver, bool]:
@@ -121,7 +121,7 @@ def _solve(junction: Junction, times: np.ndarray, drive: Drive, options: Options
 
 
 def start_planner(
-    junction: Junction, times: np.ndarray, drive: Drive, options: Options, thinned: bool = True
+    junction: Junction, times: np.ndarray, drive: Drive, options: Options
 ) -> tuple[Planner, Checkpoint | None]:
     """Everything that can be refused is checked before the slow work starts."""
     signals, operators = _frozen(junction, times, drive), check_operators(options.operators, junction.sites)
@@ -130,7 +130,6 @@ def start_planner(
         fingerprint = _fingerprint(junction, times, signals, operators, options)
         checkpoint = Checkpoint(options.checkpoint, fingerprint, options.checkpoint_interval)
     system = OpenSystem(to_nambu(junction))
-    options = options if thinned else replace(options, cutoff=1e100)
     grids = first_grids(system, survey(signals, system.nambu.unit, options.tolerance), signals.end, options)
     if too_much := excess(system, grids, len(times), options):
         raise ValueError(f"This run would take {too_much}.")
