@@ -4,8 +4,9 @@ Eager JAX compiles every operation for every new shape, which would cost more th
 """
 
 import functools
+import threading
 from collections.abc import Callable
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, ExitStack
 from types import ModuleType
 from typing import Any, TypeAlias
 
@@ -66,14 +67,41 @@ def dagger(matrices: AnyArray) -> AnyArray:
     return matrices.conj().swapaxes(-1, -2)
 
 
-def serial_blas() -> AbstractContextManager[Any]:
+def to_device(tree: Any) -> Any:
+    """JAX arrays of the same precision, even where the caller has turned double precision off."""
+    with jax.enable_x64(True):
+        return jax.tree.map(lambda leaf: leaf if is_traced(leaf) else jax.device_put(leaf), tree)
+
+
+class _SerialBlas:
+    """The limit holds for the whole process, so the first thread that enters sets it, and the last one lifts it."""
+
+    def __init__(self) -> None:
+        self._lock, self._users, self._limit = threading.Lock(), 0, ExitStack()
+
+    @functools.cached_property
+    def _pools(self) -> threadpoolctl.ThreadpoolController:
+        return threadpoolctl.ThreadpoolController()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._limit.enter_context(self._pools.limit(limits=1, user_api="blas"))
+            self._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._limit.close()
+
+
+_SERIAL_BLAS = _SerialBlas()
+
+
+def serial_blas() -> AbstractContextManager[None]:
     """Planning, and the factorisations of a run on a CPU, work on small matrices, on which BLAS threads only spin."""
-    return _thread_pools().limit(limits=1, user_api="blas")
-
-
-@functools.cache
-def _thread_pools() -> threadpoolctl.ThreadpoolController:
-    return threadpoolctl.ThreadpoolController()
+    return _SERIAL_BLAS
 
 
 def round_up(count: int, multiple: int) -> int:

@@ -87,7 +87,7 @@ def _run(flags: argparse.Namespace) -> None:
     times = np.linspace(0, end, int(np.clip(10 * end * max(abs(bias), *flags.gap), 500, 100_000)) + 1)
     options = {name: getattr(flags, name) for name in ("tolerance", "max_rows", "max_steps", "checkpoint")}
     started = time.perf_counter()
-    result = jb.simulate(junction, times, bias={"L": bias}, progress=sys.stderr.isatty(), **options)
+    result = jb.simulate(junction, times, bias={"L": bias}, **options)
     stage = result.settings["stages"][-1]
     print(f"{stage['rows']} states, {stage['steps']} steps, {time.perf_counter() - started:.1f} s")
     print(f"late mean current: {_late_mean(result, bias)}")

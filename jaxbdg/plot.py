@@ -51,11 +51,7 @@ def curves(result: Result, what: str = "current", *, ax: "Axes | None" = None, *
     choices |= {
         "current": (_CURRENT, "lead", result.current),
         "density": ("density", "site", result.density),
-        "pairing": (
-            "|pair amplitude|",
-            "site" if result.junction.form == "singlet" else "pair",
-            np.abs(result.pairing),
-        ),
+        "pairing": ("|pair amplitude|", "site" if (0, 0) in result.pairs else "pair", np.abs(result.pairing)),
         "error": ("estimated error", "", result.error),
     }
     if result.occupations is not None:
@@ -92,8 +88,8 @@ def bond_map(result: Result, *, ax: "Axes | None" = None, colorbar: bool = True,
 def bond_currents(result: Result, positions: Any, *, index: int = -1, ax: "Axes | None" = None) -> "Axes":
     """Arrows for the bond currents at `result.times[index]`, between sites at the (x, y) in `positions`."""
     time, positions = _times(result)[index], checks.numbers("positions", positions, real=True)
-    if positions.shape != (result.junction.sites, 2):
-        raise ValueError(f"positions must have shape ({result.junction.sites}, 2), got {positions.shape}.")
+    if positions.shape != (shape := (result.density.shape[-1], 2)):
+        raise ValueError(f"positions must have shape {shape}, got {positions.shape}.")
     flows = np.asarray(result.bond_currents)[index]
     largest = np.abs(flows).max(initial=0)
     ax = _axes(ax)

@@ -1,14 +1,16 @@
 """What comes back. All of it is a pytree, so it can be returned from `jit`, `vmap` and `grad`."""
 
+import contextlib
 import os
-from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from jaxbdg.arrays import known_value
+from jaxbdg.arrays import AnyArray, is_traced, known_value
+from jaxbdg.record import Record
 from jaxbdg.system import checks
 from jaxbdg.system.junction import Junction
 
@@ -89,14 +91,6 @@ class Equilibrium(Observables):
         return "\n  ".join(["Equilibrium", *self._lines(), _summary("error", self.error)])
 
 
-@dataclass(frozen=True)
-class Record:
-    """How a result was made. Records compare equal, so that results of a sweep can be stacked with `jax.tree.map`."""
-
-    junction: Junction = field(compare=False)
-    settings: dict[str, Any] = field(compare=False)
-
-
 class Result(Observables):
     """The observables at each of `times`.
 
@@ -110,19 +104,31 @@ class Result(Observables):
     continuum: Observables
     error: Float[Array, " times"]
     record: Record = eqx.field(static=True)
+    _stamp: AnyArray = None
+
+    def __post_init__(self) -> None:
+        if self._stamp is None:
+            self._stamp = self.record.stamp(np.shape(self.times))
 
     @property
     def junction(self) -> Junction:
-        return self.record.junction
+        """The junction that was simulated. A stack of results from different junctions has none."""
+        return self.record.own_junction(self._stamp)
 
     @property
     def settings(self) -> dict[str, Any]:
-        """The tolerance, the grids that were chosen, and a description of the drive."""
-        return self.record.settings
+        """The tolerance, the grids that were chosen, and a description of the drive.
+
+        A result that was stacked with others, or passed through `jit` after another, keeps those that they share.
+        """
+        return self.record.own_settings(self._stamp)
 
     def __repr__(self) -> str:
-        lines = [_summary("times", self.times), *self._lines(), _summary("error", self.error)]
-        return "\n  ".join([f"Result of {self.junction!r}", *lines])
+        title = "Result"
+        if isinstance(self._stamp, np.ndarray | jax.Array) and not is_traced(self._stamp):
+            with contextlib.suppress(ValueError):
+                title += f" of {self.junction!r}"
+        return "\n  ".join([title, _summary("times", self.times), *self._lines(), _summary("error", self.error)])
 
     # These conveniences are built on top of this module, hence the late imports.
 

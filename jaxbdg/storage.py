@@ -1,5 +1,6 @@
 """Results on disk. docs/results.md describes the format."""
 
+import math
 import os
 from pathlib import Path
 from typing import Any
@@ -8,8 +9,9 @@ import jax
 import numpy as np
 
 from jaxbdg import archive
-from jaxbdg.arrays import is_traced
-from jaxbdg.result import Observables, Record, Result
+from jaxbdg.arrays import is_traced, to_device
+from jaxbdg.record import Record
+from jaxbdg.result import Observables, Result
 from jaxbdg.system.junction import Junction
 from jaxbdg.system.leads import Lead, WideBandLead
 
@@ -56,18 +58,38 @@ def save(result: Result, path: str | os.PathLike[str]) -> None:
 
 def load(path: str | os.PathLike[str]) -> Result:
     """Read what `Result.save` or `jaxbdg run --out` wrote, in this release or an earlier one."""
-    header, arrays = archive.read(Path(path).expanduser(), "result", VERSION)
-    try:
-        total, bound, continuum = (_observables(label, header, arrays) for label in _PARTS)
-        rest: dict[str, Any] = {
-            "times": arrays["times"],
-            "error": arrays["error"],
-        }
-        record = Record(_junction(header["junction"], arrays), header["settings"])
-    except (KeyError, TypeError, ValueError) as error:
-        raise archive.DamagedFile(f"{path} is damaged ({error!r}). Restore it from a copy, or run again.") from error
-    result = Result(**total, **rest, bound=Observables(**bound), continuum=Observables(**continuum), record=record)
-    return jax.device_put(result)
+    with archive.opened(Path(path).expanduser(), "result", VERSION) as stored:
+        header = stored.header
+        with stored.checking():
+            sizes = _sizes(header, stored.shapes)
+            for name, size in sizes.items():
+                if math.prod(stored.shapes[name]) != size:
+                    raise ValueError(f"{name!r} has the shape {stored.shapes[name]}, and should have {size} elements")
+        arrays = stored.read(sizes)
+        with stored.checking():
+            total, bound, continuum = (_observables(label, header, arrays) for label in _PARTS)
+            record = Record(_junction(header["junction"], arrays), dict(header["settings"]))
+    rest: dict[str, Any] = {name: arrays[name] for name in ("times", "error")}
+    return to_device(
+        Result(**total, **rest, bound=Observables(**bound), continuum=Observables(**continuum), record=record)
+    )
+
+
+def _sizes(header: dict[str, Any], shapes: dict[str, tuple[int, ...]]) -> dict[str, int]:
+    """The arrays that the header calls for, with the number of elements of each."""
+    times, sites = math.prod(shapes["times"]), math.isqrt(math.prod(shapes["junction.hamiltonian"]))
+    widths = {"density": sites, "pairing": len(header["pairs"]), "bond_currents": len(header["bonds"])}
+    widths |= {f"current.{k}": 1 for k in range(len(header["current"]))}
+    free = [f"operators.{k}" for k in range(len(header["operators"]))]
+    free += ["occupations"] if "total.occupations" in shapes else []
+    widths |= {name: math.prod(shapes[f"total.{name}"]) // max(times, 1) for name in free}
+    sizes = {"times": times, "error": times, "junction.hamiltonian": sites**2, "junction.pairing": sites**2}
+    sizes |= {f"{label}.{name}": times * width for label in _PARTS for name, width in widths.items()}
+    for k, lead in enumerate(header["junction"]["leads"]):
+        if lead["kind"] == "periodic":
+            cell = math.isqrt(math.prod(shapes[f"lead.{k}.onsite"]))
+            sizes |= {f"lead.{k}.{block}": cell * (sites if "coupling" in block else cell) for block in _LEAD_BLOCKS}
+    return sizes
 
 
 def _observables(label: str, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> dict[str, Any]:

@@ -1,7 +1,8 @@
 """The pulses of one run, made ready for quadrature: checked values, and knots that never coincide."""
 
+import functools
 import itertools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import equinox as eqx
@@ -44,6 +45,22 @@ class _Placed(Pulse):
         return knots + self.delay
 
 
+class _Excerpt(Pulse):
+    """The change of a signal since `start`, on a clock that starts there. From `stop` on it is held."""
+
+    signal: Callable[[AnyArray], AnyArray]
+    breaks: np.ndarray
+    start: float
+    stop: float
+
+    def __call__(self, t: AnyArray) -> AnyArray:
+        before = self.signal(np.array([self.start]))[0] if self.start else 0.0
+        return self.signal(np.clip(self.start + t, self.start, self.stop)) - before
+
+    def knots(self) -> AnyArray:
+        return np.append(self.breaks[(self.breaks > self.start) & (self.breaks < self.stop)], self.stop) - self.start
+
+
 class Signals:
     """The values of a drive up to the time `end`.
 
@@ -79,6 +96,13 @@ class Signals:
 
     def __call__(self, t: AnyArray) -> list[AnyArray]:
         return [self._channel(k, t) for k in range(len(self.channels))]
+
+    def excerpt(self, start: float, stop: float, end: float, unit: float) -> "Signals":
+        """The part of the drive from `start` to `stop`, as a drive of its own for a run up to `end`."""
+        signals = (functools.partial(self._channel, k) for k in range(len(self.channels)))
+        return Signals(
+            Drive(self.channels, tuple(_Excerpt(one, self.knots, start, stop) for one in signals)), end, unit
+        )
 
     def _freeze(self, value: Any) -> Any:
         return known(value) if self._frozen and is_traced(value) else value

@@ -42,6 +42,13 @@ def tabulate(
     return _means(signals(nodes), widths, ranks, places.reshape(2, -1), stops - starts, columns)
 
 
+def integrate(signals: Signals, times: np.ndarray) -> list[np.ndarray]:
+    """The integral of each pulse from 0 to each of `times`."""
+    edges, places = np.unique(times, return_inverse=True)
+    nodes, widths, ranks = _partition(edges, signals.knots, INSTANT * signals.end)
+    return [np.cumsum(widths * (values @ _WEIGHTS))[ranks[places.reshape(times.shape)]] for values in signals(nodes)]
+
+
 @host_or_jit
 def _partition(edges: AnyArray, knots: AnyArray, instant: float) -> tuple[AnyArray, AnyArray, AnyArray]:
     """Gauss nodes between all edges and knots, after a first piece of no width, and the edges' places among them."""

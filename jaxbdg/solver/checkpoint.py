@@ -11,10 +11,10 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.experimental import multihost_utils
 
 from jaxbdg import archive
 from jaxbdg.dynamics.propagate import State
+from jaxbdg.solver.team import Team
 
 VERSION = 1
 
@@ -27,8 +27,12 @@ def digest(tree: Any, digits: Any = complex) -> str:
 
 
 class Checkpoint:
-    def __init__(self, path: Any, problem: str, interval: float) -> None:
+    def __init__(self, path: Any, problem: str, interval: float, team: Team) -> None:
         self._path, self._problem, self._interval = archive.check_destination("checkpoint", path), problem, interval
+        if self._path.is_fifo():
+            raise ValueError(f"checkpoint: {self._path} is a pipe, from which no run can resume. Name a file.")
+        self._team = team
+        self._unused: set[str] = set()  # of the chunks in the file
         self._done: dict[str, int] = {}
         self._arrays: dict[str, np.ndarray] = {}
         self._current, self._saved_at = "", time.monotonic()
@@ -37,25 +41,37 @@ class Checkpoint:
 
     def _read(self) -> None:
         try:
-            header, arrays = archive.read(self._path, "checkpoint", VERSION)
+            with archive.opened(self._path, "checkpoint", VERSION) as stored:
+                with stored.checking():
+                    problem, done = stored.header["problem"], dict(stored.header["done"])
+                if problem != self._problem:
+                    raise ValueError(
+                        f"checkpoint: {self._path} belongs to a different problem: its junction, times, drive or "
+                        "settings differ. Choose another path, or delete the file to start over."
+                    )
+                self._arrays = stored.read(name for name in stored.shapes if name.partition(".")[0] in done)
+                self._done = {key: count for key, count in done.items() if key in self._arrays}
+                self._unused = set(self._done)
         except archive.DamagedFile as error:
             with open(self._path, "rb") as file:
                 ours = b"jaxbdg checkpoint" in (start := file.read(512)) or (len(start) < 512 and start[:2] == b"PK")
             if not ours:
                 raise ValueError(f"checkpoint: {self._path} is some other file. Choose another path.") from error
             warnings.warn(f"checkpoint: {self._path} is incomplete, so the run starts over.", stacklevel=2)
-            return
-        if header["problem"] != self._problem:
-            raise ValueError(
-                f"checkpoint: {self._path} belongs to a different problem: its junction, times, drive or settings "
-                "differ. Choose another path, or delete the file to start over."
-            )
-        self._done, self._arrays = header["done"], arrays
 
     def resume(self, inputs: Any, share: np.ndarray, state: State) -> tuple[np.ndarray, int, State]:
         """Turn to the chunk with these inputs. Returns its observables so far, its legs so far, and its carry."""
         key = self._current = digest(inputs)
+        self._unused.discard(key)
         if key not in self._done:
+            if self._unused:  # the run that wrote the file went another way from here
+                warnings.warn(
+                    f"checkpoint: {len(self._unused)} of the {len(self._done)} parts in {self._path} cannot be reused, "
+                    "and are computed again. It was written by another release or machine, or with other `devices` or "
+                    "`chunk`, which led to other grids. The result is not affected.",
+                    stacklevel=2,
+                )
+                self._unused.clear()
             return share, 0, state
         leaves, structure = jax.tree.flatten(state)
         stored = [self._arrays.get(f"{key}.{k}", leaf) for k, leaf in enumerate(leaves)]
@@ -64,20 +80,18 @@ class Checkpoint:
     def update(self, share: np.ndarray, done: int, state: State | None) -> None:
         """Note the current chunk's progress. It has no `state` once it is finished."""
         is_due = time.monotonic() - self._saved_at >= self._interval
-        if jax.process_count() > 1:
-            is_due = bool(multihost_utils.broadcast_one_to_all(np.array(is_due)))
+        is_due = bool(self._team.gather(np.array(is_due)).any())
         if is_due or state is None:
             key = self._current
             self._arrays = {name: one for name, one in self._arrays.items() if not name.startswith(key)}
             self._done[key], self._arrays[key] = done, share
             for k, leaf in enumerate(jax.tree.leaves(state)):
-                whole = leaf if leaf.is_fully_addressable else multihost_utils.process_allgather(leaf, tiled=True)
-                self._arrays[f"{key}.{k}"] = np.asarray(whole)
+                self._arrays[f"{key}.{k}"] = self._team.whole(leaf)
         if is_due:
             self.save()
 
     def save(self) -> None:
-        if jax.process_index() == 0:
+        if self._team.is_leader:
             archive.write(
                 self._path, "checkpoint", VERSION, {"problem": self._problem, "done": self._done}, self._arrays
             )

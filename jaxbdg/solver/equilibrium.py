@@ -8,13 +8,14 @@ import jax
 import numpy as np
 import scipy.optimize
 
-from jaxbdg.arrays import serial_blas
+from jaxbdg.arrays import serial_blas, to_device
 from jaxbdg.result import Equilibrium, Observables
 from jaxbdg.solver.feedback import Feedback, make_feedback
 from jaxbdg.solver.options import Options
 from jaxbdg.solver.problem import Problem
 from jaxbdg.solver.targets import check_operators
 from jaxbdg.solver.terms import static_bonds, static_pairs
+from jaxbdg.stationary.ensemble import incomplete
 from jaxbdg.stationary.open_system import OpenSystem
 from jaxbdg.system import checks
 from jaxbdg.system.junction import Junction, check_junction
@@ -23,6 +24,7 @@ from jaxbdg.system.nambu import to_nambu
 _SEED = 0.1  # of the pairing field, in units of the junction's energy scale: lets a condensate form by itself
 
 
+@jax.enable_x64(True)
 def equilibrium(
     junction: Junction, *, tolerance: float = 1e-6, filling: Any = None, operators: Any = None, interaction: Any = None
 ) -> Equilibrium:
@@ -39,23 +41,23 @@ def equilibrium(
         problem = initial_problem(junction, OpenSystem(to_nambu(junction)), operators, options)
         targets, values = problem.layout().targets, problem.at_rest(options.tolerance)[0]
         for factor in (1e-1, 1e-2, 1e-3):
-            coarser, (values, defect) = values, problem.at_rest(max(factor * options.tolerance, 1e-13))
-            error = float(targets.distance(values - coarser)) + defect
+            coarser, (values, states) = values, problem.at_rest(max(factor * options.tolerance, 1e-13))
+            error = float(targets.distance(values - coarser)) + states.defect
             if error <= options.tolerance:
                 break
         else:
+            is_lost = states.defect > error / 2
             warnings.warn(
                 f"The estimated error of the equilibrium is {error:.1e}, above the tolerance {options.tolerance:g}. "
-                "Raise tolerance, or widen the narrowest resonance.",
+                f"{incomplete(states) if is_lost else 'Raise tolerance, or widen the narrowest resonance'}.",
                 checks.AccuracyWarning,
-                stacklevel=2,
+                stacklevel=3,
             )
     bound, continuum = (Observables(**targets.unpack(part)) for part in (values[1], values[0] - values[1]))
-    return jax.device_put(
-        Equilibrium(**targets.unpack(values[0]), bound=bound, continuum=continuum, error=jax.device_put(error))
-    )
+    return to_device(Equilibrium(**targets.unpack(values[0]), bound=bound, continuum=continuum, error=to_device(error)))
 
 
+@jax.enable_x64(True)
 def mean_field(junction: Junction, interaction: Any, *, tolerance: float = 1e-6, filling: Any = None) -> Junction:
     """The junction with the self-consistent fields of its equilibrium built in, for `bound_states` and the like."""
     options = Options(checks.tolerance(tolerance, 1e-10), filling, interaction=interaction)

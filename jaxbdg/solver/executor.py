@@ -11,21 +11,20 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.experimental import multihost_utils
-from jax.sharding import Mesh
 
 from jaxbdg.arrays import AnyArray, host_or_jit, is_staging, is_traced, namespace, round_up
 from jaxbdg.drive.signals import Signals
 from jaxbdg.drive.table import tabulate
 from jaxbdg.dynamics.entries import Factors
 from jaxbdg.dynamics.memory import discretise
-from jaxbdg.dynamics.propagate import ROWS, Grid, Rows, State
+from jaxbdg.dynamics.propagate import Grid, Rows, State
 from jaxbdg.solver import kernels
 from jaxbdg.solver.checkpoint import Checkpoint
 from jaxbdg.solver.layout import Layout
 from jaxbdg.solver.options import Options
 from jaxbdg.solver.progress import Progress, report_from_scan
 from jaxbdg.solver.run import Run, interpolate
+from jaxbdg.solver.team import Team
 from jaxbdg.solver.tiling import Tiling
 from jaxbdg.stationary.poles import Poles
 
@@ -35,10 +34,9 @@ LEG = 64  # steps
 class Executor:
     def __init__(self, fits: Sequence[Poles], options: Options, center: int) -> None:
         self.fits, self.options = fits, options
-        self.mesh = None if options.devices is None else Mesh(np.array(options.devices), (ROWS,))
-        self.devices = len(options.devices or [None])
-        on_cpu = (options.devices or jax.devices())[0].platform == "cpu"
-        self.tiling = Tiling(center, fits, on_cpu)
+        self.team = Team(options.devices)
+        self.mesh, self.devices = self.team.mesh, self.team.size
+        self.tiling = Tiling(center, fits, self.team.device)
         self.block = self.tiling.block
 
     def lanes(self, layout: Layout, runs: Sequence[Run]) -> tuple[int, int]:
@@ -48,17 +46,20 @@ class Executor:
             chunk = round_up(int(rows.max()), 128)
         else:
             chunk = self.options.chunk or self.tiling.choose_chunk(rows, np.array([LEG * _legs(run) for run in runs]))
-        return self.devices, max(chunk, runs[0].ensemble.tracked)
+        chunk = max(chunk, runs[0].ensemble.tracked)
+        self.tiling.check_fits(chunk)
+        return self.devices, chunk
 
     def observe(
         self, layout: Layout, signals: Signals, runs: Sequence[Run], checkpoint: Checkpoint | None = None
     ) -> list[AnyArray]:
         """For each run, the total and the bound observables at its times, as (times, 2, observables)."""
-        if self.mesh is not None and jax.process_count() > 1 and not is_staging():
+        if self.team.spans_processes and not is_staging():
             sizes = np.array(
                 [[len(run.ensemble.states), run.steps, sum(len(f.poles) for f in self.fits)] for run in runs]
             )
-            multihost_utils.assert_equal(sizes, "The processes planned different grids. Give all the same input.")
+            if (self.team.gather(sizes) != sizes).any():
+                raise ValueError("devices: the processes planned different grids. Give all of them the same input.")
         initial, table = self._table(layout, signals, runs)
         destinations, outputs = self._destinations(runs)
         moments = [layout.moments(run.ensemble, run.step / 2) for run in runs]

@@ -13,9 +13,10 @@ from jaxbdg.drive.channels import parse_drive
 from jaxbdg.drive.signals import Signals
 from jaxbdg.drive.table import Columns, tabulate
 from jaxbdg.solver.grids import Grids, excess, memory_limit
+from jaxbdg.solver.hidden import RESOLVED
 from jaxbdg.solver.options import parse_options
-from jaxbdg.solver.planner import MESH_SAFETY, STEP_SAFETY, Planner
-from jaxbdg.solver.run import make_run, richardson
+from jaxbdg.solver.planner import MESH_SAFETY, Planner
+from jaxbdg.solver.run import STEP_SAFETY, make_run, richardson
 from jaxbdg.solver.simulate import start_planner
 from jaxbdg.stationary.ensemble import Ensemble
 from jaxbdg.system import checks
@@ -96,6 +97,10 @@ def green_functions(
 
 def _refine(planner: Planner, sites: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
     options, times, grids = planner.options, planner.times, planner.first
+    if not options.time_step:  # these functions show every level with its full weight, so no step may hide one
+        system = planner.problem.system
+        fastest = system.norm + system.broadening if planner.is_wide else system.fastest
+        grids = replace(grids, step=planner.hidden.resolving_step(min(grids.step, RESOLVED / fastest), times))
     fit = max((one.residual for one in planner.executor.fits), default=0.0) * np.maximum(times[:, None], times)
     for _ in range(_ROUNDS):
         states = planner.ensemble(grids)

@@ -1,12 +1,12 @@
 """The first choice of time step and energy mesh, how they are refined, and the limits on their size."""
 
 import math
-import os
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from jaxbdg.drive.survey import Survey
+from jaxbdg.machine import host_memory
 from jaxbdg.solver.options import Options
 from jaxbdg.stationary.mesh import Mesh, least_rows
 from jaxbdg.stationary.open_system import OpenSystem
@@ -72,19 +72,14 @@ def has_wide_band(system: OpenSystem) -> bool:
 def first_grids(system: OpenSystem, drive: Survey, duration: float, options: Options) -> Grids:
     unit, tolerance = system.nambu.unit, options.tolerance
     center = system.norm + system.broadening
-    # Midpoints hide what turns much faster than a step, from the error estimate too. So the first step resolves the
-    # center, and each band edge whose ringing, which fades as (width · t)^(-3/2), still matters at t = 1/gap.
-    fastest = [min(center, 100 * unit)]
-    for width in half_widths(system):
-        ringing = system.broadening * drive.amplitude / (unit * width) * (unit / width) ** 1.5 if width else 0
-        if 2 * width <= WIDE * unit or ringing > tolerance / 3:
-            fastest.append(width)
+    # The first step roughly follows the center and the narrow bands. What is faster is measured, and seldom matters.
+    fastest = [min(center, 100 * unit), *(width for width in half_widths(system) if 2 * width <= WIDE * unit)]
     drift = float(np.clip((120 / (duration * unit)) ** 0.25, 0.7, 1))  # phases drift as duration · step⁴
     step = min(0.1 * drift / max(unit, drive.amplitude, drive.frequency / 3), 2 / max(*fastest, unit))
     reach = 2 * (unit + drive.amplitude + min(drive.frequency, 10 * unit + center))
     cutoff = max(reach + unit, min(center, 20 * unit) + reach / 2)
-    if drift < 1 and has_wide_band(system):
-        cutoff *= 1.3  # its tail is the noisiest, and a long run is too dear to repeat for that
+    if drift < 1:
+        cutoff *= 1.3  # a long run is too dear to repeat for the noise of thinning
     return Grids(duration, step, cutoff, max([unit, *half_widths(system)]), tolerance / 4).shortened(duration, options)
 
 
@@ -111,7 +106,4 @@ def excess(system: OpenSystem, grids: Grids, outputs: int, options: Options) -> 
 
 
 def memory_limit(options: Options) -> float:
-    try:
-        return options.max_memory or 0.8 * os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError, OSError):
-        return 16e9
+    return options.max_memory or 0.8 * host_memory()

@@ -1,7 +1,8 @@
 """Runs one drive on given grids, and estimates the error.
 
 The value is the Richardson extrapolation from the steps h and 2h. Its error is estimated from the same extrapolation
-from 2h and 4h, from a run on a finer mesh, from the residual of the memory fit and from the sum rule.
+from 2h and 4h, from short runs that show what all three steps hide, from a run on a finer mesh, from the residual of
+the memory fit and from the sum rule.
 """
 
 from dataclasses import dataclass, replace
@@ -14,15 +15,17 @@ from jaxbdg.drive.table import tabulate
 from jaxbdg.solver.checkpoint import Checkpoint
 from jaxbdg.solver.executor import Executor
 from jaxbdg.solver.grids import Grids, first_grids, has_wide_band
+from jaxbdg.solver.hidden import Hidden
 from jaxbdg.solver.options import Options
 from jaxbdg.solver.problem import Problem
-from jaxbdg.solver.run import Run, make_run, richardson
+from jaxbdg.solver.run import STEP_SAFETY, Run, make_run, richardson, running_max
 from jaxbdg.stationary.ensemble import Ensemble
 from jaxbdg.stationary.mesh import Mesh
 
-# Once the extrapolation has converged, its error is 1/15 of its change. Before, it can be as large as the change.
-STEP_SAFETY = 0.5
 MESH_SAFETY = 1.2
+_LOST_PHASE = 0.5  # the angle by which the fastest state lags before the runs may beat
+_BEAT = 0.4  # of the time since the last jump: they never agree by chance for longer
+_PER_BEAT = 8  # times at which they are compared
 
 
 @dataclass(frozen=True)
@@ -32,6 +35,7 @@ class Estimate:
     values: np.ndarray
     spread: np.ndarray  # between the two finest steps
     step: np.ndarray
+    hidden: np.ndarray  # the part of `step` that only finer steps can see
     mesh: np.ndarray
     fixed: np.ndarray  # what refinement cannot change
     transient: np.ndarray  # just after a jump in a wide band, where the tolerance applies only to the error before it
@@ -79,6 +83,9 @@ class Planner:
             executor = Executor(fits, options, system.center)
         self.executor = executor
 
+        self.hidden = Hidden(
+            system, signals, self.drive, options, self._observe, self.layout.targets.distance, self.ensemble
+        )
         self.is_wide = has_wide_band(system)
         self.exempt = self._just_after_jump(times)
 
@@ -110,10 +117,13 @@ class Planner:
         factors = (2, 1) if self.options.extrapolate else (1,)
         return [make_run(ensemble, k * stage.grids.step, times, self.drive.jumps) for k in factors]
 
+    def _observe(self, signals: Signals, runs: list[Run]) -> list[np.ndarray]:
+        return self.executor.observe(self.layout, signals, runs, self._checkpoint)
+
     def estimate(self, grids: Grids, outputs: slice) -> Estimate:
         times, options = self.times[outputs], self.options
         both = np.concatenate([times, self._anchors(times)])
-        witnesses, windows = self._witnesses(both)
+        witnesses, windows, beats = self._witnesses(both, grids.step)
         distance = self.layout.targets.distance
         ensemble, check = self.ensemble(grids), self.ensemble(grids, checking=True)
         level = 1 if grids.is_thinned else 2  # a coarser step would filter out some of the noise of thinning
@@ -123,37 +133,47 @@ class Planner:
         keys = [(*key, outputs.start, outputs.stop) for key in wanted]
         missing = {key: one for key, one in zip(keys, wanted.values()) if key not in self._values}
         runs = [make_run(one, key[1], witnesses, self.drive.jumps) for key, one in missing.items()]
-        found = self.executor.observe(self.layout, self.signals, runs, self._checkpoint) if runs else []
+        found = self._observe(self.signals, runs) if runs else []
         self._values = {key: value for key, value in self._values.items() if key in keys} | dict(zip(missing, found))
         coarse, middle, fine, checked = (self._values[key] for key in keys)
-
-        def envelope(errors: np.ndarray) -> np.ndarray:
-            return np.maximum.reduceat(np.append(errors, 0), windows.ravel())[::2]
 
         values, spread = richardson(middle, fine), distance(fine - middle)
         step = STEP_SAFETY * distance(values - richardson(coarse, middle))
         if not options.extrapolate:
             values, step = fine, step + spread / 3
-        step = envelope(step) * self._slowness(grids, both) + self._kicks(grids, both)
-        mesh = MESH_SAFETY * envelope(distance(checked - (fine if level == 1 else middle))) + ensemble.defect
+        hidden = self.hidden.error(grids, both) + self._kicks(grids, both)
+        step = running_max(step, beats) * self._slowness(grids, both) + hidden
+        mesh = running_max(distance(checked - (fine if level == 1 else middle)), windows)
+        mesh = MESH_SAFETY * mesh + ensemble.defect
         residual = max((fit.residual for fit in self.executor.fits), default=0.0) * bool(self.signals.channels)
         rounding = 1e-14 if options.precision == "double" else 3e-7
         fixed = residual * times + rounding * (10 + np.sqrt(times / grids.step))
         own, anchored = slice(len(times)), slice(len(times), None)
         places, transient = windows[own, 1] - 1, (step + mesh)[own] * self.exempt[outputs]
-        return Estimate(values[places], spread[places], step[anchored], mesh[anchored], fixed, transient)
-
-    def _witnesses(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The times with some just before them, and each time's range among those.
-
-        An error that oscillates may pass through 0 at one time, but not at all of them.
-        """
-        span = 0.25 * np.minimum(self.drive.since_jump(times), 2 / max(self.problem.unit, self.drive.amplitude))
-        before = (times[:, None] - span[:, None] * [0.37, 0.999])[np.abs(np.diff(times, prepend=0)) > span / 2]
-        witnesses = np.union1d(times, before)
-        return witnesses, np.column_stack(
-            [np.searchsorted(witnesses, times - span), np.searchsorted(witnesses, times) + 1]
+        return Estimate(
+            values[places], spread[places], step[anchored], hidden[anchored], mesh[anchored], fixed, transient
         )
+
+    def _witnesses(self, times: np.ndarray, step: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The times with some before them, and two ranges among those for each time: a short one, and one for the step.
+
+        An error that oscillates may pass through 0 at one time, but not at all of them. Once the step has lost the
+        phase of a fast state, the runs also beat against each other, and now and then agree for a long while.
+        """
+        since = self.drive.since_jump(times)
+        short = 0.25 * np.minimum(since, 2 / max(self.problem.unit, self.drive.amplitude))
+        near = (times[:, None] - short[:, None] * [0.37, 0.999])[np.abs(np.diff(times, prepend=0)) > short / 2]
+
+        ages = np.outer(since, np.geomspace(1 - _BEAT, 1, _PER_BEAT, endpoint=False)).ravel()
+        jumps, ages = np.repeat(times - since, _PER_BEAT)[ages > 0], ages[ages > 0]
+        cells = np.column_stack([np.searchsorted(self.drive.jumps, jumps + ages), np.log(ages) * _PER_BEAT // _BEAT])
+        far = (jumps + ages)[np.unique(cells, axis=0, return_index=True)[1]]
+        is_out_of_phase = step**2 * (self.problem.system.fastest + self.drive.amplitude) ** 3 * since / 12 > _LOST_PHASE
+        long = np.where(is_out_of_phase, _BEAT * since, short)
+
+        witnesses = np.unique(np.concatenate([times, near.ravel(), far]))
+        first, earliest, last = (np.searchsorted(witnesses, times - span) for span in (short, long, 0))
+        return witnesses, np.column_stack([first, last + 1]), np.column_stack([earliest, last + 1])
 
     def _slowness(self, grids: Grids, times: np.ndarray) -> np.ndarray:
         """A wide band answers a jump as t log t, which the first few steps after it approach only slowly."""

@@ -7,11 +7,12 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxbdg.arrays import AnyArray, host_or_jit, is_staging, is_traced, known_value, namespace, serial_blas
+from jaxbdg.arrays import AnyArray, host_or_jit, is_staging, known_value, namespace, serial_blas, to_device
 from jaxbdg.drive.channels import Drive, parse_drive
 from jaxbdg.drive.signals import NEEDS_PREPARE, Signals
 from jaxbdg.pulses import describe
-from jaxbdg.result import Observables, Record, Result
+from jaxbdg.record import Record
+from jaxbdg.result import Observables, Result
 from jaxbdg.solver.layout import Layout
 from jaxbdg.solver.planner import Planner, Stage
 from jaxbdg.solver.run import richardson
@@ -74,6 +75,7 @@ class Solver:
         stages = [", ".join(f"{k}={v:.6g}" for k, v in stage.items()) for stage in self.settings["stages"]]
         return "\n  ".join([f"Solver for {self.junction!r}, tolerance {self._options.tolerance:g}", *stages])
 
+    @jax.enable_x64(True)
     def __call__(
         self, *, bias: Any = None, gate: Any = None, peierls: Any = None, pairing: Any = None, terms: Any = None
     ) -> Result:
@@ -87,10 +89,11 @@ class Solver:
                     f"This drive is outside the range that the solver was prepared for: its error may reach "
                     f"{known.max():.0e}. Call prepare with it, or check with solver.estimate_error.",
                     AccuracyWarning,
-                    stacklevel=2,
+                    stacklevel=3,
                 )
         return self._result(drive, values, error)
 
+    @jax.enable_x64(True)
     def estimate_error(
         self, *, bias: Any = None, gate: Any = None, peierls: Any = None, pairing: Any = None, terms: Any = None
     ) -> Float[np.ndarray, " times"]:
@@ -125,15 +128,11 @@ class Solver:
         layout: Layout = self._problem.layout(drive.channels)
         unpack = layout.targets.unpack
         described = {channel.label: describe(pulse) for channel, pulse in zip(drive.channels, drive.pulses)}
-        result = Result(
-            **unpack(values[:, 0]),
-            times=self.times,  # type: ignore[arg-type]
-            bound=Observables(**unpack(values[:, 1])),
-            continuum=Observables(**unpack(values[:, 0] - values[:, 1])),
-            error=error,
-            record=Record(self.junction, self.settings | {"drive": described}),
-        )
-        return jax.tree.map(lambda leaf: leaf if is_traced(leaf) else jax.device_put(leaf), result)
+        parts = {"bound": values[:, 1], "continuum": values[:, 0] - values[:, 1]}
+        fields = unpack(values[:, 0]) | {name: Observables(**unpack(part)) for name, part in parts.items()}
+        arrays = {name: one for name, one in fields.items() if name not in ("pairs", "bonds")}
+        fields |= to_device(arrays | {"times": self.times, "error": error})
+        return Result(**fields, record=Record(self.junction, self.settings | {"drive": described}))
 
 
 def _constant(value: AnyArray) -> AnyArray:

@@ -39,11 +39,11 @@ class Problem:
     def ensemble(self, mesh: Mesh) -> Ensemble:
         return ensemble(self.system, self.bound, self._weights, mesh)
 
-    def at_rest(self, tolerance: float) -> tuple[np.ndarray, float]:
-        """The total and the bound observables in equilibrium, and by how much the states miss completeness."""
+    def at_rest(self, tolerance: float) -> tuple[np.ndarray, Ensemble]:
+        """The total and the bound observables in equilibrium, and the states that were summed."""
         system, layout = self.system, self.layout()
         states = self.ensemble(Mesh(0.0, Stretch(0.0, system.norm + system.broadening + self.unit), tolerance))
-        return layout.engine.readout.observables(layout.moments(states)[0], layout.at_rest), states.defect
+        return layout.engine.readout.observables(layout.moments(states)[0], layout.at_rest), states
 
     def fit_leads(self, duration: float, reach: float, target: float) -> list[Poles]:
         """Each lead's poles, padded to a round number and followed by its end states."""

@@ -15,7 +15,7 @@ class Progress:
 
     def __init__(self, show: bool | None, total: int, label: str = "propagating") -> None:
         in_notebook = "ipykernel" in sys.modules
-        visible = (in_notebook or sys.stderr.isatty()) if show is None else show
+        visible = sys.stderr is not None and ((in_notebook or _is_terminal()) if show is None else show)
         self._bar = None
         if visible and jax.process_index() == 0:
             has_widgets = in_notebook and importlib.util.find_spec("ipywidgets")
@@ -35,6 +35,13 @@ class Progress:
 
     def __exit__(self, *_: Any) -> None:
         self.close()
+
+
+def _is_terminal() -> bool:
+    try:
+        return sys.stderr.isatty()
+    except (AttributeError, ValueError):  # a logger stands in for it, or it is closed
+        return False
 
 
 _running: list[Progress] = []

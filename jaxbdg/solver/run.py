@@ -11,6 +11,8 @@ from jaxbdg.stationary.ensemble import Ensemble
 from jaxbdg.stationary.reservoir import lagrange_weights
 
 _ORDER = 4
+# Once the extrapolation has converged, its error is 1/15 of its change. Before, it can be as large as the change.
+STEP_SAFETY = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +46,11 @@ def make_run(ensemble: Ensemble, step: float, times: np.ndarray, jumps: np.ndarr
     nodes = np.union1d(0, stencils)
     weights = lagrange_weights(np.maximum(stencils - 0.5, 0), times / step)
     return Run(ensemble, step, nodes, np.searchsorted(nodes, stencils), weights)
+
+
+def running_max(values: np.ndarray, windows: Int[np.ndarray, "count 2"]) -> np.ndarray:
+    """The largest of the values in each range of indices."""
+    return np.maximum.reduceat(np.append(values, 0), windows.ravel())[::2]
 
 
 def richardson(coarse: AnyArray, fine: AnyArray) -> AnyArray:

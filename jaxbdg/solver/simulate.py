@@ -1,5 +1,6 @@
 """`simulate` and `prepare`."""
 
+import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -19,12 +20,14 @@ from jaxbdg.solver.planner import Planner
 from jaxbdg.solver.prepared import Solver
 from jaxbdg.solver.refine import refine
 from jaxbdg.solver.targets import check_operators
+from jaxbdg.solver.team import Team
 from jaxbdg.stationary.open_system import OpenSystem
 from jaxbdg.system import checks
 from jaxbdg.system.junction import Junction, check_junction
 from jaxbdg.system.nambu import energy_scale, to_nambu
 
 _WEAK = 0.02  # in units of the junction's energy scale
+_SHORTEST, _LONGEST = 1e-4, 1e6  # runs, in the junction's own times: beyond these, a forgotten ħ is likelier
 
 
 def simulate(
@@ -128,13 +131,31 @@ def start_planner(
     checkpoint = None
     if options.checkpoint is not None:
         fingerprint = _fingerprint(junction, times, signals, operators, options)
-        checkpoint = Checkpoint(options.checkpoint, fingerprint, options.checkpoint_interval)
+        checkpoint = Checkpoint(options.checkpoint, fingerprint, options.checkpoint_interval, Team(options.devices))
     system = OpenSystem(to_nambu(junction))
     grids = first_grids(system, survey(signals, system.nambu.unit, options.tolerance), signals.end, options)
+    doubt = _doubt_of_units(system, float(times[-1]))
     if too_much := excess(system, grids, len(times), options):
-        raise ValueError(f"This run would take {too_much}.")
+        raise ValueError(f"This run would take {too_much}. {doubt}".strip())
+    if doubt:
+        warnings.warn(doubt, checks.AccuracyWarning, stacklevel=5)
     problem = initial_problem(junction, system, operators, options)
     return Planner(problem, signals, times, options, checkpoint), checkpoint
+
+
+def _doubt_of_units(system: OpenSystem, end: float) -> str:
+    """A word for those whose times cannot be in the inverse unit of their energies."""
+    fastest = max(system.nambu.unit, system.norm + system.broadening)
+    if 0 < end * fastest < _SHORTEST:
+        finding = f"only {end * fastest:.1e} of the junction's shortest time scale, so nothing happens in it"
+    elif end * system.nambu.unit > _LONGEST:
+        finding = f"{end * system.nambu.unit:.1e} times the inverse of the junction's energy scale"
+    else:
+        return ""
+    return (
+        f"times: the run lasts {finding}. Check the units: ħ = 1, so divide times by ħ in your unit of energy. It is "
+        "6.582e-10 µeV s, 0.6582 µeV ns, 6.582e-16 eV s, or 1.055e-34 J s."
+    )
 
 
 def _end(junction: Junction, times: np.ndarray) -> float:

@@ -8,12 +8,16 @@ import scipy.linalg
 from scipy.optimize import brentq
 
 from jaxbdg.arrays import dagger
+from jaxbdg.stationary.bands import distinct
 from jaxbdg.stationary.mesh import Mesh, continuum
 from jaxbdg.stationary.open_system import OpenSystem, States, join
 from jaxbdg.stationary.quadrature import Stretch
 from jaxbdg.system.nambu import charges, conjugate
 
 _CLUSTER = 1e-7  # levels closer than this, relative to the distance to an edge, are diagonalised together
+_NEAR_EDGE = 1e-6  # of the largest energy: within this of a band edge, dark states are looked for from the edge
+_UNTOUCHED = 1e-10  # a smaller amplitude on a contact is rounding
+_LARGEST_METRIC = 1e3  # of a dark state: beside an edge, the slope of Σ would otherwise let any vector pass
 _DARK = 100  # in units of the resolution: a narrower resonance is a bound state, and a smaller energy is zero
 
 
@@ -27,11 +31,12 @@ class Bound:
 
 
 def find_bound(system: OpenSystem) -> Bound:
-    found = [States(np.zeros(0), np.zeros((0, system.size), complex), np.zeros((0, len(system.contacts)), complex))]
+    known = _untouched(system)
     for low, high in system.intervals(in_continuum=False):
-        found += _in_gap(system, low, high)
-    found += _in_continuum(system, _mirror(system, _paired(system, join(found))[0]))
-    states, share = _paired(system, join(found))
+        known = join([known, *(_without(system, cluster, known) for cluster in _in_gap(system, low, high))])
+    for edge in system.edges[system.edges <= 0]:
+        known = _with_dark(system, known, edge, _NEAR_EDGE * system.fastest)[0]
+    states, share = _paired(system, _in_continuum(system, known))
     return Bound(states, share, _mirror(system, states, share))
 
 
@@ -48,6 +53,20 @@ def _mirror(system: OpenSystem, lower: States, share: np.ndarray | None = None) 
             field = -conjugate(paired.amplitudes[:, ends][:, here] @ one.end_couplings[:, here].T, sign)
             amplitudes[:, ends.start + np.flatnonzero(there)] = field @ np.linalg.pinv(one.end_couplings[:, there]).T
     return join([lower, States(0.0 - paired.energies, amplitudes, fields)])
+
+
+def _untouched(system: OpenSystem) -> States:
+    """The center's levels up to 0 that have no weight on any contact. They are bound wherever they lie."""
+    energies, vectors = np.linalg.eigh(system.hamiltonian)
+    floor = _DARK * system.resolution
+    found = [States(np.zeros(0), vectors[:0], np.zeros((0, len(system.contacts)), complex))]
+    for cluster in np.split(np.arange(system.size), np.flatnonzero(np.diff(energies) > floor) + 1):
+        if energies[cluster[0]] <= floor:
+            _, weights, mixtures = np.linalg.svd(system.contacts @ vectors[:, cluster])
+            dark = mixtures[np.sum(weights > _UNTOUCHED) :].conj()
+            fields = np.zeros((len(dark), len(system.contacts)), complex)
+            found.append(States(np.abs(dark) ** 2 @ energies[cluster], dark @ vectors[:, cluster].T, fields))
+    return join(found)
 
 
 def _in_gap(system: OpenSystem, low: float, high: float) -> list[States]:
@@ -83,8 +102,21 @@ def _in_gap(system: OpenSystem, low: float, high: float) -> list[States]:
 
 
 def _clearance(system: OpenSystem, energy: float) -> float:
-    """The distance over which the self-energy is smooth."""
-    return float(np.abs(system.edges - energy).min(initial=system.nambu.unit + abs(energy)))
+    """The distance over which the self-energy is smooth. A level on an edge does not feel that edge."""
+    distances = np.abs(system.edges - energy)
+    return float(distances[distances > system.resolution].min(initial=system.nambu.unit + abs(energy)))
+
+
+def _slope(system: OpenSystem, energy: float) -> np.ndarray:
+    """dΣ/dE, from above the real axis."""
+    step = 1e-4 * _clearance(system, energy)
+    sigma, near, far = system.self_energy(_off_edge(system, energy) + 1j * step * np.arange(3))
+    return (4 * near - far - 3 * sigma) / (2j * step)
+
+
+def _off_edge(system: OpenSystem, energy: float) -> complex:
+    """The energy, or a point just above it if it lies on a band edge, where Σ may diverge."""
+    return energy + 1j * system.resolution * bool((np.abs(system.edges - energy) <= system.resolution).any())
 
 
 def _levels_near(system: OpenSystem, energy: float, count: int = 0, width: float = 0.0) -> tuple[States, np.ndarray]:
@@ -93,16 +125,14 @@ def _levels_near(system: OpenSystem, energy: float, count: int = 0, width: float
     They are orthonormal in the metric 1 - dΣ/dE, which counts the weight in the leads. Give their `count`, or the
     `width` within which to take all.
     """
-    step = 1e-4 * _clearance(system, energy)
-    sigma, near, far = system.self_energy(energy + 1j * step * np.arange(3))
-    slope = (4 * near - far - 3 * sigma) / (2j * step)
-    matrix = system.inverse_green(energy)
+    z = _off_edge(system, energy)
+    sigma, slope, matrix = system.self_energy(np.array([z]))[0], _slope(system, energy), system.inverse_green(z)
     if count:
         values, vectors = np.linalg.eigh((matrix + dagger(matrix)) / 2)
         basis = vectors[:, np.argsort(np.abs(values))[:count]]
     else:
         _, values, vectors = np.linalg.svd(matrix)
-        basis = dagger(vectors)[:, values < width * (1 + np.abs(slope).max())]
+        basis = dagger(vectors)[:, values < width * min(1 + np.abs(slope).max(), _LARGEST_METRIC)]
     touch = system.contacts @ basis
     metric = np.eye(basis.shape[1]) - dagger(touch) @ (slope + dagger(slope)) @ touch / 2
     if not count and basis.size:  # set aside the combinations that decay
@@ -119,31 +149,51 @@ def _levels_near(system: OpenSystem, energy: float, count: int = 0, width: float
     return States(energy + shifts, amplitudes, fields), np.abs(np.diag(dagger(vectors) @ reduced @ vectors).imag)
 
 
-def _in_continuum(system: OpenSystem, known: States) -> list[States]:
-    """A coarse mesh closes in on every pole of G near the real axis. Those without a width are dark states."""
-    found: list[States] = []
+def _in_continuum(system: OpenSystem, known: States) -> States:
+    """The known states and more: a coarse mesh closes in on every pole of G near the real axis, some of them dark."""
 
     def search(energy: float, width: float) -> bool:
-        taken = np.concatenate([[], *(states.energies for states in found)])
-        reach = max(2 * width, _CLUSTER * system.nambu.unit)
-        nearby, _ = _levels_near(system, energy, width=reach)
-        dark = False
-        for guess in nearby.energies:
-            for _ in range(3):
-                states, rates = _levels_near(system, guess, width=_CLUSTER * _clearance(system, guess))
-                guess = states.energies[np.abs(states.energies - guess).argmin()] if len(states) else guess
-            states = states[rates <= _DARK * system.resolution]
-            inside = any(low < guess and (guess < high or not high) for low, high in system.intervals(True))
-            if len(states) and inside:
-                dark = True
-                if not (np.abs(taken[:, None] - states.energies) <= _DARK * system.resolution).any():
-                    found.append(states)
-                    taken = np.concatenate([taken, states.energies])
-        return dark
+        nonlocal known
+        known, is_dark = _with_dark(system, known, energy, max(2 * width, _CLUSTER * system.nambu.unit))
+        return is_dark
 
     reach = system.norm + system.broadening + system.nambu.unit
-    continuum(system, Mesh(0.0, Stretch(0.0, reach), 1e-4, pole_tolerance=1e-5), known, search)
-    return found
+    mirrored = _mirror(system, *_paired(system, known))
+    continuum(system, Mesh(0.0, Stretch(0.0, reach), 1e-4, pole_tolerance=1e-5), mirrored, search)
+    return known
+
+
+def _with_dark(system: OpenSystem, known: States, energy: float, width: float) -> tuple[States, bool]:
+    """The known states with the levels that have no width near `energy`, and whether there are any.
+
+    On a band edge that rules out a wave that stands still, whose width is the root of its distance from the axis.
+    """
+    floor, is_dark = _DARK * system.resolution, False
+    for guess in distinct(_levels_near(system, energy, width=width)[0].energies, system.resolution):
+        for _ in range(3):
+            states, rates = _levels_near(system, guess, width=_CLUSTER * _clearance(system, guess) + floor)
+            guess = states.energies[np.abs(states.energies - guess).argmin()] if len(states) else guess
+        states = states[(rates <= floor) & (states.energies <= floor)]
+        is_dark |= bool(len(states))
+        known = join([known, _without(system, states, known)])
+    return known, is_dark
+
+
+def _without(system: OpenSystem, states: States, known: States) -> States:
+    """What is left of nearly degenerate states when the known ones are projected out."""
+    if not len(states):
+        return states
+    near = known[np.abs(known.energies[:, None] - states.energies).min(axis=1) <= _DARK * system.resolution]
+    if not len(near):
+        return states
+    slope = _slope(system, states.energies.mean())
+    metric = np.eye(system.size) - dagger(system.contacts) @ slope @ system.contacts
+    overlaps = states.amplitudes @ (near.amplitudes.conj() @ metric).T
+    shared, mixtures = np.linalg.eigh(overlaps @ dagger(overlaps))
+    new = dagger(mixtures[:, shared < 0.99] / np.sqrt(1 - shared[shared < 0.99]))
+    energies = np.abs(dagger(mixtures[:, shared < 0.99])) ** 2 @ states.energies
+    amplitudes, fields = states.amplitudes - overlaps @ near.amplitudes, states.fields - overlaps @ near.fields
+    return States(energies, new @ amplitudes, new @ fields)
 
 
 def _paired(system: OpenSystem, states: States) -> tuple[States, np.ndarray]:

@@ -22,6 +22,7 @@ class Ensemble:
     weights: Float[np.ndarray, " rows"]  # the occupation of the state less that of its partner
     share: Float[np.ndarray, " bound"]
     defect: float  # by how much the states miss completeness, on the worst orbital
+    worst: int = 0  # the site on which they miss it most
 
     @property
     def filling(self) -> Float[np.ndarray, "2 bound"]:
@@ -66,9 +67,20 @@ def ensemble(system: OpenSystem, bound: Bound, weights: np.ndarray, mesh: Mesh) 
     spectral = (np.abs(scattering.amplitudes) ** 2).sum(axis=0) + bound.share @ np.abs(bound.states.amplitudes) ** 2
     sums = [*spectral[: system.center].reshape(2, -1).sum(axis=0)]
     sums += [2 * spectral[ends].mean() for ends in system.ends if ends.stop > ends.start]
+    defects = np.abs(np.array(sums) - 1)
     return Ensemble(
         join([bound.states, scattering]),
         np.concatenate([weights, polarisation(scattering.energies, system.nambu.temperature)]),
         bound.share,
-        float(np.abs(np.array(sums) - 1).max()),
+        float(defects.max()),
+        int(defects[: system.nambu.sites].argmax()),
+    )
+
+
+def incomplete(states: Ensemble) -> str:
+    """What to tell users when no mesh mends the sum rule."""
+    return (
+        f"The initial states are not complete: their weights are off by {states.defect:.1e}, most of all on site "
+        f"{states.worst}, and finer grids do not help. A level is too narrow or too near a band edge to be resolved. "
+        "Shift it, or couple it to a lead, by about 1e-5 of the hopping"
     )

@@ -77,6 +77,11 @@ class OpenSystem:
         sigma = self.self_energy(np.array([2j * self.nambu.unit]))[0]
         return float(np.linalg.norm(dagger(self.contacts) @ sigma @ self.contacts, 2))
 
+    @functools.cached_property
+    def fastest(self) -> float:
+        """The largest energy at which anything can ring: a level of the center, or a band edge."""
+        return max(self.norm + self.broadening, float(np.abs(self.edges).max(initial=0)))
+
     def intervals(self, in_continuum: bool) -> list[tuple[float, float]]:
         """The stretches of negative energy between band edges that lie in some lead's continuum, or in none."""
         points = [-np.inf, *self.edges[self.edges < 0].tolist(), 0.0]
@@ -130,8 +135,19 @@ class OpenSystem:
         for start in range(0, len(energies), batch):
             part = slice(start, start + batch)
             for k, band in enumerate(self._banded(energies[part] + 1e-300j, sigma[part]), start):
-                found[k] = lapack.zgbsv(self._width, self._width, band, ordered, overwrite_ab=True)[2]
+                found[k], failed = self._solve(band, ordered)
+                if failed:  # the energy is exactly that of a level, which the leads' waves do not reach
+                    above = self._banded(energies[k : k + 1] + 1j * self.resolution, sigma[k : k + 1])[0]
+                    found[k], failed = self._solve(above, ordered)
+                if failed:
+                    raise np.linalg.LinAlgError(
+                        f"The Green's function of the junction is singular at the energy {energies[k]:g} from mu "
+                        f"(LAPACK's code is {failed}). Shift mu or the level there slightly."
+                    )
         return found[:, np.argsort(self._order)]
+
+    def _solve(self, band: np.ndarray, sources: np.ndarray) -> tuple[np.ndarray, int]:
+        return lapack.zgbsv(self._width, self._width, band, sources, overwrite_ab=True)[2:]
 
     def scattering_states(self, energies: np.ndarray, probe: np.ndarray) -> tuple[States, np.ndarray, np.ndarray]:
         """A row for each open channel at each energy, normalised to δ(E - E').

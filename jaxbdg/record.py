@@ -1,0 +1,103 @@
+"""How a result was made, and the stamp that tells whether that record is still its own.
+
+JAX keeps one record for all results of one shape: `jit` hands back the first that it saw, and `jax.tree.map` the
+first of a stack. So a result also carries a stamp among its arrays, which goes wherever its numbers go.
+"""
+
+import functools
+import hashlib
+import json
+import warnings
+import weakref
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from jaxbdg.arrays import AnyArray, known_value
+from jaxbdg.system.checks import AccuracyWarning
+from jaxbdg.system.junction import Junction
+
+# A stamp is a few whole numbers times this. They survive single precision and means, and vanish in any norm.
+_UNIT = 2.0**-80
+_BITS = 20
+_OF_JUNCTION = 3  # numbers, followed by one for each group of settings
+_GROUPS = {"drive": 0, "stages": 1, "poles": 1}  # settings that differ within a sweep; all others are one more group
+_OTHERS = 2
+_junctions: "weakref.WeakValueDictionary[tuple[int, ...], Junction]" = weakref.WeakValueDictionary()
+_LOST = (
+    "This result has no junction of its own: it was stacked or computed from several results, or has passed through "
+    "jax.jit after one of another junction. Take the junction from the original result, and save that one."
+)
+
+
+@dataclass(frozen=True)
+class Record:
+    """Records compare equal, so that the results of a sweep can be stacked with `jax.tree.map`."""
+
+    junction: Junction = field(compare=False)
+    settings: dict[str, Any] = field(compare=False)
+
+    def stamp(self, shape: tuple[int, ...]) -> Float[np.ndarray, "*shape marks"]:
+        """Its leading axes are those of the times, so that it can be sliced with the rest."""
+        return np.broadcast_to(self._marks * _UNIT, (*shape, len(self._marks)))
+
+    def own_junction(self, stamp: AnyArray) -> Junction:
+        marks = self._read(stamp)[:_OF_JUNCTION]
+        if (marks == self._marks[:_OF_JUNCTION]).all():
+            return self.junction
+        if (found := _junctions.get(tuple(marks))) is None:
+            raise ValueError(_LOST)
+        return found
+
+    def own_settings(self, stamp: AnyArray) -> dict[str, Any]:
+        """Those settings that hold for all that bears the stamp."""
+        holds = (self._read(stamp) == self._marks)[_OF_JUNCTION:]
+        return {name: value for name, value in self.settings.items() if holds[_GROUPS.get(name, _OTHERS)]}
+
+    @functools.cached_property
+    def _marks(self) -> np.ndarray:
+        groups: list[dict[str, Any]] = [{} for _ in range(_OTHERS + 1)]
+        for name, value in self.settings.items():
+            groups[_GROUPS.get(name, _OTHERS)][name] = value
+        of_junction = _junction_marks(self.junction)
+        _junctions[of_junction] = self.junction
+        return np.array([*of_junction, *(_hashed(json.dumps(one, sort_keys=True).encode())[0] for one in groups)])
+
+    def _read(self, stamp: AnyArray) -> np.ndarray:
+        """The marks on a stamp, with -1 for those that are not the same throughout."""
+        values = known_value(stamp)
+        if values is None:  # it is an argument of a function that JAX is tracing, and may run again for other results
+            jax.debug.callback(self._check, stamp)
+            return self._marks
+        if values.dtype.kind not in "fc" or values.shape[-1:] != self._marks.shape or not values.size:
+            return np.full(len(self._marks), -1)
+        marks = np.rint(values.real.astype(float) / _UNIT).reshape(-1, len(self._marks))
+        return np.where((marks == marks[0]).all(axis=0), marks[0], -1)
+
+    def _check(self, stamp: np.ndarray) -> None:
+        if (self._read(stamp) != self._marks).any():
+            warnings.warn(
+                "A function under jit or vmap has read the junction or the settings of a result, and sees those of "
+                "the first result that it was given. This one has others. Read them outside, and pass them in.",
+                AccuracyWarning,
+                stacklevel=1,
+            )
+
+
+_marked: "weakref.WeakKeyDictionary[Junction, tuple[int, ...]]" = weakref.WeakKeyDictionary()
+
+
+def _junction_marks(junction: Junction) -> tuple[int, ...]:
+    if junction not in _marked:
+        leads = [[name, vars(lead)] for name, lead in junction.leads.items()]
+        leaves = jax.tree.leaves(vars(junction) | {"leads": leads})
+        parts = (one.encode() if isinstance(one, str) else (np.asarray(one, complex) + 0).tobytes() for one in leaves)
+        _marked[junction] = _hashed(b"|".join(parts))[:_OF_JUNCTION]
+    return _marked[junction]
+
+
+def _hashed(content: bytes) -> tuple[int, ...]:
+    return tuple((1 + np.frombuffer(hashlib.sha256(content).digest(), "<u4") % (2**_BITS - 1)).tolist())
