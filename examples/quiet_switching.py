@@ -1,4 +1,4 @@
-"""Move the phase of the paper's dot from 0 to π/2 within a time of 6 / gap, and leave no ringing.
+"""Move the phase of the paper's dot from 0 to -π/2 within a time of 6 / gap, and leave no ringing.
 
 The ringing is the amplitude of the current at the bound states' splitting. Unlike other transients, it never fades.
 """
@@ -13,9 +13,9 @@ from descent import descend
 
 import jaxbdg as jb
 
-DURATION, AREA = 6.0, np.pi / 4  # the phase moves by twice the area of the bias
+DURATION, AREA = 6.0, np.pi / 4  # the phase falls by twice the area of the bias
 KNOBS, SWING = 7, 0.5
-SPLITTING = np.ptp(jb.bound_states(jb.models.dot(phase=np.pi / 2)).energies)
+SPLITTING = np.ptp(jb.bound_states(jb.models.dot(phase=-2 * AREA)).energies)
 WINDOW = np.linspace(0, 3 * 2 * np.pi / SPLITTING, 129)
 
 
