@@ -25,6 +25,12 @@ def compute(case, **options):
     return np.concatenate([np.ravel(one) for one in found]).tolist()
 
 
+def sweep(rank, **options):
+    """The ranks differ in the number of their legs, so any collective call would hang."""
+    result = jb.simulate(jb.models.dot(), [3.0 + 9 * rank], bias={"L": 0.8}, tolerance=1e-2, **options)
+    return float(result.current["L"][0])
+
+
 def main(case, devices, port=None, rank=None, folder=None):
     jax.config.update("jax_num_cpu_devices", int(devices))
     options = {}
@@ -33,7 +39,10 @@ def main(case, devices, port=None, rank=None, folder=None):
         jax.distributed.initialize(address, num_processes=2, process_id=int(rank), coordinator_bind_address=address)
         options = {"checkpoint": f"{folder}/run.npz", "checkpoint_interval": 0}
     assert jax.device_count() > 1
-    print(json.dumps(compute(case, devices="all", **options)))
+    if case == "separate":
+        print(json.dumps(sweep(int(rank), **options | {"checkpoint": f"{folder}/run-{rank}.npz"})))
+    else:
+        print(json.dumps(compute(case, devices="all", **options)))
 
 
 if __name__ == "__main__":

@@ -1,6 +1,11 @@
 """Storing, showing and converting results."""
 
+import io
 import json
+import os
+import threading
+import tracemalloc
+import zipfile
 from pathlib import Path
 
 import jax
@@ -83,6 +88,71 @@ def test_a_failed_save_keeps_the_old_file(result, tmp_path, monkeypatch):
     with pytest.raises(OSError, match="no space"):
         result.save(path)
     assert path.read_text() == "old" and len(list(tmp_path.iterdir())) == 1
+
+
+def test_saving_changes_the_content_of_a_file_and_nothing_else(result, tmp_path):
+    target, link, twin = (tmp_path / name for name in ("target", "link", "twin"))
+    target.touch(0o600)
+    link.symlink_to(target)
+    result.save(link)
+    assert link.is_symlink() and target.stat().st_mode & 0o777 == 0o600
+    twin.hardlink_to(target)
+    target.write_text("old")
+    result.save(twin)
+    np.testing.assert_array_equal(jb.load(target).density, result.density)
+
+
+def test_a_result_goes_through_a_pipe(result, tmp_path):
+    os.mkfifo(pipe := tmp_path / "pipe")
+    loaded = []
+    reader = threading.Thread(target=lambda: loaded.append(jb.load(pipe)), daemon=True)
+    reader.start()
+    result.save(pipe)
+    reader.join(20)
+    assert pipe.is_fifo()
+    np.testing.assert_array_equal(loaded[0].density, result.density)
+
+
+def test_a_foreign_file_is_refused_before_its_arrays_are_read(tmp_path):
+    np.savez_compressed(tmp_path / "run.npz", zeros=np.zeros(5_000_000))
+    tracemalloc.start()
+    try:
+        with pytest.raises(ValueError, match="is not a jaxbdg result"):
+            jb.load(tmp_path / "run.npz")
+        assert tracemalloc.get_traced_memory()[1] < 2e6
+    finally:
+        tracemalloc.stop()
+
+
+def test_a_false_shape_is_refused_by_name(tmp_path):
+    claim = io.BytesIO()
+    np.lib.format.write_array_header_1_0(claim, {"descr": "<f8", "fortran_order": False, "shape": (10**13,)})
+    with zipfile.ZipFile(SAMPLE) as source, zipfile.ZipFile(tmp_path / "run.npz", "w") as copy:
+        for name in source.namelist():
+            copy.writestr(name, claim.getvalue() if name == "times.npy" else source.read(name))
+    with pytest.raises(ValueError, match="run.npz is damaged.*'times' claims the shape"):
+        jb.load(tmp_path / "run.npz")
+
+
+@pytest.fixture(scope="module")
+def sweep():
+    return [jb.simulate(jb.models.dot(level=level), [1.0], bias={"L": 1 + level}) for level in (0.0, 0.7)]
+
+
+def test_a_result_that_went_through_jit_has_its_own_junction(sweep, tmp_path):
+    same = jax.jit(lambda result: result)
+    first, second = map(same, sweep)
+    second.save(tmp_path / "run")
+    assert first.junction.hamiltonian == 0 and jb.load(tmp_path / "run").junction.hamiltonian == 0.7
+    assert first.settings == sweep[0].settings and "drive" not in second.settings
+
+
+def test_a_stack_of_results_claims_no_junction_and_its_slices_their_own(sweep, tmp_path):
+    stack = jax.tree.map(lambda *leaves: np.stack(leaves), *sweep)
+    assert stack.current["L"].shape == (2, 1) and "Result" in repr(stack)
+    with pytest.raises(ValueError, match="no junction of its own"):
+        stack.save(tmp_path / "run")
+    assert jax.tree.map(lambda leaf: leaf[1], stack).junction.hamiltonian == 0.7
 
 
 def test_repr_and_xarray(result):

@@ -7,17 +7,20 @@ import scipy.sparse as sp
 import scipy.sparse.linalg
 
 
-def fermi_function(hamiltonian, temperature, vectors):
-    """f(H) @ vectors, as a sum over poles on the imaginary axis."""
+def fermi_poles(temperature, count=30):
+    """f(E) = 1/2 - Σ weight · 2E / (E² + pole²), for energies up to count² temperatures / 4."""
     if temperature:  # Ozaki's continued fraction of tanh
-        k = np.arange(1, 60)
-        values, modes = scipy.linalg.eigh_tridiagonal(np.zeros(60), 0.5 / np.sqrt(4 * k**2 - 1))
-        poles, weights = temperature / values[30:], temperature * (modes[0, 30:] / values[30:]) ** 2 / 4
-    else:  # the trapezoidal rule for the integral over log(frequency)
-        poles = np.exp(np.arange(-19, 19, 0.6))
-        weights = poles * 0.6 / (2 * np.pi)
+        k = np.arange(1, 2 * count)
+        values, modes = scipy.linalg.eigh_tridiagonal(np.zeros(2 * count), 0.5 / np.sqrt(4 * k**2 - 1))
+        return temperature / values[count:], temperature * (modes[0, count:] / values[count:]) ** 2 / 4
+    poles = np.exp(np.arange(-19, 19, 0.6))  # the trapezoidal rule for the integral over log(frequency)
+    return poles, poles * 0.6 / (2 * np.pi)
+
+
+def fermi_function(hamiltonian, temperature, vectors):
+    """f(H) @ vectors."""
     total = vectors / 2
-    for pole, weight in zip(poles, weights):
+    for pole, weight in zip(*fermi_poles(temperature)):
         solver = scipy.sparse.linalg.splu(sp.csc_array(hamiltonian - 1j * pole * sp.eye_array(len(vectors))))
         total = total - weight * (solver.solve(vectors) + solver.solve(vectors, "H"))
     return total
@@ -46,35 +49,36 @@ class Finite:
         self.speed = 2 * np.linalg.norm(blocks("hopping"), 2) + 2 * np.linalg.norm(blocks("hopping_gap"), 2)
 
     def nambu(self, normal, pairing):
-        parts = normal, pairing, -self.sign * np.conj(pairing), -np.conj(normal)
-        return sum(np.kron(part, unit.reshape(2, 2)) for part, unit in zip(parts, np.eye(4)))
+        rows = np.stack([normal, pairing], -1), np.stack([-self.sign * np.conj(pairing), -np.conj(normal)], -1)
+        return np.stack(rows, -3).reshape(*normal.shape[:-2], 2 * normal.shape[-2], 2 * normal.shape[-1])
 
     def center(self, t):
-        """K and Δ of the center, or those at rest for t = None."""
-        normal = self.junction.hamiltonian - self.junction.mu * np.eye(self.n)
-        pairing = np.array(self.junction.pairing)
+        """K and Δ of the center at a time or an array of times, or those at rest for t = None."""
+        normal = np.tile(self.junction.hamiltonian - self.junction.mu * np.eye(self.n), (*np.shape(t), 1, 1))
+        pairing = np.tile(self.junction.pairing, (*np.shape(t), 1, 1))
         if t is None:
             return normal, pairing
         for (i, j), pulse in self.peierls.items():
-            normal[i, j] *= np.exp(1j * pulse(t))
-            normal[j, i] *= np.exp(-1j * pulse(t))
+            normal[..., i, j] *= np.exp(1j * pulse(t))
+            normal[..., j, i] *= np.exp(-1j * pulse(t))
         for site, pulse in self.gate.items():
-            normal[site, site] += pulse(t)
+            normal[..., site, site] += pulse(t)
         for key, pulse in self.pairing.items():
             i, j = key if isinstance(key, tuple) else (key, key)
-            pairing[i, j] += pulse(t)
-            pairing[j, i] -= self.sign * pulse(t) * (i != j)
-        return normal + sum(np.asarray(matrix) * pulse(t) for matrix, pulse in self.terms), pairing
+            pairing[..., i, j] += pulse(t)
+            pairing[..., j, i] -= self.sign * pulse(t) * (i != j)
+        return normal + sum(np.multiply.outer(pulse(t), matrix) for matrix, pulse in self.terms), pairing
 
     def rates(self, t):
-        return np.array([self.bias[name](t) if name in self.bias else 0.0 for name in self.junction.leads])
+        return np.array([self.bias[name](t) if name in self.bias else 0.0 * t for name in self.junction.leads]).T
 
     def local(self, center, phases):
         """The center and the contacts."""
-        turn, leads = np.exp(1j * phases[self.owner])[:, None], self.junction.leads.values()
+        turn, leads = np.exp(1j * phases[..., self.owner, None]), self.junction.leads.values()
         normal, anomalous = np.vstack([x.coupling for x in leads]), np.vstack([x.coupling_gap for x in leads])
         contact = self.nambu(turn * normal, anomalous / turn)
-        return np.block([[self.nambu(*center), contact.conj().T], [contact, np.zeros((len(contact),) * 2)]])
+        nothing = np.zeros((*contact.shape[:-1], contact.shape[-2]))
+        return np.block([[self.nambu(*center), contact.conj().swapaxes(-1, -2)], [contact, nothing]])
 
     def at_rest(self, center=None):
         local = sp.coo_array(self.local(center or self.center(None), np.zeros(len(self.junction.leads))))

@@ -1,8 +1,10 @@
-"""Seeded random junctions and drives."""
+"""Seeded random junctions and drives, of three families."""
 
 import numpy as np
 
 import jaxbdg as jb
+from referees.finite import Finite
+from referees.split_step import SplitStep
 
 
 def matrix(rng, rows, columns):
@@ -53,9 +55,34 @@ def pulse(rng, end, breaks):
     ][rng.integers(6)]
 
 
-def case(seed):
-    """A junction, times, a drive, and the times at which the drive may not be smooth."""
-    rng = np.random.default_rng(seed)
+def rough_pulse(rng, size, end, breaks):
+    """What a lab's electronics deliver: steps, spikes, staircases, noise and ripple."""
+    start, stop = np.sort(rng.uniform(0, end, 2))
+    samples = np.linspace(0, end, rng.integers(60, 900))
+    slow = size * np.sin(rng.uniform(2, 9) * samples / end)
+    kind = rng.integers(7)
+    if kind == 0:
+        return jb.pulses.Step(size)
+    if kind == 1:
+        found = jb.pulses.Step(size, start, stop)
+    elif kind == 2:
+        found = jb.pulses.Gaussian(5 * size, stop, end * 10 ** rng.uniform(-3, -2))
+    elif kind == 3:
+        stairs = [jb.pulses.Step(size * rng.uniform(-0.5, 0.5), one) for one in rng.uniform(0, end, 5)]
+        found = sum(stairs[1:], stairs[0])
+    elif kind == 4:
+        found = jb.pulses.Sampled(samples, slow + size * rng.uniform(0.02, 0.3) * rng.normal(size=len(samples)))
+    elif kind == 5:
+        found = jb.pulses.Sampled(samples, np.round(4 * slow / size) * size / 4)
+    else:
+        breaks += list(np.linspace(0, end, 200))
+        return jb.pulses.Step(size) + jb.pulses.Sine(0.2 * size, rng.uniform(100, 300) / end)
+    breaks += list(np.ravel(found.knots()))
+    return found
+
+
+def generic(rng):
+    """Up to four leads of any kind, with gaps of the size of the hopping."""
     found, end, breaks = junction(rng), rng.uniform(4, 12), []
     drive = {"bias": {name: pulse(rng, end, breaks) for name in found.leads if name == "A" or rng.random() < 0.4}}
     places = {"gate": 0, "pairing": found.sites - 1, "peierls": (0, 1)}
@@ -65,3 +92,67 @@ def case(seed):
     if rng.random() < 0.2:
         drive["terms"] = [(0.5 * hermitian(rng, found.sites), pulse(rng, end, breaks))]
     return found, np.append(np.sort(end * rng.random(4) ** 2), end), drive, breaks
+
+
+def wire(rng):
+    """Leads of hopping 1 and a gap from 0.003 to 1, with `mu` near an edge of their band in two cases of five."""
+    gap, sites = 10 ** rng.uniform(np.log10(0.003), 0), rng.integers(1, 4)
+    near_edge = rng.choice([0, 4]) + rng.uniform(-1, 3) * min(gap, 0.1) * rng.choice([-1, 1])
+    mu = near_edge if rng.random() < 0.4 else rng.uniform(0.2, 3.8)
+    center = np.diag(2 + rng.uniform(-1, 2.5) * rng.random(sites)) - np.eye(sites, k=1) - np.eye(sites, k=-1)
+    gaps = {"A": gap * np.exp(1j * rng.uniform(0, 3)) * (rng.random() < 0.6), "B": gap}
+    contacts = {"A": -rng.uniform(0.4, 1) * np.eye(sites)[:1], "B": -np.eye(sites)[-1:]}
+    options = {"mu": mu, "temperature": rng.uniform(0.05, 0.15)}
+    kind = rng.choice(["singlet", "p-wave", "spinful"], p=[0.6, 0.2, 0.2])
+    if kind == "singlet":
+        leads = {name: jb.Lead(2, -1, gaps[name], contacts[name]) for name in gaps}
+    elif kind == "p-wave":
+        leads = {name: jb.Lead(2, -1, 0, contacts[name], hopping_gap=gaps[name]) for name in gaps}
+    else:
+        singlet, spin = np.array([[0, 1], [-1, 0]]), np.eye(2)
+        hopping = -spin + rng.uniform(0, 0.3) * singlet
+        onsite = 2 * spin + np.diag([1, -1]) * rng.uniform(0, 2) * gap
+        leads = {name: jb.Lead(onsite, hopping, gaps[name] * singlet, np.kron(contacts[name], spin)) for name in gaps}
+        center = np.kron(center, spin) + 0.3 * hermitian(rng, 2 * sites)
+    found = jb.Junction(center, leads, **options, form="singlet" if kind == "singlet" else "general")
+    return _driven(rng, found, gap, min(50, rng.uniform(3, 12) / gap))
+
+
+def wide_band(rng):
+    """One or two sites between wide bands, with a gap of 1."""
+    sites, is_general = rng.integers(1, 3), rng.random() < 0.25
+    places = [(0, 1), (0, 1)] if is_general else [0, sites - 1]
+    gaps = rng.choice([0, rng.uniform(0.4, 1)]) * np.exp(1j * rng.uniform(0, 3)), 1.0
+    leads = {name: jb.WideBandLead(rng.uniform(0.3, 1.5), gap, site) for name, gap, site in zip("AB", gaps, places)}
+    center = hermitian(rng, 2 if is_general else sites)
+    found = jb.Junction(center, leads, temperature=rng.uniform(0.1, 0.3), form="general" if is_general else "singlet")
+    return _driven(rng, found, 1.0, rng.uniform(3, 6))
+
+
+def _driven(rng, found, gap, end):
+    size, breaks = gap * 10 ** rng.uniform(-0.7, 0.3) * rng.choice([-1, 1]), []
+    kind = ["bias", "bias", "gate", "terms", "peierls"][rng.integers(4 + (found.sites > 1))]
+    one = rough_pulse(rng, size, end, breaks)
+    place = {"bias": "A", "gate": 0, "peierls": (0, 1)}.get(kind)
+    drive = {kind: [(hermitian(rng, found.sites), one)] if place is None else {place: one}}
+    return found, np.append(np.sort(end * rng.uniform(0.25, 1, 5) ** 2), end), drive, breaks
+
+
+def case(seed):
+    """A junction, times, a drive, and the times at which the drive may not be smooth."""
+    return (generic, wire, wire, wide_band, wire)[seed % 5](np.random.default_rng(seed))
+
+
+def tolerance(seed):
+    return 1e-4 if seed % 4 == 3 and seed % 5 != 3 else 1e-3
+
+
+def solve(junction, times, drive, breaks):
+    if junction.temperature:
+        return SplitStep(junction, times, **drive, breaks=breaks).solve()
+    return Finite(junction, 500, **drive, breaks=breaks).solve(times)
+
+
+def doubt(junction):
+    """The error of `solve`, as a wider band and a smaller step show it."""
+    return 1e-4 if isinstance(junction.leads["A"], jb.WideBandLead) else 1e-6

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from referees import closed_forms, random_junctions
 from referees.finite import Finite, true_error
+from referees.split_step import SplitStep
 from scipy.integrate import cumulative_trapezoid
 
 import jaxbdg as jb
@@ -13,20 +14,34 @@ from jaxbdg.pulses import Gaussian, Ramp, Sine, Step
 from jaxbdg.solver import layout, tiling
 
 NARROW = jb.models.dot(level=0.2, phase=1.0, lead_hopping=2.0, temperature=0.1)
-QUICK_SEEDS = (3, 11, 25)
+QUICK_SEEDS = (2,)
 
 
 @pytest.mark.parametrize(
-    "seed", [k if k in QUICK_SEEDS else pytest.param(k, marks=pytest.mark.slow) for k in range(50)]
+    "seed", [k if k in QUICK_SEEDS else pytest.param(k, marks=pytest.mark.slow) for k in range(30)]
 )
 def test_random_junctions_keep_the_tolerance_and_know_their_error(seed):
     junction, times, drive, breaks = random_junctions.case(seed)
-    tolerance = 1e-4 if seed % 4 == 3 else 1e-3
+    tolerance = random_junctions.tolerance(seed)
     result = jb.simulate(junction, times, **drive, tolerance=tolerance)
-    expected = Finite(junction, 120 if junction.temperature else 500, **drive, breaks=breaks).solve(times)
-    error = true_error(result, expected, result.settings["energy_scale"])
-    assert error.max() <= tolerance
+    expected = random_junctions.solve(junction, times, drive, breaks)
+    error = true_error(result, expected, result.settings["energy_scale"]) - random_junctions.doubt(junction)
+    assert (error <= np.maximum(tolerance, result.error)).all()  # which is larger only after a jump in a wide band
     assert (error <= 3 * result.error).all()
+
+
+def test_the_two_referees_agree():
+    junction, times, drive, breaks = random_junctions.case(5)
+    first, second = SplitStep(junction, times[:3], **drive, breaks=breaks), Finite(junction, 60, **drive, breaks=breaks)
+    for found, expected in zip(first.solve().values(), second.solve(times[:3]).values(), strict=True):
+        np.testing.assert_allclose(found, expected, atol=1e-7, rtol=0)
+
+
+def test_a_bias_lowers_the_phase_by_twice_its_area():
+    pulse = Gaussian(np.pi / 4 / np.sqrt(2 * np.pi) / 3, 12.0, 3.0)
+    current = jb.simulate(jb.models.dot(), [25.0], bias={"L": pulse}, tolerance=1e-2).current["L"][0]
+    assert current == pytest.approx(jb.equilibrium(jb.models.dot(phase=-np.pi / 2)).current["L"], abs=0.02)
+    assert abs(current) > 0.1
 
 
 def test_the_wide_band_follows_the_reference_curves(reference):

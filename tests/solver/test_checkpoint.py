@@ -11,6 +11,7 @@ import pytest
 import jaxbdg as jb
 from jaxbdg.solver import kernels
 
+SAMPLE = Path(__file__).parents[1] / "data" / "checkpoint-1.npz"
 # It dies without a chance to clean up, in the middle of a chunk.
 _KILLED = """
 import os, signal, sys, jaxbdg as jb
@@ -36,6 +37,7 @@ def assert_equal(first, second):
         np.testing.assert_allclose(a, b, atol=1e-12, rtol=0)
 
 
+@pytest.mark.filterwarnings("error:checkpoint")
 def test_a_killed_run_resumes_to_the_same_result(tmp_path, monkeypatch):
     path, leg, calls = tmp_path / "run.npz", kernels.leg, []
     assert subprocess.run([sys.executable, "-c", _KILLED, path]).returncode == -signal.SIGKILL
@@ -47,13 +49,20 @@ def test_a_killed_run_resumes_to_the_same_result(tmp_path, monkeypatch):
         assert len(calls) == left
 
 
-def test_a_checkpoint_of_format_1_opens_and_another_problem_is_refused(tmp_path):
-    path = Path(shutil.copy(Path(__file__).parents[1] / "data" / "checkpoint-1.npz", tmp_path))
-    before = path.read_bytes()
+def test_a_checkpoint_of_another_release_opens_whole_and_says_that_it_cannot_be_reused(tmp_path):
+    path = Path(shutil.copy(SAMPLE, tmp_path))
+    with pytest.warns(UserWarning, match=r"(\d+) of the \1 parts in .* cannot be reused.*computed again"):
+        assert_equal(run(path), run(None))
+    with np.load(SAMPLE) as before, np.load(path) as after:
+        for name in set(before) - {"header"}:
+            np.testing.assert_array_equal(after[name], before[name])
+
+
+def test_a_checkpoint_of_another_problem_is_refused(tmp_path):
+    path = Path(shutil.copy(SAMPLE, tmp_path))
     with pytest.raises(ValueError, match="belongs to a different problem.*another path"):
         run(path, bias=0.9)
-    assert path.read_bytes() == before
-    assert_equal(run(path), run(None))
+    assert path.read_bytes() == SAMPLE.read_bytes()
 
 
 def test_a_half_written_checkpoint_harms_nothing(tmp_path):

@@ -8,6 +8,7 @@ from referees.finite import Finite
 
 import jaxbdg as jb
 from jaxbdg.pulses import Gaussian, Ramp, Sampled, Sine, Spline, Step
+from jaxbdg.solver import layout, tiling
 
 TIMES = np.linspace(0, 6, 13)
 
@@ -105,6 +106,22 @@ def test_second_derivatives(solver):
     p = np.array([0.5, 1.1])
     expected = central_differences(lambda x: central_differences(function, x, 1e-3), p, 1e-3)
     np.testing.assert_allclose(jax.jit(jax.hessian(function))(p), expected, rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_the_gradient_of_the_banded_engine(monkeypatch):
+    for module in (layout, tiling):
+        monkeypatch.setattr(module, "LARGEST_DENSE", 8)
+    junction = jb.models.chain(15, gamma=2, phase=1, lead_hopping=2, temperature=0.2)
+
+    def drive(p):
+        return {"bias": {"L": Step(p[0])}, "gate": {2: Sine(p[1], 1)}}
+
+    p = np.array([0.7, 0.5])
+    solver = jb.prepare(junction, [3.0], **drive(p))
+    expected = central_differences(lambda p: Finite(junction, 40, **drive(p)).solve([3.0])["current"][0, 0], p, 1e-3)
+    assert np.abs(expected).min() > 0.02
+    np.testing.assert_allclose(jax.jit(jax.grad(lambda p: solver(**drive(p)).current["L"][0]))(p), expected, atol=1e-3)
 
 
 def test_a_changed_closure_is_never_stale(solver):
