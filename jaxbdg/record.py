@@ -26,7 +26,7 @@ _BITS = 20
 _OF_JUNCTION = 3  # numbers, followed by one for each group of settings
 _GROUPS = {"drive": 0, "stages": 1, "poles": 1}  # settings that differ within a sweep; all others are one more group
 _OTHERS = 2
-_junctions: "weakref.WeakValueDictionary[tuple[int, ...], Junction]" = weakref.WeakValueDictionary()
+_marked: "weakref.WeakKeyDictionary[Junction, tuple[int, ...]]" = weakref.WeakKeyDictionary()
 _LOST = (
     "This result has no junction of its own: it was stacked or computed from several results, or has passed through "
     "jax.jit after one of another junction. Take the junction from the original result, and save that one."
@@ -48,9 +48,10 @@ class Record:
         marks = self._read(stamp)[:_OF_JUNCTION]
         if (marks == self._marks[:_OF_JUNCTION]).all():
             return self.junction
-        if (found := _junctions.get(tuple(marks))) is None:
-            raise ValueError(_LOST)
-        return found
+        for junction, its_marks in list(_marked.items()):
+            if its_marks == tuple(marks):
+                return junction
+        raise ValueError(_LOST)
 
     def own_settings(self, stamp: AnyArray) -> dict[str, Any]:
         """Those settings that hold for all that bears the stamp."""
@@ -63,7 +64,6 @@ class Record:
         for name, value in self.settings.items():
             groups[_GROUPS.get(name, _OTHERS)][name] = value
         of_junction = _junction_marks(self.junction)
-        _junctions[of_junction] = self.junction
         return np.array([*of_junction, *(_hashed(json.dumps(one, sort_keys=True).encode())[0] for one in groups)])
 
     def _read(self, stamp: AnyArray) -> np.ndarray:
@@ -85,9 +85,6 @@ class Record:
                 AccuracyWarning,
                 stacklevel=1,
             )
-
-
-_marked: "weakref.WeakKeyDictionary[Junction, tuple[int, ...]]" = weakref.WeakKeyDictionary()
 
 
 def _junction_marks(junction: Junction) -> tuple[int, ...]:

@@ -27,6 +27,7 @@ from jaxbdg.system.junction import Junction, check_junction
 from jaxbdg.system.nambu import energy_scale, to_nambu
 
 _WEAK = 0.02  # in units of the junction's energy scale
+_BRIEFEST = 1e-9  # in its inverse
 _SHORTEST, _LONGEST = 1e-4, 1e6  # runs, in the junction's own times: beyond these, a forgotten ħ is likelier
 
 
@@ -159,7 +160,8 @@ def _doubt_of_units(system: OpenSystem, end: float) -> str:
 
 
 def _end(junction: Junction, times: np.ndarray) -> float:
-    return float(times[-1]) or 1e-3 / energy_scale(junction)
+    """How long a run is planned for. A mesh for a shorter one would reach so deep that it lost the junction."""
+    return max(float(times[-1]) or 1e-3 / energy_scale(junction), _BRIEFEST / energy_scale(junction))
 
 
 def _frozen(junction: Junction, times: np.ndarray, drive: Drive) -> Signals:
