@@ -6,15 +6,16 @@ Importing jaxbdg turns on double precision in JAX. It changes no other global st
 import jax as _jax
 
 from jaxbdg import analysis, models, plot, pulses
+from jaxbdg.api.equilibrium import equilibrium, mean_field
+from jaxbdg.api.green import green_functions
+from jaxbdg.api.simulate import prepare, simulate
+from jaxbdg.api.solver import Solver
 from jaxbdg.interactions import Hubbard
 from jaxbdg.kwant_bridge import from_kwant
-from jaxbdg.result import Observables, Result
-from jaxbdg.solver.equilibrium import equilibrium, mean_field
-from jaxbdg.solver.green import green_functions
-from jaxbdg.solver.prepared import Solver
-from jaxbdg.solver.simulate import prepare, simulate
+from jaxbdg.observables import Observables
+from jaxbdg.results.result import Result
+from jaxbdg.results.storage import load
 from jaxbdg.stationary.waveguide import bands, bound_states, scattering_matrix
-from jaxbdg.storage import load
 from jaxbdg.system.checks import AccuracyWarning
 from jaxbdg.system.junction import Junction
 from jaxbdg.system.leads import Lead, WideBandLead

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Complex, Float
 
+from jaxbdg.api.equilibrium import equilibrium
+from jaxbdg.api.simulate import simulate
 from jaxbdg.arrays import AnyArray, known_value, namespace, to_host
-from jaxbdg.result import Result
-from jaxbdg.solver.equilibrium import equilibrium
-from jaxbdg.solver.progress import Progress
-from jaxbdg.solver.simulate import simulate
+from jaxbdg.execution.progress import Progress
+from jaxbdg.results.result import Result
 from jaxbdg.system import checks
 from jaxbdg.system.junction import Junction, check_junction
 from jaxbdg.system.nambu import energy_scale

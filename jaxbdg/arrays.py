@@ -4,6 +4,7 @@ Eager JAX compiles every operation for every new shape, which would cost more th
 """
 
 import functools
+import importlib
 import threading
 from collections.abc import Callable
 from contextlib import AbstractContextManager, ExitStack
@@ -73,6 +74,13 @@ def to_device(tree: Any) -> Any:
         return jax.tree.map(lambda leaf: leaf if is_traced(leaf) else jax.device_put(leaf), tree)
 
 
+def in_precision(tree: Any, precision: str) -> Any:
+    if precision == "double":
+        return tree
+    halved = {"f": np.float32, "c": np.complex64}
+    return jax.tree.map(lambda one: one.astype(halved.get(one.dtype.kind, one.dtype)), tree)
+
+
 class _SerialBlas:
     """The limit holds for the whole process, so the first thread that enters sets it, and the last one lifts it."""
 
@@ -81,6 +89,7 @@ class _SerialBlas:
 
     @functools.cached_property
     def _pools(self) -> threadpoolctl.ThreadpoolController:
+        importlib.import_module("scipy.linalg")  # loads SciPy's own BLAS, which must be among them
         return threadpoolctl.ThreadpoolController()
 
     def __enter__(self) -> None:

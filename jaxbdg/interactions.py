@@ -6,7 +6,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array
 
-from jaxbdg.result import Observables
+from jaxbdg.observables import Observables
 from jaxbdg.system import checks
 from jaxbdg.system.junction import Junction
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
-import scipy.linalg
+import scipy
 
 from jaxbdg.system import checks
 from jaxbdg.system.junction import Junction

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxbdg.result import Result
+from jaxbdg.results.result import Result
 from jaxbdg.stationary.waveguide import bound_states
 from jaxbdg.system import checks
 from jaxbdg.system.junction import Junction

@@ -30,12 +30,12 @@ def roughness(signals: Signals, step: float, points: np.ndarray, coupling: float
     weights = np.append(1, -_FROM_NEIGHBOURS)
     is_driven, stencils = stencils > 0, np.maximum(stencils, 0)
     found = np.zeros(len(points))
-    for channel, values, areas in zip(signals.channels, signals(stencils), integrate(signals, stencils)):
+    for control, values, areas in zip(signals.controls, signals(stencils), integrate(signals, stencils)):
         in_value, in_area = np.abs((values * is_driven) @ weights), np.abs(areas @ weights)
-        if channel.kind == "terms":
-            largest = max((abs(value) for *_, value in channel.where), default=0)
-            hopping = max((abs(value) for i, j, value in channel.where if i != j), default=0)
+        if control.kind == "terms":
+            largest = max((abs(value) for *_, value in control.where), default=0)
+            hopping = max((abs(value) for i, j, value in control.where if i != j), default=0)
             found += largest * in_area + hopping / coupling * in_value
         else:
-            found += in_value if channel.kind == "peierls" else in_area
+            found += in_value if control.kind == "peierls" else in_area
     return found

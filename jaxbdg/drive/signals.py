@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from jaxbdg.arrays import AnyArray, is_traced, known_value, namespace, to_host
-from jaxbdg.drive.channels import Channel, Drive
+from jaxbdg.drive.controls import Control, Drive
 from jaxbdg.drive.knots import search_knots, switching_times
 from jaxbdg.pulses import Pulse, Ramp, Step, has_unknown_knots, map_parts
 
@@ -75,33 +75,33 @@ class Signals:
         unit: float,
         *,
         frozen: bool = False,
-        searched: Mapping[Channel, np.ndarray] | None = None,
+        searched: Mapping[Control, np.ndarray] | None = None,
     ) -> None:
-        self.channels, self.end, self._frozen = drive.channels, end, frozen
+        self.controls, self.end, self._frozen = drive.controls, end, frozen
         delays = itertools.count(1)
         given = jax.tree.map(self._freeze, drive.pulses)
         self._pulses = [map_parts(one, lambda part: self._place(part, next(delays))) for one in given]
         self.searched = dict(searched or {})
         knots = [np.zeros(0), *(self._freeze(one.knots()) for one in self._pulses)]
-        for k, channel in enumerate(self.channels):
+        for k, control in enumerate(self.controls):
             if has_unknown_knots(given[k]):
-                if known_value(self._channel(k, np.array([end / 2]))) is not None:
-                    found = search_knots(lambda t, k=k: known(self._channel(k, t)), end, unit)  # type: ignore[misc]
+                if known_value(self._control(k, np.array([end / 2]))) is not None:
+                    found = search_knots(lambda t, k=k: known(self._control(k, t)), end, unit)  # type: ignore[misc]
                     # Few distinct lengths mean few compilations.
-                    self.searched[channel] = np.pad(
+                    self.searched[control] = np.pad(
                         found, (0, 4 ** max(4, (len(found).bit_length() + 1) // 2) - len(found))
                     )
-                knots.append(self.searched.get(channel, np.zeros(0)))
+                knots.append(self.searched.get(control, np.zeros(0)))
         self.knots = namespace(knots).concatenate(knots)
 
     def __call__(self, t: AnyArray) -> list[AnyArray]:
-        return [self._channel(k, t) for k in range(len(self.channels))]
+        return [self._control(k, t) for k in range(len(self.controls))]
 
     def excerpt(self, start: float, stop: float, end: float, unit: float) -> "Signals":
         """The part of the drive from `start` to `stop`, as a drive of its own for a run up to `end`."""
-        signals = (functools.partial(self._channel, k) for k in range(len(self.channels)))
+        signals = (functools.partial(self._control, k) for k in range(len(self.controls)))
         return Signals(
-            Drive(self.channels, tuple(_Excerpt(one, self.knots, start, stop) for one in signals)), end, unit
+            Drive(self.controls, tuple(_Excerpt(one, self.knots, start, stop) for one in signals)), end, unit
         )
 
     def _freeze(self, value: Any) -> Any:
@@ -116,17 +116,17 @@ class Signals:
             pulse = eqx.tree_at(lambda ramp: ramp.duration, pulse, duration + least * (duration < least))
         return _Placed(pulse, rank * _DELAY * self.end, self.end, self._frozen)
 
-    def _channel(self, k: int, t: AnyArray) -> AnyArray:
-        channel = self.channels[k]
+    def _control(self, k: int, t: AnyArray) -> AnyArray:
+        control = self.controls[k]
         with np.errstate(all="ignore"):
             values = self._freeze(to_host(self._pulses[k](t)))
         numbers = known_value(values)
         if numbers is not None and not np.isfinite(numbers).all():
             when = known(t)[~np.isfinite(numbers)].min()
-            raise ValueError(f"{channel.label} is NaN or infinite at t = {when:.3g}. Make it finite at all times.")
-        if np.iscomplexobj(values) and channel.kind != "pairing":
+            raise ValueError(f"{control.label} is NaN or infinite at t = {when:.3g}. Make it finite at all times.")
+        if np.iscomplexobj(values) and control.kind != "pairing":
             if numbers is None or numbers.imag.any():
-                raise ValueError(f"{channel.label} must be real, but is complex. Take its real part.")
+                raise ValueError(f"{control.label} must be real, but is complex. Take its real part.")
             values = values.real
         return values
 

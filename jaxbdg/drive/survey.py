@@ -30,14 +30,14 @@ def survey(signals: Signals, unit: float, tolerance: float) -> Survey:
     amplitude = frequency = 0.0
     is_jump = np.zeros(len(knots), bool)
     samples = signals((np.arange(_SAMPLES) + 0.382) * spacing)
-    for channel, values, (before, after) in zip(signals.channels, samples, signals(sides)):
+    for control, values, (before, after) in zip(signals.controls, samples, signals(sides)):
         is_jump |= np.abs(after - before) > 1e-3 * np.maximum(np.abs(values).max(), np.abs(after))
-        if channel.kind == "terms":
-            values = values * max((abs(value) for *_, value in channel.where), default=0)
-        angles = np.append(0, values if channel.kind == "peierls" else np.cumsum(values) * spacing)
+        if control.kind == "terms":
+            values = values * max((abs(value) for *_, value in control.where), default=0)
+        angles = np.append(0, values if control.kind == "peierls" else np.cumsum(values) * spacing)
         amplitude = max(amplitude, np.abs(angles[window:] - angles[:-window]).max() / (window * spacing))
         for part in (values.real, values.imag):
-            frequency = max(frequency, _frequency(part, spacing, tolerance, channel.kind == "peierls"))
+            frequency = max(frequency, _frequency(part, spacing, tolerance, control.kind == "peierls"))
     jumps = np.append(0, knots[is_jump])
     return Survey(float(amplitude), frequency, jumps[np.diff(jumps, prepend=-end) > 4 * INSTANT * end])
 

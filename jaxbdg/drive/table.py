@@ -22,9 +22,9 @@ _PARTIAL = (_NODES[:, None] ** np.arange(1, 5) / np.arange(1, 5)) @ np.linalg.in
 class Columns(NamedTuple):
     """The recipe of each factor."""
 
-    windings: Float[np.ndarray, "channels columns"]
-    amplitude: Int[np.ndarray, " columns"]  # the channel whose pulse multiplies the phase, or -1
-    is_potential: Bool[np.ndarray, " channels"]
+    windings: Float[np.ndarray, "controls columns"]
+    amplitude: Int[np.ndarray, " columns"]  # the control whose pulse multiplies the phase, or -1
+    is_potential: Bool[np.ndarray, " controls"]
 
     @property
     def at_rest(self) -> np.ndarray:
@@ -35,7 +35,7 @@ def tabulate(
     signals: Signals, columns: Columns, starts: np.ndarray, stops: np.ndarray
 ) -> tuple[Complex[AnyArray, " columns"], Complex[AnyArray, "steps columns"]]:
     """The factors just after t = 0, and their means over the steps from `starts` to `stops`."""
-    if not signals.channels:
+    if not signals.controls:
         return columns.at_rest, np.tile(columns.at_rest, (len(starts), 1))
     edges, places = np.unique(np.stack([starts, stops]), return_inverse=True)
     nodes, widths, ranks = _partition(edges, signals.knots, INSTANT * signals.end)
@@ -66,7 +66,7 @@ def _means(
     pulses: list[AnyArray], widths: AnyArray, ranks: AnyArray, places: AnyArray, lengths: AnyArray, columns: Columns
 ) -> tuple[AnyArray, AnyArray]:
     xp = namespace(pulses, widths)
-    values = xp.stack([*pulses, xp.ones_like(pulses[0])], axis=-1)  # (pieces, nodes, channels + 1)
+    values = xp.stack([*pulses, xp.ones_like(pulses[0])], axis=-1)  # (pieces, nodes, controls + 1)
     real = values[..., :-1].real
     areas = widths[:, None] * (_WEIGHTS @ real)
     integrals = (xp.cumsum(areas, axis=0) - areas)[:, None] + widths[:, None, None] * (_PARTIAL @ real)

@@ -1,1 +1,1 @@
-"""The junction at t > 0, in pure JAX: drive tables, the Cayley step, the memory and the scan."""
+"""The junction at t > 0. `leg` is the way in: the blocks' matrices, the scan over them, and the readout."""

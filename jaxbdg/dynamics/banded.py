@@ -1,6 +1,6 @@
-"""Solves with a banded matrix, at a cost linear in its size. A dense matrix is the case of one block.
+"""Solves with a banded matrix, at a cost linear in its size. It is cut into slabs of rows, and a dense one is one slab.
 
-The Hermitian part of 1 + iδH is positive, so the blocks need no pivoting among themselves.
+The Hermitian part of 1 + iδH is positive, so the slabs need no pivoting among themselves.
 """
 
 from typing import NamedTuple
@@ -12,44 +12,53 @@ from jaxtyping import Array, Complex
 from jaxbdg.dynamics.packed import Batch, apply
 
 
-class Factors(NamedTuple):
-    """Block k of the solution is inverse @ rhs + from_before @ (tail of k - 1) + from_after @ (head of k + 1)."""
+class Factorisation(NamedTuple):
+    """Slab k of the solution is inverse @ rhs + from_before @ (tail of k - 1) + from_after @ (head of k + 1)."""
 
-    inverse: Complex[Array, "blocks size size"]
-    from_before: Complex[Array, "blocks size width"]
-    from_after: Complex[Array, "blocks size width"]
+    inverse: Complex[Array, "slabs size size"]
+    from_before: Complex[Array, "slabs size width"]
+    from_after: Complex[Array, "slabs size width"]
 
 
-def factorise(band: Complex[Array, "blocks size size+2*width"]) -> Factors:
-    """Each block of rows holds its diagonal block, with `width` columns on either side."""
+def factorise(band: Complex[Array, "slabs size size+2*width"]) -> Factorisation:
+    """Each slab holds its square on the diagonal, with `width` columns on either side."""
     size, width = band.shape[1], (band.shape[2] - band.shape[1]) // 2
     if not width:
-        return Factors(jnp.linalg.inv(band), band[..., :0], band[..., :0])
+        return Factorisation(_invert(band[0])[None], band[..., :0], band[..., :0])
 
-    def eliminate(fill: Array, rows: Array) -> tuple[Array, Factors]:
-        before, block, after = jnp.split(rows, [width, width + size], axis=1)
-        inverse = jnp.linalg.inv(block.at[:, :width].add(before @ fill))
-        factors = Factors(inverse, -inverse @ before, -inverse @ after)
-        return factors.from_after[-width:], factors
+    def eliminate(fill: Array, rows: Array) -> tuple[Array, Factorisation]:
+        before, square, after = jnp.split(rows, [width, width + size], axis=1)
+        inverse = _invert(square.at[:, :width].add(before @ fill))
+        slab = Factorisation(inverse, -inverse @ before, -inverse @ after)
+        return slab.from_after[-width:], slab
 
     return jax.lax.scan(eliminate, jnp.zeros((width, width), band.dtype), band)[1]
 
 
-def solve(factors: Factors, batch: Batch) -> Batch:
-    blocks, size, width = factors.from_before.shape
-    if not width:
-        return apply(factors.inverse[0], batch)
+def _invert(matrix: Complex[Array, "size size"]) -> Complex[Array, "size size"]:
+    """A dot's matrix is inverted in closed form, because a library call cannot enter a CUDA graph."""
+    if len(matrix) != 2:
+        return jnp.linalg.inv(matrix)
+    adjugate = jnp.trace(matrix) * jnp.eye(2, dtype=matrix.dtype) - matrix
+    return adjugate / (matrix[0, 0] * matrix[1, 1] - matrix[0, 1] * matrix[1, 0])
 
-    def forward(tail: Array, block: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-        inverse, from_before, rhs = block
+
+def solve(factorisation: Factorisation, batch: Batch) -> Batch:
+    inverse, from_before, from_after = factorisation
+    slabs, size, width = from_before.shape
+    if not width:
+        return apply(inverse[0], batch)
+
+    def forward(tail: Array, slab: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        inverse, from_before, rhs = slab
         found = apply(jnp.hstack([inverse, from_before]), jnp.concatenate([rhs, tail]))
         return found[-width:], found
 
-    def backward(head: Array, block: tuple[Array, Array]) -> tuple[Array, Array]:
-        found = block[1] + apply(block[0], head)
+    def backward(head: Array, slab: tuple[Array, Array]) -> tuple[Array, Array]:
+        found = slab[1] + apply(slab[0], head)
         return found[:width], found
 
     nothing = jnp.zeros_like(batch[:width])
-    pieces = batch.reshape(blocks, size, *batch.shape[1:])
-    pieces = jax.lax.scan(forward, nothing, (factors.inverse, factors.from_before, pieces))[1]
-    return jax.lax.scan(backward, nothing, (factors.from_after, pieces), reverse=True)[1].reshape(batch.shape)
+    pieces = batch.reshape(slabs, size, *batch.shape[1:])
+    pieces = jax.lax.scan(forward, nothing, (inverse, from_before, pieces))[1]
+    return jax.lax.scan(backward, nothing, (from_after, pieces), reverse=True)[1].reshape(batch.shape)

@@ -30,6 +30,14 @@ class Probes(NamedTuple):
     gauge: Int[AnyArray, " size"]  # the drive factor that takes each orbital back from the gauge without gates
 
 
+class Cayley(NamedTuple):
+    """The matrices of one step."""
+
+    factorisation: banded.Factorisation  # of 1 + iδ (H + V† κ_0 V)
+    contacts: Complex[Array, "M touched"]
+    probe_coupling: Complex[Array, "levels size+M"] | None
+
+
 class Midpoint(NamedTuple):
     state: Batch  # the center, then the probes
     contact: Batch
@@ -41,29 +49,35 @@ class Center(eqx.Module):
     contacts: Entries  # its columns count the orbitals in `touched`
     touched: Int[AnyArray, " touched"]
     probes: Probes | None
-    blocks: int = eqx.field(static=True)
-    block_size: int = eqx.field(static=True)
+    slabs: int = eqx.field(static=True)
+    slab_size: int = eqx.field(static=True)
     width: int = eqx.field(static=True)
-    channels: int = eqx.field(static=True)
+    ports: int = eqx.field(static=True)  # M, the contact amplitudes of all leads
 
     @property
     def size(self) -> int:
-        return self.blocks * self.block_size
+        return self.slabs * self.slab_size
 
-    def midpoint(self, factors: Factors, half_step: Array, instant: Array, state: Batch, history: Batch) -> Midpoint:
-        contacts = self._contacts(factors)
+    def inputs(self, steps: int) -> int:
+        """How many amplitudes enter a block of so many steps."""
+        return self.size + (0 if self.probes is None else len(self.probes.energies)) + steps * self.ports
+
+    def cayley(self, factors: Factors, half_step: Array, instant: Array) -> Cayley:
+        contacts, probes, coupling = self._contacts(factors), self.probes, None
         matrix = self._matrix(factors, half_step, dagger(contacts) @ instant @ contacts)
-        rhs = state[: self.size].at[self.touched].add(apply(-1j * half_step * dagger(contacts), history))
-        center = banded.solve(banded.factorise(matrix), rhs)
-        contact = apply(contacts, center[self.touched])
+        if probes is not None:
+            coupling = self._probe_coupling(probes, factors) - self._probe_coupling(probes, probes.at_rest)
+        return Cayley(banded.factorise(matrix), contacts, coupling)
+
+    def midpoint(self, cayley: Cayley, half_step: Array, instant: Array, state: Batch, history: Batch) -> Midpoint:
+        rhs = state[: self.size].at[self.touched].add(apply(-1j * half_step * dagger(cayley.contacts), history))
+        center = banded.solve(cayley.factorisation, rhs)
+        contact = apply(cayley.contacts, center[self.touched])
         field = history + apply(instant, contact)
         if self.probes is not None:
-            coupling = self._probe_coupling(self.probes, factors) - self._probe_coupling(
-                self.probes, self.probes.at_rest
-            )
-            pushed = state[self.size :] + apply(-1j * half_step * coupling, jnp.concatenate([center, field]))
-            overlaps = multiply(pack(1 / (1 + 1j * half_step * self.probes.energies[:, None])), pushed)
-            center = jnp.concatenate([center, overlaps])
+            push = apply(-1j * half_step * cayley.probe_coupling, jnp.concatenate([center, field]))
+            damping = pack(1 / (1 + 1j * half_step * self.probes.energies[:, None]))
+            center = jnp.concatenate([center, multiply(damping, state[self.size :] + push)])
         return Midpoint(center, contact, field)
 
     def amplitudes(self, factors: Factors, midpoint: Midpoint) -> Batch:
@@ -76,7 +90,7 @@ class Center(eqx.Module):
 
     def _contacts(self, factors: Factors) -> Complex[Array, "M touched"]:
         values = self.contacts.values(factors)
-        empty = jnp.zeros((self.channels, len(self.touched)), values.dtype)
+        empty = jnp.zeros((self.ports, len(self.touched)), values.dtype)
         return empty.at[self.contacts.row, self.contacts.column].add(values)
 
     def _matrix(self, factors: Factors, half_step: Array, embedding: Array) -> Array:
@@ -84,10 +98,10 @@ class Center(eqx.Module):
         rows = jnp.concatenate([self.hamiltonian.row, jnp.repeat(self.touched, count)])
         columns = jnp.concatenate([self.hamiltonian.column, jnp.tile(self.touched, count)])
         values = 1j * half_step * jnp.concatenate([self.hamiltonian.values(factors), embedding.ravel()])
-        identity = jnp.eye(self.block_size, self.block_size + 2 * self.width, self.width, dtype=values.dtype)
-        block, row = jnp.divmod(rows, self.block_size)
-        band = jnp.broadcast_to(identity, (self.blocks, *identity.shape))
-        return band.at[block, row, columns - block * self.block_size + self.width].add(values)
+        identity = jnp.eye(self.slab_size, self.slab_size + 2 * self.width, self.width, dtype=values.dtype)
+        slab, row = jnp.divmod(rows, self.slab_size)
+        band = jnp.broadcast_to(identity, (self.slabs, *identity.shape))
+        return band.at[slab, row, columns - slab * self.slab_size + self.width].add(values)
 
     def _probe_coupling(self, probes: Probes, factors: Factors) -> Complex[Array, "levels size+M"]:
         entries, contacts = self.hamiltonian, self._contacts(factors)

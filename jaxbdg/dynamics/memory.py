@@ -5,50 +5,36 @@ amplitude b on the contact. They act back with the field y = constant b + emit h
 D = 1 / (1 + iδ poles) and p = 2D - 1, that is y^m = κ_0 b^m + emit D h^m and h^(m+1) = p h^m - 2iδ D absorb b^m.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
-import numpy as np
-import scipy.linalg
-from jaxtyping import Complex, Float
+import jax.numpy as jnp
+from jaxtyping import Array, Float
 
 from jaxbdg.arrays import AnyArray
-from jaxbdg.dynamics.packed import Batch, apply_real, multiply, pack, real_form
-from jaxbdg.stationary.poles import Poles
+from jaxbdg.dynamics.packed import Batch, apply_real, multiply
 
 
 class Modes(NamedTuple):
     """One lead over one block of steps."""
 
-    readout: Float[AnyArray, "steps*m 2 N 2"]
-    deposit: Float[AnyArray, "N 2 steps*m 2"]
+    emit: Float[AnyArray, "steps*m 2 N 2"]
+    absorb: Float[AnyArray, "N 2 steps*m 2"]
     decay: Float[AnyArray, "N 2 1"]
-
-    def recall(self, modes: Batch) -> Batch:
-        """The field in each step of the block that is due to all earlier blocks."""
-        return apply_real(self.readout, modes)
-
-    def advance(self, modes: Batch, contact: Batch) -> Batch:
-        return multiply(self.decay, modes) + apply_real(self.deposit, contact)
 
 
 class Memory(NamedTuple):
     leads: tuple[Modes, ...]
-    instant: Complex[AnyArray, "M M"]  # κ_0
-    echo: Float[AnyArray, "steps steps*M 2 M 2"]  # what the contacts in one step add to the later fields of its block
 
+    def recall(self, modes: tuple[Batch, ...], incoming: Float[Array, "steps M 2 rows"]) -> Array:
+        """The history: the field in each step of a block that is due to the incoming wave and to earlier blocks."""
+        steps, _, *shape = incoming.shape
+        fields = [apply_real(lead.emit, own).reshape(steps, -1, *shape) for lead, own in zip(self.leads, modes)]
+        return incoming + jnp.concatenate(fields, axis=1) if fields else incoming
 
-def discretise(fits: Sequence[Poles], half_step: float, steps: int) -> Memory:
-    leads, kernels = [], [np.zeros((steps, 0, 0), complex)]
-    for fit in fits:
-        damping = 1 / (1 + 1j * half_step * fit.poles)
-        powers = (2 * damping - 1) ** np.arange(steps + 1)[:, None]
-        intake = -2j * half_step * damping[:, None] * fit.absorb
-        readout = fit.emit * damping * powers[:-1, None]
-        deposit = powers[-2::-1, :, None] * intake
-        leads.append(Modes(real_form(np.vstack(readout)), real_form(np.hstack(deposit)), pack(powers[-1][:, None])))
-        kernels.append(np.concatenate([[fit.constant + fit.emit @ intake / 2], readout[:-1] @ intake]))
-    kernel = np.array([scipy.linalg.block_diag(*parts) for parts in zip(*kernels)])
-    lags = np.arange(steps) - np.arange(steps)[:, None]
-    echo = np.where((lags > 0)[..., None, None], kernel[lags], 0)
-    return Memory(tuple(leads), kernel[0], np.stack([real_form(np.vstack(one)) for one in echo]))
+    def advance(self, modes: tuple[Batch, ...], contacts: Float[Array, "steps M 2 rows"]) -> tuple[Batch, ...]:
+        advanced = []
+        for lead, own in zip(self.leads, modes):
+            contact, contacts = jnp.split(contacts, [len(lead.emit) // len(contacts)], axis=1)
+            absorbed = apply_real(lead.absorb, contact.reshape(-1, *own.shape[1:]))
+            advanced.append(multiply(lead.decay, own) + absorbed)
+        return tuple(advanced)

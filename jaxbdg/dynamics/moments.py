@@ -22,6 +22,7 @@ class View(NamedTuple):
 
     weigh: Callable[[Batch], Batch]  # Σ weigh(a) conj(b) is then the weighted sum over the rows
     track: Callable[[Batch], Batch]  # the leading rows, among which are the bound states
+    first: Float[Array, ""]  # 1 if the run's first row is in view, else 0: what counts once is added with it
 
 
 class Readout(eqx.Module):

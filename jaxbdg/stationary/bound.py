@@ -4,12 +4,11 @@ import functools
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.linalg
-from scipy.optimize import brentq
+import scipy
 
 from jaxbdg.arrays import dagger
 from jaxbdg.stationary.bands import distinct
-from jaxbdg.stationary.mesh import Mesh, continuum
+from jaxbdg.stationary.mesh import EnergyMesh, continuum
 from jaxbdg.stationary.open_system import OpenSystem, States, join
 from jaxbdg.stationary.quadrature import Stretch
 from jaxbdg.system.nambu import charges, conjugate
@@ -46,8 +45,8 @@ def _mirror(system: OpenSystem, lower: States, share: np.ndarray | None = None) 
     sign, center = system.nambu.sign, system.center
     amplitudes, fields = np.zeros_like(paired.amplitudes), np.zeros_like(paired.fields)
     amplitudes[:, :center] = conjugate(paired.amplitudes[:, :center], sign)
-    for one, channels, ends in zip(system.reservoirs, system.channels, system.ends):
-        fields[:, channels] = -conjugate(paired.fields[:, channels], sign)
+    for one, ports, ends in zip(system.reservoirs, system.ports, system.ends):
+        fields[:, ports] = -conjugate(paired.fields[:, ports], sign)
         for energy in set(one.end_energies):  # the end states at E map to those at -E
             here, there = (np.abs(one.end_energies - e) <= one.end_radii for e in (energy, -energy))
             field = -conjugate(paired.amplitudes[:, ends][:, here] @ one.end_couplings[:, here].T, sign)
@@ -94,7 +93,7 @@ def _in_gap(system: OpenSystem, low: float, high: float) -> list[States]:
         if levels(start)[k] >= 0:
             roots.append(start)
         else:
-            roots.append(brentq(lambda e, k=k: levels(e)[k], start, stop, xtol=1e-16 * unit, rtol=1e-15, maxiter=300))
+            roots.append(scipy.optimize.brentq(lambda e, k=k: levels(e)[k], start, stop, xtol=1e-16 * unit, rtol=1e-15, maxiter=300))
     energies = np.array(roots)
     apart = [b - a > _CLUSTER * _clearance(system, a) + system.resolution for a, b in zip(roots[:-1], roots[1:])]
     clusters = np.split(energies, np.flatnonzero(apart) + 1) if roots else []
@@ -159,7 +158,7 @@ def _in_continuum(system: OpenSystem, known: States) -> States:
 
     reach = system.norm + system.broadening + system.nambu.unit
     mirrored = _mirror(system, *_paired(system, known))
-    continuum(system, Mesh(0.0, Stretch(0.0, reach), 1e-4, pole_tolerance=1e-5), mirrored, search)
+    continuum(system, EnergyMesh(0.0, Stretch(0.0, reach), 1e-4, pole_tolerance=1e-5), mirrored, search)
     return known
 
 
@@ -209,13 +208,13 @@ def _paired(system: OpenSystem, states: States) -> tuple[States, np.ndarray]:
         return lower, np.ones(len(lower))
     center, fields = zero.amplitudes[:, : system.center], system.full_fields(zero) / system.nambu.unit
     odd = 1e-3 * (center.conj() * charges(system.center)) @ center.T
-    if system.channels:
-        first = system.channels[0]
+    if system.ports:
+        first = system.ports[0]
         touch = zero.amplitudes @ system.contacts[first].T
         odd += -1j * (touch.conj() * charges(touch.shape[1])) @ fields[:, first].T
-    pieces = [center, *(fields[:, channels] for channels in system.channels)]
+    pieces = [center, *(fields[:, ports] for ports in system.ports)]
     halves = [np.split(piece, 2, axis=1) for piece in pieces]
-    signs = [1.0] + [-1.0] * len(system.channels)  # fields change sign under conjugation
+    signs = [1.0] + [-1.0] * len(system.ports)  # fields change sign under conjugation
     u, v = np.hstack([u for u, _ in halves]), np.hstack([s * v for s, (_, v) in zip(signs, halves)])
     generic = np.random.default_rng(0).normal(size=(2, u.shape[1], u.shape[1]))
     mixer = 1e-6 * (generic[0] + 1j * generic[1])

@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from jaxbdg.arrays import round_up
 from jaxbdg.stationary.bound import Bound
-from jaxbdg.stationary.mesh import Mesh, continuum, polarisation
+from jaxbdg.stationary.mesh import EnergyMesh, continuum, polarisation
 from jaxbdg.stationary.open_system import OpenSystem, States, join
 from jaxbdg.system import checks
 
@@ -62,7 +62,7 @@ def bound_weights(system: OpenSystem, bound: Bound, filling: Mapping[Any, Any] |
     return weights
 
 
-def ensemble(system: OpenSystem, bound: Bound, weights: np.ndarray, mesh: Mesh) -> Ensemble:
+def ensemble(system: OpenSystem, bound: Bound, weights: np.ndarray, mesh: EnergyMesh) -> Ensemble:
     scattering = continuum(system, mesh, bound.mirrored)
     spectral = (np.abs(scattering.amplitudes) ** 2).sum(axis=0) + bound.share @ np.abs(bound.states.amplitudes) ** 2
     sums = [*spectral[: system.center].reshape(2, -1).sum(axis=0)]

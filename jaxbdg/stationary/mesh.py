@@ -15,7 +15,7 @@ _NARROW = 1e-5  # in units of the junction's energy scale: a panel that fails at
 
 
 @dataclass(frozen=True)
-class Mesh:
+class EnergyMesh:
     """What a mesh has to resolve."""
 
     duration: float
@@ -32,7 +32,7 @@ def polarisation(energies: np.ndarray, temperature: float) -> np.ndarray:
 
 
 def continuum(
-    system: OpenSystem, mesh: Mesh, bound: States, search: Callable[[float, float], bool] | None = None
+    system: OpenSystem, mesh: EnergyMesh, bound: States, search: Callable[[float, float], bool] | None = None
 ) -> States:
     """Scattering states of negative energy, scaled by the roots of their quadrature weights.
 
@@ -65,7 +65,7 @@ def continuum(
     return join(done)
 
 
-def least_rows(system: OpenSystem, mesh: Mesh) -> int:
+def least_rows(system: OpenSystem, mesh: EnergyMesh) -> int:
     """A quick estimate of the number of rows, from below."""
     rows = 0.0
     for low, high in system.intervals(in_continuum=True):
@@ -76,7 +76,7 @@ def least_rows(system: OpenSystem, mesh: Mesh) -> int:
     return int(rows * mesh.density)
 
 
-def _first_panels(system: OpenSystem, mesh: Mesh) -> list[Panel]:
+def _first_panels(system: OpenSystem, mesh: EnergyMesh) -> list[Panel]:
     panels = []
     for low, high in system.intervals(in_continuum=True):
         start, stop = mesh.stretch.position(np.array([low, high]))
@@ -86,7 +86,7 @@ def _first_panels(system: OpenSystem, mesh: Mesh) -> list[Panel]:
 
 
 def _integrate(
-    system: OpenSystem, mesh: Mesh, bound: States, panels: list[Panel], counts: list[int], digits: float
+    system: OpenSystem, mesh: EnergyMesh, bound: States, panels: list[Panel], counts: list[int], digits: float
 ) -> tuple[States, np.ndarray, Float[np.ndarray, "panels tests"]]:
     """The weighted states of the panels, the panel of each row, and test integrals over each panel."""
     positions, weights = map(np.concatenate, zip(*(panel.nodes(n, digits) for panel, n in zip(panels, counts))))
@@ -103,7 +103,7 @@ def _integrate(
     filled = polarisation(states.energies, system.nambu.temperature)[:, None]
     spectral = np.abs(states.amplitudes) ** 2
     flows = (states.amplitudes @ system.contacts.T).conj() * system.full_fields(states)
-    currents = [2 * flows[:, c].imag @ charges(c.stop - c.start) / system.nambu.unit for c in system.channels]
+    currents = [2 * flows[:, c].imag @ charges(c.stop - c.start) / system.nambu.unit for c in system.ports]
     tests = np.column_stack([spectral, filled * spectral, filled * np.transpose(currents)])
     by_node = np.zeros((len(energies), tests.shape[1]))
     np.add.at(by_node, place, tests)

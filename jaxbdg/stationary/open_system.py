@@ -4,9 +4,8 @@ import functools
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.linalg
+import scipy
 from jaxtyping import Complex, Float
-from scipy.linalg import lapack
 
 from jaxbdg.arrays import dagger
 from jaxbdg.stationary import surface
@@ -45,7 +44,7 @@ class OpenSystem:
         self.nambu = nambu
         self.reservoirs = reservoirs or [reservoir(lead) for lead in nambu.leads]
         self.center = len(nambu.hamiltonian)
-        self.channels = _slices([len(lead.contact) for lead in nambu.leads])
+        self.ports = _slices([len(lead.contact) for lead in nambu.leads])
         self.ends = _slices([len(one.end_energies) for one in self.reservoirs], self.center)
         self.hamiltonian = scipy.linalg.block_diag(
             nambu.hamiltonian, *(np.diag(one.end_energies) for one in self.reservoirs)
@@ -53,9 +52,9 @@ class OpenSystem:
         self.size = len(self.hamiltonian)
         self.contacts = np.zeros((sum(len(lead.contact) for lead in nambu.leads), self.size), complex)
         self.end_couplings = np.zeros_like(self.contacts)
-        for one, channels, ends in zip(self.reservoirs, self.channels, self.ends):
-            self.contacts[channels, : self.center] = one.lead.contact
-            self.end_couplings[channels, ends] = one.end_couplings
+        for one, ports, ends in zip(self.reservoirs, self.ports, self.ends):
+            self.contacts[ports, : self.center] = one.lead.contact
+            self.end_couplings[ports, ends] = one.end_couplings
         link = dagger(self.contacts) @ self.end_couplings
         self.hamiltonian += link + dagger(link)
 
@@ -66,8 +65,8 @@ class OpenSystem:
         self.edges = distinct(np.concatenate([[], *(one.spectrum.edges for one in self.reservoirs)]), self.resolution)
 
         self.pattern = (self.hamiltonian != 0) | np.eye(self.size, dtype=bool)
-        for channels in self.channels:
-            touched = self.contacts[channels].any(axis=0)
+        for ports in self.ports:
+            touched = self.contacts[ports].any(axis=0)
             self.pattern |= np.outer(touched, touched)
         self._order, self._width = band_order(self.pattern)
 
@@ -94,8 +93,8 @@ class OpenSystem:
 
     def self_energy(self, z: np.ndarray) -> Complex[np.ndarray, "k M M"]:
         sigma = np.zeros((len(z), len(self.contacts), len(self.contacts)), complex)
-        for one, channels in zip(self.reservoirs, self.channels):
-            sigma[:, channels, channels] = one.self_energy(z)
+        for one, ports in zip(self.reservoirs, self.ports):
+            sigma[:, ports, ports] = one.self_energy(z)
         return sigma
 
     def inverse_green(self, z: complex) -> Complex[np.ndarray, "size size"]:
@@ -147,7 +146,7 @@ class OpenSystem:
         return found[:, np.argsort(self._order)]
 
     def _solve(self, band: np.ndarray, sources: np.ndarray) -> tuple[np.ndarray, int]:
-        return lapack.zgbsv(self._width, self._width, band, sources, overwrite_ab=True)[2:]
+        return scipy.linalg.lapack.zgbsv(self._width, self._width, band, sources, overwrite_ab=True)[2:]
 
     def scattering_states(self, energies: np.ndarray, probe: np.ndarray) -> tuple[States, np.ndarray, np.ndarray]:
         """A row for each open channel at each energy, normalised to δ(E - E').
@@ -157,12 +156,12 @@ class OpenSystem:
         """
         sigma = self.self_energy(energies)
         incoming = np.zeros_like(sigma)
-        for one, channels in zip(self.reservoirs, self.channels):
-            block = sigma[:, channels, channels]
+        for one, ports in zip(self.reservoirs, self.ports):
+            block = sigma[:, ports, ports]
             rates, vectors = np.linalg.eigh(1j * (block - dagger(block)) / (2 * np.pi))
             is_open = rates > 1e-10 * np.abs(block).max(axis=(1, 2))[:, None]
             is_open &= one.spectrum.holds(energies)[:, None]
-            incoming[:, channels, channels] = vectors * np.sqrt(np.where(is_open, rates, 0))[:, None]
+            incoming[:, ports, ports] = vectors * np.sqrt(np.where(is_open, rates, 0))[:, None]
         solved = self.apply_green(energies, sigma, np.column_stack([dagger(self.contacts), probe]))
         amplitudes = solved[..., :-1] @ incoming
         fields = sigma @ (self.contacts @ amplitudes) + incoming

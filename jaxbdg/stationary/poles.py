@@ -9,8 +9,9 @@ one and takes weights, and so needs far fewer poles, to which the cost of a step
 
 from dataclasses import dataclass, replace
 
+import jax
 import numpy as np
-import scipy.linalg
+import scipy
 from jaxtyping import Complex
 
 from jaxbdg.arrays import dagger
@@ -18,6 +19,7 @@ from jaxbdg.stationary.reservoir import Reservoir
 from jaxbdg.system.nambu import WideLead
 
 
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Poles:
     constant: Complex[np.ndarray, "m m"]

@@ -5,7 +5,7 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import roots_legendre
+import scipy
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,7 @@ class Panel:
 @functools.lru_cache(maxsize=2048)
 def _rule(count: int, digits: float) -> tuple[np.ndarray, np.ndarray]:
     """Gauss nodes on [0, 1], evened out by the arcsine map of Kosloff and Tal-Ezer as far as `digits` allow."""
-    nodes, weights = roots_legendre(count)
+    nodes, weights = scipy.special.roots_legendre(count)
     alpha = 1 / np.cosh(digits * np.log(10) / (2 * count))
     weights = weights / np.sqrt(1 - (alpha * nodes) ** 2)
     return (1 + np.arcsin(alpha * nodes) / np.arcsin(alpha)) / 2, weights / weights.sum()

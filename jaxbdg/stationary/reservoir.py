@@ -8,8 +8,8 @@ import warnings
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 from jaxtyping import Complex, Float
-from scipy.interpolate import AAA
 
 from jaxbdg.arrays import dagger
 from jaxbdg.stationary import surface
@@ -96,7 +96,7 @@ def _pole_candidates(lead: PeriodicLead, found: Spectrum) -> np.ndarray:
             continue
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", RuntimeWarning)  # each pole is verified afterwards
-            fit = AAA(angles[usable], trace, rtol=1e-10, max_terms=28)
+            fit = scipy.interpolate.AAA(angles[usable], trace, rtol=1e-10, max_terms=28)
         poles, residues = fit.poles(), fit.residues()
         real = (np.abs(poles.imag) < 1e-5) & (poles.real > 1e-4) & (poles.real < np.pi - 1e-4)
         real &= residues.real > 1e-9 * np.median(np.abs(trace))

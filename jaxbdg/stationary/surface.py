@@ -1,8 +1,8 @@
 """Surface Green's functions of semi-infinite leads, at energies on or above the real axis."""
 
 import numpy as np
+import scipy
 from jaxtyping import Complex
-from scipy.linalg import lapack
 
 from jaxbdg.system.nambu import PeriodicLead, WideLead
 
@@ -77,10 +77,10 @@ def transfer_pencil(lead: PeriodicLead, z: complex) -> tuple[np.ndarray, np.ndar
 def decaying_waves(lead: PeriodicLead, z: complex) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """A basis of the (ψ_j, ψ_j+1) that decay outward, and S and T such that T⁻¹ S moves them on by one cell."""
     size = len(lead.onsite)
-    s, t, _, alpha, beta, left, right, _, failed = lapack.zgges(lambda *_: 0, *transfer_pencil(lead, z))
+    s, t, _, alpha, beta, left, right, _, failed = scipy.linalg.lapack.zgges(lambda *_: 0, *transfer_pencil(lead, z))
     slowest = np.zeros(2 * size, np.int32)
     slowest[np.argsort(np.arctan2(np.abs(alpha), np.abs(beta)))[:size]] = 1
-    s, t, _, _, _, right, *_, unsorted = lapack.ztgsen(slowest, s, t, left, right, ijob=0, lwork=1, liwork=1)
+    s, t, _, _, _, right, *_, unsorted = scipy.linalg.lapack.ztgsen(slowest, s, t, left, right, ijob=0, lwork=1, liwork=1)
     if failed or unsorted:
         raise RuntimeError(
             f"The modes of lead {lead.name!r} could not be separated at energy {z.real:g}. Check it for a flat band."

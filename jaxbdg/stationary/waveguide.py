@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-import scipy.linalg
+import scipy
 from jaxtyping import Complex, Float
 
 from jaxbdg.arrays import dagger, serial_blas
@@ -55,9 +55,9 @@ class BoundStates:
         """The amplitudes (u, v) on the first `cells` cells of a lead."""
         system, cells = self._system, checks.count("cells", cells)
         found = _periodic(system.nambu, lead)
-        channels = system.channels[system.nambu.lead_names.index(lead)]
-        contacts = self._states.amplitudes @ system.contacts[channels].T
-        fields = system.full_fields(self._states)[:, channels]
+        ports = system.ports[system.nambu.lead_names.index(lead)]
+        contacts = self._states.amplitudes @ system.contacts[ports].T
+        fields = system.full_fields(self._states)[:, ports]
         waves = [tail(found, *state, cells) for state in zip(self.energies, contacts, fields)]
         return tuple(np.split(np.reshape(waves, (len(waves), cells, len(found.onsite))), 2, axis=-1))
 

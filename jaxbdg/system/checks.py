@@ -4,7 +4,7 @@ import operator
 from typing import Any
 
 import numpy as np
-import scipy.sparse
+import scipy
 
 from jaxbdg.arrays import is_traced
 

@@ -7,10 +7,8 @@ later code sees only `sign`, in the particle-hole map (u, v) -> (sign v*, u*), a
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.linalg
-import scipy.sparse
+import scipy
 from jaxtyping import Complex
-from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from jaxbdg.system.junction import Junction
 from jaxbdg.system.leads import Lead, WideBandLead
@@ -70,7 +68,7 @@ def conjugate(amplitudes: np.ndarray, sign: int) -> np.ndarray:
 
 def band_order(pattern: np.ndarray) -> tuple[np.ndarray, int]:
     """An order of the basis that gathers a symmetric pattern near the diagonal, and the bandwidth that it leaves."""
-    order = reverse_cuthill_mckee(scipy.sparse.csr_array(pattern), symmetric_mode=True).astype(int)
+    order = scipy.sparse.csgraph.reverse_cuthill_mckee(scipy.sparse.csr_array(pattern), symmetric_mode=True).astype(int)
     rows, columns = np.nonzero(pattern[np.ix_(order, order)])
     return order, int(np.abs(rows - columns).max(initial=0))
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxbdg as jb
-from jaxbdg.drive.channels import parse_drive
+from jaxbdg.drive.controls import parse_drive
 from jaxbdg.drive.signals import Signals
 from jaxbdg.drive.survey import survey
 from jaxbdg.drive.table import Columns, tabulate

@@ -6,15 +6,15 @@ import pytest
 from referees.finite import Finite
 
 import jaxbdg as jb
-from jaxbdg.drive.channels import parse_drive
+from jaxbdg.drive.controls import parse_drive
 from jaxbdg.drive.signals import Signals
 from jaxbdg.dynamics import banded
 from jaxbdg.dynamics.entries import Factors
 from jaxbdg.dynamics.packed import pack, unpack
-from jaxbdg.solver.executor import Executor
-from jaxbdg.solver.options import Options
-from jaxbdg.solver.problem import Problem
-from jaxbdg.solver.run import make_run
+from jaxbdg.execution.executor import Executor
+from jaxbdg.options import Options
+from jaxbdg.assembly.problem import Problem
+from jaxbdg.execution.run import make_run
 from jaxbdg.stationary.ensemble import Ensemble
 from jaxbdg.stationary.open_system import OpenSystem, States
 from jaxbdg.system.nambu import to_nambu
@@ -49,7 +49,7 @@ def finite():
 
 def test_with_the_plain_memory_sum(problem, finite):
     states, expected = finite
-    system, center = problem.system, problem.layout(DRIVE.channels).engine.center
+    system, center = problem.system, problem.layout(DRIVE.controls).engine.center
     radius = np.exp(-30 / 2048)
     w = radius * np.exp(2j * np.pi * np.arange(2048) / 2048)
     kernel = np.fft.fft(system.self_energy(2j / STEP * (1 - w) / (1 + w)), axis=0)[:STEPS] / 2048
@@ -74,7 +74,7 @@ def test_with_the_carry_of_fixed_size(problem, finite, target):
     rows = Ensemble(states, np.ones(len(states)), np.zeros(0), 0.0)
     run = make_run(rows, STEP, STEP * (np.arange(STEPS) + 0.5), np.zeros(1))
     signals = Signals(DRIVE, STEP * STEPS, 1.0)
-    (found,) = executor.amplitudes(problem.layout(DRIVE.channels), signals, run, np.arange(2))
+    (found,) = executor.amplitudes(problem.layout(DRIVE.controls), signals, run, np.arange(2))
     assert np.abs(found - expected).max() < target * STEP * STEPS
 
 

@@ -1,0 +1,109 @@
+"""The first choice of time step and energy mesh, how they are refined, and the limits on their size."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from jaxbdg.drive.survey import Survey
+from jaxbdg.machine import host_memory
+from jaxbdg.options import Options
+from jaxbdg.stationary.mesh import EnergyMesh, least_rows
+from jaxbdg.stationary.open_system import OpenSystem
+from jaxbdg.stationary.quadrature import Stretch
+
+WIDE = 50  # a band of more than this many gaps is not followed through the first moments after a jump
+
+
+@dataclass(frozen=True)
+class Grids:
+    duration: float
+    step: float  # the finest
+    cutoff: float
+    depth: float  # of the deepest state
+    tolerance: float  # of each panel of the mesh
+    margin: float = 1.0  # the mesh resolves this multiple of the duration
+
+    @property
+    def stretch(self) -> Stretch:
+        """Thinning brings noise, and following the step means a new mesh for each step. Both must save rows."""
+
+        def length(stretch: Stretch) -> float:
+            return -float(stretch.position(np.array(-self.depth)))
+
+        whole = Stretch(min(self.depth, np.pi / self.step), 1 / self.duration, self.step / 2)
+        thinned = Stretch(self.cutoff, self.cutoff / 2, self.step / 2)
+        found = thinned if length(thinned) < 0.7 * length(whole) else whole
+        plain = Stretch(min(self.depth, 1e100), whole.taper) if found is whole else replace(thinned, half_step=0.0)
+        return plain if length(plain) < 1.2 * length(found) else found
+
+    @property
+    def is_thinned(self) -> bool:
+        return self.stretch.cutoff < min(self.depth, np.pi / self.step)
+
+    @property
+    def mesh(self) -> EnergyMesh:
+        return EnergyMesh(self.margin * self.duration, self.stretch, self.tolerance)
+
+    @property
+    def steps(self) -> int:
+        return math.ceil(self.duration / self.step)
+
+    def finer_mesh(self, deeper: float = 1.5) -> "Grids":
+        """A mesh that is finer in every respect."""
+        tolerance = max(self.tolerance / 4, 1e-12)
+        return replace(self, cutoff=self.cutoff * deeper, tolerance=tolerance, margin=self.margin * 1.1)
+
+    def shortened(self, duration: float, options: Options) -> "Grids":
+        """For a run that is so short that few steps and rows can resolve far more."""
+        step = options.time_step or self.step / 2 ** max(0, math.ceil(math.log2(32 * self.step / duration)))
+        return replace(self, duration=duration, step=step, cutoff=options.cutoff or max(self.cutoff, 100 / duration))
+
+
+def half_widths(system: OpenSystem) -> list[float]:
+    """How far each lead's continuum reaches."""
+    return [float(np.abs(one.spectrum.bands).max(initial=0)) for one in system.reservoirs]
+
+
+def has_wide_band(system: OpenSystem) -> bool:
+    return 2 * max(half_widths(system), default=0) > WIDE * system.nambu.unit
+
+
+def first_grids(system: OpenSystem, drive: Survey, duration: float, options: Options) -> Grids:
+    unit, tolerance = system.nambu.unit, options.tolerance
+    center = system.norm + system.broadening
+    # The first step roughly follows the center and the narrow bands. What is faster is measured, and seldom matters.
+    fastest = [min(center, 100 * unit), *(width for width in half_widths(system) if 2 * width <= WIDE * unit)]
+    drift = float(np.clip((120 / (duration * unit)) ** 0.25, 0.7, 1))  # phases drift as duration · step⁴
+    step = min(0.1 * drift / max(unit, drive.amplitude, drive.frequency / 3), 2 / max(*fastest, unit))
+    reach = 2 * (unit + drive.amplitude + min(drive.frequency, 10 * unit + center))
+    cutoff = max(reach + unit, min(center, 20 * unit) + reach / 2)
+    if drift < 1:
+        cutoff *= 1.3  # a long run is too dear to repeat for the noise of thinning
+    return Grids(duration, step, cutoff, max([unit, *half_widths(system)]), tolerance / 4).shortened(duration, options)
+
+
+def excess(system: OpenSystem, grids: Grids, outputs: int, options: Options) -> str | None:
+    """Which limit the grids would pass, and how to lift it."""
+    if grids.steps > options.max_steps:
+        return (
+            f"{grids.steps:,} time steps of {grids.step:.3g}, and the limit is {options.max_steps:,}. Raise max_steps, "
+            "or shorten the run"
+        )
+    rows = options.states or least_rows(system, grids.mesh)
+    if rows > options.max_rows:
+        return f"at least {rows:,} rows, and the limit is {options.max_rows:,}. Raise max_rows, or shorten the run"
+    # Two meshes with their working copies, and some ten arrays of a few observables a site at each node.
+    size = 16 * (12 * rows * (system.size + len(system.contacts)) + 30 * outputs * (2 * system.center + 4))
+    size += 1000 * grids.steps
+    available = memory_limit(options)
+    if size > available:
+        return (
+            f"about {size / 1e9:.3g} GB for {rows:,} rows and {outputs:,} output times, and the limit is "
+            f"{available / 1e9:.3g} GB. Ask for fewer times or a shorter run, or raise max_memory (in bytes)"
+        )
+    return None
+
+
+def memory_limit(options: Options) -> float:
+    return options.max_memory or 0.8 * host_memory()

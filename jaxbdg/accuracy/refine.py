@@ -1,0 +1,134 @@
+"""Refines the time step and the energy mesh until the tolerance holds.
+
+The first moments after the start usually need the finest grids, so they get short runs of their own, called stages.
+"""
+
+import warnings
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxbdg.accuracy.estimate import Estimate, Estimator, Stage
+from jaxbdg.accuracy.grids import Grids, excess
+from jaxbdg.accuracy.hidden import RESOLVED
+from jaxbdg.stationary.ensemble import incomplete
+from jaxbdg.system.checks import AccuracyWarning
+
+_EARLY = 0.4  # of a stage: failures up to here are mended by a shorter stage
+_MOST_WORK = 2e9  # rows times steps: refinement stops here, or at 64 times the first run if that is more
+_PROGRESS = 0.7  # an error that keeps more than this of its size has not fallen
+_PATIENCE = 3  # refinements in a row, because the error of a thinned mesh is noisy
+
+
+class Attempt(NamedTuple):
+    """The largest errors that some grids left at the times that failed."""
+
+    grids: Grids
+    step: float
+    mesh: float
+
+
+def refine(estimator: Estimator) -> list[Stage]:
+    """Stages that cover the output times, the earliest first. Warns if the tolerance is out of reach."""
+    stages: list[Stage] = []
+    attempts: list[Attempt] = []
+    grids, times, tolerance = estimator.first, estimator.times, estimator.options.tolerance
+    count = len(times)
+    while count:
+        estimate = estimator.estimate(grids, slice(0, count))
+        failing = ~(estimate.controlled <= tolerance)
+        failed = int(np.flatnonzero(failing)[-1]) + 1 if failing.any() else 0
+        finer: Grids | str = grids
+        if failed:
+            failing &= times[:count] >= _EARLY * times[failed - 1]  # earlier ones can have a stage of their own
+            attempts.append(Attempt(grids, estimate.step[failing].max(), estimate.mesh[failing].max()))
+            finer = _finer(estimator, attempts, estimate, failing)
+        if isinstance(finer, str):
+            worst = int(np.argmax(np.nan_to_num(estimate.controlled, nan=np.inf)))
+            warnings.warn(
+                f"The estimated error reaches {estimate.error[worst]:.1e} at t = {times[worst]:.4g}, above the "
+                f"tolerance {tolerance:g}. {finer}.",
+                AccuracyWarning,
+                stacklevel=5,
+            )
+            finer, failed = grids, 0
+        if not failed or times[failed - 1] <= _EARLY * grids.duration:
+            kept = slice(failed, count)
+            if failed < count:
+                stages.insert(0, Stage(kept, grids, Estimate(*(one[kept] for one in vars(estimate).values()))))
+                attempts.clear()
+            count = failed
+        grids = finer
+    return stages
+
+
+def _finer(estimator: Estimator, attempts: list[Attempt], estimate: Estimate, failing: np.ndarray) -> Grids | str:
+    """Grids for the failing times, or what stands in the way."""
+    (grids, step, mesh), options, system = attempts[-1], estimator.options, estimator.problem.system
+    last, room = estimator.times[: len(failing)][failing][-1], np.maximum(options.tolerance - estimate.fixed, 0)
+    if not np.isfinite(estimate.error).all():
+        return "The propagation overflowed. Check the size of the drive"
+    if not room[failing].all():
+        return "Rounding and the fit of the leads' memory allow no better. Raise tolerance"
+    coarse_mesh = (failing & (estimate.mesh > 0.4 * room)).any() and not options.states
+    coarse_step = (failing & (estimate.step > 0.6 * room)).any()
+
+    own, check = estimator.ensemble(grids), estimator.ensemble(grids, checking=True)
+    if not options.states and check.defect > max(_PROGRESS * own.defect, options.tolerance):
+        coarse_mesh = False
+        if step < own.defect or options.time_step:
+            return incomplete(own)
+    if coarse_mesh and _is_stuck([one.mesh for one in _refined(attempts, "mesh")]):
+        return "A finer energy mesh does not lower it. Raise tolerance, or widen the narrowest resonance"
+    # Until the step follows the phase of the fastest state through the whole run, an error may stay as it is.
+    in_phase = [one for one in _refined(attempts, "step") if one.grids.step**2 * system.fastest**3 * last < 1]
+    if coarse_step and _is_stuck([one.step for one in in_phase]):
+        return (
+            "A smaller time step does not lower it, so the drive is rough on every scale near that time. Smooth "
+            "the pulse, or move the output time away from its jump"
+        )
+
+    finer = grids
+    if coarse_mesh and grids.is_thinned and not options.cutoff:
+        deeper = float(np.clip((mesh / (0.4 * options.tolerance)) ** (2 / 3), 1.3, 6))
+        finer = replace(finer, cutoff=deeper * grids.cutoff)
+        coarse_step &= step > 2 * mesh  # the noise of thinning shows in the estimate of the step too
+    elif coarse_mesh:
+        finer = finer.finer_mesh(1)
+    if coarse_step and not options.time_step:
+        is_hidden = (failing & (estimate.hidden > 0.3 * estimate.step)).any()
+        finer = replace(finer, step=_smaller_step(estimator, attempts, is_hidden))
+    if finer == grids or (coarse_step and options.time_step and finer.tolerance < estimator.first.tolerance / 4):
+        return "Make time_step smaller, make states and cutoff larger, or leave them out"
+    if finer.tolerance < estimator.first.tolerance / 4**6 or finer.step < estimator.first.step / 2**30:
+        return "Finer grids do not help. Raise tolerance, or widen the narrowest resonance or pulse"
+    if last <= _EARLY * grids.duration:
+        finer = finer.shortened(last or grids.duration / 1000, options)
+    if too_much := excess(system, finer, len(failing), options):
+        return f"Finer grids would take {too_much}"
+    work, first = (one.steps * len(estimator.ensemble(one).states) for one in (grids, estimator.first))
+    if work * finer.duration / grids.duration > max(_MOST_WORK, 64 * first):
+        return "Finer grids would take very long. Raise tolerance, or set time_step and cutoff"
+    return finer
+
+
+def _smaller_step(estimator: Estimator, attempts: list[Attempt], is_hidden: bool) -> float:
+    """Aims a little below the tolerance: at nearly fourth order or, once that has fallen short, at second order."""
+    grids, error, _ = attempts[-1]
+    fell_short = any(one.grids.step > grids.step and one.grids.duration == grids.duration for one in attempts)
+    factor = (0.6 * estimator.options.tolerance / error) ** (1 / 2 if fell_short or is_hidden else 1 / 3.5)
+    if is_hidden:  # a hidden error hardly falls before the step resolves its cause
+        factor = min(factor, float(np.clip(RESOLVED / (grids.step * estimator.problem.system.fastest), 0.25, 0.7)))
+    # Exactly half a step reuses two of the three runs.
+    return grids.step * (0.5 if 0.47 < factor < 0.58 else float(np.clip(factor, 0.25, 0.85)))
+
+
+def _refined(attempts: list[Attempt], part: str) -> list[Attempt]:
+    """The first attempt, and those that changed this part of the grids."""
+    settings = [one.grids.step if part == "step" else (one.grids.cutoff, one.grids.tolerance) for one in attempts]
+    return [one for one, now, before in zip(attempts, settings, [None, *settings]) if now != before]
+
+
+def _is_stuck(errors: list[float]) -> bool:
+    return len(errors) > _PATIENCE and min(errors[-_PATIENCE:]) > _PROGRESS * errors[-_PATIENCE - 1]

@@ -1,0 +1,1 @@
+"""The public functions that compute: each checks its arguments, and hands on."""

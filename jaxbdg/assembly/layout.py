@@ -1,0 +1,140 @@
+"""The engine for one junction and one set of driven places, and its rows for a given mesh and time step."""
+
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from jaxbdg.arrays import round_up
+from jaxbdg.assembly.hamiltonian import DrivenHamiltonian
+from jaxbdg.assembly.kernel import Kernel
+from jaxbdg.assembly.targets import Targets
+from jaxbdg.drive.controls import Control
+from jaxbdg.dynamics.cayley import Center, Probes
+from jaxbdg.dynamics.engine import Engine, Stepping
+from jaxbdg.dynamics.entries import Factors
+from jaxbdg.dynamics.rows import Seeds
+from jaxbdg.stationary.ensemble import Ensemble
+from jaxbdg.stationary.open_system import OpenSystem, States
+from jaxbdg.system.nambu import band_order
+
+LARGEST_DENSE = 160  # Nambu orbitals: beyond this, banded solves on the rows beat the dense matrix of a block
+_SLAB_SIZE = 12  # the least. Larger slabs mean fewer and fuller matrix products.
+_NARROW = 4  # a band pays if the center is more than so many times as wide
+_MOMENTS_AT_ONCE = 2**19  # times rows, on the host
+
+
+class Layout:
+    def __init__(
+        self,
+        system: OpenSystem,
+        controls: tuple[Control, ...],
+        operators: dict[str, np.ndarray],
+        probed: States | None = None,
+        feedback: Any = None,
+    ) -> None:
+        self.system, self.levels = system, 0 if probed is None else len(probed)
+        nambu, contacts = system.nambu, len(system.contacts)
+        driven = DrivenHamiltonian(nambu, controls, feedback is not None)
+        self.targets = Targets(nambu, controls, driven, operators, None if probed is None else self.levels)
+        hamiltonian, contact = driven.hamiltonian(), driven.contacts()
+        gauge = np.array([driven.factor((), driven.gates(i)) for i in range(nambu.sites)] if self.levels else [], int)
+        self.columns = driven.columns()
+        self.at_rest = Factors(self.columns.at_rest, feedback and feedback.at_rest(driven.fields))
+
+        touched, touch = np.unique(contact.column, return_inverse=True)
+        self.place, slabs, slab_size, width = self._arrange(hamiltonian.row, hamiltonian.column)
+        self.size = slabs * slab_size
+        probes = None
+        if probed is not None and self.levels:
+            bras = self._placed(probed.amplitudes[:, : system.center].conj().T).T
+            gauge = self._placed(np.concatenate([gauge, gauge ^ 1]))
+            probes = Probes(probed.energies, bras, system.full_fields(probed).conj(), self.at_rest, gauge)
+        hamiltonian = hamiltonian._replace(row=self.place[hamiltonian.row], column=self.place[hamiltonian.column])
+        center = Center(
+            hamiltonian,
+            contact._replace(column=touch),
+            self.place[touched],
+            probes,
+            slabs,
+            slab_size,
+            width,
+            contacts,
+        )
+        readout, self._constant = self.targets.readout(
+            np.concatenate([self.place, self.size + np.arange(self.levels + 2 * contacts)])
+        )
+        feedback = feedback and eqx.tree_at(lambda one: one.seen, feedback, self.targets.undriven)
+        self.engine = Engine(center, readout, feedback, self.at_rest.fields, is_dense=system.center <= LARGEST_DENSE)
+
+    def _arrange(self, rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, int, int, int]:
+        """Where each orbital is stored, and the number, size and reach of the slabs of the solve."""
+        size = self.system.center
+        if size > LARGEST_DENSE:
+            pattern = self.system.pattern[:size, :size].copy()
+            pattern[rows, columns] = True
+            order, width = band_order(pattern)
+            if _NARROW * width < size:
+                slab = max(_SLAB_SIZE, width)
+                return np.argsort(order), round_up(size, slab) // slab, slab, max(width, 1)
+        return np.arange(size), 1, size, 0
+
+    def _placed(self, values: np.ndarray) -> np.ndarray:
+        stored = np.zeros((self.size, *values.shape[1:]), values.dtype)
+        stored[self.place] = values
+        return stored
+
+    def amplitudes(self, ensemble: Ensemble, rows: slice) -> np.ndarray:
+        """The stationary states in the order of `Center.amplitudes`, one a column."""
+        states, system = ensemble.states[rows], self.system
+        indices = np.arange(len(ensemble.states))[rows]
+        overlaps = (np.arange(self.levels)[:, None] == indices) & (indices < len(ensemble.share))
+        center = self._placed(states.amplitudes[:, : system.center].T)
+        return np.vstack([center, overlaps, system.contacts @ states.amplitudes.T, system.full_fields(states).T])
+
+    def moments(self, ensemble: Ensemble, half_step: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
+        """The total and bound moments at rest, and by how much they exceed the plain sums over midpoints.
+
+        A stationary midpoint is shorter than its state by 1 / (1 + iδE). Adding the loss keeps equilibrium exact.
+        """
+        energies, bound, readout = ensemble.states.energies, len(ensemble.share), self.engine.readout
+        factors = np.ones(len(energies)), 1 - 1 / (1 + (half_step * energies) ** 2)
+        found = np.zeros((2, 2, len(self._constant)), complex)
+        found[:, 0] = self._constant
+        batch = max(bound, 1, _MOMENTS_AT_ONCE // len(self._constant))
+        for start in range(0, len(energies), batch):
+            rows = slice(start, start + batch)
+            amplitudes = self.amplitudes(ensemble, rows)
+            for sums, factor in zip(found, factors):
+                sums[0] += readout.plain_sum(amplitudes, np.outer([0.5, -0.5], (ensemble.weights * factor)[rows]))
+                if not start:
+                    sums[1] = readout.plain_sum(amplitudes[:, :bound], ensemble.filling * factor[:bound])
+        return found[0], found[1]
+
+    def stepping(self, ensemble: Ensemble, half_step: float, kernel: Kernel) -> tuple[Stepping, np.ndarray]:
+        """Also returns the total and the bound moments at rest."""
+        at_rest, offset = self.moments(ensemble, half_step)
+        filling = np.pad(ensemble.filling, [(0, 0), (0, ensemble.tracked - len(ensemble.share))])
+        observables = self.engine.readout.observables(at_rest, self.at_rest)[0]
+        return Stepping(np.array(half_step), kernel.instant, kernel.echo, filling, offset, observables), at_rest
+
+    def seeds(self, ensemble: Ensemble, half_step: float, first: int, count: int) -> Seeds:
+        """So many rows from `first` on, filled up with empty ones."""
+        rows, system = slice(first, first + count), self.system
+        states = ensemble.states[rows]
+
+        def padded(values: np.ndarray) -> np.ndarray:
+            return np.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, count - len(states))])
+
+        cuts = np.cumsum([self.size + self.levels, len(system.contacts)])
+        center, contacts, fields = np.split(padded(self.amplitudes(ensemble, rows)), cuts)
+        return Seeds(
+            position=first + np.arange(count),
+            weights=padded(ensemble.weights[rows]),
+            energies=padded(states.energies),
+            angles=padded(half_step * states.energies),
+            center=center,
+            contacts=tuple(contacts[ports] for ports in system.ports),
+            fields=tuple(fields[ports] for ports in system.ports),
+            ends=tuple(padded(states.amplitudes[:, ends].T) for ends in system.ends),
+        )

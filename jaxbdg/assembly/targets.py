@@ -1,0 +1,136 @@
+"""The observables as one flat vector: how each is read from the moments, and how the vector is taken apart."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxbdg.arrays import AnyArray
+from jaxbdg.assembly.hamiltonian import DrivenHamiltonian, Entry, static_bonds, static_pairs, to_entries
+from jaxbdg.drive.controls import Control
+from jaxbdg.dynamics.moments import Readout
+from jaxbdg.system import checks
+from jaxbdg.system.nambu import Nambu
+
+
+def check_operators(operators: Any, sites: int) -> dict[str, np.ndarray]:
+    if operators is None:
+        return {}
+    if not isinstance(operators, Mapping) or not all(isinstance(name, str) for name in operators):
+        raise TypeError("operators must be a dict from names to Hermitian matrices, or to stacks of them.")
+    found = {}
+    for name, value in operators.items():
+        label = f"operators[{name!r}]"
+        matrices = checks.numbers(label, value)
+        stack = [checks.hermitian(label, one, sites) for one in (matrices if matrices.ndim == 3 else [matrices])]
+        found[name] = np.array(stack).reshape(*matrices.shape[:-2], sites, sites)
+    return found
+
+
+class Targets:
+    """Amplitudes are counted as the center, the overlaps with `levels` bound states, the contacts and the fields."""
+
+    def __init__(
+        self,
+        nambu: Nambu,
+        controls: tuple[Control, ...],
+        driven: DrivenHamiltonian,
+        operators: dict[str, np.ndarray],
+        levels: int | None,
+    ) -> None:
+        n, spins = nambu.sites, nambu.degeneracy
+        self._nambu, self._has_occupations = nambu, levels is not None
+        self._levels = levels = levels or 0
+        self._moments: dict[tuple[int, int], int] = {}
+        self._entries: list[Entry] = []
+        self._scales: list[float] = []
+        hoppings: dict[tuple[int, int], list[Entry]] = {}
+        for entry in driven.normal:
+            if entry.column < entry.row:
+                hoppings.setdefault((entry.column, entry.row), []).append(entry)
+        self.bonds = tuple(sorted(hoppings))
+        added = [tuple(sorted(one.where)) for one in controls if one.kind == "pairing" and nambu.sign > 0]
+        self.pairs = tuple(sorted({*static_pairs(nambu), *added}))
+
+        contact, count = 2 * n + levels, sum(len(lead.contact) for lead in nambu.leads)
+        self._current = {}
+        for lead in nambu.leads:
+            electrons = range(contact, contact + len(lead.contact) // 2)
+            self._current[lead.name] = self._add([Entry(count + a, a, -2j * spins) for a in electrons], nambu.unit)
+            contact += len(lead.contact)
+        self._density = np.array([self._add([Entry(i, i, spins)]) for i in range(n)])
+        self._pairing = np.array(
+            [self._add([Entry(i, n + j, 1, driven.factor((), driven.gates(i) + driven.gates(j)))]) for i, j in self.pairs],
+            int,
+        )
+        flows = [
+            [Entry(*bond, -2j * spins * one.coefficient, *one[3:]) for one in hoppings[bond]] for bond in self.bonds
+        ]
+        self._bond_currents = np.array([self._add(flow, nambu.unit) for flow in flows], int)
+        self._operators = {
+            name: np.reshape([self._add_operator(one, driven) for one in stack.reshape(-1, n, n)], stack.shape[:-2])
+            for name, stack in operators.items()
+        }
+        self._occupations = np.array([self._add([Entry(k, k, 1)]) for k in range(2 * n, 2 * n + levels)], int)
+        self.scales = np.array(self._scales)  # in which each error is measured
+
+        # Self-consistent fields see the observables that the undriven junction has.
+        pairs, bonds = set(static_pairs(nambu)), set(static_bonds(nambu))
+        self.undriven = np.concatenate([
+            np.array(list(self._current.values()), int),
+            self._density,
+            self._pairing[[pair in pairs for pair in self.pairs]],
+            self._bond_currents[[bond in bonds for bond in self.bonds]],
+        ])  # fmt: skip
+
+    def _add(self, summands: list[Entry], scale: float = 1.0) -> int:
+        """A new observable Σ coefficient · factors · C[row, column]."""
+        for entry in summands:
+            moment = self._moments.setdefault((entry.row, entry.column), len(self._moments))
+            self._entries.append(entry._replace(row=len(self._scales), column=moment))
+        self._scales.append(scale)
+        return len(self._scales) - 1
+
+    def _add_operator(self, matrix: np.ndarray, driven: DrivenHamiltonian) -> int:
+        summands = [
+            Entry(j, i, self._nambu.degeneracy * matrix[i, j], driven.factor(driven.gates(i), driven.gates(j)))
+            for i, j in np.argwhere(matrix).tolist()
+        ]
+        return self._add(summands, np.abs(matrix).max() or 1.0)
+
+    def readout(self, place: np.ndarray) -> tuple[Readout, np.ndarray]:
+        """For amplitudes that are stored at `place`. Also returns the moments' constant, from completeness."""
+        nambu, first = self._nambu, 2 * self._nambu.sites
+        partner = [np.roll(np.arange(first), nambu.sites), first + np.arange(self._levels)[::-1]]
+        signs = [np.repeat([nambu.sign, 1], nambu.sites), np.ones(self._levels)]
+        start = first + self._levels
+        for flip in (1, -1):  # the contacts, then the fields
+            for size in (len(lead.contact) for lead in nambu.leads):
+                partner.append(start + np.roll(np.arange(size), size // 2))
+                signs.append(flip * np.repeat([nambu.sign, 1], size // 2))
+                start += size
+        mirror, sign = np.concatenate(partner), np.concatenate(signs)
+        i, j = np.array(list(self._moments)).T
+        left, right = place[np.stack([i, mirror[j]])], place[np.stack([j, mirror[i]])]
+        return Readout(left, right, sign[i] * sign[j], to_entries(self._entries), len(self.scales)), (i == j) / 2
+
+    def unpack(self, values: AnyArray) -> dict[str, Any]:
+        """The arguments of `Observables`."""
+        return {
+            "current": {name: values[..., k].real for name, k in self._current.items()},
+            "density": values[..., self._density].real,
+            "pairing": values[..., self._pairing],
+            "bond_currents": values[..., self._bond_currents].real,
+            "operators": {name: values[..., k].real for name, k in self._operators.items()},
+            "occupations": values[..., self._occupations].real if self._has_occupations else None,
+            "pairs": self.pairs,
+            "bonds": self.bonds,
+        }
+
+    def distance(self, difference: AnyArray) -> AnyArray:
+        """The largest scaled size in (..., 2, observables) of the total, the bound part and what is left."""
+        is_complex = np.isin(np.arange(len(self.scales)), self._pairing)
+        parts = np.array([[1, 0], [0, 1], [1, -1]]) @ difference
+        shape = (1,) * (parts.ndim - 1) + (-1,)
+        sizes = abs(parts.real + 1j * is_complex.reshape(shape) * parts.imag) / self.scales.reshape(shape)
+        return sizes.max(axis=(-2, -1))

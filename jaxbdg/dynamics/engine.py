@@ -1,0 +1,40 @@
+"""What the engine is given, sorted by what it depends on."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+from jaxtyping import Array, Bool, Complex, Float, Int
+
+from jaxbdg.arrays import AnyArray
+from jaxbdg.dynamics.cayley import Center
+from jaxbdg.dynamics.moments import Readout
+
+
+class Engine(eqx.Module):
+    """What stays the same for every time step and energy mesh."""
+
+    center: Center
+    readout: Readout
+    feedback: Callable[[Array, Array], Array] | None  # from observables and their values at rest to field factors
+    fields_at_rest: Complex[AnyArray, " fields"] | None
+    is_dense: bool = eqx.field(static=True)  # to step a basis, and apply the block's matrix to the rows
+    recorded: Int[AnyArray, " orbitals"] | None = None  # to report these amplitudes of each row, not observables
+
+
+class Stepping(NamedTuple):
+    """What depends on the run. No shape here depends on its length or its tolerance."""
+
+    half_step: Float[AnyArray, ""]
+    instant: Complex[AnyArray, "M M"]  # κ_0
+    echo: Float[AnyArray, "steps steps*M 2 M 2"]  # what the contacts in one step add to the later fields of its block
+    filling: Float[AnyArray, "2 tracked"]  # of the leading rows, among which are the bound states, and their partners
+    offset: Complex[AnyArray, "2 pairs"]  # added to the total and the bound moments
+    at_rest: Complex[AnyArray, " observables"]
+
+
+class Leg(NamedTuple):
+    """The steps that are taken in one go."""
+
+    table: Complex[AnyArray, "blocks steps columns"]
+    wanted: Bool[AnyArray, "blocks steps"]  # the observables of other steps may be anything

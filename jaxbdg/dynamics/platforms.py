@@ -1,0 +1,37 @@
+"""Work that is not always needed. A CPU skips it. A GPU does it anyway, since a branch would make the host wait.
+
+The choice is made when a program is lowered, so the same function suits both.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+T = TypeVar("T")
+
+
+def when(is_needed: Bool[Array, ""], function: Callable[[], T], otherwise: T) -> T:
+    function = jax.jit(function)  # is traced once for both forms
+    return jax.lax.platform_dependent(
+        cpu=lambda: jax.lax.cond(is_needed, function, lambda: otherwise),
+        default=lambda: jax.tree.map(lambda new, old: jnp.where(is_needed, new, old), function(), otherwise),
+    )
+
+
+def map_needed(function: Callable[[Any], T], is_needed: Bool[Array, " count"], stack: Any) -> T:
+    """Maps over the leading axis of `stack`. Results that are not needed may be 0."""
+    function = jax.jit(function)
+
+    def one_if_needed(pair: tuple[Array, Any]) -> T:
+        return jax.lax.cond(pair[0], function, lambda one: zeros_like_result(function, one), pair[1])
+
+    return jax.lax.platform_dependent(
+        stack, cpu=lambda stack: jax.lax.map(one_if_needed, (is_needed, stack)), default=jax.vmap(function)
+    )
+
+
+def zeros_like_result(function: Callable[..., T], *arguments: Any) -> T:
+    return jax.tree.map(lambda one: jnp.zeros(one.shape, one.dtype), jax.eval_shape(function, *arguments))

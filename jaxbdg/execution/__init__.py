@@ -1,0 +1,1 @@
+"""Carries out runs, leg by leg: sizes, devices, checkpoints and progress."""

@@ -1,0 +1,68 @@
+"""With plain numbers, the host calls the compiled parts leg by leg.
+
+No shape depends on the length of the run or the number of its rows, so runs share their compilations. They also show
+their progress, and can be interrupted and resumed.
+"""
+
+from collections import deque
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxbdg.arrays import in_precision
+from jaxbdg.dynamics.engine import Leg
+from jaxbdg.dynamics.rows import start
+from jaxbdg.execution import programs
+from jaxbdg.execution.checkpoint import Checkpoint
+from jaxbdg.execution.progress import Progress
+from jaxbdg.execution.work import Job, Work
+
+_AHEAD = 4  # legs that are queued before the host collects the oldest: the device never idles, and Ctrl-C is prompt
+
+
+def progress_bar(work: Work, show: bool | None) -> Progress:
+    return Progress(show, sum(job.tiles * len(job.steps) for job in work.jobs))
+
+
+def shares(
+    work: Work, job: Job, shape: tuple[int, int], progress: Progress, checkpoint: Checkpoint | None = None
+) -> Iterator[np.ndarray]:
+    """For one chunk of tiles after another, what is read at the wanted steps, as (steps, *shape)."""
+    for first in range(0, job.tiles, work.tiling.chunk):
+        tiles = range(job.tiles)[first : first + work.tiling.chunk]
+        yield _share(work, job, tiles, np.zeros((job.wanted.sum(), *shape), complex), progress, checkpoint)
+
+
+def _share(
+    work: Work, job: Job, tiles: range, share: np.ndarray, progress: Progress, checkpoint: Checkpoint | None
+) -> np.ndarray:
+    team, table, done = work.team, work.table[job.steps], 0
+    started = [start(job.seeds(k), work.fits, work.tiling.block, work.engine.fields_at_rest) for k in tiles]
+    rows, carries = map(list, zip(*in_precision(started, work.precision)))
+    if checkpoint is not None:
+        inputs = work.engine, job.stepping, job.memory, rows, carries, table, job.wanted
+        share, done, carries = checkpoint.resume(inputs, share, carries)
+        progress.advance(done * len(tiles))
+    engine, stepping, memory = team.place((work.engine, job.stepping, job.memory))
+    rows, carries = map(list, zip(*(team.place(tile, programs.by_rows(*tile)) for tile in zip(rows, carries))))
+
+    filled, queue = np.append(0, np.cumsum(job.wanted.sum(axis=(1, 2)))), deque()
+    for k in range(done, len(table)):
+        leg = team.place(Leg(table[k], job.wanted[k]))
+        built, midpoints = programs.build(engine, stepping, leg)
+        total = None
+        for tile in range(len(tiles)):
+            carries[tile], sums = programs.advance(team.mesh, built, memory, rows[tile], carries[tile])
+            total = sums if total is None else programs.add(total, sums)
+        queue.append((k, programs.read(engine, stepping, leg, midpoints, total)))
+
+        is_last, is_due = k + 1 == len(table), checkpoint is not None and checkpoint.is_due()
+        while len(queue) > (0 if is_last or is_due else _AHEAD):
+            oldest, values = queue.popleft()
+            share[filled[oldest] : filled[oldest + 1]] = np.asarray(values)[job.wanted[oldest].ravel()]
+            progress.advance(len(tiles))
+        if checkpoint is not None and (is_last or is_due):
+            checkpoint.update(share, k + 1, [] if is_last else carries)
+            if is_due:
+                checkpoint.save()
+    return share

@@ -1,0 +1,129 @@
+"""Under `jit`, `grad` or `vmap`, all legs of all tiles of all runs form one scan, which is compiled once.
+
+Only one tile of rows is alive at a time. The program holds the seeds of the others, and starts them when they are due.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Array, Bool, Complex, Int
+
+from jaxbdg.arrays import AnyArray, in_precision
+from jaxbdg.dynamics.engine import Engine, Leg, Stepping
+from jaxbdg.dynamics.leg import build, read
+from jaxbdg.dynamics.memory import Memory
+from jaxbdg.dynamics.platforms import when, zeros_like_result
+from jaxbdg.dynamics.rows import Carry, Rows, Seeds, start
+from jaxbdg.dynamics.scan import KEPT
+from jaxbdg.execution.mapped import shard_mapped_axis
+from jaxbdg.execution.programs import advance_on
+from jaxbdg.execution.progress import report_from_scan
+from jaxbdg.execution.work import Work
+from jaxbdg.stationary.poles import Poles
+
+
+class _Schedule(NamedTuple):
+    """For each turn of the scan."""
+
+    job: Int[AnyArray, " turns"]
+    tile: Int[AnyArray, " turns"]
+    leg: Int[AnyArray, " turns"]
+    is_first: Bool[AnyArray, " turns"]  # of its tile
+    counts: Bool[AnyArray, " turns"]  # False in the turns that fill the last group
+
+
+class _Stacks(NamedTuple):
+    """Of all jobs, tiles or legs."""
+
+    stepping: Stepping
+    memory: Memory
+    seeds: Seeds
+    steps: Int[AnyArray, "legs blocks steps"]
+    destinations: Int[AnyArray, "legs blocks steps"]  # of each step's observables, or -1
+
+
+class _Form(NamedTuple):
+    """What is fixed at compilation."""
+
+    outputs: tuple[int, ...]  # of each job
+    precision: str
+    group: int  # of turns, between the carries that reverse mode keeps; with 0 it keeps what spares recomputation
+    mesh: Mesh | None
+    shards_pulses: bool
+    shows_progress: bool
+
+
+def observe(work: Work, shows_progress: bool) -> list[Complex[Array, "wanted 2 observables"]]:
+    jobs, turns, seeds, legs = work.jobs, [], [], 0
+    for k, job in enumerate(jobs):
+        for tile in range(job.tiles):
+            turns += [(k, len(seeds), legs + leg, leg == 0, True) for leg in range(len(job.steps))]
+            seeds.append(job.seeds(tile))
+        legs += len(job.steps)
+    wanted = np.concatenate([job.wanted for job in jobs])
+    stacks = _Stacks(
+        _stacked([job.stepping for job in jobs]),
+        _stacked([job.memory for job in jobs]),
+        _stacked(seeds),
+        np.concatenate([job.steps for job in jobs]),
+        np.where(wanted, np.cumsum(wanted).reshape(wanted.shape) - 1, -1),
+    )
+    group = 0 if len(turns) <= work.tiling.kept_legs else math.isqrt(len(turns) - 1) + 1
+    outputs = tuple(int(job.wanted.sum()) for job in jobs)
+    form = _Form(outputs, work.precision, group, work.team.mesh, work.tiling.shards_pulses, shows_progress)
+    return _scan(work.engine, work.fits, stacks, _Schedule(*map(np.array, zip(*turns))), work.table, form)
+
+
+def _stacked(trees: Sequence[Any]) -> Any:
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
+
+
+def _picked(stack: Any, index: AnyArray) -> Any:
+    return jax.tree.map(lambda one: jax.lax.dynamic_index_in_dim(one, index, 0, False, allow_negative_indices=False), stack)
+
+
+@functools.partial(jax.jit, static_argnames="form")
+def _scan(
+    engine: Engine, fits: Sequence[Poles], stacks: _Stacks, schedule: _Schedule, table: Array, form: _Form
+) -> list[Array]:
+    engine, fits, stacks = jax.lax.optimization_barrier((engine, fits, stacks))  # or XLA folds them, slowly
+    if form.shards_pulses:
+        table = shard_mapped_axis(table, form.mesh)
+    table, count = table[stacks.steps], len(schedule.job)
+
+    @jax.jit
+    def start_tile(tile: AnyArray) -> tuple[Rows, Carry]:
+        started = start(_picked(stacks.seeds, tile), fits, table.shape[2], engine.fields_at_rest)
+        return in_precision(started, form.precision)
+
+    @functools.partial(jax.checkpoint, prevent_cse=False, policy=jax.checkpoint_policies.save_only_these_names(KEPT))
+    def take_leg(state: tuple[Rows, Carry], now: _Schedule) -> tuple[tuple[Rows, Carry], Array]:
+        rows, carry = when(now.is_first, lambda: start_tile(now.tile), state)
+        stepping, memory = _picked((stacks.stepping, stacks.memory), now.job)
+        leg = Leg(*_picked((table, stacks.destinations >= 0), now.leg))
+        built, midpoints = build(engine, stepping, leg)
+        carry, sums = advance_on(None if form.shards_pulses else form.mesh, built, memory, rows, carry)
+        return (rows, carry), read(engine, stepping, leg, midpoints, sums)
+
+    def turn(carried: tuple[Any, Array], given: tuple[_Schedule, Array]) -> tuple[tuple[Any, Array], None]:
+        (state, found), (now, position) = carried, given
+        state, values = take_leg(state, now)
+        if form.shows_progress:
+            jax.debug.callback(report_from_scan, position, count)
+        destinations = jnp.where(now.counts, _picked(stacks.destinations, now.leg).ravel(), -1)
+        return (state, found.at[destinations].add(values)), None  # the last place is a bin
+
+    nothing = jnp.zeros((sum(form.outputs) + 1, 2, engine.readout.count), table.dtype)
+    first, turns = (zeros_like_result(start_tile, schedule.tile[0]), nothing), (schedule, jnp.arange(count))
+    body: Callable[..., Any] = turn
+    if form.group:
+        turns = jax.tree.map(lambda one: jnp.pad(one, (0, -count % form.group)).reshape(-1, form.group), turns)
+        body = jax.checkpoint(functools.partial(jax.lax.scan, turn), prevent_cse=False)
+    found = jax.lax.scan(body, first, turns)[0][1]
+    return jnp.split(found, np.cumsum(form.outputs))[:-1]

@@ -1,0 +1,36 @@
+"""Runs in the form in which both the host's loop and the traced scan take them."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Complex, Int
+
+from jaxbdg.arrays import AnyArray
+from jaxbdg.dynamics.engine import Engine, Stepping
+from jaxbdg.dynamics.memory import Memory
+from jaxbdg.dynamics.rows import Seeds
+from jaxbdg.execution.team import Team
+from jaxbdg.execution.tiling import Tiling
+from jaxbdg.stationary.poles import Poles
+
+
+class Job(NamedTuple):
+    """One run."""
+
+    stepping: Stepping
+    memory: Memory
+    steps: Int[np.ndarray, "legs blocks steps"]  # in the table. The last one is repeated to fill the last leg.
+    wanted: Bool[np.ndarray, "legs blocks steps"]
+    tiles: int
+    seeds: Callable[[int], Seeds]  # of a tile
+
+
+class Work(NamedTuple):
+    engine: Engine
+    fits: Sequence[Poles]
+    table: Complex[AnyArray, "steps columns"]
+    jobs: list[Job]
+    tiling: Tiling
+    team: Team
+    precision: str

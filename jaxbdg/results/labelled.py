@@ -1,0 +1,51 @@
+"""A result as an xarray dataset."""
+
+import contextlib
+import json
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxbdg.results.result import Result
+
+if TYPE_CHECKING:
+    import xarray
+
+
+def to_xarray(result: Result) -> "xarray.Dataset":
+    try:
+        import xarray
+    except ImportError as error:
+        raise ImportError("to_xarray needs xarray. Install it with `pip install xarray`.") from error
+    batch = tuple(f"batch_{k}" for k in range(result.error.ndim - 1))  # the axes that vmap added
+    times = np.asarray(result.times).reshape(-1, result.error.shape[-1])[0]
+    parts, sites = (result, result.bound, result.continuum), result.density.shape[-1]
+    is_on_site = result.pairs == tuple((i, i) for i in range(sites))
+    attributes, leads = {"settings": json.dumps(result.settings)}, list(result.current)
+    with contextlib.suppress(ValueError):  # a sweep over junctions has no one junction
+        attributes["junction"], leads = repr(result.junction), list(result.junction.leads)
+
+    def variable(values: list[Any], *axes: str) -> tuple[tuple[str, ...], np.ndarray]:
+        return ("part", *batch, "time", *axes), np.array(values)
+
+    currents = np.reshape(
+        [[part.current[name] for part in parts] for name in leads], (len(leads), 3, *result.error.shape)
+    )
+    data = {
+        "current": variable(list(np.moveaxis(currents, 0, -1)), "lead"),
+        "density": variable([part.density for part in parts], "site"),
+        "pairing": variable([part.pairing for part in parts], "site" if is_on_site else "pair"),
+        "bond_current": variable([part.bond_currents for part in parts], "bond"),
+        "error": ((*batch, "time"), np.asarray(result.error)),
+    }
+    for name, value in result.operators.items():
+        axes = [f"operator_{name}_index"] * (value.ndim - result.error.ndim)
+        data[f"operator_{name}"] = variable([part.operators[name] for part in parts], *axes)
+    if result.occupations is not None:
+        data["occupations"] = variable([part.occupations for part in parts], "level")
+    coordinates: dict[str, Any] = {"part": ["total", "bound", "continuum"], "time": times, "lead": leads}
+    coordinates["site"] = np.arange(sites)
+    coordinates["bond"] = [f"{i}-{j}" for i, j in result.bonds]
+    if not is_on_site:
+        coordinates["pair"] = [f"{i}-{j}" for i, j in result.pairs]
+    return xarray.Dataset(data, coordinates, attributes)

@@ -1,0 +1,113 @@
+"""Results on disk. docs/results.md describes the format."""
+
+import math
+import os
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxbdg import archive
+from jaxbdg.arrays import is_traced, to_device
+from jaxbdg.observables import Observables
+from jaxbdg.results.record import Record
+from jaxbdg.results.result import Result
+from jaxbdg.system.junction import Junction
+from jaxbdg.system.leads import Lead, WideBandLead
+
+VERSION = 1
+_PARTS = ("total", "bound", "continuum")
+_PLAIN = ("density", "pairing", "bond_currents")
+_NAMED = ("current", "operators")
+_LEAD_BLOCKS = ("onsite", "hopping", "gap", "coupling", "hopping_gap", "coupling_gap")
+
+
+def save(result: Result, path: str | os.PathLike[str]) -> None:
+    """Users' names go into the header only, and arrays are numbered after them."""
+    if is_traced(result):
+        raise TypeError("A result cannot be saved under jit, grad or vmap. Return it, and save it outside.")
+    junction = result.junction
+    leads: list[dict[str, Any]] = []
+    arrays = {"times": result.times, "error": result.error}
+    for label, part in zip(_PARTS, (result, result.bound, result.continuum)):
+        arrays |= {f"{label}.{kind}": getattr(part, kind) for kind in _PLAIN}
+        arrays |= {} if part.occupations is None else {f"{label}.occupations": part.occupations}
+        for kind in _NAMED:
+            arrays |= {f"{label}.{kind}.{k}": getattr(part, kind)[name] for k, name in enumerate(getattr(result, kind))}
+    stored: dict[str, Any] = {
+        **arrays,
+        "junction.hamiltonian": junction.hamiltonian,
+        "junction.pairing": junction.pairing,
+    }
+    for k, (name, lead) in enumerate(junction.leads.items()):
+        if isinstance(lead, Lead):
+            leads.append({"name": name, "kind": "periodic"})
+            stored |= {f"lead.{k}.{block}": getattr(lead, block) for block in _LEAD_BLOCKS}
+        else:
+            gap = [lead.gap.real, lead.gap.imag]
+            leads.append({"name": name, "kind": "wide band", "gamma": lead.gamma, "gap": gap, "site": lead.site})
+    header = {
+        "junction": {"leads": leads, "mu": junction.mu, "temperature": junction.temperature, "form": junction.form},
+        "settings": result.settings,
+        "pairs": result.pairs,
+        "bonds": result.bonds,
+        **{kind: list(getattr(result, kind)) for kind in _NAMED},
+    }
+    archive.write(archive.check_destination("path", path), "result", VERSION, header, jax.device_get(stored))
+
+
+def load(path: str | os.PathLike[str]) -> Result:
+    """Read what `Result.save` or `jaxbdg run --out` wrote, in this release or an earlier one."""
+    with archive.opened(Path(path).expanduser(), "result", VERSION) as stored:
+        header = stored.header
+        with stored.checking():
+            sizes = _sizes(header, stored.shapes)
+            for name, size in sizes.items():
+                if math.prod(stored.shapes[name]) != size:
+                    raise ValueError(f"{name!r} has the shape {stored.shapes[name]}, and should have {size} elements")
+        arrays = stored.read(sizes)
+        with stored.checking():
+            total, bound, continuum = (_observables(label, header, arrays) for label in _PARTS)
+            record = Record(_junction(header["junction"], arrays), dict(header["settings"]))
+    rest: dict[str, Any] = {name: arrays[name] for name in ("times", "error")}
+    return to_device(
+        Result(**total, **rest, bound=Observables(**bound), continuum=Observables(**continuum), record=record)
+    )
+
+
+def _sizes(header: dict[str, Any], shapes: dict[str, tuple[int, ...]]) -> dict[str, int]:
+    """The arrays that the header calls for, with the number of elements of each."""
+    times, sites = math.prod(shapes["times"]), math.isqrt(math.prod(shapes["junction.hamiltonian"]))
+    widths = {"density": sites, "pairing": len(header["pairs"]), "bond_currents": len(header["bonds"])}
+    widths |= {f"current.{k}": 1 for k in range(len(header["current"]))}
+    free = [f"operators.{k}" for k in range(len(header["operators"]))]
+    free += ["occupations"] if "total.occupations" in shapes else []
+    widths |= {name: math.prod(shapes[f"total.{name}"]) // max(times, 1) for name in free}
+    sizes = {"times": times, "error": times, "junction.hamiltonian": sites**2, "junction.pairing": sites**2}
+    sizes |= {f"{label}.{name}": times * width for label in _PARTS for name, width in widths.items()}
+    for k, lead in enumerate(header["junction"]["leads"]):
+        if lead["kind"] == "periodic":
+            cell = math.isqrt(math.prod(shapes[f"lead.{k}.onsite"]))
+            sizes |= {f"lead.{k}.{block}": cell * (sites if "coupling" in block else cell) for block in _LEAD_BLOCKS}
+    return sizes
+
+
+def _observables(label: str, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> dict[str, Any]:
+    return {
+        **{kind: arrays[f"{label}.{kind}"] for kind in _PLAIN},
+        **{kind: {name: arrays[f"{label}.{kind}.{k}"] for k, name in enumerate(header[kind])} for kind in _NAMED},
+        "occupations": arrays.get(f"{label}.occupations"),
+        **{kind: tuple(map(tuple, header[kind])) for kind in ("pairs", "bonds")},
+    }
+
+
+def _junction(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Junction:
+    leads: dict[str, Lead | WideBandLead] = {}
+    for k, lead in enumerate(header["leads"]):
+        if lead["kind"] == "periodic":
+            leads[lead["name"]] = Lead(**{block: arrays[f"lead.{k}.{block}"] for block in _LEAD_BLOCKS})
+        else:
+            leads[lead["name"]] = WideBandLead(lead["gamma"], complex(*lead["gap"]), lead["site"])
+    scalars = {name: header[name] for name in ("mu", "temperature", "form")}
+    return Junction(arrays["junction.hamiltonian"], leads, pairing=arrays["junction.pairing"], **scalars)

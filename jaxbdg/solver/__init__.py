@@ -1,1 +1,0 @@
-"""Planning and running: grids, the error estimate, chunks, devices and checkpoints."""

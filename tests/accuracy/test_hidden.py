@@ -1,0 +1,65 @@
+"""What turns faster than the step, and refinement that leads nowhere."""
+
+import numpy as np
+import pytest
+from referees.finite import true_error
+from referees.split_step import SplitStep
+
+import jaxbdg as jb
+from jaxbdg.pulses import Sampled, Step
+from jaxbdg.solver import estimator, problem
+
+
+def assert_honest(junction, times, drive, breaks=(), doubt=1e-6):
+    result = jb.simulate(junction, times, **drive)
+    expected = SplitStep(junction, times, **drive, breaks=breaks).solve()
+    error = true_error(result, expected, result.settings["energy_scale"]) - doubt
+    assert (error <= np.minimum(1e-3, 3 * result.error)).all()
+
+
+def ns_junction(gap, mu):
+    leads = {"N": jb.Lead(2, -1, 0, [[-1]]), "S": jb.Lead(2, -1, gap, [[-1]])}
+    return jb.Junction([[4.0]], leads, mu=mu, temperature=0.05)
+
+
+def test_band_edges_ring_far_above_a_small_gap():
+    assert_honest(ns_junction(0.02, 0.5), np.linspace(5, 60, 12), {"bias": {"N": Step(0.01)}})
+
+
+@pytest.mark.slow
+def test_they_ring_again_after_a_late_jump():
+    assert_honest(ns_junction(0.02, 0.5), np.linspace(40, 60, 6), {"bias": {"N": Step(0.01, 37.0)}}, [37.0])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("drive", [lambda pulse: {"gate": {0: pulse}}, lambda pulse: {"bias": {"L": pulse}}])
+def test_noise_with_several_samples_to_a_step(drive):
+    samples = np.linspace(0, 4, 401)
+    pulse = Sampled(samples, 0.3 * np.sin(samples) + 0.1 * np.random.default_rng(1).normal(size=401))
+    assert_honest(jb.models.dot(lead_hopping=5.0, temperature=0.2), np.linspace(0.2, 4, 20), drive(pulse), samples)
+
+
+def test_refinement_stops_at_once_when_a_level_is_lost_and_says_so(monkeypatch):
+    find_bound, estimate, estimates = problem.find_bound, estimator.Estimator.estimate, []
+
+    def lose_all(system):
+        found = find_bound(system)
+        return type(found)(found.states[:0], found.share[:0], found.mirrored[:0])
+
+    monkeypatch.setattr(problem, "find_bound", lose_all)
+    monkeypatch.setattr(estimator.Estimator, "estimate", lambda *given: estimates.append(0) or estimate(*given))
+    with pytest.warns(jb.AccuracyWarning, match="initial states are not complete.*site 0"):
+        jb.simulate(jb.models.dot(), [1.0], bias={"L": 1.0})
+    assert len(estimates) == 1
+
+
+@pytest.mark.parametrize("gap", [180.0, 2.88e-23])
+def test_times_in_seconds_get_a_word_on_units(gap):
+    with pytest.warns(jb.AccuracyWarning, match="Check the units: ħ = 1.*µeV s") as caught:
+        jb.simulate(jb.models.dot(gamma=gap, gap=gap), [5e-10], bias={"L": gap})
+    assert caught[0].filename == __file__
+
+
+def test_a_run_that_is_absurdly_long_is_refused_with_that_word():
+    with pytest.raises(ValueError, match="time steps.*Check the units"):
+        jb.simulate(jb.models.dot(gamma=4e10, gap=4e10), [5.0], bias={"L": 1e10})

@@ -1,0 +1,175 @@
+"""Storing, showing and converting results."""
+
+import io
+import json
+import os
+import threading
+import tracemalloc
+import zipfile
+from pathlib import Path
+
+import jax
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+import jaxbdg as jb
+from jaxbdg import archive
+
+SAMPLE = Path(__file__).parents[1] / "data" / "result-1.npz"
+ODD_NAME = r"../$\bad{$ <b>é"
+
+
+def sample_run():
+    """The run that the sample holds."""
+    leads = {"R": jb.WideBandLead(1.0, 1j, 1), ODD_NAME: jb.Lead(0.1, 2, 0.8, [1, 0])}
+    junction = jb.Junction([[0.2, 1j], [-1j, 0]], leads, pairing=[0.1, 0], mu=0.1, temperature=0.05)
+    options = {"operators": {"$x": [[0, 1], [1, 0]]}, "occupations": True}
+    return jb.simulate(junction, [0, 1, 2, 3], bias={ODD_NAME: jb.pulses.Sine(0.5, 1) + 0.2}, **options)
+
+
+@pytest.fixture(scope="module")
+def result():
+    return sample_run()
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    plt.close("all")
+
+
+def contents(result):
+    junction = vars(result.junction) | {"leads": [vars(lead) for lead in result.junction.leads.values()], "form": 0}
+    return jax.tree.leaves([result, junction])
+
+
+def test_a_saved_result_comes_back_whole(result, tmp_path):
+    result.save(tmp_path / "run")
+    loaded = jb.load(tmp_path / "run")
+    assert [path.name for path in tmp_path.iterdir()] == ["run"]
+    assert loaded.settings == result.settings and list(loaded.junction.leads) == ["R", ODD_NAME]
+    assert jax.tree.structure(loaded) == jax.tree.structure(result)
+    for a, b in zip(contents(loaded), contents(result), strict=True):
+        np.testing.assert_array_equal(a, b)
+
+
+def test_the_sample_of_format_1_opens_whole(result):
+    loaded = jb.load(SAMPLE)
+    assert "Sine(amplitude=0.5" in loaded.settings["drive"][f"bias[{ODD_NAME!r}]"]
+    for a, b in zip(contents(loaded), contents(result), strict=True):
+        np.testing.assert_allclose(a, b, atol=2e-3)
+
+
+def test_damaged_foreign_and_newer_files_are_refused(tmp_path):
+    path, whole = tmp_path / "run.npz", SAMPLE.read_bytes()
+    flipped = bytearray(whole)
+    flipped[300] ^= 1
+    for damaged in (b"", b"text", whole[: len(whole) // 2], flipped):
+        path.write_bytes(damaged)
+        with pytest.raises(ValueError, match="run.npz is damaged"):
+            jb.load(path)
+    np.savez(path, header=np.array([print], object))  # would need pickle
+    with pytest.raises(ValueError, match="is not a jaxbdg result"):
+        jb.load(path)
+    archive.write(path, "result", 99, {}, {})
+    with pytest.raises(ValueError, match="format version 99.*Upgrade jaxbdg"):
+        jb.load(path)
+
+
+def test_a_failed_save_keeps_the_old_file(result, tmp_path, monkeypatch):
+    def full_disk(file, **_):
+        file.write(b"half")
+        raise OSError("no space")
+
+    path = tmp_path / "run.npz"
+    path.write_text("old")
+    monkeypatch.setattr(np, "savez", full_disk)
+    with pytest.raises(OSError, match="no space"):
+        result.save(path)
+    assert path.read_text() == "old" and len(list(tmp_path.iterdir())) == 1
+
+
+def test_saving_changes_the_content_of_a_file_and_nothing_else(result, tmp_path):
+    target, link, twin = (tmp_path / name for name in ("target", "link", "twin"))
+    target.touch(0o600)
+    link.symlink_to(target)
+    result.save(link)
+    assert link.is_symlink() and target.stat().st_mode & 0o777 == 0o600
+    twin.hardlink_to(target)
+    target.write_text("old")
+    result.save(twin)
+    np.testing.assert_array_equal(jb.load(target).density, result.density)
+
+
+def test_a_result_goes_through_a_pipe(result, tmp_path):
+    os.mkfifo(pipe := tmp_path / "pipe")
+    loaded = []
+    reader = threading.Thread(target=lambda: loaded.append(jb.load(pipe)), daemon=True)
+    reader.start()
+    result.save(pipe)
+    reader.join(20)
+    assert pipe.is_fifo()
+    np.testing.assert_array_equal(loaded[0].density, result.density)
+
+
+def test_a_foreign_file_is_refused_before_its_arrays_are_read(tmp_path):
+    np.savez_compressed(tmp_path / "run.npz", zeros=np.zeros(5_000_000))
+    tracemalloc.start()
+    try:
+        with pytest.raises(ValueError, match="is not a jaxbdg result"):
+            jb.load(tmp_path / "run.npz")
+        assert tracemalloc.get_traced_memory()[1] < 2e6
+    finally:
+        tracemalloc.stop()
+
+
+def test_a_false_shape_is_refused_by_name(tmp_path):
+    claim = io.BytesIO()
+    np.lib.format.write_array_header_1_0(claim, {"descr": "<f8", "fortran_order": False, "shape": (10**13,)})
+    with zipfile.ZipFile(SAMPLE) as source, zipfile.ZipFile(tmp_path / "run.npz", "w") as copy:
+        for name in source.namelist():
+            copy.writestr(name, claim.getvalue() if name == "times.npy" else source.read(name))
+    with pytest.raises(ValueError, match="run.npz is damaged.*'times' claims the shape"):
+        jb.load(tmp_path / "run.npz")
+
+
+@pytest.fixture(scope="module")
+def sweep():
+    return [jb.simulate(jb.models.dot(level=level), [1.0], bias={"L": 1 + level}) for level in (0.0, 0.7)]
+
+
+def test_a_result_that_went_through_jit_has_its_own_junction(sweep, tmp_path):
+    same = jax.jit(lambda result: result)
+    first, second = map(same, sweep)
+    second.save(tmp_path / "run")
+    assert first.junction.hamiltonian == 0 and jb.load(tmp_path / "run").junction.hamiltonian == 0.7
+    assert first.settings == sweep[0].settings and "drive" not in second.settings
+
+
+def test_a_stack_of_results_claims_no_junction_and_its_slices_their_own(sweep, tmp_path):
+    stack = jax.tree.map(lambda *leaves: np.stack(leaves), *sweep)
+    assert stack.current["L"].shape == (2, 1) and "Result" in repr(stack)
+    with pytest.raises(ValueError, match="no junction of its own"):
+        stack.save(tmp_path / "run")
+    assert jax.tree.map(lambda leaf: leaf[1], stack).junction.hamiltonian == 0.7
+
+
+def test_repr_and_xarray(result):
+    assert "current['R']" in repr(result) and "(4, 2)" in repr(result)
+    data = result.to_xarray()
+    np.testing.assert_array_equal(data.current.sel(part="bound", lead=ODD_NAME), result.bound.current[ODD_NAME])
+    np.testing.assert_array_equal(data.bond_current.sel(part="total", bond="0-1"), -result.bond_current(1, 0))
+    assert json.loads(data.attrs["settings"]) == result.settings
+
+
+def test_plots_take_and_return_axes_and_keep_names_as_text(result):
+    axes = plt.subplots(2, 4)[1].ravel()
+    for ax, what in zip(axes, ("current", "density", "pairing", "occupations", "$x")):
+        assert result.plot(what, ax=ax) is ax
+    assert jb.plot.bond_map(result, ax=axes[5]) is axes[5]
+    assert jb.plot.bond_currents(result, [[0, 0], [1, 0]], ax=axes[6]) is axes[6]
+    assert jb.plot.levels(result.junction, ax=axes[7]) is axes[7]
+    axes[0].figure.canvas.draw()  # the name would be a broken formula
+    np.testing.assert_array_equal(axes[1].lines[1].get_ydata(), result.density[:, 1])
+    np.testing.assert_array_equal(axes[7].lines[0].get_ydata(), jb.bound_states(result.junction).energies)
