@@ -118,7 +118,8 @@ class Estimator:
         return [make_run(ensemble, k * stage.grids.step, times, self.drive.jumps) for k in factors]
 
     def _observe(self, signals: Signals, runs: list[Run]) -> list[np.ndarray]:
-        return self.executor.observe(self.layout, signals, runs, self._checkpoint)
+        found = self.executor.observe(self.layout, signals, runs, self._checkpoint)
+        return np.split(found, np.cumsum([len(run.places) for run in runs]))[:-1]
 
     def estimate(self, grids: Grids, outputs: slice) -> Estimate:
         times, options = self.times[outputs], self.options

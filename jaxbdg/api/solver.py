@@ -121,9 +121,9 @@ class Solver:
     def _observe(self, signals: Signals) -> tuple[AnyArray, AnyArray]:
         layout = self._problem.layout(signals.controls)
         with serial_blas():
-            found = self._executor.observe(layout, signals, [run for runs in self._runs for run in runs])
-        count = len(self._runs[0])
-        return _combined(found[::count], found[count - 1 :: count])
+            return _combined(
+                self._executor.observe(layout, signals, [run for runs in zip(*self._runs) for run in runs]), self.times
+            )
 
     def _result(self, drive: Drive, values: AnyArray, error: AnyArray) -> Result:
         layout: Layout = self._problem.layout(drive.controls)
@@ -142,6 +142,6 @@ def _constant(value: AnyArray) -> AnyArray:
 
 
 @host_or_jit
-def _combined(coarse: list[AnyArray], fine: list[AnyArray]) -> tuple[AnyArray, AnyArray]:
-    first, second = (namespace(fine).concatenate(stages) for stages in (coarse, fine))
-    return richardson(first, second), second - first
+def _combined(found: AnyArray, times: AnyArray) -> tuple[AnyArray, AnyArray]:
+    coarse, fine = found[: len(times)], found[-len(times) :]
+    return richardson(coarse, fine), fine - coarse

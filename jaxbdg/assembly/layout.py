@@ -85,7 +85,7 @@ class Layout:
         return stored
 
     def amplitudes(self, ensemble: Ensemble, rows: slice) -> np.ndarray:
-        """The stationary states in the order of `Center.amplitudes`, one a column."""
+        """The stationary states in the order of `Midpoint.amplitudes`, one a column."""
         states, system = ensemble.states[rows], self.system
         indices = np.arange(len(ensemble.states))[rows]
         overlaps = (np.arange(self.levels)[:, None] == indices) & (indices < len(ensemble.share))

@@ -60,7 +60,10 @@ class Targets:
             contact += len(lead.contact)
         self._density = np.array([self._add([Entry(i, i, spins)]) for i in range(n)])
         self._pairing = np.array(
-            [self._add([Entry(i, n + j, 1, driven.factor((), driven.gates(i) + driven.gates(j)))]) for i, j in self.pairs],
+            [
+                self._add([Entry(i, n + j, 1, driven.factor((), driven.gates(i) + driven.gates(j)))])
+                for i, j in self.pairs
+            ],
             int,
         )
         flows = [

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex
 
-from jaxbdg.dynamics.packed import Batch, apply
+from jaxbdg.dynamics.packed import Vectors, apply
 
 
 class Factorisation(NamedTuple):
@@ -43,11 +43,11 @@ def _invert(matrix: Complex[Array, "size size"]) -> Complex[Array, "size size"]:
     return adjugate / (matrix[0, 0] * matrix[1, 1] - matrix[0, 1] * matrix[1, 0])
 
 
-def solve(factorisation: Factorisation, batch: Batch) -> Batch:
+def solve(factorisation: Factorisation, vectors: Vectors) -> Vectors:
     inverse, from_before, from_after = factorisation
     slabs, size, width = from_before.shape
     if not width:
-        return apply(inverse[0], batch)
+        return apply(inverse[0], vectors)
 
     def forward(tail: Array, slab: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         inverse, from_before, rhs = slab
@@ -58,7 +58,7 @@ def solve(factorisation: Factorisation, batch: Batch) -> Batch:
         found = slab[1] + apply(slab[0], head)
         return found[:width], found
 
-    nothing = jnp.zeros_like(batch[:width])
-    pieces = batch.reshape(slabs, size, *batch.shape[1:])
+    nothing = jnp.zeros_like(vectors[:width])
+    pieces = vectors.reshape(slabs, size, *vectors.shape[1:])
     pieces = jax.lax.scan(forward, nothing, (inverse, from_before, pieces))[1]
-    return jax.lax.scan(backward, nothing, (from_after, pieces), reverse=True)[1].reshape(batch.shape)
+    return jax.lax.scan(backward, nothing, (from_after, pieces), reverse=True)[1].reshape(vectors.shape)

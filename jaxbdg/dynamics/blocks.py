@@ -11,53 +11,67 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex
 
-from jaxbdg.dynamics.cayley import Cayley, Midpoint
+from jaxbdg.dynamics.cayley import Center, Midpoint
 from jaxbdg.dynamics.engine import Engine, Stepping
 from jaxbdg.dynamics.entries import Factors
-from jaxbdg.dynamics.packed import Batch, apply_real, pack, unpack
+from jaxbdg.dynamics.packed import Vectors, apply
+from jaxbdg.dynamics.platforms import short_scan
 
-# From the center, the history, the self-consistent fields and a step's own data to the midpoint, new fields and a report.
-TakeStep = Callable[[Batch, Batch, Any, Any], tuple[Midpoint, Any, Any]]
+# From the center with the history below it, the self-consistent fields and a step's own data to the midpoint, the new
+# fields and a report.
+TakeStep = Callable[[Vectors, Any, Any], tuple[Midpoint, Any, Any]]
 
 
-def factorise_steps(engine: Engine, stepping: Stepping, table: Complex[Array, "blocks steps columns"]) -> Cayley:
-    """Those of all steps in one batch."""
-
-    def factorise(drive: Array) -> Cayley:
-        return engine.center.cayley(Factors(drive), stepping.half_step, stepping.instant)
-
-    stack = jax.vmap(factorise)(table.reshape(-1, table.shape[-1]))
+def over_steps(function: Callable[[Factors], Any], table: Complex[Array, "blocks steps columns"]) -> Any:
+    """For all steps in one batch."""
+    stack = jax.vmap(lambda drive: function(Factors(drive)))(table.reshape(-1, table.shape[-1]))
     return jax.tree.map(lambda one: one.reshape(*table.shape[:2], *one.shape[1:]), stack)
 
 
-def block_matrix(engine: Engine, stepping: Stepping, steps: Cayley) -> tuple[Complex[Array, "inputs inputs"], Midpoint]:
-    """The map of one block, and its midpoints on the basis."""
+def block_matrices(
+    engine: Engine, stepping: Stepping, table: Complex[Array, "blocks steps columns"]
+) -> tuple[Complex[Array, "blocks inputs inputs"], Complex[Array, "blocks steps amplitudes inputs"]]:
+    """The map of each block, and the amplitudes of its midpoints on the basis."""
+    center, ports = engine.center, engine.center.ports
 
-    def take_step(center: Batch, history: Batch, _: None, cayley: Cayley) -> tuple[Midpoint, None, Midpoint]:
-        midpoint = engine.center.midpoint(cayley, stepping.half_step, stepping.instant, center, history)
-        return midpoint, None, midpoint
+    def step_matrix(factors: Factors) -> Array:
+        cayley = center.cayley(factors, stepping.half_step, stepping.instant)
+        return center.midpoint(cayley, stepping.half_step, stepping.instant, basis(center, 1, table)).amplitudes
 
-    outputs, _, midpoints = step_through(stepping, take_step, basis(engine, stepping), None, steps)
-    return unpack(outputs), midpoints
+    def take_step(inputs: Array, _: None, matrix: Array) -> tuple[Midpoint, None, Array]:
+        amplitudes = apply(matrix, inputs)
+        return Midpoint(*jnp.split(amplitudes, [len(inputs) - ports, len(inputs)])), None, amplitudes
+
+    def block_matrix(steps: Array) -> tuple[Array, None, Array]:
+        return step_through(stepping, take_step, basis(center, len(steps), table), None, steps, short_scan)
+
+    matrices, _, amplitudes = jax.vmap(block_matrix)(over_steps(step_matrix, table))
+    return matrices, amplitudes
 
 
-def basis(engine: Engine, stepping: Stepping) -> Batch:
-    return pack(jnp.eye(engine.center.inputs(len(stepping.echo)), dtype=stepping.instant.dtype))
+def basis(center: Center, steps: int, like: Array) -> Complex[Array, "inputs inputs"]:
+    return jnp.eye(center.inputs(steps), dtype=like.dtype)
 
 
 def step_through(
-    stepping: Stepping, take_step: TakeStep, inputs: Batch, fields: Any, steps: Any
-) -> tuple[Batch, Any, Any]:
-    """One block on any batch: its outputs, the last fields, and the report of each step."""
-    count, ports, shape = len(stepping.echo), len(stepping.instant), inputs.shape[1:]
-    center, history = jnp.split(inputs, [len(inputs) - count * ports])
+    stepping: Stepping,
+    take_step: TakeStep,
+    inputs: Vectors,
+    fields: Any,
+    steps: Any,
+    scan: Callable[..., Any] = jax.lax.scan,
+) -> tuple[Vectors, Any, Any]:
+    """One block on any vectors: its outputs, the last fields, and the report of each step."""
+    count, ports, _ = stepping.echo.shape
+    size, echo = len(inputs) - count * ports, stepping.echo.reshape(count * ports, ports)
 
-    def step(carry: tuple[Batch, Array, Any], now: tuple[Array, Array, Any]) -> tuple[Any, Any]:
-        (center, history, fields), (k, echo, own) = carry, now
-        midpoint, fields, report = take_step(center, history[k], fields, own)
-        history += apply_real(echo, midpoint.contact).reshape(history.shape)
-        return (2 * midpoint.state - center, history, fields), (midpoint.contact, report)
+    def step(carry: tuple[Vectors, Any], own: Any) -> tuple[Any, Any]:
+        """The history moves up by one step, so that its first entry is always the one that is due."""
+        inputs, fields = carry
+        midpoint, fields, report = take_step(inputs[: size + ports], fields, own)
+        later = jnp.concatenate([inputs[size + ports :], jnp.zeros_like(midpoint.contact)])
+        inputs = jnp.concatenate([2 * midpoint.state - inputs[:size], later + apply(echo, midpoint.contact)])
+        return (inputs, fields), (midpoint.contact, report)
 
-    first = center, history.reshape(count, ports, *shape), fields
-    (center, _, fields), (contacts, reports) = jax.lax.scan(step, first, (jnp.arange(count), stepping.echo, steps))
-    return jnp.concatenate([center, contacts.reshape(count * ports, *shape)]), fields, reports
+    (inputs, fields), (contacts, reports) = scan(step, (inputs, fields), steps)
+    return jnp.concatenate([inputs[:size], contacts.reshape(count * ports, *inputs.shape[1:])]), fields, reports

@@ -14,7 +14,7 @@ from jaxtyping import Array, Complex, Float, Int
 from jaxbdg.arrays import AnyArray, dagger
 from jaxbdg.dynamics import banded
 from jaxbdg.dynamics.entries import Entries, Factors, pick
-from jaxbdg.dynamics.packed import Batch, apply, multiply, pack
+from jaxbdg.dynamics.packed import Vectors, apply, as_complex, scale
 
 
 class Probes(NamedTuple):
@@ -39,9 +39,14 @@ class Cayley(NamedTuple):
 
 
 class Midpoint(NamedTuple):
-    state: Batch  # the center, then the probes
-    contact: Batch
-    field: Batch
+    state: Vectors  # the center, then the probes
+    contact: Vectors
+    field: Vectors
+
+    @property
+    def amplitudes(self) -> Complex[Array, "amplitudes columns"]:
+        """All that observables are made of."""
+        return as_complex(jnp.concatenate(self))
 
 
 class Center(eqx.Module):
@@ -69,24 +74,25 @@ class Center(eqx.Module):
             coupling = self._probe_coupling(probes, factors) - self._probe_coupling(probes, probes.at_rest)
         return Cayley(banded.factorise(matrix), contacts, coupling)
 
-    def midpoint(self, cayley: Cayley, half_step: Array, instant: Array, state: Batch, history: Batch) -> Midpoint:
+    def midpoint(self, cayley: Cayley, half_step: Array, instant: Array, inputs: Vectors) -> Midpoint:
+        """The inputs are the state before the step, with the history below it."""
+        state, history = jnp.split(inputs, [len(inputs) - self.ports])
         rhs = state[: self.size].at[self.touched].add(apply(-1j * half_step * dagger(cayley.contacts), history))
         center = banded.solve(cayley.factorisation, rhs)
         contact = apply(cayley.contacts, center[self.touched])
         field = history + apply(instant, contact)
         if self.probes is not None:
             push = apply(-1j * half_step * cayley.probe_coupling, jnp.concatenate([center, field]))
-            damping = pack(1 / (1 + 1j * half_step * self.probes.energies[:, None]))
-            center = jnp.concatenate([center, multiply(damping, state[self.size :] + push)])
+            damping = 1 / (1 + 1j * half_step * self.probes.energies)
+            center = jnp.concatenate([center, scale(damping, state[self.size :] + push)])
         return Midpoint(center, contact, field)
 
-    def amplitudes(self, factors: Factors, midpoint: Midpoint) -> Batch:
-        """All that observables are made of: the center, the overlaps with the probes, the contacts and the fields."""
-        state = midpoint.state
-        if self.probes is not None:
-            turned = self.probes.bras * (pick(factors.drive, self.probes.gauge) - 1)[None]
-            state = state.at[self.size :].add(apply(turned, state[: self.size]))
-        return jnp.concatenate([state, midpoint.contact, midpoint.field])
+    def gauge_probes(self, factors: Factors, amplitudes: Complex[Array, "amplitudes columns"]) -> Array:
+        """The amplitudes of a midpoint, with the probes' overlaps taken back from the gauge without gates."""
+        if self.probes is None:
+            return amplitudes
+        turned = self.probes.bras * (pick(factors.drive, self.probes.gauge) - 1)[None]
+        return amplitudes.at[self.size : self.size + len(turned)].add(apply(turned, amplitudes[: self.size]))
 
     def _contacts(self, factors: Factors) -> Complex[Array, "M touched"]:
         values = self.contacts.values(factors)

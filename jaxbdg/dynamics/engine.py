@@ -27,7 +27,7 @@ class Stepping(NamedTuple):
 
     half_step: Float[AnyArray, ""]
     instant: Complex[AnyArray, "M M"]  # κ_0
-    echo: Float[AnyArray, "steps steps*M 2 M 2"]  # what the contacts in one step add to the later fields of its block
+    echo: Complex[AnyArray, "steps M M"]  # κ_1, κ_2, ...: what the contacts in one step add to the next fields
     filling: Float[AnyArray, "2 tracked"]  # of the leading rows, among which are the bound states, and their partners
     offset: Complex[AnyArray, "2 pairs"]  # added to the total and the bound moments
     at_rest: Complex[AnyArray, " observables"]

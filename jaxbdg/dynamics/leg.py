@@ -5,8 +5,7 @@ from typing import Any
 import jax
 from jaxtyping import Array
 
-from jaxbdg.dynamics.blocks import block_matrix, factorise_steps
-from jaxbdg.dynamics.cayley import Midpoint
+from jaxbdg.dynamics.blocks import block_matrices, over_steps
 from jaxbdg.dynamics.engine import Engine, Leg, Stepping
 from jaxbdg.dynamics.memory import Memory
 from jaxbdg.dynamics.packed import real_form
@@ -19,16 +18,16 @@ _full_precision = jax.default_matmul_precision("highest")  # or GPUs round singl
 
 
 @_full_precision
-def build(engine: Engine, stepping: Stepping, leg: Leg) -> tuple[Products | Stepwise, Midpoint | None]:
+def build(engine: Engine, stepping: Stepping, leg: Leg) -> tuple[Products | Stepwise, Array | None]:
     """All that is independent of the rows: what `advance` needs, and what `read` needs."""
     tracked = stepping.filling.shape[1] if engine.recorded is None else None
     if engine.feedback is not None:
         return Stepwise(engine, stepping, leg, None, tracked), None
-    steps = factorise_steps(engine, stepping, leg.table)
     if not engine.is_dense:
+        steps = over_steps(lambda one: engine.center.cayley(one, stepping.half_step, stepping.instant), leg.table)
         return Stepwise(engine, stepping, leg, steps, tracked), None
-    matrices, midpoints = jax.vmap(lambda block: block_matrix(engine, stepping, block))(steps)
-    return Products(real_form(matrices), leg.wanted.any(axis=1), tracked), midpoints
+    matrices, amplitudes = block_matrices(engine, stepping, leg.table)
+    return Products(real_form(matrices), leg.wanted.any(axis=1), tracked), amplitudes
 
 
 @_full_precision
@@ -40,7 +39,7 @@ def advance(
 
 
 @_full_precision
-def read(engine: Engine, stepping: Stepping, leg: Leg, midpoints: Midpoint | None, sums: Any) -> Array:
+def read(engine: Engine, stepping: Stepping, leg: Leg, amplitudes: Array | None, sums: Any) -> Array:
     """The observables of each step, as (steps, 2, observables), or the amplitudes as (steps, recorded, rows)."""
-    found = sums if midpoints is None else read_blocks(engine, stepping, leg, midpoints, sums)
+    found = sums if amplitudes is None else read_blocks(engine, stepping, leg, amplitudes, sums)
     return found.reshape(-1, *found.shape[2:])

@@ -6,7 +6,7 @@ in energy falls faster than that of the plain sum.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -14,14 +14,15 @@ from jaxtyping import Array, Complex, Float, Int
 
 from jaxbdg.arrays import AnyArray, add_at, namespace
 from jaxbdg.dynamics.entries import Entries, Factors
-from jaxbdg.dynamics.packed import Batch, unpack
+
+Amplitudes: TypeAlias = Complex[Array, "amplitudes columns"]
 
 
 class View(NamedTuple):
-    """How the batch that is stepped relates to the rows: it is either they, or a basis of which they are sums."""
+    """How the columns that are stepped relate to the rows: they are either the rows, or a basis for them."""
 
-    weigh: Callable[[Batch], Batch]  # Σ weigh(a) conj(b) is then the weighted sum over the rows
-    track: Callable[[Batch], Batch]  # the leading rows, among which are the bound states
+    weigh: Callable[[Amplitudes], Amplitudes]  # Σ weigh(a) conj(b) is then the weighted sum over the rows
+    track: Callable[[Amplitudes], Amplitudes]  # the leading rows, among which are the bound states
     first: Float[Array, ""]  # 1 if the run's first row is in view, else 0: what counts once is added with it
 
 
@@ -32,12 +33,12 @@ class Readout(eqx.Module):
     entries: Entries  # from pairs to observables, of which all but pair amplitudes keep only their real part
     count: int = eqx.field(static=True)
 
-    def total(self, amplitudes: Batch, view: View) -> Complex[Array, " pairs"]:
-        moments = (unpack(view.weigh(amplitudes))[self.left] * unpack(amplitudes)[self.right].conj()).sum(axis=-1)
+    def total(self, amplitudes: Amplitudes, view: View) -> Complex[Array, " pairs"]:
+        moments = (view.weigh(amplitudes)[self.left] * amplitudes[self.right].conj()).sum(axis=-1)
         return (moments[0] - self.signs * moments[1]) / 2
 
-    def bound(self, amplitudes: Batch, view: View, filling: Float[Array, "2 tracked"]) -> Complex[Array, " pairs"]:
-        return self.plain_sum(unpack(view.track(amplitudes)), filling.astype(jnp.result_type(filling, 1j)))
+    def bound(self, amplitudes: Amplitudes, view: View, filling: Float[Array, "2 tracked"]) -> Complex[Array, " pairs"]:
+        return self.plain_sum(view.track(amplitudes), filling.astype(jnp.result_type(filling, 1j)))
 
     def plain_sum(self, amplitudes: Complex[AnyArray, "size rows"], filling: AnyArray) -> Complex[AnyArray, " pairs"]:
         """The sum with `filling[0]` on each row and `filling[1]` on its partner."""

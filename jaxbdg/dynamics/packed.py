@@ -13,6 +13,8 @@ from jaxtyping import Array, Complex, Float
 from jaxbdg.arrays import AnyArray, namespace
 
 Batch: TypeAlias = Float[Array, "size 2 rows"]
+Vectors: TypeAlias = Batch | Complex[Array, "size columns"]  # the rows, or else the few columns of a basis
+_WORTH_PACKING = 2**15  # multiplications: a smaller product gains less than packing it costs to compile
 
 
 def pack(vectors: Complex[AnyArray, "... rows"]) -> Float[AnyArray, "... 2 rows"]:
@@ -35,8 +37,21 @@ def apply_real(matrix: Float[Array, "m 2 n 2"], batch: Batch) -> Batch:
     )
 
 
-def apply(matrix: Complex[Array, "m n"], batch: Batch) -> Batch:
-    return apply_real(real_form(matrix), batch)
+def apply(matrix: Complex[Array, "m n"], vectors: Vectors) -> Vectors:
+    """The product with vectors in either form."""
+    if not jnp.iscomplexobj(vectors):
+        return apply_real(real_form(matrix), vectors)
+    if matrix.size * vectors.shape[-1] < _WORTH_PACKING:
+        return matrix @ vectors
+    return unpack(apply_real(real_form(matrix), pack(vectors)))
+
+
+def scale(factors: Complex[Array, " size"], vectors: Vectors) -> Vectors:
+    return factors[:, None] * vectors if jnp.iscomplexobj(vectors) else multiply(pack(factors[:, None]), vectors)
+
+
+def as_complex(vectors: Vectors) -> Complex[Array, "size columns"]:
+    return vectors if jnp.iscomplexobj(vectors) else unpack(vectors)
 
 
 def multiply(first: Float[Array, "... 2 rows"], second: Float[Array, "... 2 rows"]) -> Float[Array, "... 2 rows"]:

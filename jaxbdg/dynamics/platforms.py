@@ -1,8 +1,10 @@
-"""Work that is not always needed. A CPU skips it. A GPU does it anyway, since a branch would make the host wait.
+"""Control flow in two forms, of which one is chosen when a program is lowered, so that the same function suits both.
 
-The choice is made when a program is lowered, so the same function suits both.
+A CPU skips what is not needed, and loops to keep its program short. On a GPU a branch would make the host wait, and
+each turn of a loop costs launches, so it computes everything in a straight line.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -25,12 +27,18 @@ def map_needed(function: Callable[[Any], T], is_needed: Bool[Array, " count"], s
     """Maps over the leading axis of `stack`. Results that are not needed may be 0."""
     function = jax.jit(function)
 
+    @functools.partial(jax.checkpoint, prevent_cse=False)  # recomputing is cheaper to compile than keeping
     def one_if_needed(pair: tuple[Array, Any]) -> T:
         return jax.lax.cond(pair[0], function, lambda one: zeros_like_result(function, one), pair[1])
 
     return jax.lax.platform_dependent(
         stack, cpu=lambda stack: jax.lax.map(one_if_needed, (is_needed, stack)), default=jax.vmap(function)
     )
+
+
+def short_scan(step: Callable[[T, Any], tuple[T, Any]], first: T, stack: Any) -> tuple[T, Any]:
+    scan = functools.partial(jax.lax.scan, step)
+    return jax.lax.platform_dependent(first, stack, cpu=scan, default=functools.partial(scan, unroll=True))
 
 
 def zeros_like_result(function: Callable[..., T], *arguments: Any) -> T:

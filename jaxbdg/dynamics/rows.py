@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Int
 
@@ -43,8 +44,8 @@ class Sums(NamedTuple):
 
     def view(self) -> View:
         """Of amplitudes that were found on the basis of the inputs."""
-        gram = jnp.stack([self.gram + self.gram.T, self.gram - self.gram.T], axis=1) / 2
-        return View(lambda one: apply(unpack(one), gram), lambda one: apply(unpack(one), self.tracked), self.first)
+        gram, tracked = jax.lax.complex(self.gram + self.gram.T, self.gram - self.gram.T) / 2, unpack(self.tracked)
+        return View(lambda one: apply(one, gram), lambda one: apply(one, tracked), self.first)
 
 
 class Rows(NamedTuple):
@@ -57,22 +58,20 @@ class Rows(NamedTuple):
 
     def view(self, tracked: int | None) -> View:
         """Of the rows' own amplitudes. It tracks so many leading rows of the run, or with None these very rows."""
-        count, dtype = len(self.position), self.weights.dtype
-
-        def track(batch: Batch) -> Batch:
-            if tracked is None:
-                return batch
-            places = jnp.arange(tracked) - self.position[0]
-            return jnp.take(batch, places, axis=-1, mode="clip") * ((places >= 0) & (places < count))[None, None]
-
-        return View(lambda batch: batch * self.weights[None, None], track, (self.position[0] == 0).astype(dtype))
+        first = (self.position[0] == 0).astype(self.weights.dtype)
+        return View(lambda one: one * self.weights[None], lambda one: self._track(one, tracked), first)
 
     def sums(self, inputs: Batch, tracked: int | None) -> Sums:
-        view = self.view(tracked)
         # Re(x ((1 + i) x)†) holds both parts of a Hermitian matrix, at half the cost of the complex product.
-        turned = multiply(jnp.ones((1, 2, 1), inputs.dtype), inputs)
-        gram = view.weigh(inputs).reshape(len(inputs), -1) @ turned.reshape(len(inputs), -1).T
-        return Sums(gram, view.track(inputs), view.first)
+        turned = multiply(jnp.stack([self.weights, self.weights])[None], inputs)
+        gram = inputs.reshape(len(inputs), -1) @ turned.reshape(len(inputs), -1).T
+        return Sums(gram, self._track(inputs, tracked), self.view(tracked).first)
+
+    def _track(self, values: Array, tracked: int | None) -> Array:
+        if tracked is None:
+            return values
+        places = jnp.arange(tracked) - self.position[0]
+        return values.at[..., places].get(mode="fill", fill_value=0, wrap_negative_indices=False)
 
 
 def start(seeds: Seeds, fits: Sequence[Poles], steps: int, fields: AnyArray | None) -> tuple[Rows, Carry]:

@@ -14,7 +14,7 @@ from jaxbdg.dynamics.engine import Engine, Leg, Stepping
 from jaxbdg.dynamics.entries import Factors
 from jaxbdg.dynamics.memory import Memory
 from jaxbdg.dynamics.moments import View
-from jaxbdg.dynamics.packed import Batch, apply, unpack
+from jaxbdg.dynamics.packed import Batch, Vectors, apply
 from jaxbdg.dynamics.platforms import when, zeros_like_result
 from jaxbdg.dynamics.readout import observe
 from jaxbdg.dynamics.rows import ROWS, Carry, Rows
@@ -42,32 +42,31 @@ class Stepwise(eqx.Module):
         def on_basis(inputs: Batch, fields: Any, steps: Any) -> tuple[Batch, Any, Array]:
             inputs = checkpoint_name(inputs, KEPT)
             take_step = functools.partial(self._take_step, rows.sums(inputs, self.tracked).view(), sharded)
-            matrix, fields, found = step_through(
-                self.stepping, take_step, basis(self.engine, self.stepping), fields, steps
-            )
-            return apply(unpack(matrix), inputs), fields, found
+            columns = basis(self.engine.center, len(self.stepping.echo), self.leg.table)
+            matrix, fields, found = step_through(self.stepping, take_step, columns, fields, steps)
+            return apply(matrix, inputs), fields, found
 
         return scan_blocks(on_basis if self.engine.is_dense else on_rows, memory, rows, carry, (self.leg, self.steps))
 
     def _take_step(
-        self, view: View, sharded: bool, center: Batch, history: Batch, fields: Any, own: tuple[Leg, Cayley | None]
+        self, view: View, sharded: bool, inputs: Vectors, fields: Any, own: tuple[Leg, Cayley | None]
     ) -> tuple[Midpoint, Any, Array]:
         engine, stepping, ((drive, is_wanted), factorised) = self.engine, self.stepping, own
 
         def solve(factors: Factors) -> Midpoint:
             cayley = factorised or engine.center.cayley(factors, stepping.half_step, stepping.instant)
-            return engine.center.midpoint(cayley, stepping.half_step, stepping.instant, center, history)
+            return engine.center.midpoint(cayley, stepping.half_step, stepping.instant, inputs)
 
         if (feedback := engine.feedback) is not None:
 
             def improve(fields: Array, _: None) -> tuple[Array, None]:
                 factors = Factors(drive, fields)
-                moments = engine.readout.total(engine.center.amplitudes(factors, solve(factors)), view)
+                moments = engine.readout.total(solve(factors).amplitudes, view)
                 values = engine.readout.observables(moments[None] + view.first * stepping.offset[:1], factors)[0]
                 return feedback(jax.lax.psum(values, ROWS) if sharded else values, stepping.at_rest), None
 
             fields = jax.lax.scan(improve, fields, length=_ITERATIONS)[0]
         factors = Factors(drive, fields)
         midpoint = solve(factors)
-        read = functools.partial(observe, engine, stepping, factors, midpoint, view)
+        read = functools.partial(observe, engine, stepping, factors, midpoint.amplitudes, view)
         return midpoint, fields, when(is_wanted, read, zeros_like_result(read))

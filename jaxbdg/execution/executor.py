@@ -3,9 +3,9 @@
 import functools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
+from jaxtyping import Complex
 
 from jaxbdg.arrays import AnyArray, host_or_jit, in_precision, is_staging, is_traced, namespace, round_up
 from jaxbdg.assembly.kernel import discretise
@@ -19,7 +19,7 @@ from jaxbdg.dynamics.rows import Seeds
 from jaxbdg.execution import hosted, traced
 from jaxbdg.execution.checkpoint import Checkpoint
 from jaxbdg.execution.mapped import mapped_sizes
-from jaxbdg.execution.run import Run, interpolate
+from jaxbdg.execution.run import Run, interpolate, joint_stencils
 from jaxbdg.execution.team import Team
 from jaxbdg.execution.tiling import choose_tiling
 from jaxbdg.execution.work import Job, Work
@@ -34,17 +34,19 @@ class Executor:
 
     def observe(
         self, layout: Layout, signals: Signals, runs: Sequence[Run], checkpoint: Checkpoint | None = None
-    ) -> list[AnyArray]:
-        """For each run, the total and the bound observables at its times, as (times, 2, observables)."""
+    ) -> Complex[AnyArray, "times 2 observables"]:
+        """The total and the bound observables at the times of one run after another."""
         work, initial, moments = self._work(layout, layout.engine, signals, runs)
         if _is_transformed(work.table):
             found = traced.observe(work, bool(self.options.progress))
         else:
             shape = 2, layout.engine.readout.count
             with hosted.progress_bar(work, self.options.progress) as progress:
-                found = [sum(hosted.shares(work, job, shape, progress, checkpoint)) for job in work.jobs]
-        stencils = [(run.places, run.weights) for run in runs]
-        return _at_times(layout.engine.readout, Factors(initial, layout.at_rest.fields), moments, found, stencils)
+                found = np.concatenate(
+                    [sum(hosted.shares(work, job, shape, progress, checkpoint)) for job in work.jobs]
+                )
+        at_start = Factors(initial, layout.at_rest.fields)
+        return _at_times(layout.engine.readout, at_start, np.concatenate(moments), found, *joint_stencils(runs))
 
     def amplitudes(self, layout: Layout, signals: Signals, run: Run, orbitals: np.ndarray) -> Iterator[np.ndarray]:
         """For one tile of rows after another, their amplitudes (times, orbitals, rows) in the gauge without gates."""
@@ -98,8 +100,7 @@ def _is_transformed(table: AnyArray) -> bool:
 
 @host_or_jit
 def _at_times(
-    readout: Readout, initial: Factors, at_rest: list[AnyArray], found: list[AnyArray], stencils: list[Any]
-) -> list[AnyArray]:
-    xp = namespace(found, initial)
-    nodes = [xp.concatenate([readout.observables(one, initial)[None], later]) for one, later in zip(at_rest, found)]
-    return [interpolate(values, *stencil) for values, stencil in zip(nodes, stencils)]
+    readout: Readout, at_start: Factors, moments: AnyArray, later: AnyArray, places: AnyArray, weights: AnyArray
+) -> AnyArray:
+    first = readout.observables(moments, at_start).reshape(-1, *later.shape[1:])
+    return interpolate(namespace(first, later).concatenate([first, later]), places, weights)

@@ -7,13 +7,14 @@ their progress, and can be interrupted and resumed.
 from collections import deque
 from collections.abc import Iterator
 
+import jax
 import numpy as np
 
 from jaxbdg.arrays import in_precision
 from jaxbdg.dynamics.engine import Leg
 from jaxbdg.dynamics.rows import start
-from jaxbdg.execution import programs
 from jaxbdg.execution.checkpoint import Checkpoint
+from jaxbdg.execution.programs import by_rows, programs
 from jaxbdg.execution.progress import Progress
 from jaxbdg.execution.work import Job, Work
 
@@ -44,17 +45,19 @@ def _share(
         share, done, carries = checkpoint.resume(inputs, share, carries)
         progress.advance(done * len(tiles))
     engine, stepping, memory = team.place((work.engine, job.stepping, job.memory))
-    rows, carries = map(list, zip(*(team.place(tile, programs.by_rows(*tile)) for tile in zip(rows, carries))))
+    rows, carries = map(list, zip(*(team.place(tile, by_rows(*tile)) for tile in zip(rows, carries))))
 
-    filled, queue = np.append(0, np.cumsum(job.wanted.sum(axis=(1, 2)))), deque()
+    build, advance, add, read = programs()
+    filled = np.append(0, np.cumsum(job.wanted.sum(axis=(1, 2))))
+    queue: deque[tuple[int, jax.Array]] = deque()
     for k in range(done, len(table)):
         leg = team.place(Leg(table[k], job.wanted[k]))
-        built, midpoints = programs.build(engine, stepping, leg)
+        built, amplitudes = build(engine, stepping, leg)
         total = None
         for tile in range(len(tiles)):
-            carries[tile], sums = programs.advance(team.mesh, built, memory, rows[tile], carries[tile])
-            total = sums if total is None else programs.add(total, sums)
-        queue.append((k, programs.read(engine, stepping, leg, midpoints, total)))
+            carries[tile], sums = advance(team.mesh, built, memory, rows[tile], carries[tile])
+            total = sums if total is None else add(total, sums)
+        queue.append((k, read(engine, stepping, leg, amplitudes, total)))
 
         is_last, is_due = k + 1 == len(table), checkpoint is not None and checkpoint.is_due()
         while len(queue) > (0 if is_last or is_due else _AHEAD):

@@ -1,9 +1,8 @@
 """The engine's three parts as compiled programs, and its scan on several devices."""
 
 import functools
-import json
-import os
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +14,8 @@ from jaxbdg.dynamics.rows import ROWS, Carry, Rows, Sums
 from jaxbdg.dynamics.scan import Products
 from jaxbdg.dynamics.stepwise import Stepwise
 
-_QUICK = json.loads(os.environ.get("QUICK", "[{},{},{}]"))
+# Compiling is most of a short run on a CPU. These halve it, and the programs run as fast.
+_QUICK_TO_COMPILE = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
 
 
 def by_rows(rows: Rows, carry: Carry) -> tuple[Rows, Carry]:
@@ -48,7 +48,20 @@ def _joined(batch: jax.Array) -> jax.Array:
     return jax.lax.all_gather(batch, ROWS, axis=batch.ndim - 1, tiled=True)
 
 
-build = jax.jit(leg.build, compiler_options=_QUICK[0])
-advance = jax.jit(advance_on, static_argnums=0, compiler_options=_QUICK[1])
-read = jax.jit(leg.read, compiler_options=_QUICK[2])
-add = jax.jit(functools.partial(jax.tree.map, jnp.add), compiler_options=_QUICK[1])
+class Programs(NamedTuple):
+    build: Callable[..., Any]
+    advance: Callable[..., Any]
+    add: Callable[..., Any]
+    read: Callable[..., Any]
+
+
+@functools.cache
+def programs() -> Programs:
+    """For the host to call. XLA's options come and go with its releases, so they are tried first."""
+    jit = functools.partial(jax.jit, compiler_options=_QUICK_TO_COMPILE)
+    try:
+        jit(lambda: None).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        jit = functools.partial(jax.jit)
+    add = functools.partial(jax.tree.map, jnp.add)
+    return Programs(jit(leg.build), jit(advance_on, static_argnums=0), jit(add), jit(leg.read))

@@ -1,11 +1,12 @@
 """One propagation on one grid, and the interpolation from its midpoints to the output times."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxbdg.arrays import AnyArray
+from jaxbdg.arrays import AnyArray, is_traced
 from jaxbdg.drive.signals import INSTANT
 from jaxbdg.stationary.ensemble import Ensemble
 from jaxbdg.stationary.reservoir import lagrange_weights
@@ -32,7 +33,16 @@ class Run:
 
 def interpolate(values: AnyArray, places: AnyArray, weights: AnyArray) -> AnyArray:
     """From (nodes, a, b) to (times, a, b)."""
+    if is_traced(values):  # one gather compiles faster, and a sum in turns takes less memory
+        return (weights[..., None, None] * values[places]).sum(axis=1)
     return sum(weights[:, k, None, None] * values[places[:, k]] for k in range(_ORDER))
+
+
+def joint_stencils(runs: Sequence[Run]) -> tuple[np.ndarray, np.ndarray]:
+    """The places and weights of all runs, among node 0 of each run followed by the later nodes of each."""
+    before = len(runs) - 1 + np.cumsum([0, *(len(run.nodes) - 1 for run in runs)])
+    places = [np.where(run.places > 0, before[k] + run.places, k) for k, run in enumerate(runs)]
+    return np.concatenate(places), np.concatenate([run.weights for run in runs])
 
 
 def make_run(ensemble: Ensemble, step: float, times: np.ndarray, jumps: np.ndarray) -> Run:

@@ -4,7 +4,6 @@ The sizes follow from a rough model of the cost, and from the memory of the devi
 """
 
 import math
-import os
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -31,7 +30,7 @@ class _Platform(NamedTuple):
     launch_rows: int  # a leg costs as much before its first row, apart from its matrices
 
 
-_CPU = _Platform(leg=64, tile=int(os.environ.get("TILE",256)), working_bytes=2**26, kept_bytes=4e8, launch_rows=100)
+_CPU = _Platform(leg=64, tile=128, working_bytes=2**26, kept_bytes=4e8, launch_rows=100)
 _ACCELERATOR = _Platform(leg=256, tile=4096, working_bytes=math.inf, kept_bytes=math.inf, launch_rows=10_000)
 
 
@@ -66,7 +65,7 @@ def choose_tiling(
 
     center, number = engine.center, 16  # bytes
     step_bytes = 4 * number * center.size * (center.slab_size + 2 * center.width)
-    block = int(os.environ.get("BLOCK",0)) or min((one for one in _BLOCKS if one * step_bytes <= room), key=lambda one: _cost(engine, one), default=2)
+    block = min((one for one in _BLOCKS if one * step_bytes <= room), key=lambda one: _cost(engine, one), default=2)
     inputs = center.inputs(block)
     step_bytes += 4 * number * inputs * (center.inputs(2) + inputs / block) * engine.is_dense
     leg = block * int(np.clip(room // (block * step_bytes), 1, platform.leg // block))

@@ -51,7 +51,7 @@ class _Stacks(NamedTuple):
 class _Form(NamedTuple):
     """What is fixed at compilation."""
 
-    outputs: tuple[int, ...]  # of each job
+    outputs: int
     precision: str
     group: int  # of turns, between the carries that reverse mode keeps; with 0 it keeps what spares recomputation
     mesh: Mesh | None
@@ -59,7 +59,7 @@ class _Form(NamedTuple):
     shows_progress: bool
 
 
-def observe(work: Work, shows_progress: bool) -> list[Complex[Array, "wanted 2 observables"]]:
+def observe(work: Work, shows_progress: bool) -> Complex[Array, "wanted 2 observables"]:
     jobs, turns, seeds, legs = work.jobs, [], [], 0
     for k, job in enumerate(jobs):
         for tile in range(job.tiles):
@@ -75,8 +75,7 @@ def observe(work: Work, shows_progress: bool) -> list[Complex[Array, "wanted 2 o
         np.where(wanted, np.cumsum(wanted).reshape(wanted.shape) - 1, -1),
     )
     group = 0 if len(turns) <= work.tiling.kept_legs else math.isqrt(len(turns) - 1) + 1
-    outputs = tuple(int(job.wanted.sum()) for job in jobs)
-    form = _Form(outputs, work.precision, group, work.team.mesh, work.tiling.shards_pulses, shows_progress)
+    form = _Form(int(wanted.sum()), work.precision, group, work.team.mesh, work.tiling.shards_pulses, shows_progress)
     return _scan(work.engine, work.fits, stacks, _Schedule(*map(np.array, zip(*turns))), work.table, form)
 
 
@@ -85,13 +84,15 @@ def _stacked(trees: Sequence[Any]) -> Any:
 
 
 def _picked(stack: Any, index: AnyArray) -> Any:
-    return jax.tree.map(lambda one: jax.lax.dynamic_index_in_dim(one, index, 0, False, allow_negative_indices=False), stack)
+    return jax.tree.map(
+        lambda one: jax.lax.dynamic_index_in_dim(one, index, 0, False, allow_negative_indices=False), stack
+    )
 
 
 @functools.partial(jax.jit, static_argnames="form")
 def _scan(
     engine: Engine, fits: Sequence[Poles], stacks: _Stacks, schedule: _Schedule, table: Array, form: _Form
-) -> list[Array]:
+) -> Array:
     engine, fits, stacks = jax.lax.optimization_barrier((engine, fits, stacks))  # or XLA folds them, slowly
     if form.shards_pulses:
         table = shard_mapped_axis(table, form.mesh)
@@ -107,9 +108,9 @@ def _scan(
         rows, carry = when(now.is_first, lambda: start_tile(now.tile), state)
         stepping, memory = _picked((stacks.stepping, stacks.memory), now.job)
         leg = Leg(*_picked((table, stacks.destinations >= 0), now.leg))
-        built, midpoints = build(engine, stepping, leg)
+        built, amplitudes = build(engine, stepping, leg)
         carry, sums = advance_on(None if form.shards_pulses else form.mesh, built, memory, rows, carry)
-        return (rows, carry), read(engine, stepping, leg, midpoints, sums)
+        return (rows, carry), read(engine, stepping, leg, amplitudes, sums)
 
     def turn(carried: tuple[Any, Array], given: tuple[_Schedule, Array]) -> tuple[tuple[Any, Array], None]:
         (state, found), (now, position) = carried, given
@@ -119,11 +120,10 @@ def _scan(
         destinations = jnp.where(now.counts, _picked(stacks.destinations, now.leg).ravel(), -1)
         return (state, found.at[destinations].add(values)), None  # the last place is a bin
 
-    nothing = jnp.zeros((sum(form.outputs) + 1, 2, engine.readout.count), table.dtype)
+    nothing = jnp.zeros((form.outputs + 1, 2, engine.readout.count), table.dtype)
     first, turns = (zeros_like_result(start_tile, schedule.tile[0]), nothing), (schedule, jnp.arange(count))
     body: Callable[..., Any] = turn
     if form.group:
         turns = jax.tree.map(lambda one: jnp.pad(one, (0, -count % form.group)).reshape(-1, form.group), turns)
         body = jax.checkpoint(functools.partial(jax.lax.scan, turn), prevent_cse=False)
-    found = jax.lax.scan(body, first, turns)[0][1]
-    return jnp.split(found, np.cumsum(form.outputs))[:-1]
+    return jax.lax.scan(body, first, turns)[0][1][:-1]

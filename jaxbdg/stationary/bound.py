@@ -93,7 +93,11 @@ def _in_gap(system: OpenSystem, low: float, high: float) -> list[States]:
         if levels(start)[k] >= 0:
             roots.append(start)
         else:
-            roots.append(scipy.optimize.brentq(lambda e, k=k: levels(e)[k], start, stop, xtol=1e-16 * unit, rtol=1e-15, maxiter=300))
+            roots.append(
+                scipy.optimize.brentq(
+                    lambda e, k=k: levels(e)[k], start, stop, xtol=1e-16 * unit, rtol=1e-15, maxiter=300
+                )
+            )
     energies = np.array(roots)
     apart = [b - a > _CLUSTER * _clearance(system, a) + system.resolution for a, b in zip(roots[:-1], roots[1:])]
     clusters = np.split(energies, np.flatnonzero(apart) + 1) if roots else []

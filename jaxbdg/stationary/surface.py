@@ -80,7 +80,9 @@ def decaying_waves(lead: PeriodicLead, z: complex) -> tuple[np.ndarray, np.ndarr
     s, t, _, alpha, beta, left, right, _, failed = scipy.linalg.lapack.zgges(lambda *_: 0, *transfer_pencil(lead, z))
     slowest = np.zeros(2 * size, np.int32)
     slowest[np.argsort(np.arctan2(np.abs(alpha), np.abs(beta)))[:size]] = 1
-    s, t, _, _, _, right, *_, unsorted = scipy.linalg.lapack.ztgsen(slowest, s, t, left, right, ijob=0, lwork=1, liwork=1)
+    s, t, _, _, _, right, *_, unsorted = scipy.linalg.lapack.ztgsen(
+        slowest, s, t, left, right, ijob=0, lwork=1, liwork=1
+    )
     if failed or unsorted:
         raise RuntimeError(
             f"The modes of lead {lead.name!r} could not be separated at energy {z.real:g}. Check it for a flat band."

@@ -4,7 +4,6 @@ import operator
 from typing import Any
 
 import numpy as np
-import scipy
 
 from jaxbdg.arrays import is_traced
 
@@ -21,7 +20,7 @@ def numbers(name: str, value: Any, *, real: bool = False) -> np.ndarray:
             "and call `prepare` with plain numbers, outside grad, jit and vmap. For a derivative with respect to a "
             "junction, take finite differences."
         )
-    if scipy.sparse.issparse(value):
+    if hasattr(value, "toarray"):  # a sparse matrix
         value = value.toarray()
     try:
         array = np.asarray(value)
