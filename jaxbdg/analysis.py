@@ -1,7 +1,6 @@
 """Means, harmonics, spectra and sweeps."""
 
 import dataclasses
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -133,9 +132,7 @@ def iv_curve(
             progress.advance(1)
     drift = np.abs(means[1] - means[0])
     if (drift > 10 * tolerance * unit).any():
-        warnings.warn(
-            f"The current still drifts by {drift.max():.1e} at a bias of {biases[drift.argmax()]:g}. Raise t_max.",
-            checks.AccuracyWarning,
-            stacklevel=2,
+        checks.warn(
+            f"The current still drifts by {drift.max():.1e} at a bias of {biases[drift.argmax()]:g}. Raise t_max."
         )
     return IVCurve(biases, means[1], drift)

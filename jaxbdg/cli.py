@@ -1,6 +1,8 @@
 """The `jaxbdg` command."""
 
 import argparse
+import contextlib
+import os
 import sys
 import time
 import warnings
@@ -9,6 +11,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import platformdirs
 from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 
@@ -24,6 +27,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if flags.command is None:
         parser.print_help()
         return 2
+    if arguments is None:  # this process is the command, and not a program that calls it
+        _keep_compilations()
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_: print(f"warning: {message}", file=sys.stderr)  # type: ignore[assignment]
@@ -34,6 +39,18 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         return 130
     return 0
+
+
+def _keep_compilations() -> None:
+    """In the user's cache folder, unless JAX has been given another or that cannot be written to."""
+    if jax.config.jax_compilation_cache_dir is None:  # type: ignore[attr-defined]
+        with contextlib.suppress(OSError):
+            folder = platformdirs.user_cache_path("jaxbdg", appauthor=False)
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+            if os.access(folder, os.W_OK):
+                jax.config.update("jax_compilation_cache_dir", str(folder))
+    if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
 def _parser() -> argparse.ArgumentParser:

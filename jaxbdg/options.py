@@ -1,7 +1,7 @@
 """The settings of a run beyond its drive, checked."""
 
 import os
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -13,7 +13,7 @@ _SMALLEST_TOLERANCE = {"double": 1e-9, "single": 1e-4}
 
 @dataclass(frozen=True)
 class Options:
-    """docs/reference.md describes each of these."""
+    """`simulate` describes each of these."""
 
     tolerance: float = 1e-3
     filling: Any = None
@@ -35,14 +35,11 @@ class Options:
     checkpoint_interval: float = 30.0
 
 
-def parse_options(tolerance: Any, given: dict[str, Any]) -> Options:
-    names = [one.name for one in fields(Options)]
-    for name in given:
-        if name not in names:
-            raise TypeError(f"Unknown argument {name!r}. Beside the drive, there are: {', '.join(names)}.")
+def parse_options(arguments: dict[str, Any]) -> Options:
+    """None stands for the default."""
     if not jax.config.read("jax_enable_x64"):
         raise RuntimeError("jaxbdg needs jax_enable_x64, which has been turned off. Pass precision='single' instead.")
-    given = dict(given)
+    given = dict(arguments)
     precision = given.get("precision", "double")
     if precision not in _SMALLEST_TOLERANCE:
         raise ValueError(f"precision must be 'double' or 'single', got {precision!r}.")
@@ -57,8 +54,8 @@ def parse_options(tolerance: Any, given: dict[str, Any]) -> Options:
     if not isinstance(given.get("checkpoint"), str | os.PathLike | None):
         raise TypeError(f"checkpoint must be the path of a file, got {given['checkpoint']!r}.")
     given["devices"] = _devices(given.get("devices"))
-    chosen = {name: value for name, value in given.items() if value is not None}
-    return Options(checks.tolerance(tolerance, _SMALLEST_TOLERANCE[precision]), **chosen)
+    given["tolerance"] = checks.tolerance(given["tolerance"], _SMALLEST_TOLERANCE[precision])
+    return Options(**{name: value for name, value in given.items() if value is not None})
 
 
 def _devices(devices: Any) -> tuple[Any, ...] | None:

@@ -19,7 +19,7 @@ from jaxbdg.system import checks
 
 __all__ = ["Gaussian", "Pulse", "Ramp", "Sampled", "Sine", "Spline", "Step"]
 
-PulseLike: TypeAlias = Any  # a Pulse, a number or a function of t
+PulseLike: TypeAlias = "Pulse | complex | np.ndarray | jax.Array | Callable[[Any], Any]"  # a number is a step
 
 
 class Pulse(eqx.Module):

@@ -1,4 +1,7 @@
+import os
 import re
+import subprocess
+import sys
 
 import pytest
 
@@ -31,3 +34,15 @@ def test_bad_flags_are_refused_before_any_work(arguments, message, capsys, tmp_p
     assert main(arguments.split()) == 2
     printed = capsys.readouterr()
     assert message in printed.err and not printed.out and not list(tmp_path.iterdir())
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="only there can the user's cache folder be moved")
+def test_the_command_keeps_its_compilations_for_a_longer_run(tmp_path):
+    own = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
+    kept = []
+    for end in ("11", "14"):
+        command = [sys.executable, "-m", "jaxbdg", "run", "--t-max", end]
+        subprocess.run(command, check=True, env=own | {"XDG_CACHE_HOME": str(tmp_path)})
+        kept.append({path.name for path in (tmp_path / "jaxbdg").iterdir()})
+    assert len(kept[0]) >= 3 and kept[1] == kept[0]

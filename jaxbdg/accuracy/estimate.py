@@ -6,6 +6,7 @@ the memory fit and from the sum rule.
 """
 
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -22,10 +23,16 @@ from jaxbdg.options import Options
 from jaxbdg.stationary.ensemble import Ensemble
 from jaxbdg.stationary.mesh import EnergyMesh
 
-MESH_SAFETY = 1.2
+MESH_SAFETY = 1.2  # the finer mesh has an error too
 _LOST_PHASE = 0.5  # the angle by which the fastest state lags before the runs may beat
 _BEAT = 0.4  # of the time since the last jump: they never agree by chance for longer
 _PER_BEAT = 8  # times at which they are compared
+_GLANCE = 0.25  # of the time since the last jump, or of a slow swing: so far back is each time's error also looked for
+_FIT_SHARE = 0.2  # of the tolerance, for the fit of the memory. Less would mean more poles.
+_ROUNDING = {"double": 1e-14, "single": 3e-7}  # of one step
+_SETTLING = 0.1  # of the run: the most that counts as just after a jump
+_SLOW_STEPS = 4  # after a jump in a wide band, in which the usual estimate is too small
+_KICK = 0.75  # of the area of three steps: a step that has more than this of it is a kick
 
 
 @dataclass(frozen=True)
@@ -48,16 +55,14 @@ class Estimate:
     def error(self) -> np.ndarray:
         return self.controlled + self.transient
 
-
-@dataclass(frozen=True)
-class Stage:
-    outputs: slice
-    grids: Grids
-    estimate: Estimate
+    def __getitem__(self, outputs: slice) -> Self:
+        return type(self)(*(one[outputs] for one in vars(self).values()))
 
 
 class Estimator:
     """Runs one drive on one problem, on whichever grids it is asked about."""
+
+    advice = ""  # ends the warning if the tolerance is out of reach
 
     def __init__(
         self,
@@ -79,9 +84,10 @@ class Estimator:
         span = max(signals.end, 1 / unit)
         if executor is None:
             reach = system.norm + system.broadening + unit + self.drive.amplitude + self.drive.frequency
-            fits = problem.fit_leads(span, reach, 0.2 * options.tolerance / span)
+            fits = problem.fit_leads(span, reach, _FIT_SHARE * options.tolerance / span)
             executor = Executor(fits, options)
         self.executor = executor
+        self.fit_residual = max((fit.residual for fit in executor.fits), default=0.0)
 
         self.hidden = Hidden(
             system, signals, self.drive, options, self._observe, self.layout.targets.distance, self.ensemble
@@ -91,7 +97,9 @@ class Estimator:
 
     def _just_after_jump(self, times: np.ndarray) -> np.ndarray:
         since = self.drive.since_jump(times)
-        return self.is_wide & (since < times) & (since < 0.999 * min(1 / self.problem.unit, self.signals.end / 10))
+        return (
+            self.is_wide & (since < times) & (since < 0.999 * min(1 / self.problem.unit, _SETTLING * self.signals.end))
+        )
 
     def _anchors(self, times: np.ndarray) -> np.ndarray:
         """Each time or, just after a jump, the last jump that did not follow another so closely."""
@@ -110,12 +118,6 @@ class Estimator:
         if mesh not in self._ensembles:
             self._ensembles[mesh] = self.problem.ensemble(mesh)
         return self._ensembles[mesh]
-
-    def runs(self, stage: Stage) -> list[Run]:
-        """The runs that give a stage's values, the finest last."""
-        ensemble, times = self.ensemble(stage.grids), self.times[stage.outputs]
-        factors = (2, 1) if self.options.extrapolate else (1,)
-        return [make_run(ensemble, k * stage.grids.step, times, self.drive.jumps) for k in factors]
 
     def _observe(self, signals: Signals, runs: list[Run]) -> list[np.ndarray]:
         found = self.executor.observe(self.layout, signals, runs, self._checkpoint)
@@ -146,9 +148,8 @@ class Estimator:
         step = running_max(step, beats) * self._slowness(grids, both) + hidden
         mesh = running_max(distance(checked - (fine if level == 1 else middle)), windows)
         mesh = MESH_SAFETY * mesh + ensemble.defect
-        residual = max((fit.residual for fit in self.executor.fits), default=0.0) * bool(self.signals.controls)
-        rounding = 1e-14 if options.precision == "double" else 3e-7
-        fixed = residual * times + rounding * (10 + np.sqrt(times / grids.step))
+        rounding = _ROUNDING[options.precision] * (10 + np.sqrt(times / grids.step))
+        fixed = self.fit_residual * bool(self.signals.controls) * times + rounding
         own, anchored = slice(len(times)), slice(len(times), None)
         places, transient = windows[own, 1] - 1, (step + mesh)[own] * self.exempt[outputs]
         return Estimate(
@@ -162,7 +163,7 @@ class Estimator:
         phase of a fast state, the runs also beat against each other, and now and then agree for a long while.
         """
         since = self.drive.since_jump(times)
-        short = 0.25 * np.minimum(since, 2 / max(self.problem.unit, self.drive.amplitude))
+        short = _GLANCE * np.minimum(since, 2 / max(self.problem.unit, self.drive.amplitude))
         near = (times[:, None] - short[:, None] * [0.37, 0.999])[np.abs(np.diff(times, prepend=0)) > short / 2]
 
         ages = np.outer(since, np.geomspace(1 - _BEAT, 1, _PER_BEAT, endpoint=False)).ravel()
@@ -179,9 +180,9 @@ class Estimator:
     def _slowness(self, grids: Grids, times: np.ndarray) -> np.ndarray:
         """A wide band answers a jump as t log t, which the first few steps after it approach only slowly."""
         steps = self.drive.since_jump(times) / grids.step
-        near = self.is_wide & (steps > 0) & (steps < 4)
+        near = self.is_wide & (steps > 0) & (steps < _SLOW_STEPS)
         return np.where(
-            near, 4 - 2 * np.log(np.where(near, steps / 4, 1)), np.where(self._just_after_jump(times), 2, 1)
+            near, 4 - 2 * np.log(np.where(near, steps / _SLOW_STEPS, 1)), np.where(self._just_after_jump(times), 2, 1)
         )
 
     def _kicks(self, grids: Grids, times: np.ndarray) -> np.ndarray:
@@ -194,5 +195,5 @@ class Estimator:
         edges = np.arange(grids.steps + 1) * grids.step
         table = tabulate(self.signals, columns, edges[:-1], edges[1:])[1]
         areas = np.abs(table) @ (sizes.max(axis=1) * (columns.amplitude >= 0)) * grids.step
-        alone = areas > 0.75 * np.convolve(np.pad(areas, 1), np.ones(3), "valid")
+        alone = areas > _KICK * np.convolve(np.pad(areas, 1), np.ones(3), "valid")
         return np.cumsum(np.append(0, alone * areas**3 / 4))[np.searchsorted(edges[:-1], times)]

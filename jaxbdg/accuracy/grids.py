@@ -13,6 +13,24 @@ from jaxbdg.stationary.open_system import OpenSystem
 from jaxbdg.stationary.quadrature import Stretch
 
 WIDE = 50  # a band of more than this many gaps is not followed through the first moments after a jump
+UNTHINNED = 1e100  # a cutoff below every band
+
+# The first grids. Bolder ones are cheaper if they hold, and cost a further round if they do not.
+_FIRST_ANGLE = 0.1  # by which a step turns the gap or the drive
+_FAST_ANGLE = 2  # by which it may turn the center and narrow bands
+_FASTEST, _DEEPEST, _HIGHEST = 100, 20, 10  # in gaps: what counts of the center for step and cutoff, and of a frequency
+_DRIFT_FROM, _MOST_DRIFT = (
+    120,
+    0.7,
+)  # a run longer than this, in 1 / gap, starts from a step that is smaller by up to that
+_LONG_DEEPER = 1.3  # and from a deeper cutoff, being too dear to repeat for the noise of thinning
+_PANEL_SHARE = 0.25  # of the tolerance, for each panel of the mesh
+
+_THINNING_PAYS, _FOLLOWING_PAYS = 0.7, 1.2  # in rows: thinned to whole, and plain to following the step
+_CHECK_DEEPER, _CHECK_TIGHTER, _CHECK_LONGER = 1.5, 4, 1.1  # a finer mesh: its cutoff, tolerance and duration
+_TIGHTEST = 1e-12  # tolerance of a panel
+_LEAST_STEPS, _LEAST_DEPTH = 32, 100  # of a short run, the depth in 1 / duration: fewer would not be cheaper
+_HOST_SHARE = 0.8  # of its memory
 
 
 @dataclass(frozen=True)
@@ -33,9 +51,9 @@ class Grids:
 
         whole = Stretch(min(self.depth, np.pi / self.step), 1 / self.duration, self.step / 2)
         thinned = Stretch(self.cutoff, self.cutoff / 2, self.step / 2)
-        found = thinned if length(thinned) < 0.7 * length(whole) else whole
-        plain = Stretch(min(self.depth, 1e100), whole.taper) if found is whole else replace(thinned, half_step=0.0)
-        return plain if length(plain) < 1.2 * length(found) else found
+        found = thinned if length(thinned) < _THINNING_PAYS * length(whole) else whole
+        plain = Stretch(min(self.depth, UNTHINNED), whole.taper) if found is whole else replace(thinned, half_step=0.0)
+        return plain if length(plain) < _FOLLOWING_PAYS * length(found) else found
 
     @property
     def is_thinned(self) -> bool:
@@ -49,15 +67,17 @@ class Grids:
     def steps(self) -> int:
         return math.ceil(self.duration / self.step)
 
-    def finer_mesh(self, deeper: float = 1.5) -> "Grids":
+    def finer_mesh(self, deeper: float = _CHECK_DEEPER) -> "Grids":
         """A mesh that is finer in every respect."""
-        tolerance = max(self.tolerance / 4, 1e-12)
-        return replace(self, cutoff=self.cutoff * deeper, tolerance=tolerance, margin=self.margin * 1.1)
+        tolerance = max(self.tolerance / _CHECK_TIGHTER, _TIGHTEST)
+        return replace(self, cutoff=self.cutoff * deeper, tolerance=tolerance, margin=self.margin * _CHECK_LONGER)
 
     def shortened(self, duration: float, options: Options) -> "Grids":
         """For a run that is so short that few steps and rows can resolve far more."""
-        step = options.time_step or self.step / 2 ** max(0, math.ceil(math.log2(32 * self.step / duration)))
-        return replace(self, duration=duration, step=step, cutoff=options.cutoff or max(self.cutoff, 100 / duration))
+        step = options.time_step or self.step / 2 ** max(0, math.ceil(math.log2(_LEAST_STEPS * self.step / duration)))
+        return replace(
+            self, duration=duration, step=step, cutoff=options.cutoff or max(self.cutoff, _LEAST_DEPTH / duration)
+        )
 
 
 def half_widths(system: OpenSystem) -> list[float]:
@@ -73,14 +93,20 @@ def first_grids(system: OpenSystem, drive: Survey, duration: float, options: Opt
     unit, tolerance = system.nambu.unit, options.tolerance
     center = system.norm + system.broadening
     # The first step roughly follows the center and the narrow bands. What is faster is measured, and seldom matters.
-    fastest = [min(center, 100 * unit), *(width for width in half_widths(system) if 2 * width <= WIDE * unit)]
-    drift = float(np.clip((120 / (duration * unit)) ** 0.25, 0.7, 1))  # phases drift as duration · step⁴
-    step = min(0.1 * drift / max(unit, drive.amplitude, drive.frequency / 3), 2 / max(*fastest, unit))
-    reach = 2 * (unit + drive.amplitude + min(drive.frequency, 10 * unit + center))
-    cutoff = max(reach + unit, min(center, 20 * unit) + reach / 2)
+    fastest = [min(center, _FASTEST * unit), *(width for width in half_widths(system) if 2 * width <= WIDE * unit)]
+    drift = float(
+        np.clip((_DRIFT_FROM / (duration * unit)) ** 0.25, _MOST_DRIFT, 1)
+    )  # phases drift as duration · step⁴
+    step = min(
+        _FIRST_ANGLE * drift / max(unit, drive.amplitude, drive.frequency / 3), _FAST_ANGLE / max(*fastest, unit)
+    )
+    reach = 2 * (unit + drive.amplitude + min(drive.frequency, _HIGHEST * unit + center))
+    cutoff = max(reach + unit, min(center, _DEEPEST * unit) + reach / 2)
     if drift < 1:
-        cutoff *= 1.3  # a long run is too dear to repeat for the noise of thinning
-    return Grids(duration, step, cutoff, max([unit, *half_widths(system)]), tolerance / 4).shortened(duration, options)
+        cutoff *= _LONG_DEEPER
+    return Grids(duration, step, cutoff, max([unit, *half_widths(system)]), _PANEL_SHARE * tolerance).shortened(
+        duration, options
+    )
 
 
 def excess(system: OpenSystem, grids: Grids, outputs: int, options: Options) -> str | None:
@@ -106,4 +132,4 @@ def excess(system: OpenSystem, grids: Grids, outputs: int, options: Options) -> 
 
 
 def memory_limit(options: Options) -> float:
-    return options.max_memory or 0.8 * host_memory()
+    return options.max_memory or _HOST_SHARE * host_memory()

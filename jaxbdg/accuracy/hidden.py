@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxbdg.accuracy.grids import Grids, excess
+from jaxbdg.accuracy.grids import UNTHINNED, Grids, excess
 from jaxbdg.drive.roughness import REACH, roughness, sample_points
 from jaxbdg.drive.signals import INSTANT, Signals
 from jaxbdg.drive.survey import Survey
@@ -34,6 +34,8 @@ _LONGER = 4  # by this factor each time
 _MOST_STEPS = 2**13  # in a replay, whose cost grows as their square
 _ENVELOPE = 8  # steps: at least one period of what is hidden
 _APART = 8  # steps between two jumps, so that the interpolation keeps clear of both
+_FADING = 0.8  # ringing that keeps more than this in a longer replay is not followed further
+_TAIL = 0.75  # of a replay: what is hidden from here on counts as ringing
 
 
 class Roughness(NamedTuple):
@@ -103,7 +105,7 @@ class Hidden:
         while True:
             error, ringing = self._in_pieces(self._short(grids, finer, 2 * length), step, length, rough, times)
             length *= _LONGER
-            is_fading = _HEAVY * self.options.tolerance < ringing < 0.8 * before
+            is_fading = _HEAVY * self.options.tolerance < ringing < _FADING * before
             longer = self._short(grids, finer, 2 * length)
             if not is_fading or longer.steps > _MOST_STEPS or excess(self.system, longer, 0, self.options):
                 return error
@@ -111,7 +113,7 @@ class Hidden:
 
     @staticmethod
     def _short(grids: Grids, step: float, duration: float) -> Grids:
-        return replace(grids, duration=min(duration, grids.duration), step=step, cutoff=1e100, margin=1.0)
+        return replace(grids, duration=min(duration, grids.duration), step=step, cutoff=UNTHINNED, margin=1.0)
 
     def _in_pieces(
         self, short: Grids, step: float, length: float, rough: Roughness, times: np.ndarray
@@ -156,7 +158,7 @@ class Hidden:
 
         span = np.minimum(_ENVELOPE * step, piece.since_jump(own) / 4)
         envelope = running_max(hidden, np.column_stack([np.searchsorted(own, own - span), np.arange(len(own)) + 1]))
-        tail = hidden[own >= 0.75 * short.duration].max(initial=0)
+        tail = hidden[own >= _TAIL * short.duration].max(initial=0)
         error = np.where(times > start, tail, 0.0)
         error[is_inside] = envelope[np.searchsorted(own, times[is_inside] - start)]
         return error, hidden.max(), tail

@@ -3,22 +3,36 @@
 The first moments after the start usually need the finest grids, so they get short runs of their own, called stages.
 """
 
-import warnings
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxbdg.accuracy.estimate import Estimate, Estimator, Stage
+from jaxbdg.accuracy.estimate import Estimate, Estimator
 from jaxbdg.accuracy.grids import Grids, excess
 from jaxbdg.accuracy.hidden import RESOLVED
 from jaxbdg.stationary.ensemble import incomplete
-from jaxbdg.system.checks import AccuracyWarning
+from jaxbdg.system import checks
 
 _EARLY = 0.4  # of a stage: failures up to here are mended by a shorter stage
-_MOST_WORK = 2e9  # rows times steps: refinement stops here, or at 64 times the first run if that is more
+_MOST_WORK = 2e9  # rows times steps: refinement stops here, or at a multiple of the first run if that is more
+_MOST_GROWTH = 64  # that multiple
 _PROGRESS = 0.7  # an error that keeps more than this of its size has not fallen
 _PATIENCE = 3  # refinements in a row, because the error of a thinned mesh is noisy
+_MESH_SHARE, _STEP_SHARE = 0.4, 0.6  # of the tolerance: a grid with a larger error is refined, and aims at this
+_DEEPER = 1.3, 6  # the least and the most by which the cutoff grows: less would be lost in the noise of thinning
+_SMALLER = 0.25, 0.85  # the same for the step: a bolder guess may overshoot, and a timid one needs another round
+_HALF = 0.47, 0.58  # factors that are rounded to a half, which reuses two of the three runs
+_HIDDEN_SHARE = 0.3  # of the step's error: above this, the step is chosen to resolve what it hides
+_HIDDEN_SMALLER = 0.25, 0.7  # and then shrinks by a factor in this range
+_FINEST_MESH, _FINEST_STEP = 4.0**-6, 2.0**-30  # of the first ones: grids beyond these have stopped helping
+_BRIEF = 1e-3  # of a stage: the length of a further one for t = 0 alone
+
+
+class Stage(NamedTuple):
+    outputs: slice
+    grids: Grids
+    estimate: Estimate
 
 
 class Attempt(NamedTuple):
@@ -46,17 +60,15 @@ def refine(estimator: Estimator) -> list[Stage]:
             finer = _finer(estimator, attempts, estimate, failing)
         if isinstance(finer, str):
             worst = int(np.argmax(np.nan_to_num(estimate.controlled, nan=np.inf)))
-            warnings.warn(
+            checks.warn(
                 f"The estimated error reaches {estimate.error[worst]:.1e} at t = {times[worst]:.4g}, above the "
-                f"tolerance {tolerance:g}. {finer}.",
-                AccuracyWarning,
-                stacklevel=5,
+                f"tolerance {tolerance:g}. {finer}.{estimator.advice}"
             )
             finer, failed = grids, 0
         if not failed or times[failed - 1] <= _EARLY * grids.duration:
             kept = slice(failed, count)
             if failed < count:
-                stages.insert(0, Stage(kept, grids, Estimate(*(one[kept] for one in vars(estimate).values()))))
+                stages.insert(0, Stage(kept, grids, estimate[kept]))
                 attempts.clear()
             count = failed
         grids = finer
@@ -71,8 +83,8 @@ def _finer(estimator: Estimator, attempts: list[Attempt], estimate: Estimate, fa
         return "The propagation overflowed. Check the size of the drive"
     if not room[failing].all():
         return "Rounding and the fit of the leads' memory allow no better. Raise tolerance"
-    coarse_mesh = (failing & (estimate.mesh > 0.4 * room)).any() and not options.states
-    coarse_step = (failing & (estimate.step > 0.6 * room)).any()
+    coarse_mesh = (failing & (estimate.mesh > _MESH_SHARE * room)).any() and not options.states
+    coarse_step = (failing & (estimate.step > _STEP_SHARE * room)).any()
 
     own, check = estimator.ensemble(grids), estimator.ensemble(grids, checking=True)
     if not options.states and check.defect > max(_PROGRESS * own.defect, options.tolerance):
@@ -91,24 +103,24 @@ def _finer(estimator: Estimator, attempts: list[Attempt], estimate: Estimate, fa
 
     finer = grids
     if coarse_mesh and grids.is_thinned and not options.cutoff:
-        deeper = float(np.clip((mesh / (0.4 * options.tolerance)) ** (2 / 3), 1.3, 6))
+        deeper = float(np.clip((mesh / (_MESH_SHARE * options.tolerance)) ** (2 / 3), *_DEEPER))
         finer = replace(finer, cutoff=deeper * grids.cutoff)
         coarse_step &= step > 2 * mesh  # the noise of thinning shows in the estimate of the step too
     elif coarse_mesh:
         finer = finer.finer_mesh(1)
     if coarse_step and not options.time_step:
-        is_hidden = (failing & (estimate.hidden > 0.3 * estimate.step)).any()
+        is_hidden = (failing & (estimate.hidden > _HIDDEN_SHARE * estimate.step)).any()
         finer = replace(finer, step=_smaller_step(estimator, attempts, is_hidden))
     if finer == grids or (coarse_step and options.time_step and finer.tolerance < estimator.first.tolerance / 4):
         return "Make time_step smaller, make states and cutoff larger, or leave them out"
-    if finer.tolerance < estimator.first.tolerance / 4**6 or finer.step < estimator.first.step / 2**30:
+    if finer.tolerance < estimator.first.tolerance * _FINEST_MESH or finer.step < estimator.first.step * _FINEST_STEP:
         return "Finer grids do not help. Raise tolerance, or widen the narrowest resonance or pulse"
     if last <= _EARLY * grids.duration:
-        finer = finer.shortened(last or grids.duration / 1000, options)
+        finer = finer.shortened(last or _BRIEF * grids.duration, options)
     if too_much := excess(system, finer, len(failing), options):
         return f"Finer grids would take {too_much}"
     work, first = (one.steps * len(estimator.ensemble(one).states) for one in (grids, estimator.first))
-    if work * finer.duration / grids.duration > max(_MOST_WORK, 64 * first):
+    if work * finer.duration / grids.duration > max(_MOST_WORK, _MOST_GROWTH * first):
         return "Finer grids would take very long. Raise tolerance, or set time_step and cutoff"
     return finer
 
@@ -117,11 +129,12 @@ def _smaller_step(estimator: Estimator, attempts: list[Attempt], is_hidden: bool
     """Aims a little below the tolerance: at nearly fourth order or, once that has fallen short, at second order."""
     grids, error, _ = attempts[-1]
     fell_short = any(one.grids.step > grids.step and one.grids.duration == grids.duration for one in attempts)
-    factor = (0.6 * estimator.options.tolerance / error) ** (1 / 2 if fell_short or is_hidden else 1 / 3.5)
+    factor = (_STEP_SHARE * estimator.options.tolerance / error) ** (1 / 2 if fell_short or is_hidden else 1 / 3.5)
     if is_hidden:  # a hidden error hardly falls before the step resolves its cause
-        factor = min(factor, float(np.clip(RESOLVED / (grids.step * estimator.problem.system.fastest), 0.25, 0.7)))
-    # Exactly half a step reuses two of the three runs.
-    return grids.step * (0.5 if 0.47 < factor < 0.58 else float(np.clip(factor, 0.25, 0.85)))
+        factor = min(
+            factor, float(np.clip(RESOLVED / (grids.step * estimator.problem.system.fastest), *_HIDDEN_SMALLER))
+        )
+    return grids.step * (0.5 if _HALF[0] < factor < _HALF[1] else float(np.clip(factor, *_SMALLER)))
 
 
 def _refined(attempts: list[Attempt], part: str) -> list[Attempt]:

@@ -46,13 +46,18 @@ class Problem:
         return layout.engine.readout.observables(layout.moments(states)[0], layout.at_rest), states
 
     def fit_leads(self, duration: float, reach: float, target: float) -> list[Poles]:
-        """Each lead's poles, padded to a round number and followed by its end states."""
+        """Each lead's poles, padded to a number that recurs, and followed by its end states."""
         fits = []
         for reservoir in self.system.reservoirs:
             fit, ends = fit_poles(reservoir, duration, reach, target), reservoir.end_couplings
-            spare = round_up(len(fit.poles) or 1, 8) - len(fit.poles)
+            spare = _rung(len(fit.poles)) - len(fit.poles)
             poles = np.concatenate([fit.poles, np.full(spare, -1j * reach), reservoir.end_energies])
             absorb = np.vstack([np.pad(fit.absorb, ((0, spare), (0, 0))), dagger(ends)])
             emit = np.hstack([np.pad(fit.emit, ((0, 0), (0, spare))), ends])
             fits.append(replace(fit, poles=poles, absorb=absorb, emit=emit))
         return fits
+
+
+def _rung(count: int) -> int:
+    """The next of 8, 16, 24, 32, 48, 64, 96, ... Closer rungs would waste less work, and need more compilations."""
+    return round_up(count or 1, max(8, 2 ** (max(count - 1, 1).bit_length() - 2)))

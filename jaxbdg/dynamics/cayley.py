@@ -81,7 +81,7 @@ class Center(eqx.Module):
         center = banded.solve(cayley.factorisation, rhs)
         contact = apply(cayley.contacts, center[self.touched])
         field = history + apply(instant, contact)
-        if self.probes is not None:
+        if self.probes is not None and cayley.probe_coupling is not None:
             push = apply(-1j * half_step * cayley.probe_coupling, jnp.concatenate([center, field]))
             damping = 1 / (1 + 1j * half_step * self.probes.energies)
             center = jnp.concatenate([center, scale(damping, state[self.size :] + push)])

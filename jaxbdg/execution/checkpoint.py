@@ -6,7 +6,6 @@ of the finished chunks and the carry of the current one, each under a digest of 
 
 import hashlib
 import time
-import warnings
 from typing import Any
 
 import jax
@@ -15,6 +14,7 @@ import numpy as np
 from jaxbdg import archive
 from jaxbdg.dynamics.rows import Carry
 from jaxbdg.execution.team import Team
+from jaxbdg.system import checks
 
 VERSION = 1
 
@@ -57,7 +57,7 @@ class Checkpoint:
                 ours = b"jaxbdg checkpoint" in (start := file.read(512)) or (len(start) < 512 and start[:2] == b"PK")
             if not ours:
                 raise ValueError(f"checkpoint: {self._path} is some other file. Choose another path.") from error
-            warnings.warn(f"checkpoint: {self._path} is incomplete, so the run starts over.", stacklevel=2)
+            checks.warn(f"checkpoint: {self._path} is incomplete, so the run starts over.", UserWarning)
 
     def resume(self, inputs: Any, share: np.ndarray, carries: list[Carry]) -> tuple[np.ndarray, int, list[Carry]]:
         """Turn to the chunk with these inputs. Returns its observables so far, its legs so far, and its carries."""
@@ -65,11 +65,11 @@ class Checkpoint:
         self._unused.discard(key)
         if key not in self._done:
             if self._unused:  # the run that wrote the file went another way from here
-                warnings.warn(
+                checks.warn(
                     f"checkpoint: {len(self._unused)} of the {len(self._done)} parts in {self._path} cannot be reused, "
                     "and are computed again. It was written by another release or machine, or with other `devices` or "
                     "`chunk`, which led to other grids. The result is not affected.",
-                    stacklevel=2,
+                    UserWarning,
                 )
                 self._unused.clear()
             return share, 0, carries

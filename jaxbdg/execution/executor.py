@@ -37,6 +37,7 @@ class Executor:
     ) -> Complex[AnyArray, "times 2 observables"]:
         """The total and the bound observables at the times of one run after another."""
         work, initial, moments = self._work(layout, layout.engine, signals, runs)
+        found: AnyArray
         if _is_transformed(work.table):
             found = traced.observe(work, bool(self.options.progress))
         else:
@@ -80,15 +81,10 @@ class Executor:
             kernel = discretise(self.fits, run.step / 2, tiling.block)
             stepping, at_rest = layout.stepping(run.ensemble, run.step / 2, kernel)
             own = np.arange(round_up(run.steps, tiling.leg)).reshape(-1, tiling.leg // tiling.block, tiling.block)
-            jobs.append(
-                Job(
-                    *in_precision((stepping, kernel.memory), precision),
-                    steps=first + np.minimum(own, run.steps - 1),
-                    wanted=np.isin(own + 1, run.nodes),
-                    tiles=max(1, -(-len(run.ensemble.states) // tiling.tile)),
-                    seeds=functools.partial(seeds, run),
-                )
-            )
+            stepping, memory = in_precision((stepping, kernel.memory), precision)
+            in_table, wanted = first + np.minimum(own, run.steps - 1), np.isin(own + 1, run.nodes)
+            tiles = max(1, -(-len(run.ensemble.states) // tiling.tile))
+            jobs.append(Job(stepping, memory, in_table, wanted, tiles, functools.partial(seeds, run)))
             moments.append(at_rest)
         engine, table = in_precision((engine, table), precision)
         return Work(engine, self.fits, table, jobs, tiling, team, precision), initial, moments

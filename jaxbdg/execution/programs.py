@@ -40,8 +40,9 @@ def advance_on(
         return carry, _joined(sums)
 
     shared, (of_rows, of_carry) = PartitionSpec(), by_rows(rows, carry)
-    specs = {"in_specs": (shared, shared, of_rows, of_carry), "out_specs": (of_carry, shared)}
-    return jax.shard_map(on_device, mesh=mesh, check_vma=False, **specs)(built, memory, rows, carry)
+    given, returned = (shared, shared, of_rows, of_carry), (of_carry, shared)
+    sharded = jax.shard_map(on_device, mesh=mesh, in_specs=given, out_specs=returned, check_vma=False)
+    return sharded(built, memory, rows, carry)
 
 
 def _joined(batch: jax.Array) -> jax.Array:

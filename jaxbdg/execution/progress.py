@@ -5,7 +5,6 @@ import sys
 from typing import Any
 
 import jax
-import tqdm
 
 _FORMAT = "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
 
@@ -19,7 +18,7 @@ class Progress:
         self._bar = None
         if visible and jax.process_index() == 0:
             has_widgets = in_notebook and importlib.util.find_spec("ipywidgets")
-            kind = importlib.import_module("tqdm.auto").tqdm if has_widgets else tqdm.tqdm
+            kind = importlib.import_module("tqdm.auto" if has_widgets else "tqdm").tqdm
             self._bar = kind(total=total, desc=label, bar_format=_FORMAT, leave=False, delay=0 if show else 2)
 
     def advance(self, count: int) -> None:

@@ -31,9 +31,13 @@ class Team:
             return jax.device_put(tree)
 
         def send(array: np.ndarray, spec: PartitionSpec) -> jax.Array:
-            return jax.make_array_from_callback(np.shape(array), NamedSharding(self.mesh, spec), array.__getitem__)
+            return jax.make_array_from_callback(np.shape(array), self._sharding(spec), array.__getitem__)
 
         return jax.tree.map(send, tree, specs or jax.tree.map(lambda _: PartitionSpec(), tree))
+
+    def _sharding(self, spec: PartitionSpec) -> NamedSharding:
+        assert self.mesh is not None
+        return NamedSharding(self.mesh, spec)
 
     def check_agreement(self, sizes: np.ndarray) -> None:
         if (self.gather(sizes) != sizes).any():
@@ -42,14 +46,14 @@ class Team:
     def whole(self, array: AnyArray) -> np.ndarray:
         """An array with the parts that other processes hold. All of them must ask."""
         if self.spans_processes and not getattr(array, "is_fully_addressable", True):
-            array = jax.jit(_same, out_shardings=NamedSharding(self.mesh, PartitionSpec()))(array)
+            array = jax.jit(_same, out_shardings=self._sharding(PartitionSpec()))(array)
         return np.asarray(array)
 
     def gather(self, values: np.ndarray) -> np.ndarray:
         """What each process passes in, along a new first axis."""
         if not self.spans_processes:
             return values[None]
-        sharding = NamedSharding(self.mesh, PartitionSpec(ROWS))
+        sharding = self._sharding(PartitionSpec(ROWS))
         return self.whole(jax.make_array_from_callback((self.size, *values.shape), sharding, lambda _: values[None]))
 
 

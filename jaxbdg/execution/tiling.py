@@ -19,12 +19,14 @@ _USUAL_POLES = 25  # to a port. The block does not follow the real number, so th
 _PASS = 25  # over one mode of the carry, in multiplications
 _USUAL_ROWS = 1000  # that share the making of a block's matrix
 _MEMORY_SHARE = 1 / 8  # of the device, for each of: the rows, a leg's matrices, and what reverse mode keeps
+_ROWS_PER_COLUMN = 4  # a column of the basis costs as much as so many rows
+_COMPLEX, _COPIES = 16, 4  # bytes, and how many arrays of one size are alive at once
 _ROW_MULTIPLE = 16  # fills the lanes of a vector unit
 
 
 class _Platform(NamedTuple):
     leg: int  # steps. A longer leg needs fewer launches, but more memory, and pads a short run more.
-    tile: int  # rows in one call by the host
+    tile: int  # rows in one call by the host. Few stay in a CPU's cache, and many fill a GPU.
     working_bytes: float  # more would not be faster
     kept_bytes: float  # in reverse mode. Beyond this, recomputing is the better bargain.
     launch_rows: int  # a leg costs as much before its first row, apart from its matrices
@@ -43,6 +45,35 @@ class Tiling(NamedTuple):
     shards_pulses: bool  # over the devices, in place of rows
 
 
+class _Footprint(NamedTuple):
+    """Rough sizes in bytes, with working copies, for blocks of so many steps."""
+
+    engine: Engine
+    poles: int
+    block: int
+
+    @property
+    def inputs(self) -> int:
+        return self.engine.center.inputs(self.block)
+
+    def of_block(self) -> int:
+        """Its factorisations and, if it is dense, its matrix and its amplitudes on the basis."""
+        center = self.engine.center
+        factorisations = self.block * center.size * (center.slab_size + 2 * center.width)
+        on_basis = self.inputs * (self.inputs + self.block * center.inputs(2))
+        return _COPIES * _COMPLEX * (factorisations + on_basis * self.engine.is_dense)
+
+    def of_row(self, blocks: int) -> int:
+        """Its carry before and after a block and, if they are dense, its inputs to the blocks of a leg."""
+        return _COMPLEX * (2 * self.poles + self.inputs * (_COPIES + blocks * self.engine.is_dense))
+
+    def kept(self, blocks: int, rows: int) -> int:
+        """By reverse mode, for one leg: the inputs of its blocks with their Gram matrices, or else its carry."""
+        if self.engine.is_dense:
+            return _COMPLEX * blocks * self.inputs * (rows + self.inputs)
+        return _COMPLEX * rows * (self.poles + self.inputs)
+
+
 def choose_tiling(
     engine: Engine,
     poles: int,
@@ -57,39 +88,35 @@ def choose_tiling(
     `mapped` holds the sizes of the maps around a traced call, and is None if the host calls the legs.
     """
     platform, memory = _CPU if team.device.platform == "cpu" else _ACCELERATOR, device_memory(team.device)
-    shards_pulses = bool(mapped) and team.size > 1 and not team.spans_processes and mapped[0] % team.size == 0
-    copies, devices = math.prod(mapped or []), team.size
+    innermost, pulses, devices = (mapped or [1])[0], math.prod(mapped or []), team.size
+    shards_pulses = devices > 1 and not team.spans_processes and innermost % devices == 0
     if shards_pulses:
-        copies, devices = copies // devices, 1
-    room = _MEMORY_SHARE * memory / copies
+        pulses, devices = pulses // devices, 1
+    room = _MEMORY_SHARE * memory / max(pulses, 1)
 
-    center, number = engine.center, 16  # bytes
-    step_bytes = 4 * number * center.size * (center.slab_size + 2 * center.width)
-    block = min((one for one in _BLOCKS if one * step_bytes <= room), key=lambda one: _cost(engine, one), default=2)
-    inputs = center.inputs(block)
-    step_bytes += 4 * number * inputs * (center.inputs(2) + inputs / block) * engine.is_dense
-    leg = block * int(np.clip(room // (block * step_bytes), 1, platform.leg // block))
-    row_bytes = number * (2 * poles + inputs * (4 + leg // block * engine.is_dense))
+    footprints = [_Footprint(engine, poles, block) for block in _BLOCKS]
+    affordable = [one for one in footprints if one.of_block() <= room] or footprints[:1]
+    size = min(affordable, key=lambda one: _cost(engine, one.block))
+    blocks = int(np.clip(room // size.of_block(), 1, platform.leg // size.block))
 
     each = -(-np.array(rows) // devices)
-    fitting = max(int(min(room, platform.working_bytes) // row_bytes) // _ROW_MULTIPLE, 1) * _ROW_MULTIPLE
+    fitting = max(int(min(room, platform.working_bytes) // size.of_row(blocks)) // _ROW_MULTIPLE, 1) * _ROW_MULTIPLE
     if engine.feedback is not None:  # self-consistent fields need all rows at once
-        tile = round_up(max(int(each.max()), 1), platform.tile // 2)
+        tile = round_up(max(int(each.max()), 1), platform.tile)
     elif given or mapped is None:
         tile = given or min(platform.tile, fitting)
-    else:
-        sizes = np.arange(_ROW_MULTIPLE, min(fitting, each.max() + _ROW_MULTIPLE) + 1, _ROW_MULTIPLE)
-        overhead = platform.launch_rows + 4 * inputs * engine.is_dense
-        tile = int(sizes[np.argmin((np.ceil(each / sizes[:, None]) @ steps) * (sizes + overhead))])
-    if tile * row_bytes * copies > memory:
+    else:  # a traced scan builds each leg's matrices again for each tile
+        tiles = np.arange(_ROW_MULTIPLE, min(fitting, each.max() + _ROW_MULTIPLE) + 1, _ROW_MULTIPLE)
+        overhead = platform.launch_rows + _ROWS_PER_COLUMN * size.inputs * engine.is_dense
+        tile = int(tiles[np.argmin((np.ceil(each / tiles[:, None]) @ steps) * (tiles + overhead))])
+    if (needed := tile * size.of_row(blocks) * pulses) > memory:
         raise ValueError(
-            f"{tile:,} rows at a time take about {tile * row_bytes * copies / 1e9:.3g} GB, and the device has "
-            f"{memory / 1e9:.3g} GB. Give a smaller chunk or fewer pulses at once or, with an interaction, more devices."
+            f"{tile:,} rows at a time take about {needed / 1e9:.3g} GB, and the device has {memory / 1e9:.3g} GB. Give "
+            "a smaller chunk, map over fewer pulses at once or, with an interaction, use more devices."
         )
     chunk = 1 if given or engine.recorded is not None else max(fitting // tile, 1)
-    kept_bytes = number * (leg // block * inputs * (tile + inputs) if engine.is_dense else tile * (poles + inputs))
-    kept_legs = min(room, platform.kept_bytes / copies) / kept_bytes
-    return Tiling(block, leg, tile * devices, chunk, kept_legs, shards_pulses)
+    kept_legs = min(room, platform.kept_bytes) / size.kept(blocks, tile)
+    return Tiling(size.block, blocks * size.block, tile * devices, chunk, kept_legs, shards_pulses)
 
 
 def _cost(engine: Engine, block: int) -> float:

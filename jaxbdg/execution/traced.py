@@ -60,7 +60,8 @@ class _Form(NamedTuple):
 
 
 def observe(work: Work, shows_progress: bool) -> Complex[Array, "wanted 2 observables"]:
-    jobs, turns, seeds, legs = work.jobs, [], [], 0
+    jobs, turns, legs = work.jobs, [], 0
+    seeds: list[Seeds] = []
     for k, job in enumerate(jobs):
         for tile in range(job.tiles):
             turns += [(k, len(seeds), legs + leg, leg == 0, True) for leg in range(len(job.steps))]

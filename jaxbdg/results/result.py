@@ -74,7 +74,7 @@ class Result(Observables):
                 title += f" of {self.junction!r}"
         return "\n  ".join([title, summary("times", self.times), *self._lines(), summary("error", self.error)])
 
-    # These conveniences are built on top of this module, hence the late imports.
+    # These conveniences are built on top of this class, hence the late imports.
 
     def plot(self, what: str = "current", *, ax: "Axes | None" = None, **style: Any) -> "Axes":
         """Draw "current", "density", "pairing", "occupations", "error" or an operator against time."""

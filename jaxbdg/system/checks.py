@@ -1,6 +1,8 @@
 """Conversion of users' input, with errors that name the argument and the remedy."""
 
+import inspect
 import operator
+import warnings
 from typing import Any
 
 import numpy as np
@@ -10,6 +12,14 @@ from jaxbdg.arrays import is_traced
 
 class AccuracyWarning(UserWarning):
     """A result may be less accurate than was asked for."""
+
+
+def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
+    """A warning that points at the user's line, however deep in the library it arises."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in ("jaxbdg", "jax", "contextlib"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
 
 
 def numbers(name: str, value: Any, *, real: bool = False) -> np.ndarray:

@@ -10,8 +10,8 @@ from referees.split_step import SplitStep
 from scipy.integrate import cumulative_trapezoid
 
 import jaxbdg as jb
+from jaxbdg.assembly import layout
 from jaxbdg.pulses import Gaussian, Ramp, Sine, Step
-from jaxbdg.solver import layout, tiling
 
 NARROW = jb.models.dot(level=0.2, phase=1.0, lead_hopping=2.0, temperature=0.1)
 QUICK_SEEDS = (2,)
@@ -140,8 +140,7 @@ def test_a_junction_without_leads_makes_rabi_oscillations():
 
 
 def test_the_banded_engine_for_large_centers(monkeypatch):
-    for module in (layout, tiling):
-        monkeypatch.setattr(module, "LARGEST_DENSE", 8)
+    monkeypatch.setattr(layout, "LARGEST_DENSE", 8)
     junction = jb.models.chain(15, gamma=2, phase=1, lead_hopping=2, temperature=0.2)
     drive = {"bias": {"L": Step(0.7)}, "gate": {7: Sine(0.5, 1)}, "pairing": {3: Ramp(0.3j, 1)}}
     result = jb.simulate(junction, [1.0, 3.0], **drive)

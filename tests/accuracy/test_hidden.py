@@ -6,8 +6,9 @@ from referees.finite import true_error
 from referees.split_step import SplitStep
 
 import jaxbdg as jb
+from jaxbdg.accuracy.estimate import Estimator
+from jaxbdg.assembly import problem
 from jaxbdg.pulses import Sampled, Step
-from jaxbdg.solver import estimator, problem
 
 
 def assert_honest(junction, times, drive, breaks=(), doubt=1e-6):
@@ -40,14 +41,14 @@ def test_noise_with_several_samples_to_a_step(drive):
 
 
 def test_refinement_stops_at_once_when_a_level_is_lost_and_says_so(monkeypatch):
-    find_bound, estimate, estimates = problem.find_bound, estimator.Estimator.estimate, []
+    find_bound, estimate, estimates = problem.find_bound, Estimator.estimate, []
 
     def lose_all(system):
         found = find_bound(system)
         return type(found)(found.states[:0], found.share[:0], found.mirrored[:0])
 
     monkeypatch.setattr(problem, "find_bound", lose_all)
-    monkeypatch.setattr(estimator.Estimator, "estimate", lambda *given: estimates.append(0) or estimate(*given))
+    monkeypatch.setattr(Estimator, "estimate", lambda *given: estimates.append(0) or estimate(*given))
     with pytest.warns(jb.AccuracyWarning, match="initial states are not complete.*site 0"):
         jb.simulate(jb.models.dot(), [1.0], bias={"L": 1.0})
     assert len(estimates) == 1

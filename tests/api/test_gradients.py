@@ -7,8 +7,8 @@ from referees import closed_forms
 from referees.finite import Finite
 
 import jaxbdg as jb
+from jaxbdg.assembly import layout
 from jaxbdg.pulses import Gaussian, Ramp, Sampled, Sine, Spline, Step
-from jaxbdg.solver import layout, tiling
 
 TIMES = np.linspace(0, 6, 13)
 
@@ -110,8 +110,7 @@ def test_second_derivatives(solver):
 
 @pytest.mark.slow
 def test_the_gradient_of_the_banded_engine(monkeypatch):
-    for module in (layout, tiling):
-        monkeypatch.setattr(module, "LARGEST_DENSE", 8)
+    monkeypatch.setattr(layout, "LARGEST_DENSE", 8)
     junction = jb.models.chain(15, gamma=2, phase=1, lead_hopping=2, temperature=0.2)
 
     def drive(p):

@@ -6,15 +6,15 @@ import pytest
 from referees.finite import Finite
 
 import jaxbdg as jb
+from jaxbdg.assembly.problem import Problem
 from jaxbdg.drive.controls import parse_drive
 from jaxbdg.drive.signals import Signals
 from jaxbdg.dynamics import banded
 from jaxbdg.dynamics.entries import Factors
 from jaxbdg.dynamics.packed import pack, unpack
 from jaxbdg.execution.executor import Executor
-from jaxbdg.options import Options
-from jaxbdg.assembly.problem import Problem
 from jaxbdg.execution.run import make_run
+from jaxbdg.options import Options
 from jaxbdg.stationary.ensemble import Ensemble
 from jaxbdg.stationary.open_system import OpenSystem, States
 from jaxbdg.system.nambu import to_nambu
@@ -54,14 +54,18 @@ def test_with_the_plain_memory_sum(problem, finite):
     w = radius * np.exp(2j * np.pi * np.arange(2048) / 2048)
     kernel = np.fft.fft(system.self_energy(2j / STEP * (1 - w) / (1 + w)), axis=0)[:STEPS] / 2048
     kernel /= radius ** np.arange(STEPS)[:, None, None]
-    solve = jax.jit(lambda phase, *rest: center.midpoint(Factors(phase), np.array(STEP / 2), kernel[0], *rest))
+
+    @jax.jit
+    def solve(phase, inputs):
+        half_step = np.array(STEP / 2)
+        return center.midpoint(center.cayley(Factors(phase), half_step, kernel[0]), half_step, kernel[0], inputs)
 
     psi, at_rest, deviations = pack(states.amplitudes.T), system.contacts @ states.amplitudes.T, []
     for m, phase in enumerate(PHASES):
         nu = (1 - 0.5j * STEP * states.energies) ** m / (1 + 0.5j * STEP * states.energies) ** (m + 1)
         history = nu * (states.fields.T - kernel[0] @ at_rest)
         history += sum(kernel[m - k] @ deviation for k, deviation in enumerate(deviations))
-        midpoint = solve(np.array([1, phase, 1, 1]), psi, pack(history))
+        midpoint = solve(np.array([1, phase, 1, 1]), np.concatenate([psi, pack(history)]))
         deviations.append(np.asarray(unpack(midpoint.contact)) - nu * at_rest)
         psi = 2 * midpoint.state - psi
         np.testing.assert_allclose(unpack(midpoint.state), expected[m], atol=1e-9, rtol=0)
@@ -70,7 +74,7 @@ def test_with_the_plain_memory_sum(problem, finite):
 @pytest.mark.parametrize("target", [1e-5, 1e-9])
 def test_with_the_carry_of_fixed_size(problem, finite, target):
     states, expected = finite
-    executor = Executor(problem.fit_leads(STEP * STEPS, 5.0, target), Options(), 2)
+    executor = Executor(problem.fit_leads(STEP * STEPS, 5.0, target), Options())
     rows = Ensemble(states, np.ones(len(states)), np.zeros(0), 0.0)
     run = make_run(rows, STEP, STEP * (np.arange(STEPS) + 0.5), np.zeros(1))
     signals = Signals(DRIVE, STEP * STEPS, 1.0)
@@ -80,11 +84,11 @@ def test_with_the_carry_of_fixed_size(problem, finite, target):
 
 def test_the_banded_solve_equals_the_dense_one():
     rng = np.random.default_rng(0)
-    blocks, size, width = 5, 4, 2
+    slabs, size, width = 5, 4, 2
     matrix = np.tril(np.triu(rng.normal(size=(20, 20)) + 1j * rng.normal(size=(20, 20)), -width), width)
     matrix = np.eye(20) + 1j * (matrix + matrix.conj().T)
     padded = np.pad(matrix, ((0, 0), (width, width)))
-    band = np.array([padded[k * size : (k + 1) * size, k * size : (k + 1) * size + 2 * width] for k in range(blocks)])
+    band = np.array([padded[k * size : (k + 1) * size, k * size : (k + 1) * size + 2 * width] for k in range(slabs)])
     rhs = rng.normal(size=(20, 3)) + 0j
     found = jax.jit(lambda: unpack(banded.solve(banded.factorise(band), pack(rhs))))()
     np.testing.assert_allclose(found, np.linalg.solve(matrix, rhs), atol=1e-12)

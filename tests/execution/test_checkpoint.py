@@ -9,20 +9,20 @@ import numpy as np
 import pytest
 
 import jaxbdg as jb
-from jaxbdg.execution import programs
+from jaxbdg.execution import hosted
 
 SAMPLE = Path(__file__).parents[1] / "data" / "checkpoint-1.npz"
 # It dies without a chance to clean up, in the middle of a chunk.
 _KILLED = """
 import os, signal, sys, jaxbdg as jb
-from jaxbdg.execution import programs
-leg, calls = programs.leg, []
+from jaxbdg.execution import hosted
+programs, calls = hosted.programs(), []
 def dying(*arguments):
     calls.append(0)
     if len(calls) == 6:
         os.kill(os.getpid(), signal.SIGKILL)
-    return leg(*arguments)
-programs.leg = dying
+    return programs.build(*arguments)
+hosted.programs = lambda: programs._replace(build=dying)
 options = {"tolerance": 1e-2, "checkpoint": sys.argv[1], "checkpoint_interval": 0}
 jb.simulate(jb.models.dot(), [5.0, 20.0], bias={"L": 1.0}, **options)
 """
@@ -39,9 +39,10 @@ def assert_equal(first, second):
 
 @pytest.mark.filterwarnings("error:checkpoint")
 def test_a_killed_run_resumes_to_the_same_result(tmp_path, monkeypatch):
-    path, leg, calls = tmp_path / "run.npz", programs.leg, []
+    path, programs, calls = tmp_path / "run.npz", hosted.programs(), []
     assert subprocess.run([sys.executable, "-c", _KILLED, path]).returncode == -signal.SIGKILL
-    monkeypatch.setattr(kernels, "leg", lambda *arguments: calls.append(0) or leg(*arguments))
+    counting = programs._replace(build=lambda *arguments: calls.append(0) or programs.build(*arguments))
+    monkeypatch.setattr(hosted, "programs", lambda: counting)
     whole, everything = run(None), len(calls)
     for left in (everything - 5, 0):
         calls.clear()

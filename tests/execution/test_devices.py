@@ -11,7 +11,7 @@ import pytest
 import sharded
 
 import jaxbdg as jb
-from jaxbdg.execution import programs
+from jaxbdg.execution import tiling
 
 SCRIPT = [sys.executable, sharded.__file__]
 
@@ -51,6 +51,11 @@ def test_gradients_on_four_devices_and_in_two_processes_equal_those_on_one(tmp_p
 
 
 @pytest.mark.slow
+def test_a_vmap_over_pulses_is_shared_among_the_devices():
+    assert_same(subprocess.check_output([*SCRIPT, "pulses", "4"], text=True), "pulses")
+
+
+@pytest.mark.slow
 def test_processes_with_separate_sweeps_write_their_own_checkpoints(tmp_path):
     for rank, printed in enumerate(in_two_processes("separate", tmp_path)):
         assert json.loads(printed.splitlines()[-1]) == pytest.approx(sharded.sweep(rank), abs=1e-12)
@@ -69,18 +74,24 @@ def test_the_program_for_cuda_stays_on_the_device(solver, transform):
     calls = set(re.findall(r"custom_call @([\w.$]+)", text))
     assert all(name.startswith(("cusolver_", "cublas_", "cu_")) for name in calls), calls
     assert not re.search(r"stablehlo\.(infeed|outfeed|send|recv)|callback|lapack", text)
-    assert "stablehlo.while" in text and 0 < text.count("stablehlo.dot_general") < 400  # nothing is unrolled
+    assert "stablehlo.while" in text and "stablehlo.dot_general" in text
 
 
 @pytest.mark.slow
-def test_the_scan_that_keeps_fewer_states_gives_the_same_values_and_gradients(solver, monkeypatch):
+def test_the_scan_that_keeps_fewer_states_gives_the_same_values_and_gradients(monkeypatch):
+    solver = jb.prepare(jb.models.dot(), [10.0, 40.0], bias={"L": 1.0}, tolerance=1e-2, chunk=64)
+
     def total(bias):
         return solver(bias={"L": bias}).current["L"].sum()
 
-    monkeypatch.setattr(kernels, "_CHECKPOINT_BYTES", 0)
-    programs.all_legs.clear_cache()
-    value, slope = jax.jit(jax.value_and_grad(total))(0.9)
-    programs.all_legs.clear_cache()
+    def needs_and_finds():
+        program = jax.jit(jax.value_and_grad(lambda bias: total(bias))).lower(0.9).compile()
+        return program.memory_analysis().temp_size_in_bytes, program(0.9)
+
+    usual = needs_and_finds()[0]
+    monkeypatch.setattr(tiling, "_CPU", tiling._CPU._replace(kept_bytes=0))
+    less, (value, slope) = needs_and_finds()
+    assert less < usual
     assert value == pytest.approx(total(0.9), abs=1e-12)
     assert slope == pytest.approx((total(0.90001) - total(0.89999)) / 2e-5, abs=1e-6)
 

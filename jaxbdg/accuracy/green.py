@@ -1,0 +1,106 @@
+"""Green's functions as sums over the propagated states, with an estimate that `refine` can work on.
+
+The error of an output time is the largest among its pairs with the times up to it. The other pairs follow by symmetry.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from jaxtyping import Complex, Float
+
+from jaxbdg.accuracy.estimate import MESH_SAFETY, Estimate, Estimator
+from jaxbdg.accuracy.grids import Grids
+from jaxbdg.accuracy.hidden import RESOLVED
+from jaxbdg.accuracy.refine import refine
+from jaxbdg.assembly.problem import Problem
+from jaxbdg.drive.signals import Signals
+from jaxbdg.drive.table import Columns, tabulate
+from jaxbdg.execution.run import STEP_SAFETY, make_run, richardson
+from jaxbdg.options import Options
+from jaxbdg.stationary.ensemble import Ensemble
+
+_STEP_SAFETY = 2 * STEP_SAFETY  # no neighbouring times are asked, so an error may be near a zero
+
+
+@dataclass(frozen=True)
+class _PairEstimate(Estimate):
+    pairs: Float[np.ndarray, "T T"]  # the error of each pair of times
+
+
+def correlations(
+    problem: Problem, signals: Signals, times: np.ndarray, options: Options, sites: tuple[int, ...]
+) -> tuple[Complex[np.ndarray, "T T 2 a b"], Float[np.ndarray, "T T"]]:
+    """Σ f ψ_a(t) conj ψ_b(t') over all states and the same with 1 - f, and their error."""
+    values = np.zeros((len(times), len(times), 2, 2 * len(sites), 2 * len(sites)), complex)
+    error = np.zeros((len(times), len(times)))
+    for outputs, _, estimate in refine(_PairEstimator(problem, signals, times, options, sites)):
+        assert isinstance(estimate, _PairEstimate)
+        earlier = slice(outputs.stop)
+        values[outputs, earlier], error[outputs, earlier] = estimate.values, estimate.pairs
+        values[earlier, outputs] = estimate.values.transpose(1, 0, 2, 4, 3).conj()
+        error[earlier, outputs] = estimate.pairs.T
+    gauge = _gate_factors(signals, times, sites)
+    return values * gauge[:, None, None, :, None] * gauge.conj()[None, :, None, None, :], error
+
+
+class _PairEstimator(Estimator):
+    advice = " Green's functions converge slowly between close times, so it can help to space them more widely."
+
+    def __init__(
+        self, problem: Problem, signals: Signals, times: np.ndarray, options: Options, sites: tuple[int, ...]
+    ) -> None:
+        super().__init__(problem, signals, times, options)
+        self.sites, system = sites, problem.system
+        if not options.time_step:  # these functions show every level with its full weight, so no step may hide one
+            fastest = system.norm + system.broadening if self.is_wide else system.fastest
+            step = self.hidden.resolving_step(min(self.first.step, RESOLVED / fastest), times)
+            self.first = replace(self.first, step=step)
+
+    def estimate(self, grids: Grids, outputs: slice) -> _PairEstimate:
+        times, states = self.times[outputs], self.ensemble(grids)
+        coarse, middle, fine = (self._correlate(states, k * grids.step, times) for k in (4, 2, 1))
+        checked = self._correlate(self.ensemble(grids, checking=True), 2 * grids.step, times)
+        values = richardson(middle, fine)
+        step = _STEP_SAFETY * np.abs(values - richardson(coarse, middle)).max(axis=(2, 3, 4))
+        mesh = MESH_SAFETY * np.abs(checked - middle).max(axis=(2, 3, 4)) + states.defect
+        fixed, nothing = self.fit_residual * times, np.zeros(len(times))
+        return _PairEstimate(
+            values=values,
+            spread=nothing,
+            step=np.tril(step).max(axis=1),
+            hidden=nothing,
+            mesh=np.tril(mesh).max(axis=1),
+            fixed=fixed,
+            transient=nothing,
+            pairs=step + mesh + np.maximum.outer(fixed, fixed),
+        )
+
+    def _correlate(self, states: Ensemble, step: float, times: np.ndarray) -> Complex[np.ndarray, "T T 2 a b"]:
+        nambu, sites, count = self.problem.system.nambu, self.sites, 2 * len(self.sites)
+        orbitals = np.concatenate([sites, np.add(sites, nambu.sites)])
+        share = np.append(states.share, np.ones(len(states.weights) - len(states.share)))
+        fillings = (share + np.outer([1, -1], states.weights)) / 2
+        sums, done = np.zeros((2, len(times) * count, len(times) * count), complex), 0
+        run = make_run(states, step, times, self.drive.jumps)
+        for amplitudes in self.executor.amplitudes(self.layout, self.signals, run, orbitals):
+            flat = amplitudes.reshape(len(times) * count, -1)
+            sums += (flat * fillings[:, None, done : done + flat.shape[1]]) @ flat.conj().T
+            done += flat.shape[1]
+        own = sums.reshape(2, len(times), count, len(times), count).swapaxes(2, 3)
+        signs = np.repeat([nambu.sign, 1], len(sites))
+        found = own + np.outer(signs, signs) * np.roll(own[::-1], len(sites), axis=(3, 4)).conj()
+        # At equal times the two add up to the identity. Using that spares the slow tail of a wide band.
+        equal = times[:, None] == times
+        found[:, equal] += (np.eye(count) - found[0, equal] - found[1, equal]) / 2
+        return np.moveaxis(found, 0, 2)
+
+
+def _gate_factors(signals: Signals, times: np.ndarray, sites: tuple[int, ...]) -> np.ndarray:
+    """exp(∓i ∫V dt) for the electrons and holes on `sites`."""
+    gated = [[one.kind == "gate" and site in one.where for site in sites] for one in signals.controls]
+    is_potential = np.array([one.is_potential for one in signals.controls], bool)
+    columns = Columns(-np.array(gated, float).reshape(-1, len(sites)), np.full(len(sites), -1), is_potential)
+    instant = math.ldexp(signals.end, -26)
+    factors = tabulate(signals, columns, np.maximum(times - instant, 0), times + instant)[1]
+    return np.hstack([factors, factors.conj()])

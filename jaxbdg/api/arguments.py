@@ -1,0 +1,56 @@
+"""The types of the public functions' arguments, and their way from a call into checked values."""
+
+import functools
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, ParamSpec, TypeAlias, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxbdg.drive.controls import Drive, parse_drive
+from jaxbdg.observables import Observables
+from jaxbdg.options import Options, parse_options
+from jaxbdg.pulses import PulseLike
+from jaxbdg.system import checks
+from jaxbdg.system.junction import Junction, check_junction
+
+Bias: TypeAlias = Mapping[str, PulseLike]
+Gate: TypeAlias = (
+    Mapping[int, PulseLike] | Mapping[tuple[int, ...], PulseLike] | Mapping[int | tuple[int, ...], PulseLike]
+)
+Peierls: TypeAlias = Mapping[tuple[int, int], PulseLike]
+Pairing: TypeAlias = Mapping[int, PulseLike] | Mapping[tuple[int, int], PulseLike]
+Terms: TypeAlias = Sequence[tuple[ArrayLike, PulseLike]]
+Interaction: TypeAlias = Callable[[Observables], Mapping[str, Any]]
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+class Request(NamedTuple):
+    junction: Junction
+    times: np.ndarray
+    drive: Drive
+    options: Options
+
+
+def parse_request(junction: Junction, times: ArrayLike, **keywords: Any) -> Request:
+    """From all arguments of `simulate`, by name."""
+    pulses = {name: keywords.pop(name) for name in ("bias", "gate", "peierls", "pairing", "terms")}
+    drive = parse_drive(check_junction(junction), **pulses)
+    return Request(junction, checks.output_times(times), drive, parse_options(keywords))
+
+
+def lists_its_arguments(function: Callable[P, T]) -> Callable[P, T]:
+    """When it is given one that it does not take."""
+    names = list(inspect.signature(function).parameters)
+
+    @functools.wraps(function)
+    def checked(*arguments: P.args, **keywords: P.kwargs) -> T:
+        for name in keywords:
+            if name not in names:
+                raise TypeError(f"Unknown argument {name!r}. {function.__name__} takes: {', '.join(names)}.")
+        return function(*arguments, **keywords)
+
+    return checked
