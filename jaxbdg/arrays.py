@@ -6,8 +6,8 @@ Eager JAX compiles every operation for every new shape, which would cost more th
 import functools
 import importlib
 import threading
-from collections.abc import Callable
-from contextlib import AbstractContextManager, ExitStack
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from types import ModuleType
 from typing import Any, TypeAlias
 
@@ -17,6 +17,7 @@ import numpy as np
 import threadpoolctl
 
 AnyArray: TypeAlias = Any  # a NumPy array, a JAX array or a tracer
+_LIMITS_BLAS = threading.Lock()
 
 
 def is_traced(*trees: Any) -> bool:
@@ -81,36 +82,24 @@ def in_precision(tree: Any, precision: str) -> Any:
     return jax.tree.map(lambda one: one.astype(halved.get(one.dtype.kind, one.dtype)), tree)
 
 
-class _SerialBlas:
-    """The limit holds for the whole process, so the first thread that enters sets it, and the last one lifts it."""
-
-    def __init__(self) -> None:
-        self._lock, self._users, self._limit = threading.Lock(), 0, ExitStack()
-
-    @functools.cached_property
-    def _pools(self) -> threadpoolctl.ThreadpoolController:
-        importlib.import_module("scipy.linalg")  # loads SciPy's own BLAS, which must be among them
-        return threadpoolctl.ThreadpoolController()
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if not self._users:
-                self._limit.enter_context(self._pools.limit(limits=1, user_api="blas"))
-            self._users += 1
-
-    def __exit__(self, *_: object) -> None:
-        with self._lock:
-            self._users -= 1
-            if not self._users:
-                self._limit.close()
+@functools.cache
+def _thread_pools() -> threadpoolctl.ThreadpoolController:
+    importlib.import_module("scipy.linalg")  # loads SciPy's own BLAS, which must be among them
+    return threadpoolctl.ThreadpoolController()
 
 
-_SERIAL_BLAS = _SerialBlas()
+@contextmanager
+def serial_blas() -> Iterator[None]:
+    """Planning, and the factorisations of a run on a CPU, work on small matrices, on which BLAS threads only spin.
 
-
-def serial_blas() -> AbstractContextManager[None]:
-    """Planning, and the factorisations of a run on a CPU, work on small matrices, on which BLAS threads only spin."""
-    return _SERIAL_BLAS
+    The limit holds for the whole process, and only the thread that has set it can lift it. So calls that overlap
+    with the first one leave it alone.
+    """
+    with ExitStack() as stack:
+        if _LIMITS_BLAS.acquire(blocking=False):
+            stack.callback(_LIMITS_BLAS.release)
+            stack.enter_context(_thread_pools().limit(limits=1, user_api="blas"))
+        yield
 
 
 def round_up(count: int, multiple: int) -> int:

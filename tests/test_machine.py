@@ -72,7 +72,7 @@ def test_threads_that_overlap_give_blas_its_threads_back():
         with serial_blas():
             thread.start()
             entered.wait(10)
-        assert threads() == {1}
+            assert threads() == {1}
         may_leave.set()
         thread.join()
         assert threads() == before

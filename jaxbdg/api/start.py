@@ -22,7 +22,7 @@ from jaxbdg.system import checks
 from jaxbdg.system.junction import Junction
 from jaxbdg.system.nambu import energy_scale, to_nambu
 
-_BRIEFEST, _NOMINAL = 1e-9, 1e-3  # the least length of a planned run, and that for t = 0 alone, in 1 / energy scale
+_BRIEFEST, _NOMINAL = 1e-6, 1e-3  # the least length of a planned run, and that for t = 0 alone, in 1 / energy scale
 _SHORTEST, _LONGEST = 1e-4, 1e6  # runs, in the junction's own times: beyond these, a forgotten ħ is likelier
 
 

@@ -5,6 +5,7 @@ import functools
 import numpy as np
 
 import jaxbdg as jb
+from jaxbdg.pulses import PulseLike
 
 TOLERANCE = 3e-3  # less than the width of a line
 CHAIN_TOLERANCE = 2e-2  # about one shade of the colour scale
@@ -41,5 +42,5 @@ def microwaves(frequency: float, bias: float = 0.0) -> jb.Result:
 
 @functools.cache
 def chain(bias: float, ripple: float = 0.0) -> jb.Result:
-    drive = {"L": bias, "R": jb.pulses.Sine(ripple, 0.4)}
+    drive: dict[str, PulseLike] = {"L": bias, "R": jb.pulses.Sine(ripple, 0.4)}
     return jb.simulate(jb.models.chain(21, gamma=2.0), _times(70)[::3], bias=drive, tolerance=CHAIN_TOLERANCE)

@@ -40,7 +40,7 @@ def test_the_two_referees_agree():
 def test_a_bias_lowers_the_phase_by_twice_its_area():
     pulse = Gaussian(np.pi / 4 / np.sqrt(2 * np.pi) / 3, 12.0, 3.0)
     current = jb.simulate(jb.models.dot(), [25.0], bias={"L": pulse}, tolerance=1e-2).current["L"][0]
-    assert current == pytest.approx(jb.equilibrium(jb.models.dot(phase=-np.pi / 2)).current["L"], abs=0.02)
+    assert current == pytest.approx(float(jb.equilibrium(jb.models.dot(phase=-np.pi / 2)).current["L"]), abs=0.02)
     assert abs(current) > 0.1
 
 

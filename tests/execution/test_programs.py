@@ -71,10 +71,10 @@ def test_the_form_for_a_gpu_gives_the_same_numbers(kind, monkeypatch):
 
 
 def test_a_program_holds_the_states_but_not_their_modes():
-    solver = jb.prepare(DOT, [20.0], bias={"L": 1.0}, tolerance=1e-2)
-    held = sum(one.nbytes for one in jax.make_jaxpr(current(solver))(1.0).consts)
-    rows = 2 * sum(stage["rows"] for stage in solver.settings["stages"])
-    assert held < 16 * rows * sum(solver.settings["poles"]) / 2
+    few, many = (jb.prepare(DOT, [10.0], bias={"L": 1.0}, tolerance=1e-2, states=count) for count in (1000, 2000))
+    held = [sum(one.nbytes for one in jax.make_jaxpr(current(solver))(1.0).consts) for solver in (few, many)]
+    modes = 2 * 1000 * sum(many.settings["poles"]) * 16  # bytes, of the further rows in both runs
+    assert 0 < held[1] - held[0] < modes / 2
 
 
 @pytest.mark.slow
