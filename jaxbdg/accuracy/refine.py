@@ -91,7 +91,8 @@ def _finer(estimator: Estimator, attempts: list[Attempt], estimate: Estimate, fa
         coarse_mesh = False
         if step < own.defect or options.time_step:
             return incomplete(own)
-    if coarse_mesh and _is_stuck([one.mesh for one in _refined(attempts, "mesh")]):
+    mesh_errors = [one.mesh for one in _refined(attempts, "mesh")]
+    if coarse_mesh and _is_stuck(mesh_errors):
         return "A finer energy mesh does not lower it. Raise tolerance, or widen the narrowest resonance"
     # Until the step follows the phase of the fastest state through the whole run, an error may stay as it is.
     in_phase = [one for one in _refined(attempts, "step") if one.grids.step**2 * system.fastest**3 * last < 1]
@@ -102,12 +103,13 @@ def _finer(estimator: Estimator, attempts: list[Attempt], estimate: Estimate, fa
         )
 
     finer = grids
-    if coarse_mesh and grids.is_thinned and not options.cutoff:
-        deeper = float(np.clip((mesh / (_MESH_SHARE * options.tolerance)) ** (2 / 3), *_DEEPER))
+    may_deepen = grids.is_thinned and not options.cutoff
+    deeper = float(np.clip((mesh / (_MESH_SHARE * options.tolerance)) ** (2 / 3), *_DEEPER)) if may_deepen else 1
+    if coarse_mesh and may_deepen and not _is_stuck(mesh_errors, patience=1):  # thinning is the likeliest cause
         finer = replace(finer, cutoff=deeper * grids.cutoff)
-        coarse_step &= step > 2 * mesh  # the noise of thinning shows in the estimate of the step too
+        coarse_step &= step > 2 * mesh  # its noise shows in the estimate of the step too
     elif coarse_mesh:
-        finer = finer.finer_mesh(1)
+        finer = finer.finer_mesh(deeper)
     if coarse_step and not options.time_step:
         is_hidden = (failing & (estimate.hidden > _HIDDEN_SHARE * estimate.step)).any()
         finer = replace(finer, step=_smaller_step(estimator, attempts, is_hidden))
@@ -143,5 +145,5 @@ def _refined(attempts: list[Attempt], part: str) -> list[Attempt]:
     return [one for one, now, before in zip(attempts, settings, [None, *settings]) if now != before]
 
 
-def _is_stuck(errors: list[float]) -> bool:
-    return len(errors) > _PATIENCE and min(errors[-_PATIENCE:]) > _PROGRESS * errors[-_PATIENCE - 1]
+def _is_stuck(errors: list[float], patience: int = _PATIENCE) -> bool:
+    return len(errors) > patience and min(errors[-patience:]) > _PROGRESS * errors[-patience - 1]
