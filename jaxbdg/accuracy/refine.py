@@ -91,12 +91,13 @@ def _finer(estimator: Estimator, attempts: list[Attempt], estimate: Estimate, fa
         coarse_mesh = False
         if step < own.defect or options.time_step:
             return incomplete(own)
-    mesh_errors = [one.mesh for one in _refined(attempts, "mesh")]
+    # A smaller step shows more of the mesh's error, so only attempts with the same step can tell of progress.
+    mesh_errors = [one.mesh for one in attempts if one.grids.step == grids.step]
     if coarse_mesh and _is_stuck(mesh_errors):
         return "A finer energy mesh does not lower it. Raise tolerance, or widen the narrowest resonance"
     # Until the step follows the phase of the fastest state through the whole run, an error may stay as it is.
-    in_phase = [one for one in _refined(attempts, "step") if one.grids.step**2 * system.fastest**3 * last < 1]
-    if coarse_step and _is_stuck([one.step for one in in_phase]):
+    step_errors = {one.grids.step: one.step for one in attempts if one.grids.step**2 * system.fastest**3 * last < 1}
+    if coarse_step and _is_stuck(list(step_errors.values())):
         return (
             "A smaller time step does not lower it, so the drive is rough on every scale near that time. Smooth "
             "the pulse, or move the output time away from its jump"
@@ -137,12 +138,6 @@ def _smaller_step(estimator: Estimator, attempts: list[Attempt], is_hidden: bool
             factor, float(np.clip(RESOLVED / (grids.step * estimator.problem.system.fastest), *_HIDDEN_SMALLER))
         )
     return grids.step * (0.5 if _HALF[0] < factor < _HALF[1] else float(np.clip(factor, *_SMALLER)))
-
-
-def _refined(attempts: list[Attempt], part: str) -> list[Attempt]:
-    """The first attempt, and those that changed this part of the grids."""
-    settings = [one.grids.step if part == "step" else (one.grids.cutoff, one.grids.tolerance) for one in attempts]
-    return [one for one, now, before in zip(attempts, settings, [None, *settings]) if now != before]
 
 
 def _is_stuck(errors: list[float], patience: int = _PATIENCE) -> bool:
