@@ -16,6 +16,7 @@ class Options:
     """`simulate` describes each of these."""
 
     tolerance: float = 1e-3
+    method: str = "auto"
     filling: Any = None
     operators: Any = None
     occupations: bool = False
@@ -53,9 +54,22 @@ def parse_options(arguments: dict[str, Any]) -> Options:
         given["checkpoint_interval"] = checks.number("checkpoint_interval", given["checkpoint_interval"], at_least=0)
     if not isinstance(given.get("checkpoint"), str | os.PathLike | None):
         raise TypeError(f"checkpoint must be the path of a file, got {given['checkpoint']!r}.")
+    given["method"] = _method(given)
     given["devices"] = _devices(given.get("devices"))
     given["tolerance"] = checks.tolerance(given["tolerance"], _SMALLEST_TOLERANCE[precision])
     return Options(**{name: value for name, value in given.items() if value is not None})
+
+
+def _method(given: dict[str, Any]) -> str:
+    method = given.get("method") or "auto"
+    if not isinstance(method, str) or method not in ("auto", "contour", "states"):
+        raise ValueError(f"method must be 'auto', 'contour' or 'states', got {method!r}.")
+    for name in ("states", "cutoff", "interaction"):
+        if given.get(name) is not None:
+            if method == "contour":
+                raise ValueError(f"{name} needs method='states'. Leave out either {name} or method.")
+            return "states"
+    return method
 
 
 def _devices(devices: Any) -> tuple[Any, ...] | None:

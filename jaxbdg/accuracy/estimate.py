@@ -5,30 +5,28 @@ from 2h and 4h, from short runs that show what all three steps hide, from a run 
 the memory fit and from the sum rule.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
+from jaxbdg.accuracy.choice import make_method
 from jaxbdg.accuracy.grids import Grids, first_grids, has_wide_band
 from jaxbdg.accuracy.hidden import Hidden
+from jaxbdg.accuracy.method import Method
 from jaxbdg.assembly.problem import Problem
 from jaxbdg.drive.signals import Signals
 from jaxbdg.drive.survey import survey
 from jaxbdg.drive.table import tabulate
 from jaxbdg.execution.checkpoint import Checkpoint
-from jaxbdg.execution.executor import Executor
 from jaxbdg.execution.run import STEP_SAFETY, Run, make_run, richardson, running_max
 from jaxbdg.options import Options
-from jaxbdg.stationary.ensemble import Ensemble
-from jaxbdg.stationary.mesh import EnergyMesh
 
 MESH_SAFETY = 1.2  # the finer mesh has an error too
 _LOST_PHASE = 0.5  # the angle by which the fastest state lags before the runs may beat
 _BEAT = 0.4  # of the time since the last jump: they never agree by chance for longer
 _PER_BEAT = 8  # times at which they are compared
 _GLANCE = 0.25  # of the time since the last jump, or of a slow swing: so far back is each time's error also looked for
-_FIT_SHARE = 0.2  # of the tolerance, for the fit of the memory. Less would mean more poles.
 _ROUNDING = {"double": 1e-14, "single": 3e-7}  # of one step
 _SETTLING = 0.1  # of the run: the most that counts as just after a jump
 _SLOW_STEPS = 4  # after a jump in a wide band, in which the usual estimate is too small
@@ -71,27 +69,18 @@ class Estimator:
         times: np.ndarray,
         options: Options,
         checkpoint: Checkpoint | None = None,
-        executor: Executor | None = None,
+        method: Method | None = None,
     ) -> None:
         self.problem, self.signals, self.times, self.options = problem, signals, times, options
         self.layout, self._checkpoint = problem.layout(signals.controls), checkpoint
         system, unit = problem.system, problem.unit
         self.drive = survey(signals, unit, options.tolerance)
         self.first = first_grids(system, self.drive, signals.end, options)
-        self._ensembles: dict[EnergyMesh, Ensemble] = {}
         self._values: dict[tuple[int, float, int, int], np.ndarray] = {}
 
-        span = max(signals.end, 1 / unit)
-        if executor is None:
-            reach = system.norm + system.broadening + unit + self.drive.amplitude + self.drive.frequency
-            fits = problem.fit_leads(span, reach, _FIT_SHARE * options.tolerance / span)
-            executor = Executor(fits, options)
-        self.executor = executor
-        self.fit_residual = max((fit.residual for fit in executor.fits), default=0.0)
-
-        self.hidden = Hidden(
-            system, signals, self.drive, options, self._observe, self.layout.targets.distance, self.ensemble
-        )
+        self.method = method or make_method(problem, self.drive, self.first, options)
+        distance = self.layout.targets.distance
+        self.hidden = Hidden(system, signals, self.drive, options, self._observe, distance, self.method.for_replay)
         self.is_wide = has_wide_band(system)
         self.exempt = self._just_after_jump(times)
 
@@ -106,21 +95,8 @@ class Estimator:
         calm = self.drive.jumps[~self._just_after_jump(self.drive.jumps)]
         return np.where(self._just_after_jump(times), calm[np.searchsorted(calm, times, "right") - 1], times)
 
-    def ensemble(self, grids: Grids, checking: bool = False) -> Ensemble:
-        mesh = (grids.finer_mesh() if checking else grids).mesh
-        if self.options.states:
-            natural = self._ensemble(grids.mesh)
-            density = self.options.states / max(1, len(natural.states) - len(natural.share))
-            mesh = replace(mesh, density=max(density, 1) if checking else density)
-        return self._ensemble(mesh)
-
-    def _ensemble(self, mesh: EnergyMesh) -> Ensemble:
-        if mesh not in self._ensembles:
-            self._ensembles[mesh] = self.problem.ensemble(mesh)
-        return self._ensembles[mesh]
-
     def _observe(self, signals: Signals, runs: list[Run]) -> list[np.ndarray]:
-        found = self.executor.observe(self.layout, signals, runs, self._checkpoint)
+        found = self.method.executor.observe(self.layout, signals, runs, self._checkpoint)
         return np.split(found, np.cumsum([len(run.places) for run in runs]))[:-1]
 
     def estimate(self, grids: Grids, outputs: slice) -> Estimate:
@@ -128,7 +104,7 @@ class Estimator:
         both = np.concatenate([times, self._anchors(times)])
         witnesses, windows, beats = self._witnesses(both, grids.step)
         distance = self.layout.targets.distance
-        ensemble, check = self.ensemble(grids), self.ensemble(grids, checking=True)
+        ensemble, check = self.method.ensemble(grids), self.method.ensemble(grids, checking=True)
         level = 1 if grids.is_thinned else 2  # a coarser step would filter out some of the noise of thinning
         wanted = {
             (id(one), k * grids.step): one for one, k in [(ensemble, 4), (ensemble, 2), (ensemble, 1), (check, level)]
@@ -149,7 +125,7 @@ class Estimator:
         mesh = running_max(distance(checked - (fine if level == 1 else middle)), windows)
         mesh = MESH_SAFETY * mesh + ensemble.defect
         rounding = _ROUNDING[options.precision] * (10 + np.sqrt(times / grids.step))
-        fixed = self.fit_residual * bool(self.signals.controls) * times + rounding
+        fixed = self.method.drift * bool(self.signals.controls) * times + rounding
         own, anchored = slice(len(times)), slice(len(times), None)
         places, transient = windows[own, 1] - 1, (step + mesh)[own] * self.exempt[outputs]
         return Estimate(

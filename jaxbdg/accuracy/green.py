@@ -13,6 +13,7 @@ from jaxbdg.accuracy.estimate import MESH_SAFETY, Estimate, Estimator
 from jaxbdg.accuracy.grids import Grids
 from jaxbdg.accuracy.hidden import RESOLVED
 from jaxbdg.accuracy.refine import refine
+from jaxbdg.accuracy.states import StatesMethod
 from jaxbdg.assembly.problem import Problem
 from jaxbdg.drive.signals import Signals
 from jaxbdg.drive.table import Columns, tabulate
@@ -45,6 +46,7 @@ def correlations(
 
 
 class _PairEstimator(Estimator):
+    method: StatesMethod
     advice = " Green's functions converge slowly between close times, so it can help to space them more widely."
 
     def __init__(
@@ -58,13 +60,13 @@ class _PairEstimator(Estimator):
             self.first = replace(self.first, step=step)
 
     def estimate(self, grids: Grids, outputs: slice) -> _PairEstimate:
-        times, states = self.times[outputs], self.ensemble(grids)
+        times, states = self.times[outputs], self.method.ensemble(grids)
         coarse, middle, fine = (self._correlate(states, k * grids.step, times) for k in (4, 2, 1))
-        checked = self._correlate(self.ensemble(grids, checking=True), 2 * grids.step, times)
+        checked = self._correlate(self.method.ensemble(grids, checking=True), 2 * grids.step, times)
         values = richardson(middle, fine)
         step = _STEP_SAFETY * np.abs(values - richardson(coarse, middle)).max(axis=(2, 3, 4))
         mesh = MESH_SAFETY * np.abs(checked - middle).max(axis=(2, 3, 4)) + states.defect
-        fixed, nothing = self.fit_residual * times, np.zeros(len(times))
+        fixed, nothing = self.method.drift * times, np.zeros(len(times))
         return _PairEstimate(
             values=values,
             spread=nothing,
@@ -83,7 +85,7 @@ class _PairEstimator(Estimator):
         fillings = (share + np.outer([1, -1], states.weights)) / 2
         sums, done = np.zeros((2, len(times) * count, len(times) * count), complex), 0
         run = make_run(states, step, times, self.drive.jumps)
-        for amplitudes in self.executor.amplitudes(self.layout, self.signals, run, orbitals):
+        for amplitudes in self.method.executor.amplitudes(self.layout, self.signals, run, orbitals):
             flat = amplitudes.reshape(len(times) * count, -1)
             sums += (flat * fillings[:, None, done : done + flat.shape[1]]) @ flat.conj().T
             done += flat.shape[1]

@@ -14,15 +14,15 @@ from jaxbdg.stationary.quadrature import Stretch
 
 WIDE = 50  # a band of more than this many gaps is not followed through the first moments after a jump
 UNTHINNED = 1e100  # a cutoff below every band
+PROGRESS = 0.7  # an error that keeps more than this of its size has not fallen
+_PATIENCE = 3  # refinements in a row, because the error of a thinned mesh is noisy
 
 # The first grids. Bolder ones are cheaper if they hold, and cost a further round if they do not.
 _FIRST_ANGLE = 0.1  # by which a step turns the gap or the drive
 _FAST_ANGLE = 2  # by which it may turn the center and narrow bands
 _FASTEST, _DEEPEST, _HIGHEST = 100, 20, 10  # in gaps: what counts of the center for step and cutoff, and of a frequency
-_DRIFT_FROM, _MOST_DRIFT = (
-    120,
-    0.7,
-)  # a run longer than this, in 1 / gap, starts from a step that is smaller by up to that
+_DRIFT_FROM = 120  # a longer run, in 1 / gap, starts from a smaller step, because phases drift as duration · step⁴
+_MOST_DRIFT = 0.7  # but by no more than this factor
 _LONG_DEEPER = 1.3  # and from a deeper cutoff, being too dear to repeat for the noise of thinning
 _PANEL_SHARE = 0.25  # of the tolerance, for each panel of the mesh
 
@@ -30,6 +30,7 @@ _THINNING_PAYS, _FOLLOWING_PAYS = 0.7, 1.2  # in rows: thinned to whole, and pla
 _CHECK_DEEPER, _CHECK_TIGHTER, _CHECK_LONGER = 1.5, 4, 1.1  # a finer mesh: its cutoff, tolerance and duration
 _TIGHTEST = 1e-12  # tolerance of a panel
 _LEAST_STEPS, _LEAST_DEPTH = 32, 100  # of a short run, the depth in 1 / duration: fewer would not be cheaper
+_COLUMNS_PER_EDGE, _COLUMNS_PER_PORT = 8, 20  # as found at the default tolerance
 _HOST_SHARE = 0.8  # of its memory
 
 
@@ -80,6 +81,10 @@ class Grids:
         )
 
 
+def is_stuck(errors: list[float], patience: int = _PATIENCE) -> bool:
+    return len(errors) > patience and min(errors[-patience:]) > PROGRESS * errors[-patience - 1]
+
+
 def half_widths(system: OpenSystem) -> list[float]:
     """How far each lead's continuum reaches."""
     return [float(np.abs(one.spectrum.bands).max(initial=0)) for one in system.reservoirs]
@@ -94,9 +99,7 @@ def first_grids(system: OpenSystem, drive: Survey, duration: float, options: Opt
     center = system.norm + system.broadening
     # The first step roughly follows the center and the narrow bands. What is faster is measured, and seldom matters.
     fastest = [min(center, _FASTEST * unit), *(width for width in half_widths(system) if 2 * width <= WIDE * unit)]
-    drift = float(
-        np.clip((_DRIFT_FROM / (duration * unit)) ** 0.25, _MOST_DRIFT, 1)
-    )  # phases drift as duration · step⁴
+    drift = float(np.clip((_DRIFT_FROM / (duration * unit)) ** 0.25, _MOST_DRIFT, 1))
     step = min(
         _FIRST_ANGLE * drift / max(unit, drive.amplitude, drive.frequency / 3), _FAST_ANGLE / max(*fastest, unit)
     )
@@ -104,9 +107,17 @@ def first_grids(system: OpenSystem, drive: Survey, duration: float, options: Opt
     cutoff = max(reach + unit, min(center, _DEEPEST * unit) + reach / 2)
     if drift < 1:
         cutoff *= _LONG_DEEPER
+    if options.method == "contour":
+        cutoff = UNTHINNED
     return Grids(duration, step, cutoff, max([unit, *half_widths(system)]), _PANEL_SHARE * tolerance).shortened(
         duration, options
     )
+
+
+def contour_columns(system: OpenSystem) -> int:
+    """A guess, before anything is fitted, of the contour's rows and the columns of its Gram matrix."""
+    edges = sum(len(lead.spectrum.edges) for lead in system.reservoirs)
+    return 2 * system.size + _COLUMNS_PER_EDGE * edges + _COLUMNS_PER_PORT * len(system.contacts)
 
 
 def excess(system: OpenSystem, grids: Grids, outputs: int, options: Options) -> str | None:
@@ -116,12 +127,14 @@ def excess(system: OpenSystem, grids: Grids, outputs: int, options: Options) -> 
             f"{grids.steps:,} time steps of {grids.step:.3g}, and the limit is {options.max_steps:,}. Raise max_steps, "
             "or shorten the run"
         )
-    rows = options.states or least_rows(system, grids.mesh)
+    is_contour, amplitudes = options.method == "contour", system.size + len(system.contacts)
+    rows = contour_columns(system) if is_contour else options.states or least_rows(system, grids.mesh)
     if rows > options.max_rows:
         return f"at least {rows:,} rows, and the limit is {options.max_rows:,}. Raise max_rows, or shorten the run"
-    # Two meshes with their working copies, and some ten arrays of a few observables a site at each node.
-    size = 16 * (12 * rows * (system.size + len(system.contacts)) + 30 * outputs * (2 * system.center + 4))
-    size += 1000 * grids.steps
+    # Two meshes, or a few samples of the correlation to each pole, with their working copies. Then some ten arrays of a
+    # few observables a site at each node, and the drive.
+    size = 16 * 12 * rows * amplitudes * (amplitudes if is_contour else 1)
+    size += 16 * 30 * outputs * (2 * system.center + 4) + 1000 * grids.steps
     available = memory_limit(options)
     if size > available:
         return (

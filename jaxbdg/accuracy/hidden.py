@@ -21,6 +21,7 @@ from jaxbdg.drive.signals import INSTANT, Signals
 from jaxbdg.drive.survey import Survey
 from jaxbdg.execution.run import STEP_SAFETY, Run, make_run, richardson, running_max
 from jaxbdg.options import Options
+from jaxbdg.stationary.contour import Contour
 from jaxbdg.stationary.ensemble import Ensemble
 from jaxbdg.stationary.open_system import OpenSystem
 
@@ -51,7 +52,7 @@ class Hidden:
     options: Options
     observe: Callable[[Signals, list[Run]], list[np.ndarray]]
     distance: Callable[[np.ndarray], np.ndarray]
-    ensemble: Callable[[Grids], Ensemble]
+    ensemble: Callable[[Grids], Ensemble | Contour]
 
     def error(self, grids: Grids, times: np.ndarray) -> np.ndarray:
         """What the runs on these grids hide at each time."""

@@ -10,13 +10,14 @@ from jaxtyping import Bool, Float
 
 from jaxbdg.accuracy.estimate import Estimator
 from jaxbdg.accuracy.grids import Grids
+from jaxbdg.accuracy.method import Method
 from jaxbdg.accuracy.refine import Stage
 from jaxbdg.arrays import AnyArray, host_or_jit, known_value, namespace, serial_blas
 from jaxbdg.assembly.problem import Problem
 from jaxbdg.drive.controls import Control, Drive
 from jaxbdg.drive.signals import Signals
-from jaxbdg.execution.executor import Executor
 from jaxbdg.execution.run import Run, make_run, richardson
+from jaxbdg.options import Options
 from jaxbdg.pulses import describe
 from jaxbdg.version import __version__
 
@@ -32,7 +33,7 @@ class PlannedStage(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class Plan:
     problem: Problem
-    executor: Executor
+    method: Method
     times: Float[np.ndarray, " times"]
     end: float
     searched: Mapping[Control, np.ndarray]  # the knots that were found in users' functions
@@ -42,25 +43,30 @@ class Plan:
     calibration: Float[np.ndarray, " times"]  # of that error against the square of the spread between the two runs
 
     @property
+    def options(self) -> Options:
+        return self.method.executor.options
+
+    @property
     def settings(self) -> dict[str, Any]:
         stages = [
             {
                 "until": float(self.times[outputs][-1]),
                 "time_step": float(grids.step),
                 "steps": sum(run.steps for run in runs),
-                "rows": len(runs[0].ensemble.states),
+                "rows": runs[0].ensemble.rows,
                 "cutoff": float(grids.cutoff),
             }
             for outputs, grids, runs in self.stages
         ]
-        options = self.executor.options
+        options = self.options
         return {
             "jaxbdg": __version__,
+            "method": options.method,
             "tolerance": options.tolerance,
             "energy_scale": self.problem.unit,
             "extrapolate": bool(options.extrapolate),
             "precision": options.precision,
-            "poles": [len(fit.poles) for fit in self.executor.fits],
+            "poles": self.method.poles(self.stages[-1].runs[0].ensemble),
             "filling": [[int(level), float(value)] for level, value in (options.filling or {}).items()],
             "interaction": options.interaction and describe(options.interaction),
             "stages": stages,
@@ -75,7 +81,7 @@ class Plan:
         return values, xp.maximum(self.error, xp.minimum(self.calibration * spread**2, spread))
 
     def estimate_error(self, signals: Signals) -> Float[np.ndarray, " times"]:
-        estimator = Estimator(self.problem, signals, self.times, self.executor.options, executor=self.executor)
+        estimator = Estimator(self.problem, signals, self.times, self.options, method=self.method.fresh())
         with serial_blas():
             estimates = [estimator.estimate(stage.grids, stage.outputs) for stage in self.stages]
         # The estimator interpolates around this drive's jumps, and the plan around those it was made for.
@@ -86,7 +92,7 @@ class Plan:
         by_step = zip(*(stage.runs for stage in self.stages))
         runs, layout = [run for same_step in by_step for run in same_step], self.problem.layout(signals.controls)
         with serial_blas():
-            return _extrapolated(self.executor.observe(layout, signals, runs), self.times)
+            return _extrapolated(self.method.executor.observe(layout, signals, runs), self.times)
 
 
 @host_or_jit
@@ -99,7 +105,7 @@ def _extrapolated(found: AnyArray, times: AnyArray) -> tuple[AnyArray, AnyArray]
 def make_plan(estimator: Estimator, stages: list[Stage]) -> Plan:
     planned, calibration = [], []
     for outputs, grids, estimate in stages:
-        ensemble, times = estimator.ensemble(grids), estimator.times[outputs]
+        ensemble, times = estimator.method.ensemble(grids), estimator.times[outputs]
         steps = (2 * grids.step, grids.step) if estimator.options.extrapolate else (grids.step,)
         runs = tuple(make_run(ensemble, step, times, estimator.drive.jumps) for step in steps)
         planned.append(PlannedStage(outputs, grids, runs))
@@ -108,7 +114,7 @@ def make_plan(estimator: Estimator, stages: list[Stage]) -> Plan:
         calibration.append(np.full(len(times), estimate.error[usual].max(initial=0) / spread**2))
     return Plan(
         problem=estimator.problem,
-        executor=estimator.executor,
+        method=estimator.method.fresh(),
         times=estimator.times,
         end=estimator.signals.end,
         searched=estimator.signals.searched,

@@ -9,23 +9,19 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxbdg.accuracy.estimate import Estimate, Estimator
-from jaxbdg.accuracy.grids import Grids, excess
+from jaxbdg.accuracy.grids import Grids, excess, is_stuck
 from jaxbdg.accuracy.hidden import RESOLVED
-from jaxbdg.stationary.ensemble import incomplete
 from jaxbdg.system import checks
 
 _EARLY = 0.4  # of a stage: failures up to here are mended by a shorter stage
 _MOST_WORK = 2e9  # rows times steps: refinement stops here, or at a multiple of the first run if that is more
 _MOST_GROWTH = 64  # that multiple
-_PROGRESS = 0.7  # an error that keeps more than this of its size has not fallen
-_PATIENCE = 3  # refinements in a row, because the error of a thinned mesh is noisy
 _MESH_SHARE, _STEP_SHARE = 0.4, 0.6  # of the tolerance: a grid with a larger error is refined, and aims at this
-_DEEPER = 1.3, 6  # the least and the most by which the cutoff grows: less would be lost in the noise of thinning
 _SMALLER = 0.25, 0.85  # the same for the step: a bolder guess may overshoot, and a timid one needs another round
 _HALF = 0.47, 0.58  # factors that are rounded to a half, which reuses two of the three runs
 _HIDDEN_SHARE = 0.3  # of the step's error: above this, the step is chosen to resolve what it hides
 _HIDDEN_SMALLER = 0.25, 0.7  # and then shrinks by a factor in this range
-_FINEST_MESH, _FINEST_STEP = 4.0**-6, 2.0**-30  # of the first ones: grids beyond these have stopped helping
+_FINEST_MESH, _FINEST_STEP = 1e-7, 2.0**-30  # of the first ones: grids beyond these have stopped helping
 _BRIEF = 1e-3  # of a stage: the length of a further one for t = 0 alone
 
 
@@ -78,6 +74,7 @@ def refine(estimator: Estimator) -> list[Stage]:
 def _finer(estimator: Estimator, attempts: list[Attempt], estimate: Estimate, failing: np.ndarray) -> Grids | str:
     """Grids for the failing times, or what stands in the way."""
     (grids, step, mesh), options, system = attempts[-1], estimator.options, estimator.problem.system
+    method = estimator.method
     last, room = estimator.times[: len(failing)][failing][-1], np.maximum(options.tolerance - estimate.fixed, 0)
     if not np.isfinite(estimate.error).all():
         return "The propagation overflowed. Check the size of the drive"
@@ -86,31 +83,25 @@ def _finer(estimator: Estimator, attempts: list[Attempt], estimate: Estimate, fa
     coarse_mesh = (failing & (estimate.mesh > _MESH_SHARE * room)).any() and not options.states
     coarse_step = (failing & (estimate.step > _STEP_SHARE * room)).any()
 
-    own, check = estimator.ensemble(grids), estimator.ensemble(grids, checking=True)
-    if not options.states and check.defect > max(_PROGRESS * own.defect, options.tolerance):
+    if obstacle := method.obstacle(grids):
         coarse_mesh = False
-        if step < own.defect or options.time_step:
-            return incomplete(own)
+        if step < mesh or options.time_step:
+            return obstacle
     # A smaller step shows more of the mesh's error, so only attempts with the same step can tell of progress.
-    mesh_errors = [one.mesh for one in attempts if one.grids.step == grids.step]
-    if coarse_mesh and _is_stuck(mesh_errors):
+    mesh_errors = [one.mesh / (_MESH_SHARE * options.tolerance) for one in attempts if one.grids.step == grids.step]
+    if coarse_mesh and is_stuck(mesh_errors):
         return "A finer energy mesh does not lower it. Raise tolerance, or widen the narrowest resonance"
     # Until the step follows the phase of the fastest state through the whole run, an error may stay as it is.
     step_errors = {one.grids.step: one.step for one in attempts if one.grids.step**2 * system.fastest**3 * last < 1}
-    if coarse_step and _is_stuck(list(step_errors.values())):
+    if coarse_step and is_stuck(list(step_errors.values())):
         return (
             "A smaller time step does not lower it, so the drive is rough on every scale near that time. Smooth "
             "the pulse, or move the output time away from its jump"
         )
 
-    finer = grids
-    may_deepen = grids.is_thinned and not options.cutoff
-    deeper = float(np.clip((mesh / (_MESH_SHARE * options.tolerance)) ** (2 / 3), *_DEEPER)) if may_deepen else 1
-    if coarse_mesh and may_deepen and not _is_stuck(mesh_errors, patience=1):  # thinning is the likeliest cause
-        finer = replace(finer, cutoff=deeper * grids.cutoff)
-        coarse_step &= step > 2 * mesh  # its noise shows in the estimate of the step too
-    elif coarse_mesh:
-        finer = finer.finer_mesh(deeper)
+    finer = method.finer(grids, mesh_errors) if coarse_mesh else grids
+    if finer.tolerance == grids.tolerance and finer.cutoff > grids.cutoff:
+        coarse_step &= step > 2 * mesh  # the noise of thinning shows in the estimate of the step too
     if coarse_step and not options.time_step:
         is_hidden = (failing & (estimate.hidden > _HIDDEN_SHARE * estimate.step)).any()
         finer = replace(finer, step=_smaller_step(estimator, attempts, is_hidden))
@@ -122,7 +113,7 @@ def _finer(estimator: Estimator, attempts: list[Attempt], estimate: Estimate, fa
         finer = finer.shortened(last or _BRIEF * grids.duration, options)
     if too_much := excess(system, finer, len(failing), options):
         return f"Finer grids would take {too_much}"
-    work, first = (one.steps * len(estimator.ensemble(one).states) for one in (grids, estimator.first))
+    work, first = (one.steps * method.ensemble(one).rows for one in (grids, estimator.first))
     if work * finer.duration / grids.duration > max(_MOST_WORK, _MOST_GROWTH * first):
         return "Finer grids would take very long. Raise tolerance, or set time_step and cutoff"
     return finer
@@ -138,7 +129,3 @@ def _smaller_step(estimator: Estimator, attempts: list[Attempt], is_hidden: bool
             factor, float(np.clip(RESOLVED / (grids.step * estimator.problem.system.fastest), *_HIDDEN_SMALLER))
         )
     return grids.step * (0.5 if _HALF[0] < factor < _HALF[1] else float(np.clip(factor, *_SMALLER)))
-
-
-def _is_stuck(errors: list[float], patience: int = _PATIENCE) -> bool:
-    return len(errors) > patience and min(errors[-patience:]) > _PROGRESS * errors[-patience - 1]

@@ -66,8 +66,8 @@ def green_functions(
     size = _COPIES * 16 * (2 * len(chosen) * len(request.times)) ** 2
     if size > memory_limit(request.options):
         raise ValueError(f"times and sites would take about {size / 1e9:.3g} GB. Ask for fewer, or raise max_memory.")
-    request = request._replace(options=replace(request.options, cutoff=UNTHINNED))
+    request = request._replace(options=replace(request.options, method="states", cutoff=UNTHINNED))
     with serial_blas():
-        problem, signals, _ = start(request)
-        values, error = correlations(problem, signals, request.times, request.options, chosen)
+        problem, signals, options, _ = start(request)
+        values, error = correlations(problem, signals, request.times, options, chosen)
     return GreenFunctions(request.times, chosen, 1j * values[:, :, 0], -1j * values[:, :, 1], error)

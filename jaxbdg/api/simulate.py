@@ -49,6 +49,7 @@ def simulate(
     pairing: Pairing | None = None,
     terms: Terms | None = None,
     tolerance: float = Options.tolerance,
+    method: Literal["auto", "contour", "states"] = "auto",
     filling: Mapping[int, float] | None = None,
     operators: Mapping[str, ArrayLike] | None = None,
     occupations: bool = False,
@@ -82,6 +83,9 @@ def simulate(
         terms: [(matrix, pulse)], Hermitian matrices that are added to the hamiltonian, each times its pulse.
         tolerance: the largest absolute error of densities, of pair amplitudes, and of currents in units of the
             junction's largest gap. An `AccuracyWarning` tells if it could not be met.
+        method: "contour" propagates a few rows at complex energies, at a cost linear in the length of the run. "states"
+            propagates scattering states, which suits large centers and is needed for an interaction. "auto" takes
+            the cheaper one that applies.
         filling: {index: occupation} at t = 0, for levels of `bound_states(junction)`. The others are thermal.
         operators: {name: matrix} of further one-body observables. A stack of matrices gives an array.
         occupations: whether to follow the occupation of each bound state too.
@@ -136,6 +140,7 @@ def prepare(
     pairing: Pairing | None = None,
     terms: Terms | None = None,
     tolerance: float = Options.tolerance,
+    method: Literal["auto", "contour", "states"] = "auto",
     filling: Mapping[int, float] | None = None,
     operators: Mapping[str, ArrayLike] | None = None,
     occupations: bool = False,
@@ -182,8 +187,8 @@ def _plan_for_derivatives(request: Request) -> tuple[Plan, bool]:
 def _solve(request: Request) -> tuple[Plan, np.ndarray]:
     """The plan, and the observables that were found on the way to it."""
     with serial_blas():
-        problem, signals, checkpoint = start(request)
-        estimator = Estimator(problem, signals, request.times, request.options, checkpoint)
+        problem, signals, options, checkpoint = start(request)
+        estimator = Estimator(problem, signals, request.times, options, checkpoint)
         stages = refine(estimator)
         if checkpoint is not None:
             checkpoint.save()

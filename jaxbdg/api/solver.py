@@ -58,7 +58,7 @@ class Solver:
         values, error = plan.evaluate(drive)
         if (known := known_value(error)) is not None:
             worst = np.where(plan.exempt, 0, known - plan.error).max()
-            if not worst <= _OUT_OF_RANGE * plan.executor.options.tolerance:
+            if not worst <= _OUT_OF_RANGE * plan.options.tolerance:
                 checks.warn(
                     f"This drive is outside the range that the solver was prepared for: its error may reach "
                     f"{known.max():.0e}. Call prepare with it, or check with solver.estimate_error."

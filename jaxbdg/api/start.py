@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxbdg.accuracy.choice import with_method
 from jaxbdg.accuracy.grids import excess, first_grids
 from jaxbdg.api.arguments import Request
 from jaxbdg.arrays import is_staging
@@ -29,6 +30,7 @@ _SHORTEST, _LONGEST = 1e-4, 1e6  # runs, in the junction's own times: beyond the
 class Start(NamedTuple):
     problem: Problem
     signals: Signals
+    options: Options  # with the method that was chosen
     checkpoint: Checkpoint | None
 
 
@@ -40,13 +42,15 @@ def start(request: Request) -> Start:
         fingerprint = _fingerprint(junction, times, signals, operators, options)
         checkpoint = Checkpoint(options.checkpoint, fingerprint, options.checkpoint_interval, Team(options.devices))
     system = OpenSystem(to_nambu(junction))
-    grids = first_grids(system, survey(signals, system.nambu.unit, options.tolerance), signals.end, options)
+    surveyed = survey(signals, system.nambu.unit, options.tolerance)
+    options = with_method(options, system, surveyed, signals.end, len(times))
+    grids = first_grids(system, surveyed, signals.end, options)
     doubt = _doubt_of_units(system, float(times[-1]))
     if too_much := excess(system, grids, len(times), options):
         raise ValueError(f"This run would take {too_much}. {doubt}".strip())
     if doubt:
         checks.warn(doubt)
-    return Start(initial_problem(junction, system, operators, options), signals, checkpoint)
+    return Start(initial_problem(junction, system, operators, options), signals, options, checkpoint)
 
 
 def _doubt_of_units(system: OpenSystem, end: float) -> str:

@@ -32,6 +32,7 @@ class Layout:
         operators: dict[str, np.ndarray],
         probed: States | None = None,
         feedback: Any = None,
+        keeps_dense: bool = False,
     ) -> None:
         self.system, self.levels = system, 0 if probed is None else len(probed)
         nambu, contacts = system.nambu, len(system.contacts)
@@ -43,7 +44,8 @@ class Layout:
         self.at_rest = Factors(self.columns.at_rest, feedback and feedback.at_rest(driven.fields))
 
         touched, touch = np.unique(contact.column, return_inverse=True)
-        self.place, slabs, slab_size, width = self._arrange(hamiltonian.row, hamiltonian.column)
+        is_dense = keeps_dense or system.center <= LARGEST_DENSE
+        self.place, slabs, slab_size, width = self._arrange(hamiltonian.row, hamiltonian.column, is_dense)
         self.size = slabs * slab_size
         probes = None
         if probed is not None and self.levels:
@@ -65,12 +67,12 @@ class Layout:
             np.concatenate([self.place, self.size + np.arange(self.levels + 2 * contacts)])
         )
         feedback = feedback and eqx.tree_at(lambda one: one.seen, feedback, self.targets.undriven)
-        self.engine = Engine(center, readout, feedback, self.at_rest.fields, is_dense=system.center <= LARGEST_DENSE)
+        self.engine = Engine(center, readout, feedback, self.at_rest.fields, is_dense)
 
-    def _arrange(self, rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, int, int, int]:
+    def _arrange(self, rows: np.ndarray, columns: np.ndarray, is_dense: bool) -> tuple[np.ndarray, int, int, int]:
         """Where each orbital is stored, and the number, size and reach of the slabs of the solve."""
         size = self.system.center
-        if size > LARGEST_DENSE:
+        if not is_dense:
             pattern = self.system.pattern[:size, :size].copy()
             pattern[rows, columns] = True
             order, width = band_order(pattern)
@@ -111,15 +113,18 @@ class Layout:
                     sums[1] = readout.plain_sum(amplitudes[:, :bound], ensemble.filling * factor[:bound])
         return found[0], found[1]
 
-    def stepping(self, ensemble: Ensemble, half_step: float, kernel: Kernel) -> tuple[Stepping, np.ndarray]:
-        """Also returns the total and the bound moments at rest."""
-        at_rest, offset = self.moments(ensemble, half_step)
+    def stepping(
+        self, ensemble: Ensemble, half_step: float, kernel: Kernel, at_rest: np.ndarray, offset: np.ndarray
+    ) -> Stepping:
+        """From the moments at rest, and what has to be added to those of the midpoints."""
         filling = np.pad(ensemble.filling, [(0, 0), (0, ensemble.tracked - len(ensemble.share))])
         observables = self.engine.readout.observables(at_rest, self.at_rest)[0]
-        return Stepping(np.array(half_step), kernel.instant, kernel.echo, filling, offset, observables), at_rest
+        offset = np.broadcast_to(offset, (len(kernel.echo), *at_rest.shape))
+        return Stepping(np.array(half_step), kernel.instant, kernel.echo, filling, offset, observables)
 
-    def seeds(self, ensemble: Ensemble, half_step: float, first: int, count: int) -> Seeds:
-        """So many rows from `first` on, filled up with empty ones."""
+    def seeds(self, ensemble: Ensemble, half_step: float, count: int, tile: int) -> Seeds:
+        """One tile of so many rows, filled up with empty ones."""
+        first = tile * count
         rows, system = slice(first, first + count), self.system
         states = ensemble.states[rows]
 

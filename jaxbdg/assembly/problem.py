@@ -1,18 +1,17 @@
 """A junction at t = 0, with all that the runs on it share."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from jaxbdg.arrays import dagger, round_up
 from jaxbdg.assembly.layout import Layout
 from jaxbdg.drive.controls import Control
 from jaxbdg.stationary.bound import find_bound
 from jaxbdg.stationary.ensemble import Ensemble, bound_weights, ensemble
+from jaxbdg.stationary.lead_fits import fit_within, with_end_states
 from jaxbdg.stationary.mesh import EnergyMesh
 from jaxbdg.stationary.open_system import OpenSystem
-from jaxbdg.stationary.poles import Poles, fit_poles
+from jaxbdg.stationary.poles import Poles, rung
 from jaxbdg.stationary.quadrature import Stretch
 
 
@@ -24,17 +23,23 @@ class Problem:
         operators: dict[str, np.ndarray] | None = None,
         occupations: bool = False,
         feedback: Any = None,
+        keeps_dense: bool = False,
     ) -> None:
         self.system, self.unit = system, system.nambu.unit
         self.bound = find_bound(system)
         self._weights = bound_weights(system, self.bound, filling)
-        self._extras = operators or {}, self.bound.mirrored if occupations else None, feedback
+        self._extras = operators or {}, self.bound.mirrored if occupations else None, feedback, keeps_dense
         self._layouts: dict[tuple[Control, ...], Layout] = {}
 
     def layout(self, controls: tuple[Control, ...] = ()) -> Layout:
         if controls not in self._layouts:
             self._layouts[controls] = Layout(self.system, controls, *self._extras)
         return self._layouts[controls]
+
+    @property
+    def levels(self) -> Ensemble:
+        """The bound states alone."""
+        return Ensemble(self.bound.states, self._weights, self.bound.share, defect=0.0)
 
     def ensemble(self, mesh: EnergyMesh) -> Ensemble:
         return ensemble(self.system, self.bound, self._weights, mesh)
@@ -47,17 +52,6 @@ class Problem:
 
     def fit_leads(self, duration: float, reach: float, target: float) -> list[Poles]:
         """Each lead's poles, padded to a number that recurs, and followed by its end states."""
-        fits = []
-        for reservoir in self.system.reservoirs:
-            fit, ends = fit_poles(reservoir, duration, reach, target), reservoir.end_couplings
-            spare = _rung(len(fit.poles)) - len(fit.poles)
-            poles = np.concatenate([fit.poles, np.full(spare, -1j * reach), reservoir.end_energies])
-            absorb = np.vstack([np.pad(fit.absorb, ((0, spare), (0, 0))), dagger(ends)])
-            emit = np.hstack([np.pad(fit.emit, ((0, 0), (0, spare))), ends])
-            fits.append(replace(fit, poles=poles, absorb=absorb, emit=emit))
-        return fits
-
-
-def _rung(count: int) -> int:
-    """The next of 8, 16, 24, 32, 48, 64, 96, ... Closer rungs would waste less work, and need more compilations."""
-    return round_up(count or 1, max(8, 2 ** (max(count - 1, 1).bit_length() - 2)))
+        leads = self.system.reservoirs
+        fits = [fit_within(lead, duration, reach, target) for lead in leads]
+        return [with_end_states(fit.padded(rung(len(fit.poles))), lead) for fit, lead in zip(fits, leads)]

@@ -27,7 +27,7 @@ def initial_problem(
     if options.interaction is not None:
         feedback = make_feedback(options.interaction, junction, system.nambu)
         system = _with_center(system, self_consistent(junction, system, feedback, options))
-    return Problem(system, options.filling, operators, options.occupations, feedback)
+    return Problem(system, options.filling, operators, options.occupations, feedback, options.method == "contour")
 
 
 def _with_center(system: OpenSystem, junction: Junction) -> OpenSystem:

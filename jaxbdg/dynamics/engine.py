@@ -29,7 +29,7 @@ class Stepping(NamedTuple):
     instant: Complex[AnyArray, "M M"]  # κ_0
     echo: Complex[AnyArray, "steps M M"]  # κ_1, κ_2, ...: what the contacts in one step add to the next fields
     filling: Float[AnyArray, "2 tracked"]  # of the leading rows, among which are the bound states, and their partners
-    offset: Complex[AnyArray, "2 pairs"]  # added to the total and the bound moments
+    offset: Complex[AnyArray, "steps 2 pairs"]  # added to the total and the bound moments, in each step of a block
     at_rest: Complex[AnyArray, " observables"]
 
 

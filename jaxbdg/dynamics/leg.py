@@ -6,6 +6,7 @@ import jax
 from jaxtyping import Array
 
 from jaxbdg.dynamics.blocks import block_matrices, over_steps
+from jaxbdg.dynamics.contour import ComplexRows
 from jaxbdg.dynamics.engine import Engine, Leg, Stepping
 from jaxbdg.dynamics.memory import Memory
 from jaxbdg.dynamics.packed import real_form
@@ -27,7 +28,7 @@ def build(engine: Engine, stepping: Stepping, leg: Leg) -> tuple[Products | Step
         steps = over_steps(lambda one: engine.center.cayley(one, stepping.half_step, stepping.instant), leg.table)
         return Stepwise(engine, stepping, leg, steps, tracked), None
     matrices, amplitudes = block_matrices(engine, stepping, leg.table)
-    return Products(real_form(matrices), leg.wanted.any(axis=1), tracked), amplitudes
+    return Products(real_form(matrices), leg.wanted.any(axis=1), len(stepping.echo), tracked), amplitudes
 
 
 @_full_precision
@@ -35,6 +36,8 @@ def advance(
     built: Products | Stepwise, memory: Memory, rows: Rows, carry: Carry, sharded: bool = False
 ) -> tuple[Carry, Any]:
     """The carry after the leg, and sums over these rows. With `sharded`, other devices hold further rows."""
+    if isinstance(rows, ComplexRows):
+        return rows.advance(built, memory, carry)
     return built.advance(memory, rows, carry, sharded)
 
 

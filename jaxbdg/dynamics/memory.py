@@ -25,6 +25,10 @@ class Modes(NamedTuple):
 class Memory(NamedTuple):
     leads: tuple[Modes, ...]
 
+    @property
+    def size(self) -> int:
+        return sum(len(lead.decay) for lead in self.leads)
+
     def recall(self, modes: tuple[Batch, ...], incoming: Float[Array, "steps M 2 rows"]) -> Array:
         """The history: the field in each step of a block that is due to the incoming wave and to earlier blocks."""
         steps, _, *shape = incoming.shape

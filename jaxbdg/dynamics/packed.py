@@ -25,6 +25,10 @@ def unpack(batch: Float[Array, "... 2 rows"]) -> Complex[Array, "... rows"]:
     return jax.lax.complex(batch[..., 0, :], batch[..., 1, :])
 
 
+def adjoint(batch: Float[Array, "m 2 n"]) -> Float[Array, "n 2 m"]:
+    return batch.T * jnp.array([1, -1], batch.dtype).reshape(1, 2, 1)
+
+
 def real_form(matrix: Complex[AnyArray, "m n"]) -> Float[AnyArray, "m 2 n 2"]:
     return namespace(matrix).stack([pack(matrix), pack(1j * matrix)], axis=-1)
 

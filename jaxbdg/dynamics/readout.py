@@ -1,5 +1,7 @@
 """Part three: the observables of many steps at once, from their amplitudes on the basis and the sums over the rows."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex
@@ -20,16 +22,18 @@ def read_blocks(
 ) -> Array:
     def read_block(block: tuple[Array, Array, Sums]) -> Array:
         table, amplitudes, sums = block
-        view = sums.view()
-        return jax.vmap(lambda drive, one: observe(engine, stepping, Factors(drive), one, view))(table, amplitudes)
+        read_step = functools.partial(observe, engine, stepping, sums.view())
+        return jax.vmap(read_step)(Factors(table), amplitudes, stepping.offset)
 
     return map_needed(read_block, leg.wanted.any(axis=1), (leg.table, amplitudes, sums))
 
 
-def observe(engine: Engine, stepping: Stepping, factors: Factors, amplitudes: Amplitudes, view: View) -> Array:
+def observe(
+    engine: Engine, stepping: Stepping, view: View, factors: Factors, amplitudes: Amplitudes, offset: Array
+) -> Array:
     """The share of the rows in view of the total and the bound observables, or else their recorded amplitudes."""
     readout, amplitudes = engine.readout, engine.center.gauge_probes(factors, amplitudes)
     if engine.recorded is not None:
         return view.track(amplitudes[engine.recorded])
     moments = jnp.stack([readout.total(amplitudes, view), readout.bound(amplitudes, view, stepping.filling)])
-    return readout.observables(moments + view.first * stepping.offset, factors)
+    return readout.observables(moments + view.first * offset, factors)

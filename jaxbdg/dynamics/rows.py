@@ -27,6 +27,19 @@ class Seeds(NamedTuple):
     fields: tuple[Complex[AnyArray, "m rows"], ...]
     ends: tuple[Complex[AnyArray, "ends rows"], ...]
 
+    def start(self, fits: Sequence[Poles], steps: int, fields: AnyArray | None) -> tuple["Rows", "Carry"]:
+        """For blocks of so many steps. On the host this runs in NumPy, which spares a compilation."""
+        xp = namespace(self)
+        modes, sources = [], [self.center[:0]]
+        for fit, contact, field, ends in zip(fits, self.contacts, self.fields, self.ends):
+            fitted = len(fit.poles) - len(ends)
+            driven = fit.absorb[:fitted] @ contact / (self.energies[None] - fit.poles[:fitted, None])
+            modes.append(xp.concatenate([driven, ends]))
+            sources.append(field - fit.constant @ contact - fit.emit @ modes[-1])
+        turns = xp.exp(-2j * xp.outer(xp.arange(steps + 1), xp.arctan(self.angles)))
+        rows = Rows(self.position, self.weights, pack(turns[:-1] / (1 + 1j * self.angles[None])), pack(turns[-1:]))
+        return rows, Carry(pack(self.center), tuple(map(pack, modes)), pack(xp.concatenate(sources)), fields)
+
 
 class Carry(NamedTuple):
     center: Batch
@@ -72,17 +85,3 @@ class Rows(NamedTuple):
             return values
         places = jnp.arange(tracked) - self.position[0]
         return values.at[..., places].get(mode="fill", fill_value=0, wrap_negative_indices=False)
-
-
-def start(seeds: Seeds, fits: Sequence[Poles], steps: int, fields: AnyArray | None) -> tuple[Rows, Carry]:
-    """For blocks of so many steps. On the host this runs in NumPy, which spares a compilation."""
-    xp = namespace(seeds)
-    modes, sources = [], [seeds.center[:0]]
-    for fit, contact, field, ends in zip(fits, seeds.contacts, seeds.fields, seeds.ends):
-        fitted = len(fit.poles) - len(ends)
-        driven = fit.absorb[:fitted] @ contact / (seeds.energies[None] - fit.poles[:fitted, None])
-        modes.append(xp.concatenate([driven, ends]))
-        sources.append(field - fit.constant @ contact - fit.emit @ modes[-1])
-    turns = xp.exp(-2j * xp.outer(xp.arange(steps + 1), xp.arctan(seeds.angles)))
-    rows = Rows(seeds.position, seeds.weights, pack(turns[:-1] / (1 + 1j * seeds.angles[None])), pack(turns[-1:]))
-    return rows, Carry(pack(seeds.center), tuple(map(pack, modes)), pack(xp.concatenate(sources)), fields)

@@ -25,6 +25,7 @@ class Products(eqx.Module):
 
     matrices: Float[Array, "blocks inputs 2 inputs 2"]
     wanted: Bool[Array, " blocks"]
+    steps: int = eqx.field(static=True)  # in a block
     tracked: int | None = eqx.field(static=True)
 
     def advance(self, memory: Memory, rows: Rows, carry: Carry, sharded: bool) -> tuple[Carry, Sums]:

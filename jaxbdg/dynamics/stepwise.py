@@ -52,6 +52,7 @@ class Stepwise(eqx.Module):
         self, view: View, sharded: bool, inputs: Vectors, fields: Any, own: tuple[Leg, Cayley | None]
     ) -> tuple[Midpoint, Any, Array]:
         engine, stepping, ((drive, is_wanted), factorised) = self.engine, self.stepping, own
+        offset = stepping.offset[0]  # real rows have the same in every step
 
         def solve(factors: Factors) -> Midpoint:
             cayley = factorised or engine.center.cayley(factors, stepping.half_step, stepping.instant)
@@ -62,11 +63,11 @@ class Stepwise(eqx.Module):
             def improve(fields: Array, _: None) -> tuple[Array, None]:
                 factors = Factors(drive, fields)
                 moments = engine.readout.total(solve(factors).amplitudes, view)
-                values = engine.readout.observables(moments[None] + view.first * stepping.offset[:1], factors)[0]
+                values = engine.readout.observables(moments[None] + view.first * offset[:1], factors)[0]
                 return feedback(jax.lax.psum(values, ROWS) if sharded else values, stepping.at_rest), None
 
             fields = jax.lax.scan(improve, fields, length=_ITERATIONS)[0]
         factors = Factors(drive, fields)
         midpoint = solve(factors)
-        read = functools.partial(observe, engine, stepping, factors, midpoint.amplitudes, view)
+        read = functools.partial(observe, engine, stepping, view, factors, midpoint.amplitudes, offset)
         return midpoint, fields, when(is_wanted, read, zeros_like_result(read))

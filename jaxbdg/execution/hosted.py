@@ -12,7 +12,6 @@ import numpy as np
 
 from jaxbdg.arrays import in_precision
 from jaxbdg.dynamics.engine import Leg
-from jaxbdg.dynamics.rows import start
 from jaxbdg.execution.checkpoint import Checkpoint
 from jaxbdg.execution.programs import by_rows, programs
 from jaxbdg.execution.progress import Progress
@@ -38,7 +37,7 @@ def _share(
     work: Work, job: Job, tiles: range, share: np.ndarray, progress: Progress, checkpoint: Checkpoint | None
 ) -> np.ndarray:
     team, table, done = work.team, work.table[job.steps], 0
-    started = [start(job.seeds(k), work.fits, work.tiling.block, work.engine.fields_at_rest) for k in tiles]
+    started = [job.seeds(k).start(work.fits, work.tiling.block, work.engine.fields_at_rest) for k in tiles]
     rows, carries = map(list, zip(*in_precision(started, work.precision)))
     if checkpoint is not None:
         inputs = work.engine, job.stepping, job.memory, rows, carries, table, job.wanted

@@ -21,7 +21,9 @@ _QUICK_TO_COMPILE = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_cod
 def by_rows(rows: Rows, carry: Carry) -> tuple[Rows, Carry]:
     """How each array is sharded."""
     rows, carry = jax.tree.map(lambda one: PartitionSpec(*[None] * (one.ndim - 1), ROWS), (rows, carry))
-    return rows, carry._replace(fields=None if carry.fields is None else PartitionSpec())
+    if isinstance(carry, Carry) and carry.fields is not None:
+        carry = carry._replace(fields=PartitionSpec())
+    return rows, carry
 
 
 def advance_on(

@@ -2,25 +2,28 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Generic, TypeVar
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from jaxbdg.arrays import AnyArray, is_traced
 from jaxbdg.drive.signals import INSTANT
+from jaxbdg.stationary.contour import Contour
 from jaxbdg.stationary.ensemble import Ensemble
 from jaxbdg.stationary.reservoir import lagrange_weights
 
+Rowset = TypeVar("Rowset", bound=Ensemble | Contour)  # what a method propagates
 _ORDER = 4
 # Once the extrapolation has converged, its error is 1/15 of its change. Before, it can be as large as the change.
 STEP_SAFETY = 0.5
 
 
 @dataclass(frozen=True, eq=False)
-class Run:
+class Run(Generic[Rowset]):
     """Node 0 is the state at t = 0, and node k the middle of step k."""
 
-    ensemble: Ensemble
+    ensemble: Rowset
     step: float
     nodes: Int[np.ndarray, " nodes"]  # those that are needed, ascending from 0
     places: Int[np.ndarray, "times 4"]  # in `nodes`
@@ -45,7 +48,7 @@ def joint_stencils(runs: Sequence[Run]) -> tuple[np.ndarray, np.ndarray]:
     return np.concatenate(places), np.concatenate([run.weights for run in runs])
 
 
-def make_run(ensemble: Ensemble, step: float, times: np.ndarray, jumps: np.ndarray) -> Run:
+def make_run(ensemble: Rowset, step: float, times: np.ndarray, jumps: np.ndarray) -> Run[Rowset]:
     """Each time takes the nearest nodes that no jump of the drive separates from it, if there are enough."""
     latest = np.maximum(np.searchsorted(jumps, times * (1 - 10 * INSTANT)) - 1, 0)
     lowest = np.where(latest > 0, np.ceil(jumps[latest] / step - 1e-3) + 1, 0)

@@ -74,7 +74,53 @@ class _Footprint(NamedTuple):
         return _COMPLEX * rows * (self.poles + self.inputs)
 
 
-def choose_tiling(
+class _Room(NamedTuple):
+    """What one pulse has of the devices."""
+
+    platform: _Platform
+    memory: float  # of one device, in all
+    share: float  # of it, for each of the rows, the matrices and reverse mode
+    pulses: int  # on one device
+    devices: int  # that share the rows
+    shards_pulses: bool
+
+    def blocks(self, size: _Footprint) -> int:
+        """In a leg."""
+        return int(np.clip(self.share // size.of_block(), 1, self.platform.leg // size.block))
+
+    def kept_legs(self, each: int) -> float:
+        return min(self.share, self.platform.kept_bytes) / each
+
+    def check(self, rows: int, each: int, remedy: str) -> None:
+        if (needed := rows * each * self.pulses) > self.memory:
+            raise ValueError(
+                f"{rows:,} rows at a time take about {needed / 1e9:.3g} GB, and the device has "
+                f"{self.memory / 1e9:.3g} GB. {remedy}"
+            )
+
+
+def _room(team: Team, mapped: Sequence[int] | None) -> _Room:
+    platform, memory = _CPU if team.device.platform == "cpu" else _ACCELERATOR, device_memory(team.device)
+    innermost, pulses, devices = (mapped or [1])[0], math.prod(mapped or []), team.size
+    shards_pulses = devices > 1 and not team.spans_processes and innermost % devices == 0
+    if shards_pulses:
+        pulses, devices = pulses // devices, 1
+    return _Room(platform, memory, _MEMORY_SHARE * memory / max(pulses, 1), pulses, devices, shards_pulses)
+
+
+def tile_complex_rows(engine: Engine, poles: int, rows: int, team: Team, mapped: Sequence[int] | None) -> Tiling:
+    """They form one tile with the columns of their Gram matrices.
+
+    The block sets what becomes of the fits' small errors, so it depends on the junction alone.
+    """
+    import os
+    room, size = _room(team, mapped), _Footprint(engine, poles, int(os.environ.get("BLOCK",0)) or min(_BLOCKS, key=lambda one: _cost(engine, one)))
+    blocks, columns = room.blocks(size), rows + poles + engine.center.inputs(0) + 2 * size.inputs
+    room.check(columns, size.of_row(blocks), "Map over fewer pulses at once, or give method='states'.")
+    return Tiling(size.block, blocks * size.block, rows, 1, room.kept_legs(size.kept(blocks, columns)), room.shards_pulses)
+
+
+def tile_real_rows(
     engine: Engine,
     poles: int,
     rows: Sequence[int],
@@ -83,24 +129,16 @@ def choose_tiling(
     given: int | None,
     mapped: Sequence[int] | None,
 ) -> Tiling:
-    """For runs of these rows and steps, with `given` rows to a device if the user has chosen.
-
-    `mapped` holds the sizes of the maps around a traced call, and is None if the host calls the legs.
-    """
-    platform, memory = _CPU if team.device.platform == "cpu" else _ACCELERATOR, device_memory(team.device)
-    innermost, pulses, devices = (mapped or [1])[0], math.prod(mapped or []), team.size
-    shards_pulses = devices > 1 and not team.spans_processes and innermost % devices == 0
-    if shards_pulses:
-        pulses, devices = pulses // devices, 1
-    room = _MEMORY_SHARE * memory / max(pulses, 1)
-
+    """For runs of these rows and steps, with `given` rows to a device if the user has chosen."""
+    room = _room(team, mapped)
+    platform, devices = room.platform, room.devices
     footprints = [_Footprint(engine, poles, block) for block in _BLOCKS]
-    affordable = [one for one in footprints if one.of_block() <= room] or footprints[:1]
+    affordable = [one for one in footprints if one.of_block() <= room.share] or footprints[:1]
     size = min(affordable, key=lambda one: _cost(engine, one.block))
-    blocks = int(np.clip(room // size.of_block(), 1, platform.leg // size.block))
+    blocks = room.blocks(size)
 
     each = -(-np.array(rows) // devices)
-    fitting = max(int(min(room, platform.working_bytes) // size.of_row(blocks)) // _ROW_MULTIPLE, 1) * _ROW_MULTIPLE
+    fitting = max(int(min(room.share, platform.working_bytes) // size.of_row(blocks)) // _ROW_MULTIPLE, 1) * _ROW_MULTIPLE
     if engine.feedback is not None:  # self-consistent fields need all rows at once
         tile = round_up(max(int(each.max()), 1), platform.tile)
     elif given or mapped is None:
@@ -109,14 +147,11 @@ def choose_tiling(
         tiles = np.arange(_ROW_MULTIPLE, min(fitting, each.max() + _ROW_MULTIPLE) + 1, _ROW_MULTIPLE)
         overhead = platform.launch_rows + _ROWS_PER_COLUMN * size.inputs * engine.is_dense
         tile = int(tiles[np.argmin((np.ceil(each / tiles[:, None]) @ steps) * (tiles + overhead))])
-    if (needed := tile * size.of_row(blocks) * pulses) > memory:
-        raise ValueError(
-            f"{tile:,} rows at a time take about {needed / 1e9:.3g} GB, and the device has {memory / 1e9:.3g} GB. Give "
-            "a smaller chunk, map over fewer pulses at once or, with an interaction, use more devices."
-        )
+    remedy = "Give a smaller chunk, map over fewer pulses at once or, with an interaction, use more devices."
+    room.check(tile, size.of_row(blocks), remedy)
     chunk = 1 if given or engine.recorded is not None else max(fitting // tile, 1)
-    kept_legs = min(room, platform.kept_bytes) / size.kept(blocks, tile)
-    return Tiling(size.block, blocks * size.block, tile * devices, chunk, kept_legs, shards_pulses)
+    kept_legs = room.kept_legs(size.kept(blocks, tile))
+    return Tiling(size.block, blocks * size.block, tile * devices, chunk, kept_legs, room.shards_pulses)
 
 
 def _cost(engine: Engine, block: int) -> float:

@@ -19,7 +19,7 @@ from jaxbdg.dynamics.engine import Engine, Leg, Stepping
 from jaxbdg.dynamics.leg import build, read
 from jaxbdg.dynamics.memory import Memory
 from jaxbdg.dynamics.platforms import when, zeros_like_result
-from jaxbdg.dynamics.rows import Carry, Rows, Seeds, start
+from jaxbdg.dynamics.rows import Carry, Rows, Seeds
 from jaxbdg.dynamics.scan import KEPT
 from jaxbdg.execution.mapped import shard_mapped_axis
 from jaxbdg.execution.programs import advance_on
@@ -101,7 +101,7 @@ def _scan(
 
     @jax.jit
     def start_tile(tile: AnyArray) -> tuple[Rows, Carry]:
-        started = start(_picked(stacks.seeds, tile), fits, table.shape[2], engine.fields_at_rest)
+        started = _picked(stacks.seeds, tile).start(fits, table.shape[2], engine.fields_at_rest)
         return in_precision(started, form.precision)
 
     @functools.partial(jax.checkpoint, prevent_cse=False, policy=jax.checkpoint_policies.save_only_these_names(KEPT))

@@ -25,6 +25,10 @@ class Ensemble:
     worst: int = 0  # the site on which they miss it most
 
     @property
+    def rows(self) -> int:
+        return len(self.states)
+
+    @property
     def filling(self) -> Float[np.ndarray, "2 bound"]:
         """The occupations of the bound states and of their partners."""
         return (self.share + np.outer([1, -1], self.weights[: len(self.share)])) / 2

@@ -1,82 +1,112 @@
-"""A lead's self-energy as a sum of poles, which turns its memory into a carry of fixed size.
+"""Sums of poles, fitted to a matrix function that is analytic above the real axis.
 
-Σ(E) ≈ constant + emit · diag(1 / (E - poles)) · absorb. The fit is made a distance 1/duration above the real axis,
-because a run of that duration sees no finer detail. It holds for every time step: Crank-Nicolson only maps E.
+The fit is made a distance 1/duration above the axis, because a run of that duration sees no finer detail. It holds for
+every time step: Crank-Nicolson only maps the energy.
 
 The poles come from the weighted Loewner matrix of the samples. Unlike a scalar AAA fit, that gives residues of rank
-one and takes weights, and so needs far fewer poles, to which the cost of a step is proportional.
+one and takes weights, and so needs far fewer poles.
 """
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
 import jax
 import numpy as np
 import scipy
-from jaxtyping import Complex
+from jaxtyping import Complex, Float
 
-from jaxbdg.arrays import dagger
-from jaxbdg.stationary.reservoir import Reservoir
-from jaxbdg.system.nambu import WideLead
+from jaxbdg.arrays import dagger, round_up
+
+_FIRST_SKETCH = 80  # columns, which are doubled until they hold the rank
+_OVERSAMPLING = 10  # columns of the sketch beyond the rank
+_ROUNDING = 1e-15  # of the largest singular value
+_LEAST_WIDTH = 1e-9  # of a pole, in units of the samples' height
+_FAR = 300  # the samples reach so much further than the farthest singularity
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Poles:
+    """constant + emit · diag(1 / (z - poles)) · absorb"""
+
     constant: Complex[np.ndarray, "m m"]
     poles: Complex[np.ndarray, " N"]
     absorb: Complex[np.ndarray, "N m"]
     emit: Complex[np.ndarray, "m N"]
-    residual: float = 0.0  # the largest weighted error of Σ: an energy, which times t bounds the error of a phase
+    residual: float = 0.0  # the largest weighted error of the fit
+
+    @classmethod
+    def of_constant(cls, constant: np.ndarray) -> Self:
+        nothing = np.zeros((0, len(constant)), complex)
+        return cls(constant, np.zeros(0, complex), nothing, nothing.T)
 
     def __call__(self, z: np.ndarray) -> np.ndarray:
         return self.constant + (self.emit / (z[:, None, None] - self.poles)) @ self.absorb
 
+    def followed_by(self, poles: np.ndarray, absorb: np.ndarray, emit: np.ndarray) -> Self:
+        joined = np.concatenate([self.poles, poles]), np.vstack([self.absorb, absorb]), np.hstack([self.emit, emit])
+        return replace(self, poles=joined[0], absorb=joined[1], emit=joined[2])
 
-def fit_poles(reservoir: Reservoir, duration: float, reach: float, target: float) -> Poles:
-    """Fit to an absolute error of `target` at energies within `reach`, and more loosely where states lie far deeper."""
-    lead, size = reservoir.lead, len(reservoir.lead.contact)
-    z = _samples(reservoir.spectrum.edges, 1 / duration, reach)
-    at_infinity = np.eye(size) * (-0.5j * lead.gamma if isinstance(lead, WideLead) else 0j)
-    values = reservoir.self_energy(z) - at_infinity
-    if np.abs(values).max() <= 1e-3 * target:
-        return Poles(at_infinity, np.zeros(0, complex), np.zeros((0, size), complex), np.zeros((size, 0), complex))
-    # Within reach an error can shift a level, whose phase then drifts. Beyond it, it only colours a faint background.
-    depth = np.abs(z / reach) ** 2
-    weights = 1 / (1 + depth**4) + min(1, 4 / (duration * reach)) / (1 + depth)
-    strengths, dynamics, absorb = _balanced_realisation(z, values, weights, target / 300)
-
-    best = None
-    for order in np.unique([max(1, np.sum(strengths > target / 2**k)) for k in range(1, 9)]):
-        poles, vectors = np.linalg.eig(dynamics[:order, :order])
-        poles = poles.real - 1j * np.maximum(np.abs(poles.imag), 1e-9 / duration)  # none may grow
-        fit = _least_squares(z, values, weights, poles, np.linalg.solve(vectors, absorb[:order]))
-        if best is None or fit.residual < best.residual:
-            best = fit
-        if best.residual <= target:
-            break
-    assert best is not None
-    return replace(best, constant=best.constant + at_infinity)
+    def padded(self, count: int) -> Self:
+        """To so many poles, with ones that do nothing."""
+        nothing = np.zeros((count - len(self.poles), len(self.constant)))
+        return self.followed_by(np.full(len(nothing), -1j * np.abs(self.poles).max(initial=1.0)), nothing, nothing.T)
 
 
-def _samples(edges: np.ndarray, height: float, reach: float) -> np.ndarray:
-    """Points whose spacing is a fixed fraction of the distance to the nearest branch point."""
-    anchors = np.append(edges + 1j * height, 1j * reach)
-    end = 300 * np.abs(anchors).max()
-    points = [0.0]
-    while points[-1] < end:
-        points.append(points[-1] + 0.15 * np.abs(anchors - points[-1]).min())
-    return np.concatenate([-np.array(points[:0:-1]), points]) + 1j * height
+def rung(count: int) -> int:
+    """The next of 8, 16, 24, 32, 48, 64, 96, ... Closer rungs would waste less work, and need more compilations."""
+    return round_up(count or 1, max(8, 2 ** (max(count - 1, 1).bit_length() - 2)))
 
 
-def _balanced_realisation(
-    z: np.ndarray, values: np.ndarray, weights: np.ndarray, floor: float
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Hankel singular values down to `floor`, and A and B of Σ = C (E - A)⁻¹ B, whose leading blocks approximate Σ."""
-    size = values.shape[1]
-    rng = np.random.default_rng(0)
-    directions = np.broadcast_to(np.eye(size), values.shape)
-    if size > 2:  # two directions a sample keep the matrix small, and still oversample its rank
-        directions = np.linalg.qr(rng.normal(size=(len(z), size, 2)) + 1j * rng.normal(size=(len(z), size, 2)))[0]
+def sample_line(anchors: np.ndarray, fractions: np.ndarray | float, height: float) -> Complex[np.ndarray, " k"]:
+    """Points at this height. Their spacing is at most the given fraction of the distance to each singularity."""
+    end, halves = _FAR * np.abs(anchors).max(), []
+    for way in (-1, 1):
+        points = [0.0]
+        while abs(points[-1]) < end:
+            points.append(points[-1] + way * (fractions * np.abs(points[-1] + 1j * height - anchors)).min())
+        halves.append(points)
+    return np.concatenate([halves[0][:0:-1], halves[1]]) + 1j * height
+
+
+class Samples(NamedTuple):
+    """Of a function that vanishes at infinity. Its error counts with the weights."""
+
+    z: Complex[np.ndarray, " k"]
+    values: Complex[np.ndarray, "k m m"]
+    weights: Float[np.ndarray, " k"]
+
+    def directions(self, count: int, rng: np.random.Generator) -> Complex[np.ndarray, "k m count"]:
+        """On which each sample is tested. A few random ones keep the matrices small, and still oversample the rank."""
+        points, size, _ = self.values.shape
+        if size <= count:
+            return np.broadcast_to(np.eye(size), self.values.shape)
+        return np.linalg.qr(rng.normal(size=(points, size, count)) + 1j * rng.normal(size=(points, size, count)))[0]
+
+
+class Realisation(NamedTuple):
+    """A and B of C (z - A)⁻¹ B, whose leading blocks leave an error of about the next Hankel singular value."""
+
+    strengths: Float[np.ndarray, " N"]
+    dynamics: Complex[np.ndarray, "N N"]
+    absorb: Complex[np.ndarray, "N m"]
+
+    def fit(self, order: int, samples: Samples, directions: np.ndarray) -> Poles:
+        """With the poles of the leading block, of which none may grow, and with C from least squares."""
+        z, values, weights = samples
+        poles, vectors = np.linalg.eig(self.dynamics[:order, :order])
+        poles = poles.real - 1j * np.maximum(np.abs(poles.imag), _LEAST_WIDTH * z.imag.min())
+        absorb, tests = np.linalg.solve(vectors, self.absorb[:order]), directions * weights[:, None, None]
+        basis = np.vstack((absorb @ tests).swapaxes(1, 2) / (z[:, None, None] - poles))
+        targets, norms = np.vstack((values @ tests).swapaxes(1, 2)), np.linalg.norm(basis, axis=0)
+        emit = scipy.linalg.lstsq(basis / norms, targets, cond=1e-14, lapack_driver="gelsy")[0] / norms[:, None]
+        errors = np.linalg.norm((basis @ emit - targets).reshape(len(z), -1, values.shape[1]), 2, axis=(1, 2))
+        return Poles(np.zeros_like(values[0]), poles, absorb, emit.T, float(errors.max()))
+
+
+def realise(samples: Samples, directions: np.ndarray, floor: float, rng: np.random.Generator) -> Realisation:
+    """Down to singular values of `floor`. Every other sample is tested from the left, and the rest from the right."""
+    z, values, weights = samples
     directions = directions * np.sqrt(weights * np.gradient(z.real) / (2 * np.pi))[:, None, None]
     count = directions.shape[2]
     left, right = np.vstack(dagger(directions[::2])), np.hstack(directions[1::2])
@@ -85,27 +115,15 @@ def _balanced_realisation(
     left_z, right_z = np.repeat(z[::2], count), np.repeat(z[1::2], count)
     loewner = (left @ right_values - left_values @ right) / (left_z[:, None] - right_z)
 
-    rank = 80
+    rank = _FIRST_SKETCH
     while True:
         sketch = np.linalg.qr(loewner @ rng.normal(size=(len(right_z), min(rank, len(right_z)))))[0]
         columns, strengths, rows = scipy.linalg.svd(dagger(sketch) @ loewner, full_matrices=False)
-        if strengths[-10:][0] < max(floor, 1e-14 * strengths[0]) or rank >= len(right_z):
+        if strengths[-_OVERSAMPLING:][0] < max(floor, 10 * _ROUNDING * strengths[0]) or rank >= len(right_z):
             break
         rank *= 2
-    kept = strengths > min(max(floor, 1e-15 * strengths[0]), strengths[0] / 2)
+    kept = strengths > min(max(floor, _ROUNDING * strengths[0]), strengths[0] / 2)
     project = dagger(sketch @ columns[:, kept] / np.sqrt(strengths[kept]))
     lift = dagger(rows[kept]) / np.sqrt(strengths[kept])
     shifted = loewner * right_z - left_values @ right
-    return strengths[kept], project @ shifted @ lift, project @ left_values
-
-
-def _least_squares(
-    z: np.ndarray, values: np.ndarray, weights: np.ndarray, poles: np.ndarray, absorb: np.ndarray
-) -> Poles:
-    size = values.shape[1]
-    basis = np.vstack(absorb.T / (z[:, None, None] - poles) * weights[:, None, None])
-    targets = np.vstack(values.swapaxes(1, 2) * weights[:, None, None])
-    norms = np.linalg.norm(basis, axis=0)
-    emit = scipy.linalg.lstsq(basis / norms, targets, cond=1e-14, lapack_driver="gelsy")[0] / norms[:, None]
-    errors = np.linalg.norm((basis @ emit - targets).reshape(values.shape), 2, axis=(1, 2))
-    return Poles(np.zeros((size, size), complex), poles, absorb, emit.T, float(errors.max()))
+    return Realisation(strengths[kept], project @ shifted @ lift, project @ left_values)

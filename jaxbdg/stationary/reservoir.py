@@ -34,6 +34,11 @@ class Reservoir:
     end_couplings: Complex[np.ndarray, "m e"]  # the full self-energy adds Σ coupling coupling† / (E - energy)
     end_radii: Float[np.ndarray, " e"]
 
+    @property
+    def at_infinity(self) -> Complex[np.ndarray, "m m"]:
+        """The limit of the self-energy."""
+        return np.eye(len(self.lead.contact)) * (-0.5j * self.lead.gamma if isinstance(self.lead, WideLead) else 0j)
+
     def self_energy(self, z: Complex[np.ndarray, " k"]) -> Complex[np.ndarray, "k m m"]:
         """The part of the self-energy that is due to the continuum."""
         z = np.asarray(z, complex)

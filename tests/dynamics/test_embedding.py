@@ -12,8 +12,8 @@ from jaxbdg.drive.signals import Signals
 from jaxbdg.dynamics import banded
 from jaxbdg.dynamics.entries import Factors
 from jaxbdg.dynamics.packed import pack, unpack
-from jaxbdg.execution.executor import Executor
 from jaxbdg.execution.run import make_run
+from jaxbdg.execution.states import StatesExecutor
 from jaxbdg.options import Options
 from jaxbdg.stationary.ensemble import Ensemble
 from jaxbdg.stationary.open_system import OpenSystem, States
@@ -74,7 +74,7 @@ def test_with_the_plain_memory_sum(problem, finite):
 @pytest.mark.parametrize("target", [1e-5, 1e-9])
 def test_with_the_carry_of_fixed_size(problem, finite, target):
     states, expected = finite
-    executor = Executor(problem.fit_leads(STEP * STEPS, 5.0, target), Options())
+    executor = StatesExecutor(Options(), problem.fit_leads(STEP * STEPS, 5.0, target))
     rows = Ensemble(states, np.ones(len(states)), np.zeros(0), 0.0)
     run = make_run(rows, STEP, STEP * (np.arange(STEPS) + 0.5), np.zeros(1))
     signals = Signals(DRIVE, STEP * STEPS, 1.0)

@@ -3,7 +3,7 @@ import pytest
 from referees import closed_forms, random_junctions
 
 import jaxbdg as jb
-from jaxbdg.stationary.poles import fit_poles
+from jaxbdg.stationary.lead_fits import fit_within
 from jaxbdg.stationary.reservoir import reservoir
 from jaxbdg.system.nambu import to_nambu
 
@@ -38,7 +38,7 @@ def test_the_conductance_of_blonder_tinkham_and_klapwijk(barrier, lead_hopping):
 def test_the_fitted_memory_follows_the_kernel_in_time(lead_hopping):
     """The kernel is the Fourier transform of the self-energy, here with a Gaussian window."""
     lead = reservoir(to_nambu(jb.models.dot(lead_hopping=lead_hopping)).leads[0])
-    fit = fit_poles(lead, 200.0, 4.0, 1e-7)
+    fit = fit_within(lead, 200.0, 4.0, 1e-7)
     z = np.arange(-15, 15, 1e-3) + 0.005j
     transform = np.exp(-1j * np.linspace(0, 200, 41)[:, None] * z - z**2 / 9) * 1e-3 / (2 * np.pi)
     assert fit.residual < 1e-7 and (fit.poles.imag < 0).all()

@@ -1,0 +1,37 @@
+"""What a method supplies to the shared estimate and refinement: its rows, how they are run, and their own error."""
+
+from abc import ABC, abstractmethod
+from typing import Generic
+
+from jaxbdg.accuracy.grids import Grids
+from jaxbdg.execution.executor import Executor
+from jaxbdg.execution.run import Rowset
+
+
+class Method(ABC, Generic[Rowset]):
+    executor: Executor[Rowset]
+    drift = 0.0  # an error that grows by this much in a unit of time, and that refinement cannot change
+
+    @abstractmethod
+    def ensemble(self, grids: Grids, checking: bool = False) -> Rowset:
+        """The rows of a run or, with `checking`, the better ones against which their error is measured."""
+
+    @abstractmethod
+    def for_replay(self, grids: Grids) -> Rowset:
+        """The rows of a short run that looks at the step alone."""
+
+    @abstractmethod
+    def finer(self, grids: Grids, errors: list[float]) -> Grids:
+        """With better rows. `errors` are those that earlier rows have left with this step, in units of the aim."""
+
+    @abstractmethod
+    def poles(self, rows: Rowset) -> list[int]:
+        """How many each lead's memory has in a run with these rows."""
+
+    def obstacle(self, grids: Grids) -> str | None:
+        """Why better rows would not help, if that is known."""
+        return None
+
+    @abstractmethod
+    def fresh(self) -> "Method[Rowset]":
+        """The same method, without the rows that it has made so far."""

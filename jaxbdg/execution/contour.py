@@ -1,0 +1,52 @@
+"""Runs of the contour method. Its few rows act on each other, so they form one tile on one device."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Int
+
+from jaxbdg.arrays import round_up
+from jaxbdg.assembly.contour import assemble
+from jaxbdg.assembly.kernel import discretise
+from jaxbdg.assembly.layout import Layout
+from jaxbdg.dynamics.engine import Engine
+from jaxbdg.execution.executor import Executor
+from jaxbdg.execution.run import Run
+from jaxbdg.execution.team import Team
+from jaxbdg.execution.tiling import tile_complex_rows
+from jaxbdg.execution.work import Division, Setup
+from jaxbdg.stationary.contour import Contour
+from jaxbdg.stationary.poles import rung
+
+_COMPILATION = 2e8  # costs as much as so many steps times the square of rows and modes
+_MULTIPLE = 4  # of the rows and of each lead's modes, which fills the lanes of a vector unit
+
+
+@dataclass(frozen=True, eq=False)
+class ContourExecutor(Executor[Contour]):
+    def _divide(
+        self, layout: Layout, engine: Engine, runs: Sequence[Run[Contour]], team: Team, mapped: list[int] | None
+    ) -> Division:
+        sizes = _padded_sizes(runs, is_one_program=mapped is not None)
+        rows, *poles = sizes.max(axis=0).tolist()
+        tiling = tile_complex_rows(engine, sum(poles), rows, team, mapped)
+
+        def setup(run: Run[Contour], rows: int, *poles: int) -> Setup:
+            fits = [fit.padded(count) for fit, count in zip(run.ensemble.fits, poles)]
+            kernel = discretise(fits, run.step / 2, tiling.block)
+            seeds, stepping, at_rest = assemble(layout, run.ensemble, run.step / 2, kernel, rows)
+            return Setup(stepping, kernel.memory, 1, lambda _: seeds, at_rest)
+
+        if team.size > 1 and not tiling.shards_pulses:
+            team = Team([team.device])
+        return Division(team, tiling, (), [setup(run, *own) for run, own in zip(runs, sizes.tolist())])
+
+
+def _padded_sizes(runs: Sequence[Run[Contour]], is_one_program: bool) -> Int[np.ndarray, "runs 1+leads"]:
+    """The rows, and the modes of each lead. Short runs all get one size that recurs, to spare compilations."""
+    counts = [[run.ensemble.rows, *(len(fit.poles) for fit in run.ensemble.fits)] for run in runs]
+    sizes = np.array([[round_up(count or 1, _MULTIPLE) for count in own] for own in counts])
+    common = sizes.max(axis=0) if is_one_program else np.array([rung(size) for size in sizes.max(axis=0).tolist()])
+    waste = sum(run.steps * (common.sum() ** 2 - own.sum() ** 2) for run, own in zip(runs, sizes))
+    return np.broadcast_to(common, sizes.shape) if is_one_program or waste < _COMPILATION else sizes

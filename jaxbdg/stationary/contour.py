@@ -1,0 +1,118 @@
+"""The continuum as a few rows at complex energies: the poles of its correlation, with those of the leads' memory.
+
+Both fits are weighted by what an error does to a current, so that one target serves them. An error counts with the
+width of the range on which it sits, so less near a band edge, and less far beyond the energies that the drive reaches.
+That is only a guess. What the fits really leave is measured, against a pair with a smaller target.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy
+from jaxtyping import Complex
+
+from jaxbdg.arrays import dagger
+from jaxbdg.stationary.ensemble import Ensemble
+from jaxbdg.stationary.lead_fits import with_end_states
+from jaxbdg.stationary.open_system import OpenSystem
+from jaxbdg.stationary.poles import Poles, Samples, realise, sample_line
+from jaxbdg.stationary.thermal import Continuum, lowest_energy
+
+_SAMPLES_PER_DIGIT = 0.7  # of the target, within the distance to the nearest branch point
+_AT_RESONANCE = 0.5  # the spacing, as a fraction of the distance to it: a simple pole needs few samples
+_LEAST_DIRECTIONS = 4  # in a sample of the correlation. Fewer are faster to fit, but need more poles.
+_MOST_TESTS = 5000  # samples times directions: the Loewner matrix has half as many rows
+_LEAD_FALL = 4  # the power by which a self-energy counts less beyond the reach, as the center's answer falls too
+_NEGLIGIBLE = 1e-3  # of the target
+_SAMPLED = 0.1  # of the ceiling: what counts as a singularity, so that the samples reach well beyond it
+
+
+@dataclass(frozen=True, eq=False)
+class Contour:
+    bound: Ensemble  # the bound states, which stay real rows
+    fits: tuple[Poles, ...]  # of each lead's self-energy
+    correlation: Poles  # of the amplitudes on the center and the leads' fields
+    at_rest: Complex[np.ndarray, "n n"]  # their exact correlation at equal times
+
+    defect = 0.0  # no state can be missed
+
+    @property
+    def rows(self) -> int:
+        return self.bound.rows + len(self.correlation.poles)
+
+
+class Fitter:
+    """For a run of this duration, in which the center and the drive have energies up to `reach`."""
+
+    def __init__(self, continuum: Continuum, bound: Ensemble, duration: float, reach: float, target: float) -> None:
+        self.continuum, self.system, self.bound = continuum, continuum.system, bound
+        self.height, self.reach, self.target = 1 / duration, reach, target
+        self.unit = self.system.nambu.unit
+        self.breadth = max(self.unit, self.system.broadening)  # over which the center feels the leads
+        digits = max(-np.log10(target), 4)
+        self.spacing = 1 / (_SAMPLES_PER_DIGIT * digits)
+        self.rng = np.random.default_rng(round(digits))  # another target tests other directions
+
+    def contour(self) -> Contour:
+        fits = tuple(self._self_energy(k) for k in range(len(self.system.reservoirs)))
+        return Contour(self.bound, fits, self._correlation(fits), self.continuum.at_equal_times())
+
+    def _self_energy(self, index: int) -> Poles:
+        lead, levels = self.system.reservoirs[index], self.bound.states
+        edges = np.append(lead.spectrum.edges, -1j * self.reach)
+        z = sample_line(edges, self.spacing, self.height)
+        weights = self._width(z, edges) / (1 + np.abs(z / self.reach) ** _LEAD_FALL) / self.breadth
+        samples = Samples(z, lead.self_energy(z) - lead.at_infinity, weights)
+        # At a bound state an error is a shift of the level, whose phase then drifts for the whole run.
+        on_contact = (np.abs(levels.amplitudes @ self.system.contacts[self.system.ports[index]].T) ** 2).sum(axis=1)
+        z = np.concatenate([levels.energies, -levels.energies]) + 1j * self.height
+        at_levels = Samples(z, lead.self_energy(z) - lead.at_infinity, np.tile(on_contact, 2) / self.height)
+        fit = self._fit(samples, len(lead.at_infinity), at_levels)
+        return with_end_states(replace(fit, constant=lead.at_infinity), lead)
+
+    def _correlation(self, fits: tuple[Poles, ...]) -> Poles:
+        system, continuum, temperature = self.system, self.continuum, self.system.nambu.temperature
+        filled = -temperature * np.log(_NEGLIGIBLE * self.target)  # higher states are empty, and leave no trace
+        edges = np.append(system.edges[system.edges <= filled], -1j * (lowest_energy(system) + np.pi * temperature))
+        narrow = [pole for pole in _resonances(system, fits) if pole.real <= filled]
+        # Only a wide band needs a ceiling, which changes the occupation at the energy E by (E / ceiling)².
+        ceiling = self.reach / np.sqrt(self.target) if continuum.at_infinity.any() else np.inf
+        farthest = _SAMPLED * ceiling if np.isfinite(ceiling) else self.reach
+        fractions = np.repeat([self.spacing, _AT_RESONANCE], [len(edges) + 1, len(narrow)])
+        z = sample_line(np.concatenate([edges, [-1j * farthest], narrow]), fractions, self.height)
+
+        # With these sizes, amplitudes and fields are alike, and their correlation is a pure number.
+        squares = np.repeat([self.breadth, 1 / (system.broadening or self.unit)], [system.center, len(system.contacts)])
+        sizes = np.sqrt(squares)
+        values = (continuum.correlation(z, ceiling) - continuum.at_infinity) * np.outer(sizes, sizes)
+        samples = Samples(z, values, self._width(z, edges) / (1 + np.abs(z / self.reach)))
+        fit = self._fit(samples, max(_LEAST_DIRECTIONS, len(system.contacts)))
+        return replace(fit, constant=continuum.at_infinity, absorb=fit.absorb / sizes, emit=fit.emit / sizes[:, None])
+
+    def _width(self, z: np.ndarray, edges: np.ndarray) -> np.ndarray:
+        """Of the range over which an error at z counts, in the unit of currents."""
+        return np.minimum(np.abs(z[:, None] - edges).min(axis=1), self.breadth) / self.unit
+
+    def _fit(self, samples: Samples, directions: int, *extra: Samples) -> Poles:
+        """The `extra` samples have a say in the residues, but not in the poles."""
+        points, size, _ = samples.values.shape
+        if (np.abs(samples.values).max(axis=(1, 2)) * samples.weights).max() <= _NEGLIGIBLE * self.target:
+            return Poles.of_constant(np.zeros((size, size), complex))
+        count = min(size, directions, max(_MOST_TESTS // points, 2))
+        found = realise(samples, samples.directions(count, self.rng) * np.sqrt(size / count), self.target, self.rng)
+        samples = Samples(*map(np.concatenate, zip(samples, *extra)))
+        return found.fit(len(found.strengths), samples, samples.directions(size if extra else 2 * count, self.rng))
+
+
+def _resonances(system: OpenSystem, fits: tuple[Poles, ...]) -> Complex[np.ndarray, " poles"]:
+    """The levels of the center, joined to the leads' fitted modes, that lie in a continuum."""
+    center, first = slice(system.center), system.center
+    matrix = scipy.linalg.block_diag(system.nambu.hamiltonian + 0j, *(np.diag(fit.poles) for fit in fits))
+    for fit, ports in zip(fits, system.ports):
+        contact, modes = system.contacts[ports, center], slice(first, first + len(fit.poles))
+        matrix[center, center] += dagger(contact) @ fit.constant @ contact
+        matrix[center, modes], matrix[modes, center] = dagger(contact) @ fit.emit, fit.absorb @ contact
+        first = modes.stop
+    found = np.linalg.eigvals(matrix)
+    is_open = sum((lead.spectrum.holds(found.real) for lead in system.reservoirs), np.zeros(len(found))) > 0
+    return (found.real - 1j * np.abs(found.imag))[is_open]
