@@ -11,7 +11,7 @@ from jaxbdg.system import checks
 _SMALLEST_TOLERANCE = {"double": 1e-9, "single": 1e-4}
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Options:
     """`simulate` describes each of these."""
 

@@ -12,16 +12,20 @@ import jaxbdg as jb
 def compute(case, **options):
     dot = jb.models.dot(level=0.2, phase=1)
     if case == "pulses":
-        return pulses(dot, **options)
-    runs = [(dot, {"chunk": 24})]
+        return pulses(dot, "states", **options) + pulses(dot, "contour", **options)
+    runs = [(dot, {"method": "states", "chunk": 24}), (dot, {"method": "contour"})]
     if case == "others":
-        runs = [(dot, {"interaction": jb.Hubbard(-1.0)}), (jb.models.kitaev(gap=0.6, mu=0.4, phase=1), {})]
+        runs = [
+            (dot, {"interaction": jb.Hubbard(-1.0)}),
+            (jb.models.kitaev(gap=0.6, mu=0.4, phase=1), {"method": "states"}),
+        ]
     found = []
     if case == "others":
         found.append(abs(jb.green_functions(dot, [1.0, 2.0], bias={"L": 0.8}, tolerance=1e-2, **options).lesser))
     for junction, extras in runs:
         solver = jb.prepare(junction, [1.0, 3.0], bias={"L": 0.8}, tolerance=1e-2, **extras, **options)
-        assert solver.settings["stages"][-1]["rows"] % (2 if junction is dot else 4)  # they do not divide evenly
+        if solver.settings["method"] == "states":
+            assert solver.settings["stages"][-1]["rows"] % (2 if junction is dot else 4)  # they do not divide evenly
         result = solver(bias={"L": 0.7})
         found += [result.current["L"], result.density, abs(result.pairing), result.bound.current["R"]]
         if case == "gradients":
@@ -29,16 +33,17 @@ def compute(case, **options):
     return np.concatenate([np.ravel(one) for one in found]).tolist()
 
 
-def pulses(junction, **options):
+def pulses(junction, method, **options):
     """Four are shared as pulses, and three, which four devices do not divide, as rows."""
-    solver = jb.prepare(junction, [1.0, 3.0], bias={"L": 0.8}, tolerance=1e-2, **options)
+    solver = jb.prepare(junction, [1.0, 3.0], bias={"L": 0.8}, tolerance=1e-2, method=method, **options)
 
     def charge(bias):
         return solver(bias={"L": bias}).current["L"].sum()
 
     values, slopes = jax.jit(jax.vmap(jax.value_and_grad(charge)))(np.linspace(0.2, 0.8, 4))
     assert [shard.data.shape for shard in values.addressable_shards] == ([(1,)] * 4 if options else [(4,)])
-    return np.concatenate([values, slopes, jax.vmap(charge)(np.linspace(0.2, 0.8, 3))]).tolist()
+    as_rows = jax.vmap(charge)(np.linspace(0.2, 0.8, 3)) if method == "states" else []
+    return np.concatenate([values, slopes, as_rows]).tolist()
 
 
 def sweep(rank, **options):

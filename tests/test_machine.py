@@ -38,7 +38,7 @@ def test_the_limit_of_a_batch_job_refuses_a_run(monkeypatch):
 
 def test_a_chunk_that_the_device_cannot_hold_is_refused():
     with pytest.raises(ValueError, match="rows at a time take about .* the device has .* smaller chunk"):
-        jb.simulate(jb.models.dot(), [1.0], bias={"L": 1.0}, chunk=10**10)
+        jb.simulate(jb.models.dot(), [1.0], bias={"L": 1.0}, method="states", chunk=10**10)
 
 
 def test_an_accelerator_has_its_own_memory():

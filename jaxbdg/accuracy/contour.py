@@ -16,6 +16,8 @@ from jaxbdg.stationary.thermal import Continuum
 _FIRST_TARGET = 0.01  # of the tolerance. Fits leave about ten times their target.
 _TIGHTER = 10  # each target than the last
 _MOST_RUNGS = 3  # that are climbed at once
+_LARGE = 160  # rows and modes: beyond this, smaller fits for a replay gain more than they cost to make and compile
+_SHORTER = 4  # the durations of those fits are powers of this apart, so that they recur
 
 
 @dataclass(eq=False)
@@ -27,17 +29,20 @@ class ContourMethod(Method[Contour]):
     first: Grids
     span: float
     reach: float
-    _made: dict[int, Contour] = field(default_factory=dict, init=False)
+    _made: dict[tuple[int, float], Contour] = field(default_factory=dict, init=False)
+
+    errors_last = True
 
     def ensemble(self, grids: Grids, checking: bool = False) -> Contour:
-        rung = round(math.log(self.first.tolerance / grids.tolerance, _TIGHTER)) + checking
-        if rung not in self._made:
-            target = _FIRST_TARGET * self.executor.options.tolerance / _TIGHTER**rung
-            self._made[rung] = Fitter(self._continuum, self.problem.levels, self.span, self.reach, target).contour()
-        return self._made[rung]
+        return self._fitted(self._rung(grids) + checking, self.span)
 
     def for_replay(self, grids: Grids) -> Contour:
-        return self.ensemble(grids, checking=True)  # whose program has been compiled in any case
+        """The tighter fits, which know more of the far band edges that ring."""
+        whole = self.ensemble(grids, checking=True)
+        if whole.rows + sum(self.poles(whole)) <= _LARGE:
+            return whole
+        power = math.floor(math.log(self.span / max(grids.duration, _SHORTER / self.reach), _SHORTER))
+        return self._fitted(self._rung(grids) + 1, self.span / _SHORTER ** max(power, 0))
 
     def finer(self, grids: Grids, errors: list[float]) -> Grids:
         rungs = int(np.clip(np.ceil(math.log(errors[-1], _TIGHTER)), 1, _MOST_RUNGS))
@@ -46,8 +51,17 @@ class ContourMethod(Method[Contour]):
     def poles(self, rows: Contour) -> list[int]:
         return [len(fit.poles) for fit in rows.fits]
 
-    def fresh(self) -> "ContourMethod":
-        return replace(self)
+    def for_plan(self) -> "ContourMethod":
+        return replace(self, executor=replace(self.executor, is_reused=True))
+
+    def _rung(self, grids: Grids) -> int:
+        return round(math.log(self.first.tolerance / grids.tolerance, _TIGHTER))
+
+    def _fitted(self, rung: int, span: float) -> Contour:
+        if (rung, span) not in self._made:
+            target = _FIRST_TARGET * self.executor.options.tolerance / _TIGHTER**rung
+            self._made[rung, span] = Fitter(self._continuum, self.problem.levels, span, self.reach, target).contour()
+        return self._made[rung, span]
 
     @functools.cached_property
     def _continuum(self) -> Continuum:

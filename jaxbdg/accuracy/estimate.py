@@ -102,7 +102,7 @@ class Estimator:
     def estimate(self, grids: Grids, outputs: slice) -> Estimate:
         times, options = self.times[outputs], self.options
         both = np.concatenate([times, self._anchors(times)])
-        witnesses, windows, beats = self._witnesses(both, grids.step)
+        witnesses, short, long = self._witnesses(both)
         distance = self.layout.targets.distance
         ensemble, check = self.method.ensemble(grids), self.method.ensemble(grids, checking=True)
         level = 1 if grids.is_thinned else 2  # a coarser step would filter out some of the noise of thinning
@@ -121,22 +121,27 @@ class Estimator:
         if not options.extrapolate:
             values, step = fine, step + spread / 3
         hidden = self.hidden.error(grids, both) + self._kicks(grids, both)
-        step = running_max(step, beats) * self._slowness(grids, both) + hidden
-        mesh = running_max(distance(checked - (fine if level == 1 else middle)), windows)
+        step = (
+            running_max(step, np.where(self._is_out_of_phase(grids, both)[:, None], long, short))
+            * self._slowness(grids, both)
+            + hidden
+        )
+        mesh = running_max(
+            distance(checked - (fine if level == 1 else middle)), long if self.method.errors_last else short
+        )
         mesh = MESH_SAFETY * mesh + ensemble.defect
         rounding = _ROUNDING[options.precision] * (10 + np.sqrt(times / grids.step))
         fixed = self.method.drift * bool(self.signals.controls) * times + rounding
         own, anchored = slice(len(times)), slice(len(times), None)
-        places, transient = windows[own, 1] - 1, (step + mesh)[own] * self.exempt[outputs]
+        places, transient = short[own, 1] - 1, (step + mesh)[own] * self.exempt[outputs]
         return Estimate(
             values[places], spread[places], step[anchored], hidden[anchored], mesh[anchored], fixed, transient
         )
 
-    def _witnesses(self, times: np.ndarray, step: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The times with some before them, and two ranges among those for each time: a short one, and one for the step.
+    def _witnesses(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The times with some before them, and a short and a long range among those for each time.
 
-        An error that oscillates may pass through 0 at one time, but not at all of them. Once the step has lost the
-        phase of a fast state, the runs also beat against each other, and now and then agree for a long while.
+        An error that oscillates may pass through 0 at one time, but not at all of them.
         """
         since = self.drive.since_jump(times)
         short = _GLANCE * np.minimum(since, 2 / max(self.problem.unit, self.drive.amplitude))
@@ -146,12 +151,15 @@ class Estimator:
         jumps, ages = np.repeat(times - since, _PER_BEAT)[ages > 0], ages[ages > 0]
         cells = np.column_stack([np.searchsorted(self.drive.jumps, jumps + ages), np.log(ages) * _PER_BEAT // _BEAT])
         far = (jumps + ages)[np.unique(cells, axis=0, return_index=True)[1]]
-        is_out_of_phase = step**2 * (self.problem.system.fastest + self.drive.amplitude) ** 3 * since / 12 > _LOST_PHASE
-        long = np.where(is_out_of_phase, _BEAT * since, short)
 
         witnesses = np.unique(np.concatenate([times, near.ravel(), far]))
-        first, earliest, last = (np.searchsorted(witnesses, times - span) for span in (short, long, 0))
+        first, earliest, last = (np.searchsorted(witnesses, times - span) for span in (short, _BEAT * since, 0))
         return witnesses, np.column_stack([first, last + 1]), np.column_stack([earliest, last + 1])
+
+    def _is_out_of_phase(self, grids: Grids, times: np.ndarray) -> np.ndarray:
+        """Once the step has lost the phase of a fast state, the runs beat, and now and then agree for a long while."""
+        fastest = self.problem.system.fastest + self.drive.amplitude
+        return grids.step**2 * fastest**3 * self.drive.since_jump(times) / 12 > _LOST_PHASE
 
     def _slowness(self, grids: Grids, times: np.ndarray) -> np.ndarray:
         """A wide band answers a jump as t log t, which the first few steps after it approach only slowly."""

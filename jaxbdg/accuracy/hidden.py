@@ -30,6 +30,7 @@ _FINER = (2, 4, 8)  # what a step may be divided by at once: more would need few
 _PIECE = 32  # steps. A replay lasts for two pieces, of which the second shows the ringing.
 _MOST_REPLAYS = 6  # further pieces are judged by their roughness, against those that were replayed
 _NEGLIGIBLE = 0.05  # of the tolerance: a piece that cannot do more harm is not replayed, but charged in full
+_HOPELESS = 10  # times the tolerance: the step then shrinks as much as it may, whatever else it hides
 _HEAVY = 0.2  # of the tolerance: ringing above this is followed for longer, to see it fade
 _LONGER = 4  # by this factor each time
 _MOST_STEPS = 2**13  # in a replay, whose cost grows as their square
@@ -62,7 +63,8 @@ class Hidden:
             is_slight = rough.harm <= _NEGLIGIBLE * self.options.tolerance
             so_far = np.maximum.accumulate(np.append(0, rough.harm * is_slight))
             charged = np.maximum(charged, so_far[np.searchsorted(rough.points, times, "right")])
-            if not self._matters(step, rough):
+            is_hopeless = measured[times.argmax()] > _HOPELESS * self.options.tolerance and not self.options.time_step
+            if is_hopeless or not self._matters(step, rough):
                 return (measured + charged) * (times > 0)
             pieces = Roughness(rough.points[~is_slight], rough.harm[~is_slight])
             finer, rough = self._finer(step, times)

@@ -11,6 +11,7 @@ from jaxbdg.execution.run import Rowset
 class Method(ABC, Generic[Rowset]):
     executor: Executor[Rowset]
     drift = 0.0  # an error that grows by this much in a unit of time, and that refinement cannot change
+    errors_last = False  # whether the error that its rows have left at one time is a guide to much later ones
 
     @abstractmethod
     def ensemble(self, grids: Grids, checking: bool = False) -> Rowset:
@@ -33,5 +34,5 @@ class Method(ABC, Generic[Rowset]):
         return None
 
     @abstractmethod
-    def fresh(self) -> "Method[Rowset]":
-        """The same method, without the rows that it has made so far."""
+    def for_plan(self) -> "Method[Rowset]":
+        """The same method for many calls, without the rows that it has tried so far."""

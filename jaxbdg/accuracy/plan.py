@@ -81,7 +81,7 @@ class Plan:
         return values, xp.maximum(self.error, xp.minimum(self.calibration * spread**2, spread))
 
     def estimate_error(self, signals: Signals) -> Float[np.ndarray, " times"]:
-        estimator = Estimator(self.problem, signals, self.times, self.options, method=self.method.fresh())
+        estimator = Estimator(self.problem, signals, self.times, self.options, method=self.method.for_plan())
         with serial_blas():
             estimates = [estimator.estimate(stage.grids, stage.outputs) for stage in self.stages]
         # The estimator interpolates around this drive's jumps, and the plan around those it was made for.
@@ -114,7 +114,7 @@ def make_plan(estimator: Estimator, stages: list[Stage]) -> Plan:
         calibration.append(np.full(len(times), estimate.error[usual].max(initial=0) / spread**2))
     return Plan(
         problem=estimator.problem,
-        method=estimator.method.fresh(),
+        method=estimator.method.for_plan(),
         times=estimator.times,
         end=estimator.signals.end,
         searched=estimator.signals.searched,

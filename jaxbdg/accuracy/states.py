@@ -50,7 +50,7 @@ class StatesMethod(Method[Ensemble]):
         is_lost = not options.states and check.defect > max(PROGRESS * own.defect, options.tolerance)
         return incomplete(own) if is_lost else None
 
-    def fresh(self) -> "StatesMethod":
+    def for_plan(self) -> "StatesMethod":
         return replace(self)
 
     def _on(self, mesh: EnergyMesh) -> Ensemble:

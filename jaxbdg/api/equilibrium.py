@@ -41,7 +41,7 @@ def equilibrium(
         >>> round(float(jb.equilibrium(jb.models.dot(level=0.0)).density[0]), 6)
         1.0
     """
-    options = Options(checks.tolerance(tolerance, 1e-12), filling, interaction=interaction)
+    options = Options(tolerance=checks.tolerance(tolerance, 1e-12), filling=filling, interaction=interaction)
     matrices = check_operators(operators, check_junction(junction).sites)
     with serial_blas():
         problem = initial_problem(junction, OpenSystem(to_nambu(junction)), matrices, options)
@@ -66,7 +66,7 @@ def mean_field(
     junction: Junction, interaction: Interaction, *, tolerance: float = 1e-6, filling: Mapping[int, float] | None = None
 ) -> Junction:
     """The junction with the self-consistent fields of its equilibrium built in, for `bound_states` and the like."""
-    options = Options(checks.tolerance(tolerance, 1e-10), filling, interaction=interaction)
+    options = Options(tolerance=checks.tolerance(tolerance, 1e-10), filling=filling, interaction=interaction)
     with serial_blas():
         system = OpenSystem(to_nambu(check_junction(junction)))
         return self_consistent(junction, system, make_feedback(interaction, junction, system.nambu), options)

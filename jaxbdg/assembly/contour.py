@@ -3,6 +3,8 @@
 With D = 1 / (1 + iδq) and λ = 2D - 1, a pole l r / (z - q) correlates the midpoints u of steps that lie j apart as
 
     C_j = l D² λ^(j-1) r  for j ≥ 1,      C_0 = l D r / 2 + h.c.
+
+Here u is the center, its overlaps with the bound states that are probed, and the leads' fields.
 """
 
 from typing import NamedTuple
@@ -14,7 +16,7 @@ from jaxtyping import Complex
 from jaxbdg.arrays import dagger
 from jaxbdg.assembly.kernel import Kernel
 from jaxbdg.assembly.layout import Layout
-from jaxbdg.dynamics.contour import ComplexRows
+from jaxbdg.dynamics.contour import ComplexRows, Stationary
 from jaxbdg.dynamics.engine import Stepping
 from jaxbdg.dynamics.moments import View
 from jaxbdg.dynamics.packed import pack, real_form
@@ -22,75 +24,94 @@ from jaxbdg.stationary.contour import Contour
 from jaxbdg.stationary.poles import Poles
 
 
-class _AtRest(NamedTuple):
-    """A block of the undriven junction."""
+class _Undriven(NamedTuple):
+    """The junction at rest, in NumPy, because its blocks must be known while a program is traced."""
 
-    inputs: Complex[np.ndarray, "inputs steps*u"]  # from the midpoints of a stationary state
-    matrix: Complex[np.ndarray, "inputs inputs"]
-    amplitudes: Complex[np.ndarray, "steps amplitudes inputs"]
+    hamiltonian: Complex[np.ndarray, "size size"]
+    contacts: Complex[np.ndarray, "M size"]
+    half_step: float
+    kernel: Kernel
+
+    def to_inputs(self) -> Complex[np.ndarray, "inputs steps*u"]:
+        """From the midpoints of a stationary state to its inputs: the state before the block, and the history."""
+        (ports, size), kernel, steps = self.contacts.shape, self.kernel, len(self.kernel.echo)
+        center, fields = np.split(np.eye(size + ports), [size])
+        state = center + 1j * self.half_step * (self.hamiltonian @ center + dagger(self.contacts) @ fields)
+        echoes = np.concatenate([[kernel.instant], kernel.echo[:-1]]) @ self.contacts @ center
+        return np.vstack([np.kron(np.eye(1, steps), state), np.kron(np.eye(steps), fields) - _causal(echoes)])
+
+    def block(self) -> tuple[Complex[np.ndarray, "inputs inputs"], Complex[np.ndarray, "steps amplitudes inputs"]]:
+        """What `dynamics.blocks` finds for it."""
+        contacts, (ports, size), (_, instant, echo) = self.contacts, self.contacts.shape, self.kernel
+        state, history = np.split(np.eye(size + len(echo) * ports, dtype=complex), [size])
+        history = history.reshape(len(echo), ports, state.shape[1])
+        embedded = self.hamiltonian + dagger(contacts) @ instant @ contacts
+        inverse, outputs, amplitudes = np.linalg.inv(np.eye(size) + 1j * self.half_step * embedded), [], []
+        for k in range(len(echo)):
+            center = inverse @ (state - 1j * self.half_step * dagger(contacts) @ history[k])
+            state, contact = 2 * center - state, contacts @ center
+            history[k + 1 :] += echo[: len(echo) - k - 1] @ contact
+            outputs.append(contact)
+            amplitudes.append(np.vstack([center, contact, history[k] + instant @ contact]))
+        return np.vstack([state, *outputs]), np.array(amplitudes)
 
 
 def assemble(
     layout: Layout, contour: Contour, half_step: float, kernel: Kernel, count: int
-) -> tuple[ComplexRows, Stepping, np.ndarray]:
+) -> tuple[ComplexRows, Stepping, Complex[np.ndarray, "2 pairs"]]:
     """So many rows, filled up with empty ones. Also returns the total and the bound moments at rest."""
-    system, readout, bound, steps = layout.system, layout.engine.readout, contour.bound, len(kernel.echo)
-    size, ports = layout.size + layout.levels, len(system.contacts)
-    contacts = np.pad(system.contacts[:, : system.center], [(0, 0), (0, layout.levels)])
-    block = _at_rest(layout, contacts, half_step, kernel)
-    # The continuum has no overlap with the bound states that are probed.
-    placed = np.delete(np.eye(size + ports), np.s_[layout.size : size], axis=1)
-    poles = _with_bound_states(layout, contour, placed, half_step).padded(count)
+    undriven, bound = _undriven(layout, half_step, kernel), contour.bound
+    ports, size = undriven.contacts.shape
+    to_u = np.delete(np.eye(size + ports), np.s_[layout.size : size], axis=1)  # the continuum has no overlaps
+    poles = _after_bound_states(layout, contour, to_u, half_step).padded(count)
+    turn, gather, states, gram = _between_blocks(poles, half_step, len(kernel.echo), undriven.to_inputs())
 
-    damping = 1 / (1 + 1j * half_step * poles.poles)
-    powers = (2 * damping - 1) ** np.arange(steps + 1)[:, None]
-    emit, absorb = poles.emit * damping**2 * powers[:-1, None], powers[-2::-1, :, None] * poles.absorb
-    equal = (poles.emit * damping) @ poles.absorb / 2 + 1j * poles.constant / (2 * half_step)
-    later = emit @ poles.absorb
-    gram = block.inputs @ _causal(np.concatenate([[equal], later[:-1]])) @ dagger(block.inputs)
-    gram, inputs = gram + dagger(gram), block.inputs @ dagger(np.hstack(absorb))
+    matrix, amplitudes = undriven.block()
     fade = np.concatenate([np.zeros((size, 2, 1)), *(lead.decay for lead in kernel.memory.leads)]).T * [[1], [-1]]
-    gather = real_form(block.inputs @ np.vstack(emit))
-    rows = ComplexRows(pack(powers[-1:].conj()), fade, pack(inputs), gather, pack(gram), real_form(block.matrix))
+    stationary = [Stationary(pack(inputs), pack(matrix @ inputs)) for inputs in (states, gram)]
+    rows = ComplexRows(pack(turn[None]), fade, stationary[0], stationary[1], real_form(gather), real_form(matrix))
 
     # The readout adds what the fit and the midpoints miss of the equilibrium, which therefore stays exact.
-    at_rest, amplitudes = layout.moments(bound)[0], np.vstack([placed[:size], contacts @ placed[:size], placed[size:]])
-    at_rest[0] += readout.total(amplitudes, View(lambda one: one @ contour.at_rest, None, 1))
-    view = View(lambda one: one @ gram, None, 1)
-    seen = [[readout.total(one, view), readout.plain_sum(one @ inputs[:, : bound.rows], bound.filling)] for one in block.amplitudes]
+    at_rest, total, plain_sum = layout.moments(bound)[0], layout.engine.readout.total, layout.engine.readout.plain_sum
+    to_amplitudes = np.vstack([to_u[:size], undriven.contacts @ to_u[:size], to_u[size:]])
+    at_rest[0] += total(to_amplitudes, _view(contour.at_rest))
+    seen = [[total(one, _view(gram)), plain_sum(one @ states[:, : bound.rows], bound.filling)] for one in amplitudes]
     return rows, layout.stepping(bound, half_step, kernel, at_rest, at_rest - seen), at_rest
 
 
-def _with_bound_states(layout: Layout, contour: Contour, placed: np.ndarray, half_step: float) -> Poles:
+def _undriven(layout: Layout, half_step: float, kernel: Kernel) -> _Undriven:
+    system, probes = layout.system, layout.engine.center.probes
+    hamiltonian = scipy.linalg.block_diag(system.nambu.hamiltonian, np.diag([] if probes is None else probes.energies))
+    contacts = np.pad(system.contacts[:, : system.center], [(0, 0), (0, layout.levels)])
+    return _Undriven(hamiltonian, contacts, half_step, kernel)
+
+
+def _after_bound_states(layout: Layout, contour: Contour, to_u: np.ndarray, half_step: float) -> Poles:
     """They come first, as poles on the real axis. Their residues are so split that each row is the state itself."""
     bound, fit, size = contour.bound, contour.correlation, layout.size + layout.levels
     states = np.delete(layout.amplitudes(bound, slice(None)), np.s_[size : size + len(layout.system.contacts)], axis=0)
-    stretch = 1 + 1j * half_step * bound.states.energies
-    levels = Poles(placed @ fit.constant @ placed.T, bound.states.energies, dagger(states / stretch), states * stretch.conj() * bound.weights)
-    return levels.followed_by(fit.poles, fit.absorb @ placed.T, placed @ fit.emit)
+    damping = 1 / (1 + 1j * half_step * bound.states.energies)
+    absorb, emit = dagger(states * damping), states * bound.weights / damping.conj()
+    levels = Poles(to_u @ fit.constant @ to_u.T, bound.states.energies, absorb, emit)
+    return levels.followed_by(fit.poles, fit.absorb @ to_u.T, to_u @ fit.emit)
 
 
-def _at_rest(layout: Layout, contacts: np.ndarray, half_step: float, kernel: Kernel) -> _AtRest:
-    """In NumPy, because it must be known while a program is traced."""
-    probes, (steps, ports, _), size = layout.engine.center.probes, kernel.echo.shape, contacts.shape[1]
-    hamiltonian = scipy.linalg.block_diag(layout.system.nambu.hamiltonian, np.diag([] if probes is None else probes.energies))
-    on_center, on_fields = np.split(np.eye(size + ports), [size])
-    first_state = on_center + 1j * half_step * (hamiltonian @ on_center + dagger(contacts) @ on_fields)
-    echoes = _causal(np.concatenate([[kernel.instant], kernel.echo[:-1]]) @ contacts @ on_center)
-    inputs = np.vstack([np.kron(np.eye(1, steps), first_state), np.kron(np.eye(steps), on_fields) - echoes])
+def _between_blocks(poles: Poles, half_step: float, steps: int, to_inputs: np.ndarray) -> tuple[np.ndarray, ...]:
+    """For the inputs g of blocks of so many steps: conj(λ), L and R† of their correlation, and <g g†>."""
+    damping = 1 / (1 + 1j * half_step * poles.poles)
+    powers = (2 * damping - 1) ** np.arange(steps + 1)[:, None]
+    emit, absorb = poles.emit * damping**2 * powers[:-1, None], powers[-2::-1, :, None] * poles.absorb
+    equal = (poles.emit * damping) @ poles.absorb / 2 + 1j * poles.constant / (2 * half_step)  # which is white noise
+    half = to_inputs @ _causal(np.concatenate([[equal], emit[:-1] @ poles.absorb])) @ dagger(to_inputs)
+    return powers[-1].conj(), to_inputs @ np.vstack(emit), to_inputs @ dagger(np.hstack(absorb)), half + dagger(half)
 
-    state, history = np.split(np.eye(size + steps * ports, dtype=complex), [size])
-    history = history.reshape(steps, ports, size + steps * ports)
-    inverse = np.linalg.inv(np.eye(size) + 1j * half_step * (hamiltonian + dagger(contacts) @ kernel.instant @ contacts))
-    amplitudes = []
-    for k in range(steps):
-        center = inverse @ (state - 1j * half_step * dagger(contacts) @ history[k])
-        state, contact = 2 * center - state, contacts @ center
-        history[k + 1 :] += kernel.echo[: steps - k - 1] @ contact
-        amplitudes.append(np.vstack([center, contact, history[k] + kernel.instant @ contact]))
-    return _AtRest(inputs, np.vstack([state, *(one[size : size + ports] for one in amplitudes)]), np.array(amplitudes))
+
+def _view(gram: np.ndarray) -> View:
+    return View(weigh=lambda amplitudes: amplitudes @ gram, track=lambda amplitudes: amplitudes, first=np.ones(()))
 
 
 def _causal(terms: Complex[np.ndarray, "steps m n"]) -> Complex[np.ndarray, "steps*m steps*n"]:
     """The matrix with terms[j] on its j-th diagonal of blocks below the main one."""
-    return sum(np.kron(np.eye(len(terms), k=-j), term) for j, term in enumerate(terms))
+    steps, height, width = terms.shape
+    lag = np.subtract.outer(np.arange(steps), np.arange(steps))
+    return (terms[lag] * (lag >= 0)[..., None, None]).swapaxes(1, 2).reshape(steps * height, steps * width)

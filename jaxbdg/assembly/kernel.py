@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import scipy
 from jaxtyping import Complex
 
 from jaxbdg.dynamics.memory import Memory, Modes
@@ -20,7 +19,8 @@ class Kernel(NamedTuple):
 
 def discretise(fits: Sequence[Poles], half_step: float, steps: int) -> Kernel:
     """For blocks of so many steps."""
-    leads, kernels = [], [np.zeros((steps + 1, 0, 0), complex)]
+    ports = sum(len(fit.constant) for fit in fits)
+    leads, kernel, own = [], np.zeros((steps + 1, ports, ports), complex), slice(0)
     for fit in fits:
         damping = 1 / (1 + 1j * half_step * fit.poles)
         powers = (2 * damping - 1) ** np.arange(steps + 1)[:, None]
@@ -28,6 +28,6 @@ def discretise(fits: Sequence[Poles], half_step: float, steps: int) -> Kernel:
         emit = fit.emit * damping * powers[:-1, None]
         absorb = powers[-2::-1, :, None] * intake
         leads.append(Modes(real_form(np.vstack(emit)), real_form(np.hstack(absorb)), pack(powers[-1][:, None])))
-        kernels.append(np.concatenate([[fit.constant + fit.emit @ intake / 2], emit @ intake]))
-    kernel = np.array([scipy.linalg.block_diag(*parts) for parts in zip(*kernels)])
+        own = slice(own.stop, own.stop + len(fit.constant))
+        kernel[0, own, own], kernel[1:, own, own] = fit.constant + fit.emit @ intake / 2, emit @ intake
     return Kernel(Memory(tuple(leads)), kernel[0], kernel[1:])

@@ -12,7 +12,7 @@ from jaxbdg.assembly.targets import Targets
 from jaxbdg.drive.controls import Control
 from jaxbdg.dynamics.cayley import Center, Probes
 from jaxbdg.dynamics.engine import Engine, Stepping
-from jaxbdg.dynamics.entries import Factors
+from jaxbdg.dynamics.entries import Entries, Factors
 from jaxbdg.dynamics.rows import Seeds
 from jaxbdg.stationary.ensemble import Ensemble
 from jaxbdg.stationary.open_system import OpenSystem, States
@@ -21,6 +21,7 @@ from jaxbdg.system.nambu import band_order
 LARGEST_DENSE = 160  # Nambu orbitals: beyond this, banded solves on the rows beat the dense matrix of a block
 _SLAB_SIZE = 12  # the least. Larger slabs mean fewer and fuller matrix products.
 _NARROW = 4  # a band pays if the center is more than so many times as wide
+_FEW = 4  # correcting an inverse pays if the center has so many times the orbitals that change
 _MOMENTS_AT_ONCE = 2**19  # times rows, on the host
 
 
@@ -53,11 +54,13 @@ class Layout:
             gauge = self._placed(np.concatenate([gauge, gauge ^ 1]))
             probes = Probes(probed.energies, bras, system.full_fields(probed).conj(), self.at_rest, gauge)
         hamiltonian = hamiltonian._replace(row=self.place[hamiltonian.row], column=self.place[hamiltonian.column])
+        varying = self._varying(hamiltonian, contact)
         center = Center(
             hamiltonian,
             contact._replace(column=touch),
             self.place[touched],
             probes,
+            varying if is_dense and 0 < _FEW * len(varying) <= self.size else None,
             slabs,
             slab_size,
             width,
@@ -80,6 +83,14 @@ class Layout:
                 slab = max(_SLAB_SIZE, width)
                 return np.argsort(order), round_up(size, slab) // slab, slab, max(width, 1)
         return np.arange(size), 1, size, 0
+
+    def _varying(self, hamiltonian: Entries, contact: Entries) -> np.ndarray:
+        """The orbitals among which the matrix of a step changes. A lead joins all those that it touches."""
+        varying = [hamiltonian.row[hamiltonian.drive > 1]]
+        for ports in self.system.ports:
+            is_own = (contact.row >= ports.start) & (contact.row < ports.stop)
+            varying.append(contact.column[is_own & (contact.drive[is_own] > 1).any()])
+        return np.unique(np.concatenate(varying))
 
     def _placed(self, values: np.ndarray) -> np.ndarray:
         stored = np.zeros((self.size, *values.shape[1:]), values.dtype)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Complex
+from jaxtyping import Array, Complex, Int
 
 from jaxbdg.dynamics.packed import Vectors, apply
 
@@ -33,6 +33,14 @@ def factorise(band: Complex[Array, "slabs size size+2*width"]) -> Factorisation:
         return slab.from_after[-width:], slab
 
     return jax.lax.scan(eliminate, jnp.zeros((width, width), band.dtype), band)[1]
+
+
+def refactorise(known: Complex[Array, "1 size size"], matrix: Array, varying: Int[Array, " few"]) -> Factorisation:
+    """Woodbury's formula, for a dense matrix that differs from the known one only among a few orbitals."""
+    found, among = factorise(known), jnp.ix_(varying, varying)
+    (inverse,), change = found.inverse, matrix[0][among] - known[0][among]
+    middle = apply(change, _invert(jnp.eye(len(varying), dtype=change.dtype) + apply(inverse[among], change)))
+    return found._replace(inverse=(inverse - apply(inverse[:, varying], apply(middle, inverse[varying])))[None])
 
 
 def _invert(matrix: Complex[Array, "size size"]) -> Complex[Array, "size size"]:

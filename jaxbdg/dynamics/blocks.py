@@ -32,11 +32,11 @@ def block_matrices(
     engine: Engine, stepping: Stepping, table: Complex[Array, "blocks steps columns"]
 ) -> tuple[Complex[Array, "blocks inputs inputs"], Complex[Array, "blocks steps amplitudes inputs"]]:
     """The map of each block, and the amplitudes of its midpoints on the basis."""
-    center, ports = engine.center, engine.center.ports
+    center, ports, first = engine.center, engine.center.ports, Factors(jax.lax.stop_gradient(table[0, 0]))
 
     def step_matrix(factors: Factors) -> Array:
-        cayley = center.cayley(factors, stepping.half_step, stepping.instant)
-        return center.midpoint(cayley, stepping.half_step, stepping.instant, basis(center, 1, table)).amplitudes
+        cayley = center.cayley(factors, stepping.half_step, stepping.instant, like=first)
+        return center.on_basis(cayley, stepping.half_step, stepping.instant).amplitudes
 
     def take_step(inputs: Array, _: None, matrix: Array) -> tuple[Midpoint, None, Array]:
         amplitudes = apply(matrix, inputs)

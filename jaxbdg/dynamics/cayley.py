@@ -54,6 +54,7 @@ class Center(eqx.Module):
     contacts: Entries  # its columns count the orbitals in `touched`
     touched: Int[AnyArray, " touched"]
     probes: Probes | None
+    varying: Int[AnyArray, " orbitals"] | None  # the only ones that the drive touches, if they are few
     slabs: int = eqx.field(static=True)
     slab_size: int = eqx.field(static=True)
     width: int = eqx.field(static=True)
@@ -67,18 +68,33 @@ class Center(eqx.Module):
         """How many amplitudes enter a block of so many steps."""
         return self.size + (0 if self.probes is None else len(self.probes.energies)) + steps * self.ports
 
-    def cayley(self, factors: Factors, half_step: Array, instant: Array) -> Cayley:
-        contacts, probes, coupling = self._contacts(factors), self.probes, None
-        matrix = self._matrix(factors, half_step, dagger(contacts) @ instant @ contacts)
+    def cayley(self, factors: Factors, half_step: Array, instant: Array, like: Factors | None = None) -> Cayley:
+        """With the factors of any other step that it is `like`, only that one is inverted, and then corrected."""
+        probes, coupling, matrix = self.probes, None, self._matrix(factors, half_step, instant)
         if probes is not None:
             coupling = self._probe_coupling(probes, factors) - self._probe_coupling(probes, probes.at_rest)
-        return Cayley(banded.factorise(matrix), contacts, coupling)
+        if like is None or self.varying is None:
+            return Cayley(banded.factorise(matrix), self._contacts(factors), coupling)
+        known = self._matrix(like, half_step, instant)
+        return Cayley(banded.refactorise(known, matrix, self.varying), self._contacts(factors), coupling)
 
     def midpoint(self, cayley: Cayley, half_step: Array, instant: Array, inputs: Vectors) -> Midpoint:
         """The inputs are the state before the step, with the history below it."""
         state, history = jnp.split(inputs, [len(inputs) - self.ports])
         rhs = state[: self.size].at[self.touched].add(apply(-1j * half_step * dagger(cayley.contacts), history))
-        center = banded.solve(cayley.factorisation, rhs)
+        return self._completed(cayley, half_step, instant, inputs, banded.solve(cayley.factorisation, rhs))
+
+    def on_basis(self, cayley: Cayley, half_step: Array, instant: Array) -> Midpoint:
+        """The midpoint of a dense center for each of its inputs, which is mostly the inverse that it holds."""
+        (inverse,), basis = cayley.factorisation.inverse, jnp.eye(self.inputs(1), dtype=instant.dtype)
+        from_probes = jnp.zeros((self.size, self.inputs(0) - self.size), inverse.dtype)
+        from_history = apply(inverse[:, self.touched], -1j * half_step * dagger(cayley.contacts))
+        return self._completed(cayley, half_step, instant, basis, jnp.hstack([inverse, from_probes, from_history]))
+
+    def _completed(
+        self, cayley: Cayley, half_step: Array, instant: Array, inputs: Vectors, center: Vectors
+    ) -> Midpoint:
+        state, history = jnp.split(inputs, [len(inputs) - self.ports])
         contact = apply(cayley.contacts, center[self.touched])
         field = history + apply(instant, contact)
         if self.probes is not None and cayley.probe_coupling is not None:
@@ -99,8 +115,9 @@ class Center(eqx.Module):
         empty = jnp.zeros((self.ports, len(self.touched)), values.dtype)
         return empty.at[self.contacts.row, self.contacts.column].add(values)
 
-    def _matrix(self, factors: Factors, half_step: Array, embedding: Array) -> Array:
-        count = len(self.touched)
+    def _matrix(self, factors: Factors, half_step: Array, instant: Array) -> Array:
+        count, contacts = len(self.touched), self._contacts(factors)
+        embedding = apply(dagger(contacts), apply(instant, contacts))
         rows = jnp.concatenate([self.hamiltonian.row, jnp.repeat(self.touched, count)])
         columns = jnp.concatenate([self.hamiltonian.column, jnp.tile(self.touched, count)])
         values = 1j * half_step * jnp.concatenate([self.hamiltonian.values(factors), embedding.ravel()])

@@ -10,7 +10,6 @@ possible because g is correlated between blocks as a sum of exponentials, L λ^(
 deviation of a state at a complex energy, with the stationary inputs R†, seen from the frame that turns with it.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -31,14 +30,21 @@ class Deviations(NamedTuple):
     gram: Batch  # K
 
 
+class Stationary(NamedTuple):
+    """The stationary part of a batch."""
+
+    inputs: Batch
+    outputs: Batch  # that the undriven block makes of them
+
+
 class ComplexRows(NamedTuple):
     """What stays the same throughout a run."""
 
     turn: Float[AnyArray, "1 2 rows"]  # conj(λ)
     fade: Float[AnyArray, "1 2 carry"]  # the conjugate of what a block leaves of each part of X
-    inputs: Float[AnyArray, "inputs 2 rows"]  # R†
+    states: Stationary  # R†
+    gram: Stationary  # <g g†>
     gather: Float[AnyArray, "inputs 2 rows 2"]  # L
-    gram: Float[AnyArray, "inputs 2 inputs"]  # <g g†>
     undriven: Float[AnyArray, "inputs 2 inputs 2"]
 
     def start(self, *_: object) -> tuple["ComplexRows", Deviations]:
@@ -47,24 +53,28 @@ class ComplexRows(NamedTuple):
 
     def advance(self, products: Products, memory: Memory, carry: Deviations) -> tuple[Deviations, Sums]:
         size, _, count = carry.rows.shape
-        block = _Block(memory, self.undriven, size - memory.size, products.steps)
+        block, cuts = _Block(memory, size - memory.size, products.steps), [count, count + size]
+
+        def stationary(inputs: Batch) -> Stationary:
+            return Stationary(inputs, apply_real(self.undriven, inputs))
 
         def take_block(carry: Deviations, matrix: Array) -> tuple[Deviations, Batch]:
             # The rows, the columns of <X X†> and those of <X g†> all take the block as states do.
             rows, crossed = multiply(self.turn, carry.rows), apply_real(self.gather, adjoint(carry.rows))
-            inputs, outputs = block.take(matrix, _beside([rows, carry.gram, adjoint(crossed)]), _beside([self.inputs, crossed, self.gram]))
-            of_rows, with_carry, with_stationary = jnp.split(outputs, [count, count + size], axis=-1)
-            # K' needs the block from the right as well. It is Hermitian, so half of it is found, and then its adjoint.
-            _, squared = block.take(matrix, adjoint(with_carry), adjoint(with_stationary))
+            steady = jax.tree.map(_beside, self.states, stationary(crossed), self.gram)
+            inputs, outputs = block.take(matrix, _beside(rows, carry.gram, adjoint(crossed)), steady)
+            of_rows, with_carry, with_stationary = jnp.split(outputs, cuts, axis=-1)
+            # K needs the block from the right as well. It is Hermitian, so one half is found, and then its adjoint.
+            _, squared = block.take(matrix, adjoint(with_carry), stationary(adjoint(with_stationary)))
             half = adjoint(block.pass_on(adjoint(with_carry), squared / 2))
-            after = block.pass_on(_beside([rows, multiply(self.fade / 2, carry.gram)]), _beside([of_rows, half]))
+            after = block.pass_on(_beside(rows, multiply(self.fade / 2, carry.gram)), _beside(of_rows, half))
             rows, half = jnp.split(after, [count], axis=-1)
             return Deviations(rows, half + adjoint(half)), inputs
 
         def sums(inputs: Batch) -> Sums:
-            rows, with_carry, with_stationary = jnp.split(inputs, [count, count + size], axis=-1)
+            rows, with_carry, with_stationary = jnp.split(inputs, cuts, axis=-1)
             gram = block.inputs(adjoint(with_carry), adjoint(with_stationary))
-            return Sums(gram.sum(axis=1), rows[..., : products.tracked], jnp.ones((), gram.dtype))
+            return Sums(gram[:, 0] + gram[:, 1], rows[..., : products.tracked], jnp.ones((), gram.dtype))
 
         carry, inputs = jax.lax.scan(take_block, carry, products.matrices)
         return carry, jax.tree.map(lambda one: checkpoint_name(one, KEPT), map_needed(sums, products.wanted, inputs))
@@ -74,7 +84,6 @@ class _Block(NamedTuple):
     """One block, on any batch of deviations."""
 
     memory: Memory
-    undriven: Array
     center: int
     steps: int
 
@@ -83,10 +92,10 @@ class _Block(NamedTuple):
         history = self.memory.recall(tuple(modes), self._by_step(stationary))
         return jnp.concatenate([center + stationary[: self.center], history.reshape(-1, *center.shape[1:])])
 
-    def take(self, matrix: Array, deviations: Batch, stationary: Batch) -> tuple[Batch, Batch]:
+    def take(self, matrix: Array, deviations: Batch, stationary: Stationary) -> tuple[Batch, Batch]:
         """Its whole inputs, and the deviations of its outputs."""
-        inputs = checkpoint_name(self.inputs(deviations, stationary), KEPT)
-        return inputs, apply_real(matrix, inputs) - apply_real(self.undriven, stationary)
+        inputs = checkpoint_name(self.inputs(deviations, stationary.inputs), KEPT)
+        return inputs, apply_real(matrix, inputs) - stationary.outputs
 
     def pass_on(self, deviations: Batch, outputs: Batch) -> Batch:
         modes = self.memory.advance(tuple(self._parts(deviations)[1:]), self._by_step(outputs))
@@ -97,8 +106,10 @@ class _Block(NamedTuple):
         return list(jax.lax.split(deviations, sizes))
 
     def _by_step(self, vectors: Batch) -> Array:
-        return vectors[self.center :].reshape(self.steps, (len(vectors) - self.center) // self.steps, *vectors.shape[1:])
+        return vectors[self.center :].reshape(
+            self.steps, (len(vectors) - self.center) // self.steps, *vectors.shape[1:]
+        )
 
 
-def _beside(batches: Sequence[Batch]) -> Batch:
+def _beside(*batches: Batch) -> Batch:
     return jnp.concatenate(batches, axis=-1)

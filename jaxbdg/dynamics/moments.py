@@ -15,7 +15,7 @@ from jaxtyping import Array, Complex, Float, Int
 from jaxbdg.arrays import AnyArray, add_at, namespace
 from jaxbdg.dynamics.entries import Entries, Factors
 
-Amplitudes: TypeAlias = Complex[Array, "amplitudes columns"]
+Amplitudes: TypeAlias = Complex[AnyArray, "amplitudes columns"]
 
 
 class View(NamedTuple):
@@ -23,7 +23,7 @@ class View(NamedTuple):
 
     weigh: Callable[[Amplitudes], Amplitudes]  # Σ weigh(a) conj(b) is then the weighted sum over the rows
     track: Callable[[Amplitudes], Amplitudes]  # the leading rows, among which are the bound states
-    first: Float[Array, ""]  # 1 if the run's first row is in view, else 0: what counts once is added with it
+    first: Float[AnyArray, ""]  # 1 if the run's first row is in view, else 0: what counts once is added with it
 
 
 class Readout(eqx.Module):

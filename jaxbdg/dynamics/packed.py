@@ -4,6 +4,7 @@ A batch of complex vectors is an array (size, 2, rows) of real and imaginary par
 the last axis, so that all of them go through one matrix product.
 """
 
+import functools
 from typing import TypeAlias
 
 import jax
@@ -14,6 +15,7 @@ from jaxbdg.arrays import AnyArray, namespace
 
 Batch: TypeAlias = Float[Array, "size 2 rows"]
 Vectors: TypeAlias = Batch | Complex[Array, "size columns"]  # the rows, or else the few columns of a basis
+_THIN = 4  # columns: a matrix with no more is applied as a sum, which fuses with its neighbours
 _WORTH_PACKING = 2**15  # multiplications: a smaller product gains less than packing it costs to compile
 
 
@@ -45,6 +47,8 @@ def apply(matrix: Complex[Array, "m n"], vectors: Vectors) -> Vectors:
     """The product with vectors in either form."""
     if not jnp.iscomplexobj(vectors):
         return apply_real(real_form(matrix), vectors)
+    if 0 < len(vectors) <= _THIN:
+        return functools.reduce(jnp.add, (matrix[:, k, None] * vectors[None, k] for k in range(len(vectors))))
     if matrix.size * vectors.shape[-1] < _WORTH_PACKING:
         return matrix @ vectors
     return unpack(apply_real(real_form(matrix), pack(vectors)))

@@ -1,7 +1,7 @@
 """Runs of the contour method. Its few rows act on each other, so they form one tile on one device."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 from jaxtyping import Int
@@ -25,28 +25,34 @@ _MULTIPLE = 4  # of the rows and of each lead's modes, which fills the lanes of 
 
 @dataclass(frozen=True, eq=False)
 class ContourExecutor(Executor[Contour]):
+    is_reused: bool = False  # for the same runs, so often that it keeps their setups, and compiles for each size
+    _setups: dict[Hashable, Setup] = field(default_factory=dict, init=False)
+
     def _divide(
         self, layout: Layout, engine: Engine, runs: Sequence[Run[Contour]], team: Team, mapped: list[int] | None
     ) -> Division:
-        sizes = _padded_sizes(runs, is_one_program=mapped is not None)
+        sizes = _padded_sizes(runs, mapped is not None, 0 if self.is_reused else _COMPILATION)
         rows, *poles = sizes.max(axis=0).tolist()
         tiling = tile_complex_rows(engine, sum(poles), rows, team, mapped)
+        setups = [self._setup(layout, run, tiling.block, *own) for run, own in zip(runs, sizes.tolist())]
+        return Division(team if team.size == 1 or tiling.shards_pulses else Team([team.device]), tiling, (), setups)
 
-        def setup(run: Run[Contour], rows: int, *poles: int) -> Setup:
-            fits = [fit.padded(count) for fit, count in zip(run.ensemble.fits, poles)]
-            kernel = discretise(fits, run.step / 2, tiling.block)
-            seeds, stepping, at_rest = assemble(layout, run.ensemble, run.step / 2, kernel, rows)
-            return Setup(stepping, kernel.memory, 1, lambda _: seeds, at_rest)
+    def _setup(self, layout: Layout, run: Run[Contour], block: int, rows: int, *poles: int) -> Setup:
+        if (key := (layout, run, rows, poles)) in self._setups:
+            return self._setups[key]
+        fits = [fit.padded(count) for fit, count in zip(run.ensemble.fits, poles)]
+        kernel = discretise(fits, run.step / 2, block)
+        seeds, stepping, at_rest = assemble(layout, run.ensemble, run.step / 2, kernel, rows)
+        setup = Setup(stepping, kernel.memory, 1, lambda _: seeds, at_rest)
+        return self._setups.setdefault(key, setup) if self.is_reused else setup
 
-        if team.size > 1 and not tiling.shards_pulses:
-            team = Team([team.device])
-        return Division(team, tiling, (), [setup(run, *own) for run, own in zip(runs, sizes.tolist())])
 
-
-def _padded_sizes(runs: Sequence[Run[Contour]], is_one_program: bool) -> Int[np.ndarray, "runs 1+leads"]:
+def _padded_sizes(
+    runs: Sequence[Run[Contour]], is_one_program: bool, may_waste: float
+) -> Int[np.ndarray, "runs 1+leads"]:
     """The rows, and the modes of each lead. Short runs all get one size that recurs, to spare compilations."""
     counts = [[run.ensemble.rows, *(len(fit.poles) for fit in run.ensemble.fits)] for run in runs]
     sizes = np.array([[round_up(count or 1, _MULTIPLE) for count in own] for own in counts])
     common = sizes.max(axis=0) if is_one_program else np.array([rung(size) for size in sizes.max(axis=0).tolist()])
     waste = sum(run.steps * (common.sum() ** 2 - own.sum() ** 2) for run, own in zip(runs, sizes))
-    return np.broadcast_to(common, sizes.shape) if is_one_program or waste < _COMPILATION else sizes
+    return np.broadcast_to(common, sizes.shape) if is_one_program or waste < may_waste else sizes

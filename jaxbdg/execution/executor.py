@@ -29,7 +29,9 @@ class Executor(ABC, Generic[Rowset]):
     options: Options
 
     @abstractmethod
-    def _divide(self, layout: Layout, engine: Engine, runs: Sequence[Run[Rowset]], team: Team, mapped: list[int] | None) -> Division:
+    def _divide(
+        self, layout: Layout, engine: Engine, runs: Sequence[Run[Rowset]], team: Team, mapped: list[int] | None
+    ) -> Division:
         """`mapped` holds the sizes of the maps around a traced call, and is None if the host calls the legs."""
 
     def observe(
@@ -59,7 +61,9 @@ class Executor(ABC, Generic[Rowset]):
         mapped = mapped_sizes(table) if _is_transformed(table) else None
         own_team, tiling, fits, setups = self._divide(layout, engine, runs, team, mapped)
         if not is_staging():
-            team.check_agreement(np.array([*steps, *(run.ensemble.rows for run in runs), *(one.memory.size for one in setups)]))
+            team.check_agreement(
+                np.array([*steps, *(run.ensemble.rows for run in runs), *(one.memory.size for one in setups)])
+            )
 
         jobs = []
         for run, first, setup in zip(runs, np.cumsum([0, *steps]), setups):

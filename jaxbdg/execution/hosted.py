@@ -46,11 +46,12 @@ def _share(
     engine, stepping, memory = team.place((work.engine, job.stepping, job.memory))
     rows, carries = map(list, zip(*(team.place(tile, by_rows(*tile)) for tile in zip(rows, carries))))
 
-    build, advance, add, read = programs()
+    build, advance, add, read = programs(team.device.platform)
     filled = np.append(0, np.cumsum(job.wanted.sum(axis=(1, 2))))
     queue: deque[tuple[int, jax.Array]] = deque()
     for k in range(done, len(table)):
-        leg = team.place(Leg(table[k], job.wanted[k]))
+        leg = Leg(table[k], job.wanted[k])
+        leg = leg if team.mesh is None else team.place(leg)  # a call sends small arrays faster than `place` does
         built, amplitudes = build(engine, stepping, leg)
         total = None
         for tile in range(len(tiles)):

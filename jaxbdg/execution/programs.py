@@ -14,8 +14,12 @@ from jaxbdg.dynamics.rows import ROWS, Carry, Rows, Sums
 from jaxbdg.dynamics.scan import Products
 from jaxbdg.dynamics.stepwise import Stepwise
 
-# Compiling is most of a short run on a CPU. These halve it, and the programs run as fast.
-_QUICK_TO_COMPILE = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
+# Compiling is most of a short run on a CPU. These cut it to a third, and the programs run as fast.
+_QUICK_TO_COMPILE = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_parallel_codegen_split_count": 1,
+    "xla_backend_optimization_level": 1,
+}
 
 
 def by_rows(rows: Rows, carry: Carry) -> tuple[Rows, Carry]:
@@ -59,9 +63,9 @@ class Programs(NamedTuple):
 
 
 @functools.cache
-def programs() -> Programs:
+def programs(platform: str) -> Programs:
     """For the host to call. XLA's options come and go with its releases, so they are tried first."""
-    jit = functools.partial(jax.jit, compiler_options=_QUICK_TO_COMPILE)
+    jit = functools.partial(jax.jit, compiler_options=_QUICK_TO_COMPILE if platform == "cpu" else None)
     try:
         jit(lambda: None).lower().compile()
     except jax.errors.JaxRuntimeError:

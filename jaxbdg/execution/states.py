@@ -45,7 +45,10 @@ class StatesExecutor(Executor[Ensemble]):
         setups = []
         for run in runs:
             ensemble, half_step = run.ensemble, run.step / 2
-            kernel, (at_rest, offset) = discretise(self.fits, half_step, tiling.block), layout.moments(ensemble, half_step)
+            kernel, (at_rest, offset) = (
+                discretise(self.fits, half_step, tiling.block),
+                layout.moments(ensemble, half_step),
+            )
             stepping = layout.stepping(ensemble, half_step, kernel, at_rest, offset)
             seeds = functools.partial(layout.seeds, ensemble, half_step, tiling.tile)
             setups.append(Setup(stepping, kernel.memory, max(1, -(-ensemble.rows // tiling.tile)), seeds, at_rest))

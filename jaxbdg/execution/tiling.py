@@ -113,11 +113,12 @@ def tile_complex_rows(engine: Engine, poles: int, rows: int, team: Team, mapped:
 
     The block sets what becomes of the fits' small errors, so it depends on the junction alone.
     """
-    import os
-    room, size = _room(team, mapped), _Footprint(engine, poles, int(os.environ.get("BLOCK",0)) or min(_BLOCKS, key=lambda one: _cost(engine, one)))
+    room, size = _room(team, mapped), _Footprint(engine, poles, min(_BLOCKS, key=lambda one: _cost(engine, one)))
     blocks, columns = room.blocks(size), rows + poles + engine.center.inputs(0) + 2 * size.inputs
     room.check(columns, size.of_row(blocks), "Map over fewer pulses at once, or give method='states'.")
-    return Tiling(size.block, blocks * size.block, rows, 1, room.kept_legs(size.kept(blocks, columns)), room.shards_pulses)
+    return Tiling(
+        size.block, blocks * size.block, rows, 1, room.kept_legs(size.kept(blocks, columns)), room.shards_pulses
+    )
 
 
 def tile_real_rows(
@@ -138,7 +139,9 @@ def tile_real_rows(
     blocks = room.blocks(size)
 
     each = -(-np.array(rows) // devices)
-    fitting = max(int(min(room.share, platform.working_bytes) // size.of_row(blocks)) // _ROW_MULTIPLE, 1) * _ROW_MULTIPLE
+    fitting = (
+        max(int(min(room.share, platform.working_bytes) // size.of_row(blocks)) // _ROW_MULTIPLE, 1) * _ROW_MULTIPLE
+    )
     if engine.feedback is not None:  # self-consistent fields need all rows at once
         tile = round_up(max(int(each.max()), 1), platform.tile)
     elif given or mapped is None:

@@ -15,6 +15,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Complex, Int
 
 from jaxbdg.arrays import AnyArray, in_precision
+from jaxbdg.dynamics.contour import ComplexRows
 from jaxbdg.dynamics.engine import Engine, Leg, Stepping
 from jaxbdg.dynamics.leg import build, read
 from jaxbdg.dynamics.memory import Memory
@@ -43,7 +44,7 @@ class _Stacks(NamedTuple):
 
     stepping: Stepping
     memory: Memory
-    seeds: Seeds
+    seeds: Seeds | ComplexRows
     steps: Int[AnyArray, "legs blocks steps"]
     destinations: Int[AnyArray, "legs blocks steps"]  # of each step's observables, or -1
 
@@ -61,7 +62,7 @@ class _Form(NamedTuple):
 
 def observe(work: Work, shows_progress: bool) -> Complex[Array, "wanted 2 observables"]:
     jobs, turns, legs = work.jobs, [], 0
-    seeds: list[Seeds] = []
+    seeds: list[Seeds | ComplexRows] = []
     for k, job in enumerate(jobs):
         for tile in range(job.tiles):
             turns += [(k, len(seeds), legs + leg, leg == 0, True) for leg in range(len(job.steps))]

@@ -1,10 +1,12 @@
 """The continuum as a few rows at complex energies: the poles of its correlation, with those of the leads' memory.
 
 Both fits are weighted by what an error does to a current, so that one target serves them. An error counts with the
-width of the range on which it sits, so less near a band edge, and less far beyond the energies that the drive reaches.
-That is only a guess. What the fits really leave is measured, against a pair with a smaller target.
+width of the range on which it sits, so less near a band edge. It counts less beyond the energies that the drive
+reaches, and more in a gap, where a level can feel it for the whole run. That is only a guess. What the fits really
+leave is measured, against a pair with a smaller target.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,13 +18,16 @@ from jaxbdg.stationary.ensemble import Ensemble
 from jaxbdg.stationary.lead_fits import with_end_states
 from jaxbdg.stationary.open_system import OpenSystem
 from jaxbdg.stationary.poles import Poles, Samples, realise, sample_line
+from jaxbdg.stationary.reservoir import Reservoir
 from jaxbdg.stationary.thermal import Continuum, lowest_energy
 
 _SAMPLES_PER_DIGIT = 0.7  # of the target, within the distance to the nearest branch point
 _AT_RESONANCE = 0.5  # the spacing, as a fraction of the distance to it: a simple pole needs few samples
 _LEAST_DIRECTIONS = 4  # in a sample of the correlation. Fewer are faster to fit, but need more poles.
+_NEARLY_ALL = 1.5  # if there are at most so many times more, all are taken, and the fit knows no preferred basis
 _MOST_TESTS = 5000  # samples times directions: the Loewner matrix has half as many rows
 _LEAD_FALL = 4  # the power by which a self-energy counts less beyond the reach, as the center's answer falls too
+_LASTING = 0.3  # the share of a level in a gap that is taken to lie on the contacts
 _NEGLIGIBLE = 1e-3  # of the target
 _SAMPLED = 0.1  # of the ceiling: what counts as a singularity, so that the samples reach well beyond it
 
@@ -61,7 +66,7 @@ class Fitter:
         lead, levels = self.system.reservoirs[index], self.bound.states
         edges = np.append(lead.spectrum.edges, -1j * self.reach)
         z = sample_line(edges, self.spacing, self.height)
-        weights = self._width(z, edges) / (1 + np.abs(z / self.reach) ** _LEAD_FALL) / self.breadth
+        weights = self._weights(z, edges, [lead], _LEAD_FALL) / max(self.system.broadening, self.height)
         samples = Samples(z, lead.self_energy(z) - lead.at_infinity, weights)
         # At a bound state an error is a shift of the level, whose phase then drifts for the whole run.
         on_contact = (np.abs(levels.amplitudes @ self.system.contacts[self.system.ports[index]].T) ** 2).sum(axis=1)
@@ -85,20 +90,24 @@ class Fitter:
         squares = np.repeat([self.breadth, 1 / (system.broadening or self.unit)], [system.center, len(system.contacts)])
         sizes = np.sqrt(squares)
         values = (continuum.correlation(z, ceiling) - continuum.at_infinity) * np.outer(sizes, sizes)
-        samples = Samples(z, values, self._width(z, edges) / (1 + np.abs(z / self.reach)))
+        samples = Samples(z, values, self._weights(z, edges, system.reservoirs, fall=1))
         fit = self._fit(samples, max(_LEAST_DIRECTIONS, len(system.contacts)))
         return replace(fit, constant=continuum.at_infinity, absorb=fit.absorb / sizes, emit=fit.emit / sizes[:, None])
 
-    def _width(self, z: np.ndarray, edges: np.ndarray) -> np.ndarray:
-        """Of the range over which an error at z counts, in the unit of currents."""
-        return np.minimum(np.abs(z[:, None] - edges).min(axis=1), self.breadth) / self.unit
+    def _weights(self, z: np.ndarray, edges: np.ndarray, leads: Sequence[Reservoir], fall: int) -> np.ndarray:
+        """Of a relative error, in the unit of currents. Beyond the reach they fall by the given power."""
+        width = np.minimum(np.abs(z[:, None] - edges).min(axis=1), self.breadth) / self.unit
+        # A level near an edge lives mostly in the leads, and hardly feels the contacts.
+        depth = np.abs(z[:, None] - self.system.edges).min(axis=1, initial=self.unit)
+        lasting = _LASTING * depth / self.height * ~_is_open(leads, z.real) / (1 + np.abs(z / self.reach) ** _LEAD_FALL)
+        return width * (1 + lasting) / (1 + np.abs(z / self.reach) ** fall)
 
     def _fit(self, samples: Samples, directions: int, *extra: Samples) -> Poles:
         """The `extra` samples have a say in the residues, but not in the poles."""
         points, size, _ = samples.values.shape
         if (np.abs(samples.values).max(axis=(1, 2)) * samples.weights).max() <= _NEGLIGIBLE * self.target:
             return Poles.of_constant(np.zeros((size, size), complex))
-        count = min(size, directions, max(_MOST_TESTS // points, 2))
+        count = min(size if size <= _NEARLY_ALL * directions else directions, max(_MOST_TESTS // points, 2))
         found = realise(samples, samples.directions(count, self.rng) * np.sqrt(size / count), self.target, self.rng)
         samples = Samples(*map(np.concatenate, zip(samples, *extra)))
         return found.fit(len(found.strengths), samples, samples.directions(size if extra else 2 * count, self.rng))
@@ -114,5 +123,8 @@ def _resonances(system: OpenSystem, fits: tuple[Poles, ...]) -> Complex[np.ndarr
         matrix[center, modes], matrix[modes, center] = dagger(contact) @ fit.emit, fit.absorb @ contact
         first = modes.stop
     found = np.linalg.eigvals(matrix)
-    is_open = sum((lead.spectrum.holds(found.real) for lead in system.reservoirs), np.zeros(len(found))) > 0
-    return (found.real - 1j * np.abs(found.imag))[is_open]
+    return (found.real - 1j * np.abs(found.imag))[_is_open(system.reservoirs, found.real)]
+
+
+def _is_open(leads: Sequence[Reservoir], energies: np.ndarray) -> np.ndarray:
+    return sum((lead.spectrum.holds(energies) for lead in leads), np.zeros(len(energies))) > 0

@@ -15,6 +15,7 @@ from jaxbdg.pulses import Gaussian, Ramp, Sine, Step
 
 NARROW = jb.models.dot(level=0.2, phase=1.0, lead_hopping=2.0, temperature=0.1)
 QUICK_SEEDS = (2,)
+BOTH = pytest.mark.parametrize("method", ["contour", "states"])
 
 
 @pytest.mark.parametrize(
@@ -23,7 +24,7 @@ QUICK_SEEDS = (2,)
 def test_random_junctions_keep_the_tolerance_and_know_their_error(seed):
     junction, times, drive, breaks = random_junctions.case(seed)
     tolerance = random_junctions.tolerance(seed)
-    result = jb.simulate(junction, times, **drive, tolerance=tolerance)
+    result = jb.simulate(junction, times, **drive, tolerance=tolerance, method="states" if seed % 3 == 1 else "contour")
     expected = random_junctions.solve(junction, times, drive, breaks)
     error = true_error(result, expected, result.settings["energy_scale"]) - random_junctions.doubt(junction)
     assert (error <= np.maximum(tolerance, result.error)).all()  # which is larger only after a jump in a wide band
@@ -54,10 +55,11 @@ def test_the_wide_band_follows_the_reference_curves(reference):
 
 
 @pytest.mark.parametrize(("stop", "tolerance"), [(np.inf, 2e-5), (4.3, 1e-3)])
-def test_a_normal_dot_follows_jauho_wingreen_and_meir(stop, tolerance):
+@BOTH
+def test_a_normal_dot_follows_jauho_wingreen_and_meir(stop, tolerance, method):
     times = np.array([0, 0.003, 0.05, 0.3, 1, 2.5, 4.29, 4.31, 4.4, 4.7, 5.3, 7, 10])
     junction = jb.models.dot(level=0.5, gamma=(1.0, 0.6), gap=0)
-    result = jb.simulate(junction, times, bias={"L": Step(2.0, 0, stop)}, tolerance=tolerance)
+    result = jb.simulate(junction, times, bias={"L": Step(2.0, 0, stop)}, tolerance=tolerance, method=method)
     expected = closed_forms.normal_dot(times, 0.5, (1.0, 0.6), 2.0, stop)
     error = np.abs([result.current["L"], result.density[:, 0]] - expected).max(axis=0)
     assert error[(times < stop) | (times > stop + 0.99)].max() < tolerance
@@ -83,9 +85,10 @@ def test_halving_the_step_quarters_the_error():
 
 
 @pytest.mark.parametrize("phase", [0, np.pi / 2])
-def test_without_a_drive_everything_stays_put(phase):
+@BOTH
+def test_without_a_drive_everything_stays_put(phase, method):
     junction = jb.models.dot(level=0.2, phase=phase)
-    result, state = jb.simulate(junction, np.linspace(0, 20, 41)), jb.equilibrium(junction)
+    result, state = jb.simulate(junction, np.linspace(0, 20, 41), method=method), jb.equilibrium(junction)
     for part, at_rest in ((result, state), (result.bound, state.bound), (result.continuum, state.continuum)):
         for name in ("current", "density", "pairing"):
             for values, value in zip(*(jax.tree.leaves(getattr(one, name)) for one in (part, at_rest))):
@@ -104,9 +107,12 @@ def test_charge_obeys_the_continuity_equation_on_every_site_and_in_every_part():
         np.testing.assert_allclose(change, cumulative_trapezoid(flows, times, axis=0), atol=1e-4)
 
 
-def test_a_band_of_a_thousand_gaps_is_the_wide_band_at_about_its_cost():
+@BOTH
+def test_a_band_of_a_thousand_gaps_is_the_wide_band_at_about_its_cost(method):
     times = np.linspace(0, 20, 21)
-    wide, real = (jb.simulate(jb.models.dot(lead_hopping=t), times, bias={"L": 1.0}) for t in (None, 1000))
+    wide, real = (
+        jb.simulate(jb.models.dot(lead_hopping=t), times, bias={"L": 1.0}, method=method) for t in (None, 1000)
+    )
     np.testing.assert_allclose(real.current["L"], wide.current["L"], atol=2e-3)
     work = [
         sum(s["rows"] * s["steps"] for s in one.settings["stages"]) * max(one.settings["poles"]) for one in (wide, real)
@@ -133,9 +139,10 @@ def test_the_time_zero_alone_is_the_equilibrium():
     assert true_error(result, Finite(NARROW, 100).solve([0.0])).max() < 1e-4
 
 
-def test_a_junction_without_leads_makes_rabi_oscillations():
+@BOTH
+def test_a_junction_without_leads_makes_rabi_oscillations(method):
     times = np.linspace(0, 5, 11)
-    result = jb.simulate(jb.Junction([[-1, 0], [0, 1]], {}), times, terms=[([[1, 1], [1, -1]], 1.0)])
+    result = jb.simulate(jb.Junction([[-1, 0], [0, 1]], {}), times, terms=[([[1, 1], [1, -1]], 1.0)], method=method)
     np.testing.assert_allclose(result.density[:, 1], 2 * np.sin(times) ** 2, atol=1e-3)
 
 
@@ -143,7 +150,7 @@ def test_the_banded_engine_for_large_centers(monkeypatch):
     monkeypatch.setattr(layout, "LARGEST_DENSE", 8)
     junction = jb.models.chain(15, gamma=2, phase=1, lead_hopping=2, temperature=0.2)
     drive = {"bias": {"L": Step(0.7)}, "gate": {7: Sine(0.5, 1)}, "pairing": {3: Ramp(0.3j, 1)}}
-    result = jb.simulate(junction, [1.0, 3.0], **drive)
+    result = jb.simulate(junction, [1.0, 3.0], **drive, method="states")
     assert true_error(result, Finite(junction, 60, **drive).solve([1.0, 3.0])).max() < 1e-3
 
 
@@ -159,7 +166,10 @@ def test_too_few_states_are_a_warning():
     assert result.settings["stages"][0]["rows"] == pytest.approx(30, abs=8)
 
 
-def test_single_precision():
+@BOTH
+def test_single_precision(method):
     times, bias = np.linspace(0, 10, 21), {"L": Sine(1.0, 1.0)}
-    double, single = (jb.simulate(NARROW, times, bias=bias, precision=one) for one in ("double", "single"))
+    double, single = (
+        jb.simulate(NARROW, times, bias=bias, precision=one, method=method) for one in ("double", "single")
+    )
     assert 1e-9 < np.abs(single.current["L"] - double.current["L"]).max() < 2e-5

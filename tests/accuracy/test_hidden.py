@@ -12,10 +12,11 @@ from jaxbdg.pulses import Sampled, Step
 
 
 def assert_honest(junction, times, drive, breaks=(), doubt=1e-6):
-    result = jb.simulate(junction, times, **drive)
     expected = SplitStep(junction, times, **drive, breaks=breaks).solve()
-    error = true_error(result, expected, result.settings["energy_scale"]) - doubt
-    assert (error <= np.minimum(1e-3, 3 * result.error)).all()
+    for method in ("contour", "states"):
+        result = jb.simulate(junction, times, **drive, method=method)
+        error = true_error(result, expected, result.settings["energy_scale"]) - doubt
+        assert (error <= np.minimum(1e-3, 3 * result.error)).all()
 
 
 def ns_junction(gap, mu):
@@ -50,8 +51,11 @@ def test_refinement_stops_at_once_when_a_level_is_lost_and_says_so(monkeypatch):
     monkeypatch.setattr(problem, "find_bound", lose_all)
     monkeypatch.setattr(Estimator, "estimate", lambda *given: estimates.append(0) or estimate(*given))
     with pytest.warns(jb.AccuracyWarning, match="initial states are not complete.*site 0"):
-        jb.simulate(jb.models.dot(), [1.0], bias={"L": 1.0})
+        jb.simulate(jb.models.dot(), [1.0], bias={"L": 1.0}, method="states")
     assert len(estimates) == 1
+    assert jb.simulate(jb.models.dot(), [1.0], bias={"L": 1.0}, method="contour").current["L"][0] == pytest.approx(
+        0.4198, abs=1e-3
+    )
 
 
 @pytest.mark.parametrize("gap", [180.0, 2.88e-23])

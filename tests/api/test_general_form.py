@@ -36,7 +36,9 @@ def test_a_rotation_of_all_spins_changes_nothing():
     results = []
     for u in (np.eye(2), turn):
         spin = u @ X @ u.conj().T
-        results.append(jb.simulate(wide_dot(0.4 * spin), TIMES, bias={"L": 1}, operators={"spin": spin}))
+        results.append(
+            jb.simulate(wide_dot(0.4 * spin), TIMES, bias={"L": 1}, operators={"spin": spin}, method="states")
+        )
     assert np.abs(results[0].operators["spin"]).max() > 0.1
     for pick in (
         lambda r: r.current["L"],

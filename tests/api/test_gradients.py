@@ -117,7 +117,7 @@ def test_the_gradient_of_the_banded_engine(monkeypatch):
         return {"bias": {"L": Step(p[0])}, "gate": {2: Sine(p[1], 1)}}
 
     p = np.array([0.7, 0.5])
-    solver = jb.prepare(junction, [3.0], **drive(p))
+    solver = jb.prepare(junction, [3.0], **drive(p), method="states")
     expected = central_differences(lambda p: Finite(junction, 40, **drive(p)).solve([3.0])["current"][0, 0], p, 1e-3)
     assert np.abs(expected).min() > 0.02
     np.testing.assert_allclose(jax.jit(jax.grad(lambda p: solver(**drive(p)).current["L"][0]))(p), expected, atol=1e-3)

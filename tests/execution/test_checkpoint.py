@@ -16,20 +16,20 @@ SAMPLE = Path(__file__).parents[1] / "data" / "checkpoint-1.npz"
 _KILLED = """
 import os, signal, sys, jaxbdg as jb
 from jaxbdg.execution import hosted
-programs, calls = hosted.programs(), []
+programs, calls = hosted.programs("cpu"), []
 def dying(*arguments):
     calls.append(0)
     if len(calls) == 6:
         os.kill(os.getpid(), signal.SIGKILL)
     return programs.build(*arguments)
-hosted.programs = lambda: programs._replace(build=dying)
-options = {"tolerance": 1e-2, "checkpoint": sys.argv[1], "checkpoint_interval": 0}
+hosted.programs = lambda _: programs._replace(build=dying)
+options = {"tolerance": 1e-2, "checkpoint": sys.argv[1], "checkpoint_interval": 0, "method": sys.argv[2]}
 jb.simulate(jb.models.dot(), [5.0, 20.0], bias={"L": 1.0}, **options)
 """
 
 
-def run(path, bias=1.0):
-    return jb.simulate(jb.models.dot(), [5.0, 20.0], bias={"L": bias}, tolerance=1e-2, checkpoint=path)
+def run(path, bias=1.0, method="auto"):
+    return jb.simulate(jb.models.dot(), [5.0, 20.0], bias={"L": bias}, tolerance=1e-2, checkpoint=path, method=method)
 
 
 def assert_equal(first, second):
@@ -38,15 +38,16 @@ def assert_equal(first, second):
 
 
 @pytest.mark.filterwarnings("error:checkpoint")
-def test_a_killed_run_resumes_to_the_same_result(tmp_path, monkeypatch):
-    path, programs, calls = tmp_path / "run.npz", hosted.programs(), []
-    assert subprocess.run([sys.executable, "-c", _KILLED, path]).returncode == -signal.SIGKILL
+@pytest.mark.parametrize("method", ["contour", "states"])
+def test_a_killed_run_resumes_to_the_same_result(method, tmp_path, monkeypatch):
+    path, programs, calls = tmp_path / "run.npz", hosted.programs("cpu"), []
+    assert subprocess.run([sys.executable, "-c", _KILLED, path, method]).returncode == -signal.SIGKILL
     counting = programs._replace(build=lambda *arguments: calls.append(0) or programs.build(*arguments))
-    monkeypatch.setattr(hosted, "programs", lambda: counting)
-    whole, everything = run(None), len(calls)
+    monkeypatch.setattr(hosted, "programs", lambda _: counting)
+    whole, everything = run(None, method=method), len(calls)
     for left in (everything - 5, 0):
         calls.clear()
-        assert_equal(run(path), whole)
+        assert_equal(run(path, method=method), whole)
         assert len(calls) == left
 
 

@@ -79,7 +79,7 @@ def test_the_program_for_cuda_stays_on_the_device(solver, transform):
 
 @pytest.mark.slow
 def test_the_scan_that_keeps_fewer_states_gives_the_same_values_and_gradients(monkeypatch):
-    solver = jb.prepare(jb.models.dot(), [10.0, 40.0], bias={"L": 1.0}, tolerance=1e-2, chunk=64)
+    solver = jb.prepare(jb.models.dot(), [10.0, 40.0], bias={"L": 1.0}, tolerance=1e-2)
 
     def total(bias):
         return solver(bias={"L": bias}).current["L"].sum()

@@ -15,17 +15,18 @@ def current(solver):
     return lambda bias: solver(bias={"L": bias}).current["L"]
 
 
-def test_another_length_and_tolerance_compile_nothing():
-    first = jb.simulate(DOT, [1.0, 11.0], bias={"L": 1.0})
-    compiled = [program._cache_size() for program in hosted.programs()]
-    second = jb.simulate(DOT, np.linspace(0, 14, 30), bias={"L": 0.7}, tolerance=8e-4)
+@pytest.mark.parametrize("method", ["contour", "states"])
+def test_another_length_and_tolerance_compile_nothing(method):
+    first = jb.simulate(DOT, [1.0, 11.0], bias={"L": 1.0}, method=method)
+    compiled = [program._cache_size() for program in hosted.programs("cpu")]
+    second = jb.simulate(DOT, np.linspace(0, 14, 30), bias={"L": 0.7}, tolerance=8e-4, method=method)
     assert second.settings["stages"] != first.settings["stages"]
-    assert [program._cache_size() for program in hosted.programs()] == compiled
+    assert [program._cache_size() for program in hosted.programs("cpu")] == compiled
 
 
 def test_the_host_queues_legs_before_it_collects_any(monkeypatch):
     solver = jb.prepare(DOT, [30.0], bias={"L": 1.0}, tolerance=1e-2, time_step=0.05, extrapolate=False)
-    programs, events = hosted.programs(), []
+    programs, events = hosted.programs("cpu"), []
 
     class Pending:
         def __init__(self, *arguments):
@@ -36,7 +37,7 @@ def test_the_host_queues_legs_before_it_collects_any(monkeypatch):
             events.append("collect")
             return np.asarray(self.values)
 
-    monkeypatch.setattr(hosted, "programs", lambda: programs._replace(read=Pending))
+    monkeypatch.setattr(hosted, "programs", lambda _: programs._replace(read=Pending))
     solver(bias={"L": 1.0})
     queued = np.cumsum([1 if one == "queue" else -1 for one in events])
     last = len(events) - events[::-1].index("queue")
@@ -44,20 +45,21 @@ def test_the_host_queues_legs_before_it_collects_any(monkeypatch):
 
 
 def test_no_tiling_changes_a_result():
-    extras = {"bias": {"L": 1.0}, "gate": {0: 0.3}, "occupations": True, "tolerance": 1e-2}
+    extras = {"bias": {"L": 1.0}, "gate": {0: 0.3}, "occupations": True, "tolerance": 1e-2, "method": "states"}
     usual, tiny = (jb.simulate(DOT, [1.0, 3.0], **extras, chunk=chunk) for chunk in (None, 3))
     for found, expected in zip(jax.tree.leaves(tiny), jax.tree.leaves(usual), strict=True):
         np.testing.assert_allclose(found, expected, atol=1e-12, rtol=0)
 
 
 @pytest.mark.parametrize(
-    "kind", ["dense", *(pytest.param(one, marks=pytest.mark.slow) for one in ("banded", "interacting"))]
+    "kind", ["contour", *(pytest.param(one, marks=pytest.mark.slow) for one in ("dense", "banded", "interacting"))]
 )
 def test_the_form_for_a_gpu_gives_the_same_numbers(kind, monkeypatch):
     junction = jb.models.chain(15, gamma=2, lead_hopping=2, temperature=0.2) if kind == "banded" else DOT
     monkeypatch.setattr(layout, "LARGEST_DENSE", 8)
     interaction = jb.Hubbard(-1.0) if kind == "interacting" else None
-    solver = jb.prepare(junction, [1.0, 3.0], bias={"L": 0.8}, tolerance=1e-2, interaction=interaction, chunk=96)
+    options = {"method": "contour" if kind == "contour" else "states", "interaction": interaction, "chunk": 96}
+    solver = jb.prepare(junction, [1.0, 3.0], bias={"L": 0.8}, tolerance=1e-2, **options)
     expected, taken = current(solver)(0.7), []
 
     def as_on_a_gpu(*arguments, default, **_):
@@ -78,9 +80,11 @@ def test_a_program_holds_the_states_but_not_their_modes():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("transform", [lambda f: f, jax.grad], ids=["value", "gradient"])
-def test_many_pulses_stay_within_the_memory_of_a_small_device(transform, monkeypatch):
-    solver, biases = jb.prepare(DOT, [20.0], bias={"L": 1.0}), np.linspace(0.5, 1, 32)
+@pytest.mark.parametrize(
+    ("method", "transform"), [("states", lambda f: f), ("states", jax.grad), ("contour", jax.grad)]
+)
+def test_many_pulses_stay_within_the_memory_of_a_small_device(method, transform, monkeypatch):
+    solver, biases = jb.prepare(DOT, [20.0], bias={"L": 1.0}, method=method), np.linspace(0.5, 1, 32)
 
     def compiled():
         return jax.jit(jax.vmap(transform(lambda bias: current(solver)(bias)[0]))).lower(biases).compile()
