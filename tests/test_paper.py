@@ -35,7 +35,7 @@ def test_josephson_harmonics_and_the_fading_bound_states(reference):
         ratios[bias] = abs(found[2] / found[1])
         for values in (case["values"] for case in reference["steady"] if case["bias"] == bias):
             expected = [values["current"], complex(*values["harmonic_1"]), complex(*values["harmonic_2"])]
-            np.testing.assert_allclose(found, expected, atol=runs.TOLERANCE)
+            np.testing.assert_allclose(found, expected, atol=3e-3)
         bound = np.abs(result.bound.current["L"])
         assert bound[result.times > 1.6 * late].max() < 0.02 * bound.max()
     assert ratios[3.0] < 0.03 and ratios[1.0] > 0.1 and ratios[0.5] > 0.5

@@ -13,7 +13,7 @@ from jaxbdg.execution.contour import ContourExecutor
 from jaxbdg.stationary.contour import Contour, Fitter
 from jaxbdg.stationary.thermal import Continuum
 
-_FIRST_TARGET = 0.01  # of the tolerance. Fits leave about ten times their target.
+_FIRST_TARGET = 0.02  # of the tolerance. Fits leave up to about ten times their target.
 _TIGHTER = 10  # each target than the last
 _MOST_RUNGS = 3  # that are climbed at once
 _LARGE = 160  # rows and modes: beyond this, smaller fits for a replay gain more than they cost to make and compile
@@ -31,6 +31,7 @@ class ContourMethod(Method[Contour]):
     reach: float
     _made: dict[tuple[int, float], Contour] = field(default_factory=dict, init=False)
 
+    safety = 1.6  # their error is measured with twice the step, which can see less of it
     errors_last = True
 
     def ensemble(self, grids: Grids, checking: bool = False) -> Contour:

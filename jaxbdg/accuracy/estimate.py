@@ -22,7 +22,6 @@ from jaxbdg.execution.checkpoint import Checkpoint
 from jaxbdg.execution.run import STEP_SAFETY, Run, make_run, richardson, running_max
 from jaxbdg.options import Options
 
-MESH_SAFETY = 1.2  # the finer mesh has an error too
 _LOST_PHASE = 0.5  # the angle by which the fastest state lags before the runs may beat
 _BEAT = 0.4  # of the time since the last jump: they never agree by chance for longer
 _PER_BEAT = 8  # times at which they are compared
@@ -129,7 +128,7 @@ class Estimator:
         mesh = running_max(
             distance(checked - (fine if level == 1 else middle)), long if self.method.errors_last else short
         )
-        mesh = MESH_SAFETY * mesh + ensemble.defect
+        mesh = self.method.safety * mesh + ensemble.defect
         rounding = _ROUNDING[options.precision] * (10 + np.sqrt(times / grids.step))
         fixed = self.method.drift * bool(self.signals.controls) * times + rounding
         own, anchored = slice(len(times)), slice(len(times), None)

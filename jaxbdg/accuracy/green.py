@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from jaxtyping import Complex, Float
 
-from jaxbdg.accuracy.estimate import MESH_SAFETY, Estimate, Estimator
+from jaxbdg.accuracy.estimate import Estimate, Estimator
 from jaxbdg.accuracy.grids import Grids
 from jaxbdg.accuracy.hidden import RESOLVED
 from jaxbdg.accuracy.refine import refine
@@ -65,7 +65,7 @@ class _PairEstimator(Estimator):
         checked = self._correlate(self.method.ensemble(grids, checking=True), 2 * grids.step, times)
         values = richardson(middle, fine)
         step = _STEP_SAFETY * np.abs(values - richardson(coarse, middle)).max(axis=(2, 3, 4))
-        mesh = MESH_SAFETY * np.abs(checked - middle).max(axis=(2, 3, 4)) + states.defect
+        mesh = self.method.safety * np.abs(checked - middle).max(axis=(2, 3, 4)) + states.defect
         fixed, nothing = self.method.drift * times, np.zeros(len(times))
         return _PairEstimate(
             values=values,

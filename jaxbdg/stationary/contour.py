@@ -26,7 +26,7 @@ _AT_RESONANCE = 0.5  # the spacing, as a fraction of the distance to it: a simpl
 _LEAST_DIRECTIONS = 4  # in a sample of the correlation. Fewer are faster to fit, but need more poles.
 _NEARLY_ALL = 1.5  # if there are at most so many times more, all are taken, and the fit knows no preferred basis
 _MOST_TESTS = 5000  # samples times directions: the Loewner matrix has half as many rows
-_LEAD_FALL = 4  # the power by which a self-energy counts less beyond the reach, as the center's answer falls too
+_LEAD_FALL = 3.5  # beyond the reach, the center answers as E⁻², and the ringing of a band edge fades as (Et)^-1.5
 _LASTING = 0.3  # the share of a level in a gap that is taken to lie on the contacts
 _NEGLIGIBLE = 1e-3  # of the target
 _SAMPLED = 0.1  # of the ceiling: what counts as a singularity, so that the samples reach well beyond it
@@ -39,7 +39,7 @@ class Contour:
     correlation: Poles  # of the amplitudes on the center and the leads' fields
     at_rest: Complex[np.ndarray, "n n"]  # their exact correlation at equal times
 
-    defect = 0.0  # no state can be missed
+    defect = 1e-10  # no state can be missed, so this is only what the thermal sums leave
 
     @property
     def rows(self) -> int:
@@ -67,11 +67,11 @@ class Fitter:
         edges = np.append(lead.spectrum.edges, -1j * self.reach)
         z = sample_line(edges, self.spacing, self.height)
         weights = self._weights(z, edges, [lead], _LEAD_FALL) / max(self.system.broadening, self.height)
-        samples = Samples(z, lead.self_energy(z) - lead.at_infinity, weights)
+        samples = Samples.weighted(z, lead.self_energy(z) - lead.at_infinity, weights)
         # At a bound state an error is a shift of the level, whose phase then drifts for the whole run.
         on_contact = (np.abs(levels.amplitudes @ self.system.contacts[self.system.ports[index]].T) ** 2).sum(axis=1)
         z = np.concatenate([levels.energies, -levels.energies]) + 1j * self.height
-        at_levels = Samples(z, lead.self_energy(z) - lead.at_infinity, np.tile(on_contact, 2) / self.height)
+        at_levels = Samples.weighted(z, lead.self_energy(z) - lead.at_infinity, np.tile(on_contact, 2) / self.height)
         fit = self._fit(samples, len(lead.at_infinity), at_levels)
         return with_end_states(replace(fit, constant=lead.at_infinity), lead)
 
@@ -86,15 +86,16 @@ class Fitter:
         fractions = np.repeat([self.spacing, _AT_RESONANCE], [len(edges) + 1, len(narrow)])
         z = sample_line(np.concatenate([edges, [-1j * farthest], narrow]), fractions, self.height)
 
-        # With these sizes, amplitudes and fields are alike, and their correlation is a pure number.
-        squares = np.repeat([self.breadth, 1 / (system.broadening or self.unit)], [system.center, len(system.contacts)])
-        sizes = np.sqrt(squares)
-        values = (continuum.correlation(z, ceiling) - continuum.at_infinity) * np.outer(sizes, sizes)
-        samples = Samples(z, values, self._weights(z, edges, system.reservoirs, fall=1))
+        # These factors make the correlation a pure number. The center's part falls as 1 / z, and its error must too:
+        # every block of steps starts from it, which would turn that error into a noise that grows as the step shrinks.
+        of_center, of_fields = self.breadth * (1 + np.abs(z / self.reach)), 1 / (system.broadening or self.unit)
+        factors = np.where(np.arange(len(continuum.at_infinity)) < system.center, of_center[:, None], of_fields)
+        sizes = np.sqrt(factors * self._weights(z, edges, system.reservoirs, fall=1)[:, None])
+        samples = Samples(z, continuum.correlation(z, ceiling) - continuum.at_infinity, sizes)
         fit = self._fit(samples, max(_LEAST_DIRECTIONS, len(system.contacts)))
-        return replace(fit, constant=continuum.at_infinity, absorb=fit.absorb / sizes, emit=fit.emit / sizes[:, None])
+        return replace(fit, constant=continuum.at_infinity)
 
-    def _weights(self, z: np.ndarray, edges: np.ndarray, leads: Sequence[Reservoir], fall: int) -> np.ndarray:
+    def _weights(self, z: np.ndarray, edges: np.ndarray, leads: Sequence[Reservoir], fall: float) -> np.ndarray:
         """Of a relative error, in the unit of currents. Beyond the reach they fall by the given power."""
         width = np.minimum(np.abs(z[:, None] - edges).min(axis=1), self.breadth) / self.unit
         # A level near an edge lives mostly in the leads, and hardly feels the contacts.
@@ -105,7 +106,10 @@ class Fitter:
     def _fit(self, samples: Samples, directions: int, *extra: Samples) -> Poles:
         """The `extra` samples have a say in the residues, but not in the poles."""
         points, size, _ = samples.values.shape
-        if (np.abs(samples.values).max(axis=(1, 2)) * samples.weights).max() <= _NEGLIGIBLE * self.target:
+        if (
+            np.abs(samples.sizes[:, None] * samples.values * samples.sizes[..., None]).max()
+            <= _NEGLIGIBLE * self.target
+        ):
             return Poles.of_constant(np.zeros((size, size), complex))
         count = min(size if size <= _NEARLY_ALL * directions else directions, max(_MOST_TESTS // points, 2))
         found = realise(samples, samples.directions(count, self.rng) * np.sqrt(size / count), self.target, self.rng)

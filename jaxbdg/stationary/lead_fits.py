@@ -22,7 +22,10 @@ def fit_within(reservoir: Reservoir, duration: float, reach: float, target: floa
     # Within reach an error can shift a level, whose phase then drifts. Beyond it, it only colours a faint background.
     depth = np.abs(z / reach) ** 2
     weights = 1 / (1 + depth**4) + min(1, 4 / (duration * reach)) / (1 + depth)
-    samples, rng = Samples(z, reservoir.self_energy(z) - reservoir.at_infinity, weights), np.random.default_rng(0)
+    samples, rng = (
+        Samples.weighted(z, reservoir.self_energy(z) - reservoir.at_infinity, weights),
+        np.random.default_rng(0),
+    )
     if np.abs(samples.values).max() <= 1e-3 * target:
         return Poles.of_constant(reservoir.at_infinity)
     found = realise(samples, samples.directions(_DIRECTIONS, rng), target / 300, rng)

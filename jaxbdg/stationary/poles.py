@@ -70,11 +70,16 @@ def sample_line(anchors: np.ndarray, fractions: np.ndarray | float, height: floa
 
 
 class Samples(NamedTuple):
-    """Of a function that vanishes at infinity. Its error counts with the weights."""
+    """Of a function that vanishes at infinity. The error of an entry counts with the sizes of its row and column."""
 
     z: Complex[np.ndarray, " k"]
     values: Complex[np.ndarray, "k m m"]
-    weights: Float[np.ndarray, " k"]
+    sizes: Float[np.ndarray, "k m"]
+
+    @classmethod
+    def weighted(cls, z: np.ndarray, values: np.ndarray, weights: Float[np.ndarray, " k"]) -> Self:
+        """With the same weight on all entries."""
+        return cls(z, values, np.broadcast_to(np.sqrt(weights)[:, None], values.shape[:2]))
 
     def directions(self, count: int, rng: np.random.Generator) -> Complex[np.ndarray, "k m count"]:
         """On which each sample is tested. A few random ones keep the matrices small, and still oversample the rank."""
@@ -93,21 +98,28 @@ class Realisation(NamedTuple):
 
     def fit(self, order: int, samples: Samples, directions: np.ndarray) -> Poles:
         """With the poles of the leading block, of which none may grow, and with C from least squares."""
-        z, values, weights = samples
+        z, values, sizes = samples
         poles, vectors = np.linalg.eig(self.dynamics[:order, :order])
         poles = poles.real - 1j * np.maximum(np.abs(poles.imag), _LEAST_WIDTH * z.imag.min())
-        absorb, tests = np.linalg.solve(vectors, self.absorb[:order]), directions * weights[:, None, None]
-        basis = np.vstack((absorb @ tests).swapaxes(1, 2) / (z[:, None, None] - poles))
-        targets, norms = np.vstack((values @ tests).swapaxes(1, 2)), np.linalg.norm(basis, axis=0)
-        emit = scipy.linalg.lstsq(basis / norms, targets, cond=1e-14, lapack_driver="gelsy")[0] / norms[:, None]
-        errors = np.linalg.norm((basis @ emit - targets).reshape(len(z), -1, values.shape[1]), 2, axis=(1, 2))
+        absorb, tests = np.linalg.solve(vectors, self.absorb[:order]), directions * sizes[..., None]
+        basis, targets = (absorb @ tests).swapaxes(1, 2) / (z[:, None, None] - poles), (values @ tests).swapaxes(1, 2)
+        emit = np.zeros((order, values.shape[1]), complex)
+        for size in np.unique(sizes, axis=1).T:  # rows of the same size share their problem
+            rows, weights = (size == sizes.T).all(axis=1), size[:, None, None]
+            emit[:, rows] = _least_squares(np.vstack(basis * weights), np.vstack(targets[..., rows] * weights))
+        errors = np.linalg.norm((basis @ emit - targets) * sizes[:, None], 2, axis=(1, 2))
         return Poles(np.zeros_like(values[0]), poles, absorb, emit.T, float(errors.max()))
+
+
+def _least_squares(basis: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    norms = np.linalg.norm(basis, axis=0)
+    return scipy.linalg.lstsq(basis / norms, targets, cond=10 * _ROUNDING, lapack_driver="gelsy")[0] / norms[:, None]
 
 
 def realise(samples: Samples, directions: np.ndarray, floor: float, rng: np.random.Generator) -> Realisation:
     """Down to singular values of `floor`. Every other sample is tested from the left, and the rest from the right."""
-    z, values, weights = samples
-    directions = directions * np.sqrt(weights * np.gradient(z.real) / (2 * np.pi))[:, None, None]
+    z, values, sizes = samples
+    directions = directions * sizes[..., None] * np.sqrt(np.gradient(z.real) / (2 * np.pi))[:, None, None]
     count = directions.shape[2]
     left, right = np.vstack(dagger(directions[::2])), np.hstack(directions[1::2])
     left_values = np.vstack(dagger(directions[::2]) @ values[::2])
