@@ -70,6 +70,7 @@ def _parser() -> argparse.ArgumentParser:
     flag("--bias", type=float, default=1.0, help="step on the left lead at t = 0 (1)")
     flag("--t-max", type=float, default=50.0, help="length of the run (50)")
     flag("--tolerance", type=float, default=1e-3, help="largest absolute error (0.001)")
+    flag("--method", choices=("auto", "contour", "states"), default="auto", help="see help(jaxbdg.simulate) (auto)")
     flag("--max-rows", type=int, help="lifts the limit on the number of states")
     flag("--max-steps", type=int, help="lifts the limit on the number of time steps")
     flag("--checkpoint", type=Path, metavar="FILE", help="resume from this file if the run was killed")
@@ -102,7 +103,7 @@ def _run(flags: argparse.Namespace) -> None:
         raise ValueError("--plot and --out name the same file. Give each its own.")
     _print_device()
     times = np.linspace(0, end, int(np.clip(10 * end * max(abs(bias), *flags.gap), 500, 100_000)) + 1)
-    options = {name: getattr(flags, name) for name in ("tolerance", "max_rows", "max_steps", "checkpoint")}
+    options = {name: getattr(flags, name) for name in ("tolerance", "method", "max_rows", "max_steps", "checkpoint")}
     started = time.perf_counter()
     result = jb.simulate(junction, times, bias={"L": bias}, **options)
     stage = result.settings["stages"][-1]

@@ -31,6 +31,7 @@ class ContourMethod(Method[Contour]):
     reach: float
     _made: dict[tuple[int, float], Contour] = field(default_factory=dict, init=False)
 
+    when_stuck = "Tighter fits do not lower it. Raise tolerance, or give method='states'"
     safety = 1.6  # their error is measured with twice the step, which can see less of it
     errors_last = True
 

@@ -1,8 +1,8 @@
 """Runs one drive on given grids, and estimates the error.
 
 The value is the Richardson extrapolation from the steps h and 2h. Its error is estimated from the same extrapolation
-from 2h and 4h, from short runs that show what all three steps hide, from a run on a finer mesh, from the residual of
-the memory fit and from the sum rule.
+from 2h and 4h, from short runs that show what all three steps hide, and from a run with better rows: on a finer mesh,
+or from tighter fits. Both are called the mesh here.
 """
 
 from dataclasses import dataclass
@@ -120,14 +120,10 @@ class Estimator:
         if not options.extrapolate:
             values, step = fine, step + spread / 3
         hidden = self.hidden.error(grids, both) + self._kicks(grids, both)
-        step = (
-            running_max(step, np.where(self._is_out_of_phase(grids, both)[:, None], long, short))
-            * self._slowness(grids, both)
-            + hidden
-        )
-        mesh = running_max(
-            distance(checked - (fine if level == 1 else middle)), long if self.method.errors_last else short
-        )
+        for_step = np.where(self._is_out_of_phase(grids, both)[:, None], long, short)
+        for_mesh = long if self.method.errors_last else short
+        step = running_max(step, for_step) * self._slowness(grids, both) + hidden
+        mesh = running_max(distance(checked - (fine if level == 1 else middle)), for_mesh)
         mesh = self.method.safety * mesh + ensemble.defect
         rounding = _ROUNDING[options.precision] * (10 + np.sqrt(times / grids.step))
         fixed = self.method.drift * bool(self.signals.controls) * times + rounding

@@ -40,7 +40,7 @@ class Grids:
     step: float  # the finest
     cutoff: float
     depth: float  # of the deepest state
-    tolerance: float  # of each panel of the mesh
+    tolerance: float  # of each panel of the mesh. The contour method tightens its fits with it.
     margin: float = 1.0  # the mesh resolves this multiple of the duration
 
     @property

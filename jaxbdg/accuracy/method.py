@@ -10,6 +10,7 @@ from jaxbdg.execution.run import Rowset
 
 class Method(ABC, Generic[Rowset]):
     executor: Executor[Rowset]
+    when_stuck: str  # what to tell users if better rows do not lower their error
     drift = 0.0  # an error that grows by this much in a unit of time, and that refinement cannot change
     safety = 1.2  # on the error of its rows, because the better ones have an error too
     errors_last = False  # whether the error that its rows have left at one time is a guide to much later ones

@@ -1,4 +1,4 @@
-"""Refines the time step and the energy mesh until the tolerance holds.
+"""Refines the time step and the rows until the tolerance holds.
 
 The first moments after the start usually need the finest grids, so they get short runs of their own, called stages.
 """
@@ -90,7 +90,7 @@ def _finer(estimator: Estimator, attempts: list[Attempt], estimate: Estimate, fa
     # A smaller step shows more of the mesh's error, so only attempts with the same step can tell of progress.
     mesh_errors = [one.mesh / (_MESH_SHARE * options.tolerance) for one in attempts if one.grids.step == grids.step]
     if coarse_mesh and is_stuck(mesh_errors):
-        return "A finer energy mesh does not lower it. Raise tolerance, or widen the narrowest resonance"
+        return method.when_stuck
     # Until the step follows the phase of the fastest state through the whole run, an error may stay as it is.
     step_errors = {one.grids.step: one.step for one in attempts if one.grids.step**2 * system.fastest**3 * last < 1}
     if coarse_step and is_stuck(list(step_errors.values())):

@@ -20,6 +20,8 @@ class StatesMethod(Method[Ensemble]):
     executor: StatesExecutor
     _made: dict[EnergyMesh, Ensemble] = field(default_factory=dict, init=False)
 
+    when_stuck = "A finer energy mesh does not lower it. Raise tolerance, or widen the narrowest resonance"
+
     def __post_init__(self) -> None:
         self.drift = max((fit.residual for fit in self.executor.fits), default=0.0)
 

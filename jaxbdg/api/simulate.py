@@ -94,12 +94,13 @@ def simulate(
         time_step: the finest step. This grid and the next two are refined to the tolerance unless they are given.
             Given ones keep the error estimate, and its warning.
         cutoff: the depth below `mu` from which the energy mesh is thinned.
-        states: about how many scattering states to propagate.
+        states: about how many scattering states to propagate. This and `cutoff` imply the method "states".
         extrapolate: with False, return the plain second-order run with the finest step.
         precision: of the propagation. "single" is for GPUs that are slow in double, at tolerances from 1e-4 up.
-        devices: "all" or a list of JAX devices, which share the rows, or the pulses of a `vmap`. None is JAX's default.
-        chunk: how many rows each device propagates at a time. None chooses by the cost and the device's memory.
-        max_rows: a run with more states is refused.
+        devices: "all" or a list of JAX devices, which share the pulses of a `vmap`, or else the rows of the method
+            "states". None is JAX's default.
+        chunk: how many of those rows each device propagates at a time. None chooses by the cost and its memory.
+        max_rows: a run with more rows is refused.
         max_steps: a run with more time steps is refused.
         max_memory: a run that would need more bytes on the host is refused. None is 80% of what the process may use.
         progress: whether to show a bar. None shows one for long runs in terminals and notebooks.
@@ -109,7 +110,7 @@ def simulate(
     Returns:
         A `Result`, with one entry for each of `times` in `current[lead]`, `density`, `pairing`, `bond_currents`,
         `operators[name]` and `occupations`. Its `bound` and `continuum` split these by the kind of initial state,
-        `error` is their estimated error, and `settings` tells the grids that were chosen.
+        `error` is their estimated error, and `settings` tells the method and the grids that were chosen.
 
     Example:
         >>> import jaxbdg as jb

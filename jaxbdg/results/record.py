@@ -24,8 +24,8 @@ from jaxbdg.system.junction import Junction
 _UNIT = 2.0**-80
 _BITS = 20
 _OF_JUNCTION = 3  # numbers, followed by one for each group of settings
-_GROUPS = {"drive": 0, "stages": 1, "poles": 1}  # settings that differ within a sweep; all others are one more group
-_OTHERS = 2
+_GROUPS = {"drive": 0, "stages": 1, "poles": 1, "method": 1}  # settings that differ within a sweep
+_OTHERS = 2  # the group of all other settings
 _marked: "weakref.WeakKeyDictionary[Junction, tuple[int, ...]]" = weakref.WeakKeyDictionary()
 _LOST = (
     "This result has no junction of its own: it was stacked or computed from several results, or has passed through "
