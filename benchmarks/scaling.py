@@ -16,11 +16,11 @@ import jaxbdg as jb
 DOT, BIAS = jb.models.dot(lead_hopping=LEAD_HOPPING), {"L": 0.5}
 
 
-def fixed(junction: jb.Junction, steps: int, rows: int, end: float = 50.0) -> jb.Solver:
-    """One run of exactly this size, whatever its error."""
+def fixed(junction: jb.Junction, steps: int, end: float, **options: Any) -> jb.Solver:
+    """One run of exactly so many steps, whatever its error."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", jb.AccuracyWarning)
-        grids = {"time_step": end / steps, "states": rows, "extrapolate": False, "tolerance": 0.1}
+        grids = {"time_step": end / steps, "extrapolate": False} | options
         return jb.prepare(junction, np.linspace(0, end, 51), bias=BIAS, **grids)
 
 
@@ -33,25 +33,21 @@ def size(solver: jb.Solver) -> dict[str, Any]:
     return {name: solver.settings["stages"][-1][name] for name in ("rows", "steps")}
 
 
-def paper_run() -> dict[str, Any]:
-    """The paper's longest run, in the wide band."""
-    return {"error": float(jb.simulate(jb.models.dot(), np.linspace(0, 250, 2501), bias=BIAS).error.max())}
+def length(end: str) -> dict[str, Any]:
+    """A cold start in the wide band, and one call of the solver that it prepares."""
+    solver = jb.prepare(jb.models.dot(), np.linspace(0, float(end), 51), bias=BIAS)
+    return size(solver) | {"poles": solver.settings["poles"]} | warm(lambda: solver(bias=BIAS), 1)
 
 
-def steps(count: str) -> dict[str, Any]:
-    solver = fixed(DOT, int(count), 1000)
-    return size(solver) | warm(lambda: solver(bias=BIAS))
+def tight() -> dict[str, Any]:
+    result = jb.simulate(jb.models.dot(), np.linspace(0, 50, 501), bias={"L": 1.0}, tolerance=1e-6)
+    return {"error": float(result.error.max())}
 
 
 def sites(count: str) -> dict[str, Any]:
-    solver = fixed(jb.models.chain(int(count), gamma=2, lead_hopping=LEAD_HOPPING), 254, 1000, end=10.0)
+    junction = jb.models.chain(int(count), gamma=2, lead_hopping=LEAD_HOPPING)
+    solver = fixed(junction, 254, 10.0, states=1000, tolerance=0.1)
     return size(solver) | warm(lambda: solver(bias=BIAS))
-
-
-def length(end: str) -> dict[str, Any]:
-    """A cold start at the default tolerance, where the rows grow with the run too."""
-    result = jb.simulate(DOT, np.linspace(0, float(end), 51), bias=BIAS)
-    return {"stages": [(stage["rows"], stage["steps"]) for stage in result.settings["stages"]]}
 
 
 def gradient_time() -> dict[str, Any]:
@@ -67,17 +63,20 @@ def gradient_time() -> dict[str, Any]:
 
 
 def gradient_memory() -> dict[str, Any]:
-    solver = fixed(DOT, 20_000, 1000, end=200.0)
+    solver = fixed(DOT, 100_000, 5000.0, tolerance=0.02)
     return size(solver) | {"slope": float(jax.jit(jax.grad(lambda u: solver(bias={"L": u}).current["L"].sum()))(0.5))}
 
 
-def efficiency() -> dict[str, Any]:
-    """Counts only the products over all rows: two with the memory, the block's matrix, and the Gram matrix."""
-    solver = jb.prepare(DOT, np.arange(1.0, 251), bias=BIAS)
-    block, channels = 8, 2
-    inputs = 2 + 2 * channels * block
-    each = 8 * (2 * channels * sum(solver.settings["poles"]) + 2 * inputs**2 / block)
-    work = each * sum(stage["rows"] * stage["steps"] for stage in solver.settings["stages"])
+def efficiency(name: str) -> dict[str, Any]:
+    """The products in the contour's scan, against one large product. The time includes all else that a call does."""
+    case = workload(name)
+    junction = jb.models.chain(case["sites"], gamma=case["gamma"], lead_hopping=LEAD_HOPPING)
+    solver = jb.prepare(junction, 1.0 + np.arange(len(case["current"])), bias=BIAS, method="contour")
+    block, ports, modes, rows = 8, 2, sum(solver.settings["poles"]), size(solver)["rows"]
+    carry, inputs = 2 * case["sites"] + modes, 2 * case["sites"] + 2 * ports * block
+    of_memory = block * ports * modes * (2 * rows + 2 * carry + 3 * inputs)
+    of_blocks = inputs**2 * (rows + 2 * carry + 3 * inputs) + inputs * rows * carry
+    work = 8 * (of_memory + of_blocks) * sum(stage["steps"] for stage in solver.settings["stages"]) / block
     matrix = jnp.ones((1500, 1500))
     peak = 2 * 1500**3 / warm(lambda: matrix @ matrix, 5)["cpu"]
     rate = work / warm(lambda: solver(bias=BIAS))["cpu"]
@@ -93,10 +92,9 @@ def single_precision() -> dict[str, Any]:
 
 
 MEASURES = {
-    one.__name__: one
-    for one in (paper_run, steps, sites, gradient_time, gradient_memory, efficiency, single_precision, length)
+    one.__name__: one for one in (length, tight, sites, gradient_time, gradient_memory, efficiency, single_precision)
 }
-SIZES = {"steps": (1000, 10_000), "sites": (21, 210), "length": (50, 500)}
+SIZES = {"length": (500, 5000), "sites": (21, 210), "efficiency": ("dot-long", "chain")}
 
 
 def main() -> None:
