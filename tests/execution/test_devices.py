@@ -93,7 +93,8 @@ def test_the_scan_that_keeps_fewer_states_gives_the_same_values_and_gradients(mo
     less, (value, slope) = needs_and_finds()
     assert less < usual
     assert value == pytest.approx(float(total(0.9)), abs=1e-12)
-    assert slope == pytest.approx(float(total(0.90001) - total(0.89999)) / 2e-5, abs=1e-6)
+    fine, coarse = (float(total(0.9 + step) - total(0.9 - step)) / (2 * step) for step in (1e-5, 2e-5))
+    assert slope == pytest.approx((4 * fine - coarse) / 3, abs=1e-6)
 
 
 def test_a_solver_stays_in_double_precision_when_the_caller_turns_that_off(solver):
