@@ -10,6 +10,7 @@ possible because g is correlated between blocks as a sum of exponentials, L λ^(
 deviation of a state at a complex energy, with the stationary inputs R†, seen from the frame that turns with it.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -19,7 +20,7 @@ from jaxtyping import Array, Float
 
 from jaxbdg.arrays import AnyArray, namespace
 from jaxbdg.dynamics.memory import Memory
-from jaxbdg.dynamics.packed import Batch, adjoint, apply_real, multiply
+from jaxbdg.dynamics.packed import Batch, adjoint, apply_real, apply_unfused, multiply
 from jaxbdg.dynamics.platforms import map_needed
 from jaxbdg.dynamics.rows import Sums
 from jaxbdg.dynamics.scan import KEPT, Products
@@ -73,7 +74,7 @@ class ComplexRows(NamedTuple):
 
         def sums(inputs: Batch) -> Sums:
             rows, with_carry, with_stationary = jnp.split(inputs, cuts, axis=-1)
-            gram = block.inputs(adjoint(with_carry), adjoint(with_stationary))
+            gram = block.inputs(adjoint(with_carry), adjoint(with_stationary), apply_unfused)
             return Sums(gram[:, 0] + gram[:, 1], rows[..., : products.tracked], jnp.ones((), gram.dtype))
 
         carry, inputs = jax.lax.scan(take_block, carry, products.matrices)
@@ -87,9 +88,9 @@ class _Block(NamedTuple):
     center: int
     steps: int
 
-    def inputs(self, deviations: Batch, stationary: Batch) -> Batch:
+    def inputs(self, deviations: Batch, stationary: Batch, apply: Callable = apply_real) -> Batch:
         center, *modes = self._parts(deviations)
-        history = self.memory.recall(tuple(modes), self._by_step(stationary))
+        history = self.memory.recall(tuple(modes), self._by_step(stationary), apply)
         return jnp.concatenate([center + stationary[: self.center], history.reshape(-1, *center.shape[1:])])
 
     def take(self, matrix: Array, deviations: Batch, stationary: Stationary) -> tuple[Batch, Batch]:

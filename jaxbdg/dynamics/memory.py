@@ -5,6 +5,7 @@ amplitude b on the contact. They act back with the field y = constant b + emit h
 D = 1 / (1 + iδ poles) and p = 2D - 1, that is y^m = κ_0 b^m + emit D h^m and h^(m+1) = p h^m - 2iδ D absorb b^m.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -29,10 +30,12 @@ class Memory(NamedTuple):
     def size(self) -> int:
         return sum(len(lead.decay) for lead in self.leads)
 
-    def recall(self, modes: tuple[Batch, ...], incoming: Float[Array, "steps M 2 rows"]) -> Array:
+    def recall(
+        self, modes: tuple[Batch, ...], incoming: Float[Array, "steps M 2 rows"], apply: Callable = apply_real
+    ) -> Array:
         """The history: the field in each step of a block that is due to the incoming wave and to earlier blocks."""
         steps, _, *shape = incoming.shape
-        fields = [apply_real(lead.emit, own).reshape(steps, -1, *shape) for lead, own in zip(self.leads, modes)]
+        fields = [apply(lead.emit, own).reshape(steps, -1, *shape) for lead, own in zip(self.leads, modes)]
         return incoming + jnp.concatenate(fields, axis=1) if fields else incoming
 
     def advance(self, modes: tuple[Batch, ...], contacts: Float[Array, "steps M 2 rows"]) -> tuple[Batch, ...]:

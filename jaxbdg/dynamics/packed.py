@@ -43,6 +43,16 @@ def apply_real(matrix: Float[Array, "m 2 n 2"], batch: Batch) -> Batch:
     )
 
 
+def apply_unfused(matrix: Float[Array, "m 2 n 2"], batch: Batch) -> Batch:
+    """`apply_real`, for where XLA fuses its gradient into a GPU kernel that it then fails to compile.
+
+    It leaves complex products to cuBLAS.
+    """
+    return jax.lax.platform_dependent(
+        matrix, batch, cpu=apply_real, default=lambda matrix, batch: pack(unpack(matrix[..., 0]) @ unpack(batch))
+    )
+
+
 def apply(matrix: Complex[Array, "m n"], vectors: Vectors) -> Vectors:
     """The product with vectors in either form."""
     if not jnp.iscomplexobj(vectors):
