@@ -52,7 +52,8 @@ def test_signatures_hide_nothing(function):
 
 def test_imports_point_up_the_table_of_the_architecture():
     package = Path(jb.__file__).parent
-    table = (Path(__file__).parents[1] / "docs" / "architecture.md").read_text(encoding="utf-8")
+    page = (Path(__file__).parents[1] / "docs" / "architecture.md").read_text(encoding="utf-8")
+    table = page[page.index("| Part | Job |") :].split("\n\n")[0]
     rows = [re.findall(r"`(\w+)(?:/|\.py)`", line.split("|")[1]) for line in table.splitlines() if line[:3] == "| `"]
     ranks = {name: rank for rank, name in enumerate(name for row in rows for name in row)}
     downward = set()
