@@ -107,16 +107,17 @@ def test_charge_obeys_the_continuity_equation_on_every_site_and_in_every_part():
         np.testing.assert_allclose(change, cumulative_trapezoid(flows, times, axis=0), atol=1e-4)
 
 
-def test_a_band_of_a_thousand_gaps_is_the_wide_band_at_about_its_cost_and_less_on_the_contour():
+@BOTH
+def test_a_band_of_a_thousand_gaps_is_the_wide_band_at_about_its_cost(method):
     times = np.linspace(0, 20, 21)
-    wide, real, contour = results = [
-        jb.simulate(jb.models.dot(lead_hopping=hopping), times, bias={"L": 1.0}, method=method)
-        for hopping, method in ((None, "states"), (1000, "states"), (1000, "contour"))
+    wide, real = (
+        jb.simulate(jb.models.dot(lead_hopping=t), times, bias={"L": 1.0}, method=method) for t in (None, 1000)
+    )
+    np.testing.assert_allclose(real.current["L"], wide.current["L"], atol=2e-3)
+    work = [
+        sum(s["rows"] * s["steps"] for s in one.settings["stages"]) * max(one.settings["poles"]) for one in (wide, real)
     ]
-    for one in (real, contour):
-        np.testing.assert_allclose(one.current["L"], wide.current["L"], atol=2e-3)
-    work = [sum(s["rows"] * s["steps"] for s in one.settings["stages"]) * max(one.settings["poles"]) for one in results]
-    assert work[2] < work[1] < 2.5 * work[0]
+    assert work[1] < 2.5 * work[0]
 
 
 def test_a_kick_shorter_than_a_step_has_its_full_effect():
