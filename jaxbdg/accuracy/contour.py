@@ -16,6 +16,7 @@ from jaxbdg.stationary.thermal import Continuum
 _FIRST_TARGET = 0.02  # of the tolerance. Fits leave up to about ten times their target.
 _TIGHTER = 10  # each target than the last
 _MOST_RUNGS = 3  # that are climbed at once
+_FINE = 0.02  # step times reach. A finer step sees so much of the fits' loose far ends that they look like ringing.
 _LARGE = 160  # rows and modes: beyond this, smaller fits for a replay gain more than they cost to make and compile
 _SHORTER = 4  # the durations of those fits are powers of this apart, so that they recur
 
@@ -39,12 +40,12 @@ class ContourMethod(Method[Contour]):
         return self._fitted(self._rung(grids) + checking, self.span)
 
     def for_replay(self, grids: Grids) -> Contour:
-        """The tighter fits, which know more of the far band edges that ring."""
-        whole = self.ensemble(grids, checking=True)
-        if whole.rows + sum(self.poles(whole)) <= _LARGE:
-            return whole
-        power = math.floor(math.log(self.span / max(grids.duration, _SHORTER / self.reach), _SHORTER))
-        return self._fitted(self._rung(grids) + 1, self.span / _SHORTER ** max(power, 0))
+        """Tighter fits, which know more of the far band edges that ring."""
+        whole, span = self.ensemble(grids, checking=True), self.span
+        if whole.rows + sum(self.poles(whole)) > _LARGE:
+            power = math.floor(math.log(span / max(grids.duration, _SHORTER / self.reach), _SHORTER))
+            span /= _SHORTER ** max(power, 0)
+        return self._fitted(self._rung(grids) + 1 + (grids.step * self.reach < _FINE), span)
 
     def finer(self, grids: Grids, errors: list[float]) -> Grids:
         rungs = int(np.clip(np.ceil(math.log(errors[-1], _TIGHTER)), 1, _MOST_RUNGS))

@@ -20,6 +20,7 @@ from jaxbdg.stationary.contour import Contour
 from jaxbdg.stationary.poles import rung
 
 _COMPILATION = 2e8  # costs as much as so many steps times the square of rows and modes
+_LEAST_ROWS, _LEAST_MODES = 64, 32  # of the size that recurs: smaller ones would save a short run next to nothing
 _MULTIPLE = 4  # of the rows and of each lead's modes, which fills the lanes of a vector unit
 
 
@@ -53,6 +54,8 @@ def _padded_sizes(
     """The rows, and the modes of each lead. Short runs all get one size that recurs, to spare compilations."""
     counts = [[run.ensemble.rows, *(len(fit.poles) for fit in run.ensemble.fits)] for run in runs]
     sizes = np.array([[round_up(count or 1, _MULTIPLE) for count in own] for own in counts])
-    common = sizes.max(axis=0) if is_one_program else np.array([rung(size) for size in sizes.max(axis=0).tolist()])
+    rows, *modes = largest = sizes.max(axis=0).tolist()
+    recurring = [max(rung(rows), _LEAST_ROWS), *(max(rung(count), _LEAST_MODES) for count in modes)]
+    common = np.array(largest if is_one_program else recurring)
     waste = sum(run.steps * (common.sum() ** 2 - own.sum() ** 2) for run, own in zip(runs, sizes))
     return np.broadcast_to(common, sizes.shape) if is_one_program or waste < may_waste else sizes
