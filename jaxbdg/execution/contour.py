@@ -19,7 +19,7 @@ from jaxbdg.execution.work import Division, Setup
 from jaxbdg.stationary.contour import Contour
 from jaxbdg.stationary.poles import rung
 
-_COMPILATION = 2e8  # costs as much as so many steps times the square of rows and modes
+_COMPILATION = 1e8  # costs as much as so many steps times the square of rows and modes
 _LEAST_ROWS, _LEAST_MODES = 64, 32  # of the size that recurs: smaller ones would save a short run next to nothing
 _MULTIPLE = 4  # of the rows and of each lead's modes, which fills the lanes of a vector unit
 
@@ -51,11 +51,16 @@ class ContourExecutor(Executor[Contour]):
 def _padded_sizes(
     runs: Sequence[Run[Contour]], is_one_program: bool, may_waste: float
 ) -> Int[np.ndarray, "runs 1+leads"]:
-    """The rows, and the modes of each lead. Short runs all get one size that recurs, to spare compilations."""
+    """The rows, and the modes of each lead. Sizes that recur spare compilations, unless they waste too much."""
     counts = [[run.ensemble.rows, *(len(fit.poles) for fit in run.ensemble.fits)] for run in runs]
-    sizes = np.array([[round_up(count or 1, _MULTIPLE) for count in own] for own in counts])
-    rows, *modes = largest = sizes.max(axis=0).tolist()
-    recurring = [max(rung(rows), _LEAST_ROWS), *(max(rung(count), _LEAST_MODES) for count in modes)]
-    common = np.array(largest if is_one_program else recurring)
-    waste = sum(run.steps * (common.sum() ** 2 - own.sum() ** 2) for run, own in zip(runs, sizes))
-    return np.broadcast_to(common, sizes.shape) if is_one_program or waste < may_waste else sizes
+    least = np.array([[round_up(count or 1, _MULTIPLE) for count in own] for own in counts])
+    if is_one_program:
+        return np.broadcast_to(least.max(axis=0), least.shape)
+    recurring = np.array(
+        [[max(rung(rows), _LEAST_ROWS), *(max(rung(one), _LEAST_MODES) for one in modes)] for rows, *modes in counts]
+    )
+    steps = np.array([run.steps for run in runs])
+    for sizes in (np.broadcast_to(recurring.max(axis=0), least.shape), recurring):
+        if steps @ (sizes.sum(axis=1) ** 2 - least.sum(axis=1) ** 2) < may_waste:
+            return sizes
+    return least

@@ -18,6 +18,7 @@ from jaxbdg.execution.progress import Progress
 from jaxbdg.execution.work import Job, Work
 
 _AHEAD = 4  # legs that are queued before the host collects the oldest: the device never idles, and Ctrl-C is prompt
+_FEW_CALLS = 4  # send their own arguments faster than `place` sends them once
 
 
 def progress_bar(work: Work, show: bool | None) -> Progress:
@@ -43,15 +44,17 @@ def _share(
         inputs = work.engine, job.stepping, job.memory, rows, carries, table, job.wanted
         share, done, carries = checkpoint.resume(inputs, share, carries)
         progress.advance(done * len(tiles))
-    engine, stepping, memory = team.place((work.engine, job.stepping, job.memory))
-    rows, carries = map(list, zip(*(team.place(tile, by_rows(*tile)) for tile in zip(rows, carries))))
+    engine, stepping, memory = work.engine, job.stepping, job.memory
+    if team.mesh is not None or len(table) * len(tiles) > _FEW_CALLS:
+        engine, stepping, memory = team.place((engine, stepping, memory))
+        rows, carries = map(list, zip(*(team.place(tile, by_rows(*tile)) for tile in zip(rows, carries))))
 
     build, advance, add, read = programs(team.device.platform)
     filled = np.append(0, np.cumsum(job.wanted.sum(axis=(1, 2))))
     queue: deque[tuple[int, jax.Array]] = deque()
     for k in range(done, len(table)):
         leg = Leg(table[k], job.wanted[k])
-        leg = leg if team.mesh is None else team.place(leg)  # a call sends small arrays faster than `place` does
+        leg = leg if team.mesh is None else team.place(leg)
         built, amplitudes = build(engine, stepping, leg)
         total = None
         for tile in range(len(tiles)):
