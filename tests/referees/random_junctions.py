@@ -4,7 +4,7 @@ import numpy as np
 
 import jaxbdg as jb
 from referees.finite import Finite
-from referees.split_step import SplitStep
+from referees.split_step import BAND, SplitStep
 
 
 def matrix(rng, rows, columns):
@@ -147,12 +147,12 @@ def tolerance(seed):
     return 1e-4 if seed % 4 == 3 and seed % 5 != 3 else 1e-3
 
 
-def solve(junction, times, drive, breaks):
+def solve(junction, times, drive, breaks, band=BAND):
     if junction.temperature:
-        return SplitStep(junction, times, **drive, breaks=breaks).solve()
+        return SplitStep(junction, times, **drive, breaks=breaks, band=band).solve()
     return Finite(junction, 500, **drive, breaks=breaks).solve(times)
 
 
 def doubt(junction):
-    """The error of `solve`, as a wider band and a smaller step show it."""
+    """The error of `solve`, as a wider band and a smaller step show it. Fast drives in a wide band have more."""
     return 1e-4 if isinstance(junction.leads["A"], jb.WideBandLead) else 1e-6

@@ -9,7 +9,7 @@ import scipy.linalg
 import jaxbdg as jb
 from referees.finite import Finite, fermi_poles
 
-_BAND = 150.0  # a wide band is flat to about a third of this, and ends soon after it
+BAND = 150.0  # a wide band is flat to about a third of this, and ends soon after it. Faster drives need a wider one.
 
 
 def _chain_modes(junction, lead, reach):
@@ -20,13 +20,13 @@ def _chain_modes(junction, lead, reach):
     return lead, energies, vectors[: 2 * finite.cell]
 
 
-def _wide_modes(junction, lead, end, reach):
+def _wide_modes(junction, lead, end, reach, band):
     """Levels that crowd near mu. The band swells towards its ends, which cancels the level shift that they cause."""
     width, outer = 3.0, 1.3 * end + 2
-    fine = np.linspace(-1.55, 1.55, 400_001) * _BAND
+    fine = np.linspace(-1.55, 1.55, 400_001) * band
     number = (outer * fine + 1.5 * reach * width * np.arctan(fine / width)) / (2 * np.pi)
     levels = np.interp(np.arange(np.ceil(number[0]), number[-1]), number, fine)
-    shape = 2 * np.exp(-((levels / _BAND) ** 6)) - np.exp(-((2 * levels / _BAND) ** 6))
+    shape = 2 * np.exp(-((levels / band) ** 6)) - np.exp(-((2 * levels / band) ** 6))
     couplings = np.sqrt(lead.gamma * shape / (outer + 1.5 * reach / (1 + (levels / width) ** 2)))
 
     size, total = len(lead.sites), np.linalg.norm(couplings)
@@ -38,13 +38,13 @@ def _wide_modes(junction, lead, end, reach):
 
 
 class SplitStep:
-    def __init__(self, junction, times, *, breaks=(), **drive):
+    def __init__(self, junction, times, *, breaks=(), band=BAND, **drive):
         self.times, self.temperature = np.asarray(times), junction.temperature
         reach = times[-1] + 5 / junction.temperature  # thermal correlations fade as exp(-πTt)
         modes = {
             name: _chain_modes(junction, lead, reach)
             if isinstance(lead, jb.Lead)
-            else _wide_modes(junction, lead, times[-1], reach)
+            else _wide_modes(junction, lead, times[-1], reach, band)
             for name, lead in junction.leads.items()
         }
         leads = {name: one[0] for name, one in modes.items()}
