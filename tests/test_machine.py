@@ -1,14 +1,13 @@
 """What the library may not assume about the process that it runs in."""
 
+import os
+import subprocess
 import sys
-import threading
 
 import pytest
-import threadpoolctl
 
 import jaxbdg as jb
 from jaxbdg import machine
-from jaxbdg.arrays import serial_blas
 
 
 def long_run():
@@ -56,23 +55,30 @@ def test_a_process_without_stderr_can_simulate(progress, monkeypatch):
     assert result.current["L"][0] == pytest.approx(0.42, abs=0.01)
 
 
+OVERLAP = """
+import threading, scipy.linalg, threadpoolctl
+from jaxbdg.arrays import serial_blas
+
+def threads():
+    return {pool["num_threads"] for pool in threadpoolctl.threadpool_info() if pool["user_api"] == "blas"}
+
+def second():
+    with serial_blas():
+        entered.set()
+        may_leave.wait(10)
+
+entered, may_leave = threading.Event(), threading.Event()
+before, thread = threads(), threading.Thread(target=second)
+with serial_blas():
+    thread.start()
+    entered.wait(10)
+    assert threads() == {1}
+may_leave.set()
+thread.join()
+assert threads() == before
+"""
+
+
 def test_threads_that_overlap_give_blas_its_threads_back():
-    def threads():
-        return {pool["num_threads"] for pool in threadpoolctl.threadpool_info() if pool["user_api"] == "blas"}
-
-    entered, may_leave = threading.Event(), threading.Event()
-
-    def second():
-        with serial_blas():
-            entered.set()
-            may_leave.wait(10)
-
-    with threadpoolctl.threadpool_limits(2):
-        before, thread = threads(), threading.Thread(target=second)
-        with serial_blas():
-            thread.start()
-            entered.wait(10)
-            assert threads() == {1}
-        may_leave.set()
-        thread.join()
-        assert threads() == before
+    """In a process of its own, because the limit that this one holds would shield it."""
+    subprocess.run([sys.executable, "-c", OVERLAP], check=True, env=os.environ | {"OPENBLAS_NUM_THREADS": "2"})

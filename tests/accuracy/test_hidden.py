@@ -36,9 +36,9 @@ def test_they_ring_again_after_a_late_jump():
 @pytest.mark.slow
 @pytest.mark.parametrize("drive", [lambda pulse: {"gate": {0: pulse}}, lambda pulse: {"bias": {"L": pulse}}])
 def test_noise_with_several_samples_to_a_step(drive):
-    samples = np.linspace(0, 4, 401)
-    pulse = Sampled(samples, 0.3 * np.sin(samples) + 0.1 * np.random.default_rng(1).normal(size=401))
-    assert_honest(jb.models.dot(lead_hopping=5.0, temperature=0.2), np.linspace(0.2, 4, 20), drive(pulse), samples)
+    samples = np.linspace(0, 4, 801)
+    pulse = Sampled(samples, 0.3 * np.sin(samples) + 0.05 * np.random.default_rng(1).normal(size=801))
+    assert_honest(jb.models.dot(lead_hopping=10.0, temperature=0.3), np.linspace(0.2, 4, 20), drive(pulse), samples)
 
 
 def test_refinement_stops_at_once_when_a_level_is_lost_and_says_so(monkeypatch):

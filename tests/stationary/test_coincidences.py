@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from referees.finite import Finite
+from scipy.linalg import lapack
 
 import jaxbdg as jb
 from jaxbdg.stationary.open_system import OpenSystem
@@ -33,3 +34,10 @@ def test_a_solve_at_the_very_energy_of_a_dark_level_is_right():
     states = OpenSystem(to_nambu(junction)).scattering_states(np.array([-1.0]), np.zeros(4))[0]
     expected = np.array([1, 0, 1, 0]) / (2 * np.pi)  # a Lorentzian of half width 1, at a distance of 1
     np.testing.assert_allclose((np.abs(states.amplitudes) ** 2).sum(axis=0), expected, atol=1e-9)
+
+
+def test_a_solve_that_fails_is_an_error(monkeypatch):
+    system, solve = OpenSystem(to_nambu(jb.models.dot())), lapack.zgbsv
+    monkeypatch.setattr(lapack, "zgbsv", lambda *given, **options: (*solve(*given, **options)[:3], 1))
+    with pytest.raises(np.linalg.LinAlgError, match="singular at the energy -2 "):
+        system.scattering_states(np.array([-2.0]), np.zeros(2))
