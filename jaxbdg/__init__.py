@@ -15,7 +15,8 @@ from jaxbdg.kwant_bridge import from_kwant
 from jaxbdg.observables import Observables
 from jaxbdg.results.result import Result
 from jaxbdg.results.storage import load
-from jaxbdg.stationary.waveguide import bands, bound_states, scattering_matrix
+from jaxbdg.stationary.scattering import scattering_matrix
+from jaxbdg.stationary.waveguide import bands, bound_states
 from jaxbdg.system.checks import AccuracyWarning
 from jaxbdg.system.junction import Junction
 from jaxbdg.system.leads import Lead, WideBandLead

@@ -37,7 +37,7 @@ def with_method(options: Options, system: OpenSystem, drive: Survey, duration: f
 def make_method(problem: Problem, drive: Survey, first: Grids, options: Options) -> Method:
     system, unit = problem.system, problem.unit
     span = max(first.duration, 1 / unit)
-    reach = system.norm + system.broadening + unit + drive.amplitude + drive.frequency
+    reach = system.reach + drive.amplitude + drive.frequency
     if options.method == "contour":
         return ContourMethod(problem, ContourExecutor(options), first, span, reach)
     fits = problem.fit_leads(span, reach, _FIT_SHARE * options.tolerance / span)

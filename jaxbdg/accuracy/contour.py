@@ -1,6 +1,5 @@
 """The contour method: a ladder of ever tighter fits, each of which checks the one before it."""
 
-import functools
 import math
 from dataclasses import dataclass, field, replace
 
@@ -11,7 +10,6 @@ from jaxbdg.accuracy.method import Method
 from jaxbdg.assembly.problem import Problem
 from jaxbdg.execution.contour import ContourExecutor
 from jaxbdg.stationary.contour import Contour, Fitter
-from jaxbdg.stationary.thermal import Continuum
 
 _FIRST_TARGET = 0.02  # of the tolerance. Fits leave up to about ten times their target.
 _TIGHTER = 10  # each target than the last
@@ -63,9 +61,7 @@ class ContourMethod(Method[Contour]):
     def _fitted(self, rung: int, span: float) -> Contour:
         if (rung, span) not in self._made:
             target = _FIRST_TARGET * self.executor.options.tolerance / _TIGHTER**rung
-            self._made[rung, span] = Fitter(self._continuum, self.problem.levels, span, self.reach, target).contour()
+            self._made[rung, span] = Fitter(
+                self.problem.continuum, self.problem.levels, span, self.reach, target
+            ).contour()
         return self._made[rung, span]
-
-    @functools.cached_property
-    def _continuum(self) -> Continuum:
-        return Continuum(self.problem.system, self.problem.bound.mirrored)

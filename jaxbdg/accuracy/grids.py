@@ -103,7 +103,7 @@ def first_grids(system: OpenSystem, drive: Survey, duration: float, options: Opt
     step = min(
         _FIRST_ANGLE * drift / max(unit, drive.amplitude, drive.frequency / 3), _FAST_ANGLE / max(*fastest, unit)
     )
-    reach = 2 * (unit + drive.amplitude + min(drive.frequency, _HIGHEST * unit + center))
+    reach = 2 * (unit + system.nambu.imbalance + drive.amplitude + min(drive.frequency, _HIGHEST * unit + center))
     cutoff = max(reach + unit, min(center, _DEEPEST * unit) + reach / 2)
     if drift < 1:
         cutoff *= _LONG_DEEPER

@@ -21,6 +21,8 @@ from jaxbdg.system import checks
 from jaxbdg.system.junction import Junction, check_junction
 from jaxbdg.system.nambu import to_nambu
 
+_LOOSEST, _MARGIN = 1e-4, 100  # a looser sum would be no faster, and each digit adds only some five energies
+
 
 @jax.enable_x64(True)
 def equilibrium(
@@ -43,11 +45,12 @@ def equilibrium(
     """
     options = Options(tolerance=checks.tolerance(tolerance, 1e-12), filling=filling, interaction=interaction)
     matrices = check_operators(operators, check_junction(junction).sites)
+    first = min(options.tolerance, _LOOSEST) / _MARGIN
     with serial_blas():
         problem = initial_problem(junction, OpenSystem(to_nambu(junction)), matrices, options)
-        targets, values = problem.layout().targets, problem.at_rest(options.tolerance)[0]
+        targets, values = problem.layout().targets, problem.at_rest(first)[0]
         for factor in (1e-1, 1e-2, 1e-3):
-            coarser, (values, states) = values, problem.at_rest(max(factor * options.tolerance, 1e-13))
+            coarser, (values, states) = values, problem.at_rest(max(factor * first, 1e-15))
             error = float(targets.distance(values - coarser)) + states.defect
             if error <= options.tolerance:
                 break

@@ -20,7 +20,7 @@ from jaxbdg.options import Options
 from jaxbdg.pulses import describe
 from jaxbdg.stationary.open_system import OpenSystem
 from jaxbdg.system import checks
-from jaxbdg.system.junction import Junction
+from jaxbdg.system.junction import Junction, contents
 from jaxbdg.system.nambu import energy_scale, to_nambu
 
 _BRIEFEST, _NOMINAL = 1e-6, 1e-3  # the least length of a planned run, and that for t = 0 alone, in 1 / energy scale
@@ -81,11 +81,10 @@ def frozen_signals(junction: Junction, times: np.ndarray, drive: Drive) -> Signa
 
 def _fingerprint(junction: Junction, times: np.ndarray, signals: Signals, operators: Any, options: Options) -> str:
     """Of single precision, so that the last digits of another machine's functions do not matter."""
-    leads = [[name, vars(lead)] for name, lead in junction.leads.items()]
     samples = signals(
         np.union1d(np.linspace(0, signals.end, 1001), signals.knots[signals.knots < signals.end]) * 0.9997
     )
     drive = [[control.kind, control.where] for control in signals.controls], samples
     settings = [options.tolerance, options.time_step or 0, options.cutoff or 0, options.states or 0, options.precision]
     extras = sorted((options.filling or {}).items()), operators, options.occupations, describe(options.interaction)
-    return digest([vars(junction) | {"leads": leads}, times, drive, settings, extras], np.complex64)
+    return digest([contents(junction), times, drive, settings, extras], np.complex64)

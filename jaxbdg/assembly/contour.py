@@ -72,9 +72,8 @@ def assemble(
     rows = ComplexRows(pack(turn[None]), fade, stationary[0], stationary[1], real_form(gather), real_form(matrix))
 
     # The readout adds what the fit and the midpoints miss of the equilibrium, which therefore stays exact.
-    at_rest, total, plain_sum = layout.moments(bound)[0], layout.engine.readout.total, layout.engine.readout.plain_sum
-    to_amplitudes = np.vstack([to_u[:size], undriven.contacts @ to_u[:size], to_u[size:]])
-    at_rest[0] += total(to_amplitudes, _view(contour.at_rest))
+    at_rest = layout.thermal_moments(bound, contour.at_rest)
+    total, plain_sum = layout.engine.readout.total, layout.engine.readout.plain_sum
     seen = [[total(one, _view(gram)), plain_sum(one @ states[:, : bound.rows], bound.filling)] for one in amplitudes]
     return rows, layout.stepping(bound, half_step, kernel, at_rest, at_rest - seen), at_rest
 

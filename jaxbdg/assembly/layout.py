@@ -5,7 +5,7 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from jaxbdg.arrays import round_up
+from jaxbdg.arrays import dagger, round_up
 from jaxbdg.assembly.hamiltonian import DrivenHamiltonian
 from jaxbdg.assembly.kernel import Kernel
 from jaxbdg.assembly.targets import Targets
@@ -123,6 +123,21 @@ class Layout:
                 if not start:
                     sums[1] = readout.plain_sum(amplitudes[:, :bound], ensemble.filling * factor[:bound])
         return found[0], found[1]
+
+    def thermal_moments(self, bound: Ensemble, correlation: np.ndarray) -> np.ndarray:
+        """The total and bound moments at rest, from the continuum's correlation on the center and the fields."""
+        system, readout, found = self.system, self.engine.readout, self.moments(bound)[0]
+        contacts = system.contacts[:, : system.center]
+
+        def on_amplitudes(matrix: np.ndarray) -> np.ndarray:
+            center, fields = np.split(matrix, [system.center])
+            return np.vstack(
+                [self._placed(center), np.zeros((self.levels, center.shape[1])), contacts @ center, fields]
+            )
+
+        gram = dagger(on_amplitudes(dagger(on_amplitudes(correlation))))
+        found[0] += readout.of_gram(gram)
+        return found
 
     def stepping(
         self, ensemble: Ensemble, half_step: float, kernel: Kernel, at_rest: np.ndarray, offset: np.ndarray

@@ -1,5 +1,6 @@
 """A junction at t = 0, with all that the runs on it share."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,9 @@ from jaxbdg.stationary.mesh import EnergyMesh
 from jaxbdg.stationary.open_system import OpenSystem
 from jaxbdg.stationary.poles import Poles, rung
 from jaxbdg.stationary.quadrature import Stretch
+from jaxbdg.stationary.thermal import Continuum
+
+_FINEST_MESH = 1e-13  # tolerance: beyond it, rounding splits the panels
 
 
 class Problem:
@@ -24,9 +28,13 @@ class Problem:
         occupations: bool = False,
         feedback: Any = None,
         keeps_dense: bool = False,
+        needs_every_level: bool = True,
     ) -> None:
+        """Thermal sums hold a level that was missed. A real mesh does not, and users count the levels that they name."""
         self.system, self.unit = system, system.nambu.unit
-        self.bound = find_bound(system)
+        self.bound = find_bound(
+            system, needs_every_level or occupations or bool(filling) or not system.nambu.is_thermal
+        )
         self._weights = bound_weights(system, self.bound, filling)
         self._extras = operators or {}, self.bound.mirrored if occupations else None, feedback, keeps_dense
         self._layouts: dict[tuple[Control, ...], Layout] = {}
@@ -44,11 +52,23 @@ class Problem:
     def ensemble(self, mesh: EnergyMesh) -> Ensemble:
         return ensemble(self.system, self.bound, self._weights, mesh)
 
-    def at_rest(self, tolerance: float) -> tuple[np.ndarray, Ensemble]:
-        """The total and the bound observables in equilibrium, and the states that were summed."""
-        system, layout = self.system, self.layout()
-        states = self.ensemble(EnergyMesh(0.0, Stretch(0.0, system.norm + system.broadening + self.unit), tolerance))
-        return layout.engine.readout.observables(layout.moments(states)[0], layout.at_rest), states
+    @functools.cached_property
+    def continuum(self) -> Continuum:
+        return Continuum(self.system, self.bound.mirrored)
+
+    def stationary_states(self, tolerance: float) -> Ensemble:
+        return self.ensemble(EnergyMesh(0.0, Stretch(0.0, self.system.reach), tolerance))
+
+    def at_rest(self, accuracy: float) -> tuple[np.ndarray, Ensemble]:
+        """The total and the bound observables before t = 0, and the states that were summed one by one."""
+        layout = self.layout()
+        if self.system.nambu.is_thermal:
+            states = self.levels
+            moments = layout.thermal_moments(states, self.continuum.at_equal_times(accuracy))
+        else:
+            states = self.stationary_states(max(accuracy, _FINEST_MESH))
+            moments = layout.moments(states)[0]
+        return layout.engine.readout.observables(moments, layout.at_rest), states
 
     def fit_leads(self, duration: float, reach: float, target: float) -> list[Poles]:
         """Each lead's poles, padded to a number that recurs, and followed by its end states."""

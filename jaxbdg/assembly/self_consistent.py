@@ -12,7 +12,7 @@ from jaxbdg.assembly.hamiltonian import static_bonds, static_pairs
 from jaxbdg.assembly.problem import Problem
 from jaxbdg.options import Options
 from jaxbdg.stationary.open_system import OpenSystem
-from jaxbdg.system.junction import Junction
+from jaxbdg.system.junction import Junction, has_pairing
 from jaxbdg.system.nambu import to_nambu
 
 _SEED = 0.1  # of the pairing field, in units of the junction's energy scale: lets a condensate form by itself
@@ -27,11 +27,12 @@ def initial_problem(
     if options.interaction is not None:
         feedback = make_feedback(options.interaction, junction, system.nambu)
         system = _with_center(system, self_consistent(junction, system, feedback, options))
-    return Problem(system, options.filling, operators, options.occupations, feedback, options.method == "contour")
+    is_contour, is_states = options.method == "contour", options.method == "states"
+    return Problem(system, options.filling, operators, options.occupations, feedback, is_contour, is_states)
 
 
 def _with_center(system: OpenSystem, junction: Junction) -> OpenSystem:
-    return OpenSystem(replace(system.nambu, hamiltonian=to_nambu(junction).hamiltonian), system.reservoirs)
+    return OpenSystem(replace(system.nambu, sparse=to_nambu(junction).sparse), system.reservoirs)
 
 
 def self_consistent(junction: Junction, system: OpenSystem, feedback: Feedback, options: Options) -> Junction:
@@ -49,14 +50,11 @@ def self_consistent(junction: Junction, system: OpenSystem, feedback: Feedback, 
         pairing[*pairs[::-1]] = -nambu.sign * (real + 1j * imaginary)
         pairing[*pairs] = real + 1j * imaginary
         hamiltonian = junction.hamiltonian * np.exp(1j * (angles - angles.T)) + np.diag(potential)
-        return Junction(
-            hamiltonian, junction.leads, pairing=junction.pairing + pairing, mu=junction.mu,
-            temperature=junction.temperature, form=junction.form,
-        )  # fmt: skip
+        return replace(junction, hamiltonian=hamiltonian, pairing=junction.pairing + pairing)
 
     def residual(unknowns: np.ndarray) -> np.ndarray:
-        problem = Problem(_with_center(system, dressed(unknowns)), options.filling)
-        values = problem.at_rest(max(goal / 10, 1e-13))[0][0, problem.layout().targets.undriven]
+        problem = Problem(_with_center(system, dressed(unknowns)), options.filling, needs_every_level=False)
+        values = problem.at_rest(max(goal / 100, 1e-13))[0][0, problem.layout().targets.undriven]
         potential, pairing, phases = map(np.asarray, to_fields(feedback, values))
         found = np.concatenate([potential, pairing.real, pairing.imag, phases]) / scales
         if not np.isfinite(found).all():
@@ -65,9 +63,7 @@ def self_consistent(junction: Junction, system: OpenSystem, feedback: Feedback, 
 
     # Damped iteration moves away from unstable solutions, which a root finder would accept, so it goes first.
     unknowns = np.zeros(len(scales))
-    if not junction.pairing.any() and not any(
-        np.any(vars(lead)[k]) for lead in junction.leads.values() for k in vars(lead) if "gap" in k
-    ):
+    if not has_pairing(junction):
         unknowns[n : cuts[1]] = _SEED
     for _ in range(_DAMPED):
         unknowns += _MIXING * residual(unknowns)

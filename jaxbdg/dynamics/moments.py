@@ -37,6 +37,11 @@ class Readout(eqx.Module):
         moments = (view.weigh(amplitudes)[self.left] * amplitudes[self.right].conj()).sum(axis=-1)
         return (moments[0] - self.signs * moments[1]) / 2
 
+    def of_gram(self, gram: Complex[AnyArray, "amplitudes amplitudes"]) -> Complex[AnyArray, " pairs"]:
+        """`total`, for the whole matrix of weighted sums."""
+        moments = gram[self.left, self.right]
+        return (moments[0] - self.signs * moments[1]) / 2
+
     def bound(self, amplitudes: Amplitudes, view: View, filling: Float[Array, "2 tracked"]) -> Complex[Array, " pairs"]:
         return self.plain_sum(view.track(amplitudes), filling.astype(jnp.result_type(filling, 1j)))
 

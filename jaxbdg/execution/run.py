@@ -10,8 +10,8 @@ from jaxtyping import Float, Int
 from jaxbdg.arrays import AnyArray, is_traced
 from jaxbdg.drive.signals import INSTANT
 from jaxbdg.stationary.contour import Contour
+from jaxbdg.stationary.end_states import lagrange_weights
 from jaxbdg.stationary.ensemble import Ensemble
-from jaxbdg.stationary.reservoir import lagrange_weights
 
 Rowset = TypeVar("Rowset", bound=Ensemble | Contour)  # what a method propagates
 _ORDER = 4

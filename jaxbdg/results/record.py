@@ -18,7 +18,7 @@ from jaxtyping import Float
 
 from jaxbdg.arrays import AnyArray, known_value
 from jaxbdg.system.checks import AccuracyWarning
-from jaxbdg.system.junction import Junction
+from jaxbdg.system.junction import Junction, contents
 
 # A stamp is a few whole numbers times this. They survive single precision and means, and vanish in any norm.
 _UNIT = 2.0**-80
@@ -89,8 +89,7 @@ class Record:
 
 def _junction_marks(junction: Junction) -> tuple[int, ...]:
     if junction not in _marked:
-        leads = [[name, vars(lead)] for name, lead in junction.leads.items()]
-        leaves = jax.tree.leaves(vars(junction) | {"leads": leads})
+        leaves = jax.tree.leaves(contents(junction))
         parts = (one.encode() if isinstance(one, str) else (np.asarray(one, complex) + 0).tobytes() for one in leaves)
         _marked[junction] = _hashed(b"|".join(parts))[:_OF_JUNCTION]
     return _marked[junction]

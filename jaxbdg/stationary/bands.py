@@ -1,19 +1,18 @@
 """The bands of a lead, and the energies at which they begin and end."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from jaxtyping import Float
 
 from jaxbdg.arrays import dagger
+from jaxbdg.stationary.sectors import hole_image, identity, once_per_cell
 from jaxbdg.stationary.surface import energy_range, is_simple_chain
 from jaxbdg.system.nambu import PeriodicLead, WideLead
 
 
 @dataclass(frozen=True)
 class Spectrum:
-    """Both signs of the energy are included."""
-
     bands: Float[np.ndarray, "bands 2"]  # ranges that hold propagating waves; they may overlap
     edges: Float[np.ndarray, " edges"]  # where a wave stands still, and the self-energy has a square root
     flat: Float[np.ndarray, " flat"]
@@ -21,6 +20,9 @@ class Spectrum:
     def holds(self, energies: np.ndarray) -> np.ndarray:
         inside = (self.bands[:, 0] < energies[:, None]) & (energies[:, None] < self.bands[:, 1])
         return inside.sum(axis=1) > 0
+
+    def __neg__(self) -> "Spectrum":
+        return Spectrum(-self.bands[:, ::-1], -self.edges[::-1], -self.flat[::-1])
 
 
 def band_energies(lead: PeriodicLead, momenta: np.ndarray) -> np.ndarray:
@@ -34,17 +36,40 @@ def distinct(values: np.ndarray, resolution: float) -> np.ndarray:
 
 
 def spectrum(lead: PeriodicLead | WideLead) -> Spectrum:
+    """Of one sector."""
     if isinstance(lead, WideLead):
         bands = np.array([[lead.gap, np.inf]] if lead.gap else [[-np.inf, np.inf]])
         return _mirrored(bands if lead.gamma else np.zeros((0, 2)), np.array([lead.gap] if lead.gap else []), 0.0)
     if is_simple_chain(lead):
-        level, gap, width = abs(lead.onsite[0, 0]), abs(lead.onsite[0, 1]), 2 * abs(lead.hopping[0, 0])
-        if not gap:
+        level, gap, width = lead.onsite[0, 0].real, abs(lead.onsite[0, -1]), 2 * abs(lead.hopping[0, 0])
+        if len(lead.onsite) == 1 or not gap:
             edges = np.array([level - width, level + width])
-            return _mirrored(edges[None], edges, 0.0)
-        edges = np.hypot([max(level - width, 0), level - width, level + width], gap)
+            return (
+                Spectrum(edges[None], edges, edges[:0]) if len(lead.onsite) == 1 else _mirrored(edges[None], edges, 0)
+            )
+        edges = np.hypot([max(abs(level) - width, 0), abs(level) - width, abs(level) + width], gap)
         return _mirrored(edges[None, ::2], edges, 0.0)
-    return _searched_spectrum(lead)
+    # A lead has the bands of its mirror image, and the opposite ones of its holes. One search serves all four.
+    images = [
+        replace(one, hopping=way) for one in (lead, hole_image(lead)) for way in (one.hopping, one.hopping.T.conj())
+    ]
+    first = min(range(4), key=lambda k: identity(images[k]))
+    return _searched_spectrum(images[first]) if first < 2 else -_searched_spectrum(images[first])
+
+
+def joint_spectrum(lead: PeriodicLead | WideLead, parts: list[Spectrum]) -> Spectrum:
+    """Of a whole lead, from those of its sectors. It is exactly the same for both signs of the energy."""
+    if isinstance(lead, WideLead) or is_simple_chain(lead):
+        return parts[0]
+    size = energy_range(lead)
+    bands, edges, flat = map(np.concatenate, zip(*((one.bands, one.edges, one.flat) for one in parts)))
+    touching = flat[(np.abs(flat[:, None] - edges) < 1e-8 * size).any(axis=1)]
+    if touching.size:
+        raise ValueError(
+            f"Lead {lead.name!r} has a flat band that touches a band edge, at {abs(touching[0]):g} from mu. That is "
+            "not supported: give the flat band a small width, or shift it with an on-site energy."
+        )
+    return replace(_mirrored(bands, edges, 1e-13 * size), flat=distinct(flat, 1e-12 * size))
 
 
 def _mirrored(bands: np.ndarray, edges: np.ndarray, resolution: float) -> Spectrum:
@@ -52,6 +77,7 @@ def _mirrored(bands: np.ndarray, edges: np.ndarray, resolution: float) -> Spectr
     return Spectrum(np.vstack([bands, -bands[:, ::-1]]), np.unique(np.concatenate([-sizes, sizes])), np.zeros(0))
 
 
+@once_per_cell
 def _searched_spectrum(lead: PeriodicLead) -> Spectrum:
     size = energy_range(lead)
     momenta, energies = _resolved_bands(lead)
@@ -67,14 +93,7 @@ def _searched_spectrum(lead: PeriodicLead) -> Spectrum:
     bands = np.array([[extrema[band == k].min(), extrema[band == k].max()] for k in range(energies.shape[1])])
     # Bands that cross meet in a kink, which is no edge. The ranges on either side of it have to overlap.
     at_kink = np.isin(bands, extrema[~smooth]) & ~np.isin(bands, extrema[smooth])
-    found = _mirrored(bands + at_kink * [-1e-9 * size, 1e-9 * size], extrema[smooth], 1e-13 * size)
-    touching = flat[(np.abs(flat[:, None] - found.edges) < 1e-8 * size).any(axis=1)]
-    if touching.size:
-        raise ValueError(
-            f"Lead {lead.name!r} has a flat band that touches a band edge, at {abs(touching[0]):g} from mu. That is "
-            "not supported: give the flat band a small width, or shift it with an on-site energy."
-        )
-    return Spectrum(found.bands, found.edges, flat)
+    return Spectrum(bands + at_kink * [-1e-9 * size, 1e-9 * size], distinct(extrema[smooth], 1e-13 * size), flat)
 
 
 def _resolved_bands(lead: PeriodicLead) -> tuple[np.ndarray, np.ndarray]:

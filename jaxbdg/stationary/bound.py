@@ -8,9 +8,9 @@ import scipy
 
 from jaxbdg.arrays import dagger
 from jaxbdg.stationary.bands import distinct
-from jaxbdg.stationary.mesh import EnergyMesh, continuum
+from jaxbdg.stationary.end_states import can_trap
+from jaxbdg.stationary.mesh import close_in_on_poles
 from jaxbdg.stationary.open_system import OpenSystem, States, join
-from jaxbdg.stationary.quadrature import Stretch
 from jaxbdg.system.nambu import charges, conjugate
 
 _CLUSTER = 1e-7  # levels closer than this, relative to the distance to an edge, are diagonalised together
@@ -18,6 +18,9 @@ _NEAR_EDGE = 1e-6  # of the largest energy: within this of a band edge, dark sta
 _UNTOUCHED = 1e-10  # a smaller amplitude on a contact is rounding
 _LARGEST_METRIC = 1e3  # of a dark state: beside an edge, the slope of Σ would otherwise let any vector pass
 _DARK = 100  # in units of the resolution: a narrower resonance is a bound state, and a smaller energy is zero
+_FAINT = 1e5  # times that width: a level of the center that the leads broaden by less may be bound
+_SPARE, _ITERATIONS = 8, 3  # vectors beyond the wanted ones in an inverse iteration, and its rounds
+_SMALL = 48  # orbitals, which are not worth that iteration
 
 
 @dataclass(frozen=True)
@@ -29,13 +32,14 @@ class Bound:
     mirrored: States  # all levels, ascending, for their energies and their amplitudes on the center
 
 
-def find_bound(system: OpenSystem) -> Bound:
+def find_bound(system: OpenSystem, thorough: bool = True) -> Bound:
+    """Unless it is `thorough`, it may miss a dark state that is due to fine tuning, and not to a symmetry or a barrier."""
     known = _untouched(system)
     for low, high in system.intervals(in_continuum=False):
         known = join([known, *(_without(system, cluster, known) for cluster in _in_gap(system, low, high))])
     for edge in system.edges[system.edges <= 0]:
         known = _with_dark(system, known, edge, _NEAR_EDGE * system.fastest)[0]
-    states, share = _paired(system, _in_continuum(system, known))
+    states, share = _paired(system, _in_continuum(system, known, thorough))
     return Bound(states, share, _mirror(system, states, share))
 
 
@@ -47,16 +51,17 @@ def _mirror(system: OpenSystem, lower: States, share: np.ndarray | None = None) 
     amplitudes[:, :center] = conjugate(paired.amplitudes[:, :center], sign)
     for one, ports, ends in zip(system.reservoirs, system.ports, system.ends):
         fields[:, ports] = -conjugate(paired.fields[:, ports], sign)
-        for energy in set(one.end_energies):  # the end states at E map to those at -E
-            here, there = (np.abs(one.end_energies - e) <= one.end_radii for e in (energy, -energy))
-            field = -conjugate(paired.amplitudes[:, ends][:, here] @ one.end_couplings[:, here].T, sign)
-            amplitudes[:, ends.start + np.flatnonzero(there)] = field @ np.linalg.pinv(one.end_couplings[:, there]).T
+        energies, couplings, radii = one.ends
+        for energy in set(energies):  # the end states at E map to those at -E
+            here, there = (np.abs(energies - e) <= radii for e in (energy, -energy))
+            field = -conjugate(paired.amplitudes[:, ends][:, here] @ couplings[:, here].T, sign)
+            amplitudes[:, ends.start + np.flatnonzero(there)] = field @ np.linalg.pinv(couplings[:, there]).T
     return join([lower, States(0.0 - paired.energies, amplitudes, fields)])
 
 
 def _untouched(system: OpenSystem) -> States:
     """The center's levels up to 0 that have no weight on any contact. They are bound wherever they lie."""
-    energies, vectors = np.linalg.eigh(system.hamiltonian)
+    energies, vectors = system.closed_levels
     floor = _DARK * system.resolution
     found = [States(np.zeros(0), vectors[:0], np.zeros((0, len(system.contacts)), complex))]
     for cluster in np.split(np.arange(system.size), np.flatnonzero(np.diff(energies) > floor) + 1):
@@ -129,13 +134,17 @@ def _levels_near(system: OpenSystem, energy: float, count: int = 0, width: float
     `width` within which to take all.
     """
     z = _off_edge(system, energy)
-    sigma, slope, matrix = system.self_energy(np.array([z]))[0], _slope(system, energy), system.inverse_green(z)
+    sigma, slope = system.self_energy(np.array([z]))[0], _slope(system, energy)
     if count:
-        values, vectors = np.linalg.eigh((matrix + dagger(matrix)) / 2)
-        basis = vectors[:, np.argsort(np.abs(values))[:count]]
+        basis = _least_stretched(system, z.real, (sigma + dagger(sigma)) / 2, count)[1][:, :count]
     else:
-        _, values, vectors = np.linalg.svd(matrix)
-        basis = dagger(vectors)[:, values < width * min(1 + np.abs(slope).max(), _LARGEST_METRIC)]
+        limit, wanted = width * min(1 + np.abs(slope).max(), _LARGEST_METRIC), 1
+        while True:
+            values, basis = _least_stretched(system, z, sigma, wanted)
+            if values[wanted - 1] >= limit or len(values) == system.size:
+                break
+            wanted = len(values)
+        basis = basis[:, values < limit]
     touch = system.contacts @ basis
     metric = np.eye(basis.shape[1]) - dagger(touch) @ (slope + dagger(slope)) @ touch / 2
     if not count and basis.size:  # set aside the combinations that decay
@@ -144,7 +153,7 @@ def _levels_near(system: OpenSystem, energy: float, count: int = 0, width: float
         basis, metric = basis @ slow, dagger(slow) @ metric @ slow
     if not basis.size or np.linalg.eigvalsh(metric)[0] <= 0:
         return States(np.zeros(0), basis.T[:0], touch.T[:0]), np.zeros(0)
-    reduced = dagger(basis) @ matrix @ basis
+    reduced = dagger(basis) @ system.apply_inverse_green(z, sigma, basis)
     shifts, vectors = scipy.linalg.eigh(-(reduced + dagger(reduced)) / 2, metric)
     amplitudes = (basis @ vectors).T
     touch = amplitudes @ system.contacts.T
@@ -152,7 +161,19 @@ def _levels_near(system: OpenSystem, energy: float, count: int = 0, width: float
     return States(energy + shifts, amplitudes, fields), np.abs(np.diag(dagger(vectors) @ reduced @ vectors).imag)
 
 
-def _in_continuum(system: OpenSystem, known: States) -> States:
+def _least_stretched(system: OpenSystem, z: complex, sigma: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """At least so many of the smallest singular values of z - H - Σ, ascending, and their vectors."""
+    if system.size <= max(_SMALL, 2 * count + _SPARE):
+        basis = np.eye(system.size)
+    else:
+        basis = np.random.default_rng(0).normal(size=(system.size, 2 * count + _SPARE))
+        for _ in range(_ITERATIONS):
+            basis = np.linalg.qr(system.apply_green(np.array([z + 1j * system.resolution]), sigma[None], basis)[0])[0]
+    _, values, mixtures = np.linalg.svd(system.apply_inverse_green(z, sigma, basis), full_matrices=False)
+    return values[::-1], basis @ dagger(mixtures[::-1])
+
+
+def _in_continuum(system: OpenSystem, known: States, thorough: bool) -> States:
     """The known states and more: a coarse mesh closes in on every pole of G near the real axis, some of them dark."""
 
     def search(energy: float, width: float) -> bool:
@@ -160,10 +181,27 @@ def _in_continuum(system: OpenSystem, known: States) -> States:
         known, is_dark = _with_dark(system, known, energy, max(2 * width, _CLUSTER * system.nambu.unit))
         return is_dark
 
-    reach = system.norm + system.broadening + system.nambu.unit
-    mirrored = _mirror(system, *_paired(system, known))
-    continuum(system, EnergyMesh(0.0, Stretch(0.0, reach), 1e-4, pole_tolerance=1e-5), mirrored, search)
+    intervals = system.intervals(in_continuum=True)
+    intervals = intervals if thorough else _suspect(system, intervals)
+    close_in_on_poles(system, intervals, _mirror(system, *_paired(system, known)), search)
     return known
+
+
+def _suspect(system: OpenSystem, intervals: list[tuple[float, float]]) -> list[tuple[float, float]]:
+    """Those in which a level of the center barely touches the leads, or the open channels do not reach all contacts."""
+    if not intervals:
+        return []
+    energies, vectors = system.closed_levels
+    touch = np.linalg.norm(system.contacts @ vectors, axis=0)
+    faint = energies[(touch > _UNTOUCHED) & (touch**2 * system.broadening < _FAINT * _DARK * system.resolution)]
+    inside = np.array([0.47 * max(low, 2 * high - system.reach) + 0.53 * high for low, high in intervals])
+    touched = scipy.linalg.orth(dagger(system.contacts))
+    greens = dagger(touched) @ system.apply_green(inside, system.self_energy(inside), touched)
+    return [
+        (low, high)
+        for (low, high), green in zip(intervals, greens)
+        if can_trap(green) or ((low < faint) & (faint < high)).any()
+    ]
 
 
 def _with_dark(system: OpenSystem, known: States, energy: float, width: float) -> tuple[States, bool]:
@@ -190,8 +228,8 @@ def _without(system: OpenSystem, states: States, known: States) -> States:
     if not len(near):
         return states
     slope = _slope(system, states.energies.mean())
-    metric = np.eye(system.size) - dagger(system.contacts) @ slope @ system.contacts
-    overlaps = states.amplitudes @ (near.amplitudes.conj() @ metric).T
+    bras = near.amplitudes.conj()
+    overlaps = states.amplitudes @ (bras - bras @ dagger(system.contacts) @ slope @ system.contacts).T
     shared, mixtures = np.linalg.eigh(overlaps @ dagger(overlaps))
     new = dagger(mixtures[:, shared < 0.99] / np.sqrt(1 - shared[shared < 0.99]))
     energies = np.abs(dagger(mixtures[:, shared < 0.99])) ** 2 @ states.energies

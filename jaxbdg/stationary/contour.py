@@ -15,11 +15,12 @@ from jaxtyping import Complex
 
 from jaxbdg.arrays import dagger
 from jaxbdg.stationary.ensemble import Ensemble
-from jaxbdg.stationary.lead_fits import with_end_states
+from jaxbdg.stationary.lead_fits import by_sector, with_end_states
 from jaxbdg.stationary.open_system import OpenSystem
 from jaxbdg.stationary.poles import Poles, Samples, realise, sample_line
-from jaxbdg.stationary.reservoir import Reservoir
+from jaxbdg.stationary.reservoir import Reservoir, Sector
 from jaxbdg.stationary.thermal import Continuum, lowest_energy
+from jaxbdg.system.nambu import conjugate
 
 _SAMPLES_PER_DIGIT = 0.7  # of the target, within the distance to the nearest branch point
 _AT_RESONANCE = 0.5  # the spacing, as a fraction of the distance to it: a simple pole needs few samples
@@ -63,17 +64,22 @@ class Fitter:
         return Contour(self.bound, fits, self._correlation(fits), self.continuum.at_equal_times())
 
     def _self_energy(self, index: int) -> Poles:
-        lead, levels = self.system.reservoirs[index], self.bound.states
-        edges = np.append(lead.spectrum.edges, -1j * self.reach)
+        lead, contacts = self.system.reservoirs[index], self.system.contacts[self.system.ports[index]]
+        return with_end_states(by_sector(lead, lambda sector, share: self._sector(sector, share, contacts)), lead)
+
+    def _sector(self, sector: Sector, share: float, contacts: np.ndarray) -> Poles:
+        levels, contacts = self.bound.states, sector.lead.contact @ contacts
+        edges = np.append(sector.spectrum.edges, -1j * self.reach)
         z = sample_line(edges, self.spacing, self.height)
-        weights = self._weights(z, edges, [lead], _LEAD_FALL) / max(self.system.broadening, self.height)
-        samples = Samples.weighted(z, lead.self_energy(z) - lead.at_infinity, weights)
+        weights = self._weights(z, edges, [sector], _LEAD_FALL) / max(self.system.broadening, self.height) / share
+        samples = Samples.weighted(z, sector.decaying_part(z), weights)
         # At a bound state an error is a shift of the level, whose phase then drifts for the whole run.
-        on_contact = (np.abs(levels.amplitudes @ self.system.contacts[self.system.ports[index]].T) ** 2).sum(axis=1)
+        amplitudes = levels.amplitudes[:, : self.system.center]
+        amplitudes = np.vstack([amplitudes, conjugate(amplitudes, self.system.nambu.sign)])
+        on_contact = (np.abs(amplitudes @ contacts[:, : self.system.center].T) ** 2).sum(axis=1)
         z = np.concatenate([levels.energies, -levels.energies]) + 1j * self.height
-        at_levels = Samples.weighted(z, lead.self_energy(z) - lead.at_infinity, np.tile(on_contact, 2) / self.height)
-        fit = self._fit(samples, len(lead.at_infinity), at_levels)
-        return with_end_states(replace(fit, constant=lead.at_infinity), lead)
+        at_levels = Samples.weighted(z, sector.decaying_part(z), on_contact / self.height)
+        return self._fit(samples, len(contacts), at_levels)
 
     def _correlation(self, fits: tuple[Poles, ...]) -> Poles:
         system, continuum, temperature = self.system, self.continuum, self.system.nambu.temperature
@@ -95,7 +101,9 @@ class Fitter:
         fit = self._fit(samples, max(_LEAST_DIRECTIONS, len(system.contacts)))
         return replace(fit, constant=continuum.at_infinity)
 
-    def _weights(self, z: np.ndarray, edges: np.ndarray, leads: Sequence[Reservoir], fall: float) -> np.ndarray:
+    def _weights(
+        self, z: np.ndarray, edges: np.ndarray, leads: Sequence[Reservoir | Sector], fall: float
+    ) -> np.ndarray:
         """Of a relative error, in the unit of currents. Beyond the reach they fall by the given power."""
         width = np.minimum(np.abs(z[:, None] - edges).min(axis=1), self.breadth) / self.unit
         # A level near an edge lives mostly in the leads, and hardly feels the contacts.
@@ -130,5 +138,5 @@ def _resonances(system: OpenSystem, fits: tuple[Poles, ...]) -> Complex[np.ndarr
     return (found.real - 1j * np.abs(found.imag))[_is_open(system.reservoirs, found.real)]
 
 
-def _is_open(leads: Sequence[Reservoir], energies: np.ndarray) -> np.ndarray:
+def _is_open(leads: Sequence[Reservoir | Sector], energies: np.ndarray) -> np.ndarray:
     return sum((lead.spectrum.holds(energies) for lead in leads), np.zeros(len(energies))) > 0

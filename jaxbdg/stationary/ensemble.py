@@ -9,8 +9,8 @@ from jaxtyping import Float
 
 from jaxbdg.arrays import round_up
 from jaxbdg.stationary.bound import Bound
-from jaxbdg.stationary.mesh import EnergyMesh, continuum, polarisation
-from jaxbdg.stationary.open_system import OpenSystem, States, join
+from jaxbdg.stationary.mesh import EnergyMesh, continuum
+from jaxbdg.stationary.open_system import OpenSystem, States, join, polarisation
 from jaxbdg.system import checks
 
 
@@ -67,14 +67,14 @@ def bound_weights(system: OpenSystem, bound: Bound, filling: Mapping[Any, Any] |
 
 
 def ensemble(system: OpenSystem, bound: Bound, weights: np.ndarray, mesh: EnergyMesh) -> Ensemble:
-    scattering = continuum(system, mesh, bound.mirrored)
+    scattering, filled = continuum(system, mesh, bound.mirrored)
     spectral = (np.abs(scattering.amplitudes) ** 2).sum(axis=0) + bound.share @ np.abs(bound.states.amplitudes) ** 2
     sums = [*spectral[: system.center].reshape(2, -1).sum(axis=0)]
     sums += [2 * spectral[ends].mean() for ends in system.ends if ends.stop > ends.start]
     defects = np.abs(np.array(sums) - 1)
     return Ensemble(
         join([bound.states, scattering]),
-        np.concatenate([weights, polarisation(scattering.energies, system.nambu.temperature)]),
+        np.concatenate([weights, filled]),
         bound.share,
         float(defects.max()),
         int(defects[: system.nambu.sites].argmax()),

@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Complex, Float
 
-from jaxbdg.stationary.open_system import OpenSystem, States, join
+from jaxbdg.stationary.open_system import OpenSystem, Scattering, States, join
 from jaxbdg.stationary.quadrature import Panel, Stretch, first_panels
 from jaxbdg.system.nambu import charges
 
@@ -25,44 +26,67 @@ class EnergyMesh:
     # Two rules differ on an unresolved pole by a random number of order 1, so this is about the chance to miss it.
     pole_tolerance: float = 0.02
 
+    @property
+    def digits(self) -> float:
+        return 2.0 - np.log10(self.tolerance)
 
-def polarisation(energies: np.ndarray, temperature: float) -> np.ndarray:
-    """f(E) - f(-E) for the Fermi function f."""
-    return -np.tanh(energies / (2 * temperature)) if temperature else -np.sign(energies)
+
+class _Rule(NamedTuple):
+    """The nodes of some panels."""
+
+    counts: list[int]
+    positions: Float[np.ndarray, " nodes"]
+    energies: Float[np.ndarray, " nodes"]
+    weights: Float[np.ndarray, " nodes"]
+
+    def by_panel(self, values: np.ndarray) -> np.ndarray:
+        return np.add.reduceat(values, np.cumsum(self.counts) - self.counts)
 
 
-def continuum(
-    system: OpenSystem, mesh: EnergyMesh, bound: States, search: Callable[[float, float], bool] | None = None
-) -> States:
-    """Scattering states of negative energy, scaled by the roots of their quadrature weights.
+def continuum(system: OpenSystem, mesh: EnergyMesh, bound: States) -> tuple[States, Float[np.ndarray, " rows"]]:
+    """Scattering states of negative energy, scaled by the roots of their quadrature weights, and their polarisation.
 
     A panel is split until a finer rule agrees with it. `bound` lists the known bound states of both signs, whose
-    poles need no resolving. `search(energy, width)` is told of poles that remain, and returns whether it found one.
+    poles need no resolving.
     """
-    digits = 2.0 - np.log10(mesh.tolerance)
-    least = int(np.ceil(1.1 * digits))
-    panels = _first_panels(system, mesh)
-    done = [bound[:0]]
-    spent = 0
+    panels = _first_panels(system, mesh, system.intervals(in_continuum=True))
+    done, filled, spent = [bound[:0]], [np.zeros(0)], 0
     while panels:
-        counts = [panel.node_count(mesh.duration, least) for panel in panels]
-        states, owner, found = _integrate(system, mesh, bound, panels, counts, digits)
-        finer = _integrate(system, mesh, bound, panels, [n + least // 2 + n // 8 + 1 for n in counts], digits + 2)[2]
-        failed = ~(np.abs(found - finer).max(axis=1) <= mesh.tolerance)
+        usual, finer = _rules(system, mesh, panels)
+        (states, weights, place, _), found = _integrate(system, mesh, bound, usual)
         spent += len(panels)
-        for k in np.flatnonzero(failed):
-            energies = mesh.stretch.energy(np.array([panels[k].start, panels[k].stop]))[0]
-            width = np.ptp(energies)
-            narrow = search is not None and width < _NARROW * system.nambu.unit
-            floor = system.resolution * (1e3 if panels[k].at_edge else 1)
-            if width < floor or spent > _MOST_PANELS or (narrow and search and search(energies.mean(), width)):
-                failed[k] = False
+        failed = _failing(system, mesh, panels, found - _integrate(system, mesh, bound, finer)[1], spent)
         if mesh.density != 1:
-            counts = [max(1, round(n * mesh.density)) for n in counts]
-            states, owner, _ = _integrate(system, mesh, bound, panels, counts, digits)
-        done.append(states[~failed[owner]])
+            counts = [max(1, round(n * mesh.density)) for n in usual.counts]
+            usual = _rule(system, mesh, panels, counts, mesh.digits)
+            states, weights, place, _ = _integrate(system, mesh, bound, usual)[0]
+        is_kept = ~failed[np.repeat(np.arange(len(panels)), usual.counts)[place]]
+        done.append(states[is_kept])
+        filled.append(weights[is_kept])
         panels = [half for k in np.flatnonzero(failed) for half in panels[k].halves()]
-    return join(done)
+    return join(done), np.concatenate(filled)
+
+
+def close_in_on_poles(
+    system: OpenSystem, intervals: list[tuple[float, float]], bound: States, search: Callable[[float, float], bool]
+) -> None:
+    """Tells `search(energy, width)` of each pole of G near the real axis, until it answers that it has found a state."""
+    mesh = EnergyMesh(0.0, Stretch(0.0, system.reach), 1e-4, pole_tolerance=1e-5)
+    panels, probe, spent = _first_panels(system, mesh, intervals), _probe(system), 0
+
+    def poles(rule: _Rule) -> np.ndarray:
+        solved = system.apply_green(rule.energies, system.self_energy(rule.energies), probe[:, None])
+        return _pole_test(system, mesh, bound, rule, solved[..., 0] @ probe.conj())
+
+    while panels:
+        usual, finer = _rules(system, mesh, panels)
+        spent += len(panels)
+        failed = [panels[k] for k in np.flatnonzero(_failing(system, mesh, panels, poles(usual) - poles(finer), spent))]
+        panels = []
+        for panel in failed:
+            ends = _ends(mesh, panel)
+            if np.ptp(ends) >= _NARROW * system.nambu.unit or not search(ends.mean(), np.ptp(ends)):
+                panels += panel.halves()
 
 
 def least_rows(system: OpenSystem, mesh: EnergyMesh) -> int:
@@ -76,45 +100,79 @@ def least_rows(system: OpenSystem, mesh: EnergyMesh) -> int:
     return int(rows * mesh.density)
 
 
-def _first_panels(system: OpenSystem, mesh: EnergyMesh) -> list[Panel]:
-    panels = []
-    for low, high in system.intervals(in_continuum=True):
-        start, stop = mesh.stretch.position(np.array([low, high]))
-        edges = (bool(np.isfinite(low)), high < 0 or bool((np.abs(system.edges) <= system.resolution).any()))
-        panels += first_panels(start, stop, edges, mesh.duration)
+def _first_panels(system: OpenSystem, mesh: EnergyMesh, intervals: list[tuple[float, float]]) -> list[Panel]:
+    """They break at the band edges, and at the Fermi level of each lead."""
+    panels, levels = [], np.unique([-abs(one.mu) for one in system.nambu.fillings])
+    for low, high in intervals:
+        inside = levels[(levels > low + system.resolution) & (levels < high - system.resolution)]
+        breaks = mesh.stretch.position(np.array([low, *inside, high]))
+        is_edge = [bool(np.isfinite(low)), *[False] * len(inside)]
+        is_edge.append(high < 0 or bool((np.abs(system.edges) <= system.resolution).any()))
+        for k in range(len(inside) + 1):
+            panels += first_panels(breaks[k], breaks[k + 1], (is_edge[k], is_edge[k + 1]), mesh.duration)
     return panels
 
 
-def _integrate(
-    system: OpenSystem, mesh: EnergyMesh, bound: States, panels: list[Panel], counts: list[int], digits: float
-) -> tuple[States, np.ndarray, Float[np.ndarray, "panels tests"]]:
-    """The weighted states of the panels, the panel of each row, and test integrals over each panel."""
+def _rules(system: OpenSystem, mesh: EnergyMesh, panels: list[Panel]) -> tuple[_Rule, _Rule]:
+    """The usual one, and a finer one to check it."""
+    least = int(np.ceil(1.1 * mesh.digits))
+    counts = [panel.node_count(mesh.duration, least) for panel in panels]
+    more = [n + least // 2 + n // 8 + 1 for n in counts]
+    return _rule(system, mesh, panels, counts, mesh.digits), _rule(system, mesh, panels, more, mesh.digits + 2)
+
+
+def _rule(system: OpenSystem, mesh: EnergyMesh, panels: list[Panel], counts: list[int], digits: float) -> _Rule:
     positions, weights = map(np.concatenate, zip(*(panel.nodes(n, digits) for panel, n in zip(panels, counts))))
-    panel_of = np.repeat(np.arange(len(panels)), counts)
     energies, slopes = mesh.stretch.energy(positions)
     on_edge = np.isin(energies, system.edges)  # by rounding, in a sliver between two edges
-    energies, weights = energies + on_edge * system.resolution / 4, weights * slopes * ~on_edge
-    probe = np.exp(2j * np.pi * np.random.default_rng(0).random(system.size))
-    states, place, response = system.scattering_states(energies, probe)
-    scale = np.sqrt(weights[place])[:, None]
+    return _Rule(counts, positions, energies + on_edge * system.resolution / 4, weights * slopes * ~on_edge)
+
+
+def _failing(
+    system: OpenSystem, mesh: EnergyMesh, panels: list[Panel], differences: np.ndarray, spent: int
+) -> Bool[np.ndarray, " panels"]:
+    """Those on which two rules differ, and that can still be split."""
+    failed = ~(np.abs(differences).max(axis=1) <= mesh.tolerance) & (spent <= _MOST_PANELS)
+    for k in np.flatnonzero(failed):
+        failed[k] = np.ptp(_ends(mesh, panels[k])) >= system.resolution * (1e3 if panels[k].at_edge else 1)
+    return failed
+
+
+def _ends(mesh: EnergyMesh, panel: Panel) -> Float[np.ndarray, "2"]:
+    return mesh.stretch.energy(np.array([panel.start, panel.stop]))[0]
+
+
+def _probe(system: OpenSystem) -> Complex[np.ndarray, " size"]:
+    return np.exp(2j * np.pi * np.random.default_rng(0).random(system.size))
+
+
+def _integrate(
+    system: OpenSystem, mesh: EnergyMesh, bound: States, rule: _Rule
+) -> tuple[Scattering, Float[np.ndarray, "panels tests"]]:
+    """The weighted states of the panels, and test integrals over each panel."""
+    states, weights, place, response = system.scattering_states(rule.energies, _probe(system))
+    scale = np.sqrt(rule.weights[place])[:, None]
     states = States(states.energies, states.amplitudes * scale, states.fields * scale)
 
     # The sum rule on each orbital, the same with the occupation, and the equilibrium current of each lead.
-    filled = polarisation(states.energies, system.nambu.temperature)[:, None]
-    spectral = np.abs(states.amplitudes) ** 2
+    spectral, filled = np.abs(states.amplitudes) ** 2, weights[:, None]
     flows = (states.amplitudes @ system.contacts.T).conj() * system.full_fields(states)
     currents = [2 * flows[:, c].imag @ charges(c.stop - c.start) / system.nambu.unit for c in system.ports]
     tests = np.column_stack([spectral, filled * spectral, filled * np.transpose(currents)])
-    by_node = np.zeros((len(energies), tests.shape[1]))
+    by_node = np.zeros((len(rule.energies), tests.shape[1]))
     np.add.at(by_node, place, tests)
 
-    # A resonance has weight 1 however narrow it is, and the real part of G shows it from afar.
-    known = (np.abs(bound.amplitudes @ probe.conj()) ** 2 / (energies[:, None] - bound.energies + 1e-300j)).sum(axis=1)
-    reach = system.norm + system.broadening + system.nambu.unit
-    poles = (response - known) * weights / (1 + (energies / reach) ** 2) * mesh.tolerance / mesh.pole_tolerance
-
-    starts = np.cumsum(counts) - counts
-    integrals = [np.add.reduceat(poles, starts)[:, None]]
+    integrals = [_pole_test(system, mesh, bound, rule, response)]
     for time in np.unique([0, 0.6 * mesh.duration, mesh.duration]):
-        integrals.append(np.add.reduceat(by_node * np.exp(1j * time * positions)[:, None], starts))
-    return states, panel_of[place], np.hstack(integrals)
+        integrals.append(rule.by_panel(by_node * np.exp(1j * time * rule.positions)[:, None]))
+    return Scattering(states, weights, place, response), np.hstack(integrals)
+
+
+def _pole_test(
+    system: OpenSystem, mesh: EnergyMesh, bound: States, rule: _Rule, response: np.ndarray
+) -> Complex[np.ndarray, "panels 1"]:
+    """A resonance has weight 1 however narrow it is, and the real part of G shows it from afar."""
+    strengths = np.abs(bound.amplitudes @ _probe(system).conj()) ** 2
+    known = (strengths / (rule.energies[:, None] - bound.energies + 1e-300j)).sum(axis=1)
+    poles = (response - known) * rule.weights / (1 + (rule.energies / system.reach) ** 2)
+    return rule.by_panel(poles * mesh.tolerance / mesh.pole_tolerance)[:, None]

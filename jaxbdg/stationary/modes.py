@@ -8,71 +8,139 @@ from jaxtyping import Complex
 
 from jaxbdg.arrays import dagger
 from jaxbdg.stationary import surface
-from jaxbdg.stationary.reservoir import Reservoir
+from jaxbdg.stationary.sectors import sectors
 from jaxbdg.system.nambu import PeriodicLead, WideLead, charges
 
+_ON_CIRCLE, _SAME = 1e-7, 1e-9  # for the factors exp(ik) of waves that propagate, and of those that are degenerate
+_STANDING = 3e-6  # of the hopping: the speed within about 1e-11 of a band edge
+_SHIFTS = 0.43 + 0.52j, -0.61 + 0.27j, 0.13 - 0.48j  # factors that no wave is likely to have
+_WELL_POSED = 1e5  # the largest entry of a shifted inverse, beyond which the next shift is tried
 
-class Waves(NamedTuple):
-    """Outgoing amplitudes are reflect @ a + radiate @ b, for incoming ones a and the amplitude b on the contact."""
 
-    reflect: Complex[np.ndarray, "out in"]
-    source: Complex[np.ndarray, "m in"]  # the field on the contact, were the center held at 0
-    radiate: Complex[np.ndarray, "out m"]
+class Boundary(NamedTuple):
+    """What a lead adds to the equations of the center, whose amplitude on the contact is x.
+
+    It has unknowns w of its own, which begin with the outgoing waves. With the incoming waves a, they obey
+
+        equations @ w = drive @ (x, a),      and put the field  field @ (x, a, w)  on the contact.
+    """
+
+    equations: Complex[np.ndarray, "w w"]
+    drive: Complex[np.ndarray, "w m+in"]
+    field: Complex[np.ndarray, "m m+in+w"]
     incoming: tuple[str, ...]
     outgoing: tuple[str, ...]
 
 
-def incoming_and_outgoing(reservoir: Reservoir, energy: float) -> Waves:
-    lead, size = reservoir.lead, len(reservoir.lead.contact)
-    if not reservoir.spectrum.holds(np.array([energy]))[0]:
-        return Waves(np.zeros((0, 0)), np.zeros((size, 0)), np.zeros((0, size)), (), ())
+def boundaries(lead: PeriodicLead | WideLead, energy: float) -> list[tuple[np.ndarray, Boundary]]:
+    """For each sector, the ports on which it acts, and its equations."""
     if isinstance(lead, WideLead):
-        sigma = surface.self_energy(lead, np.array([energy + 0j]))[0]
-        rates, vectors = np.linalg.eigh(1j * (sigma - dagger(sigma)))
-        root = (vectors * np.sqrt(np.maximum(rates, 0))) @ dagger(vectors)  # its columns are the lead's own waves
-        return Waves(np.eye(size), root, -1j * root, _kinds(root), _kinds(root))
+        return [(np.eye(len(lead.contact)), _wide(lead, energy))]
+    sign = charges(len(lead.onsite))
+    return [(one.contact, _periodic(one, energy, sign @ np.abs(orbitals) ** 2)) for one, orbitals in sectors(lead)]
 
-    factors, waves, speeds = _propagating(lead, energy)
-    inward, outward = speeds < 0, speeds > 0
-    green = surface.surface_green(lead, np.array([energy + 0j]))[0]
-    # A wave from infinity would have this amplitude on the missing cell -1. Outgoing waves cancel it.
-    scattered = -green @ dagger(lead.hopping) @ (waves / factors)[:, inward]
-    first = np.hstack([scattered, green @ lead.coupling])
-    second = green @ dagger(lead.hopping) @ first
-    # The current between an outgoing wave and any solution picks out that wave's amplitude.
-    bras = dagger(waves[:, outward])
-    amplitudes = 1j * (
-        bras @ lead.hopping @ second - factors[outward, None].conj() * bras @ dagger(lead.hopping) @ first
+
+def _on_edge(lead: PeriodicLead | WideLead, energy: float) -> ValueError:
+    return ValueError(
+        f"energy {energy:g} lies on a band edge of lead {lead.name!r}, where waves stand still. Move it slightly."
     )
-    reflect, radiate = np.split(amplitudes, [inward.sum()], axis=1)
-    source = dagger(lead.coupling) @ (waves[:, inward] + scattered)
-    return Waves(reflect, source, radiate, _kinds(waves[:, inward]), _kinds(waves[:, outward]))
 
 
-def _kinds(waves: np.ndarray) -> tuple[str, ...]:
-    return tuple("electron" if charge > 0 else "hole" for charge in charges(len(waves)) @ np.abs(waves) ** 2)
+def _wide(lead: WideLead, energy: float) -> Boundary:
+    if lead.gap and abs(abs(energy) - lead.gap) <= _STANDING**2 * lead.gap:
+        raise _on_edge(lead, energy)
+    sigma = surface.self_energy(lead, np.array([energy + 0j]))[0]
+    rates, vectors = np.linalg.eigh(1j * (sigma - dagger(sigma)))
+    root = (vectors * np.sqrt(np.maximum(rates, 0))) @ dagger(vectors)  # its columns are the lead's own waves
+    count = len(root) if lead.gamma and abs(energy) >= lead.gap else 0
+    root, kinds = root[:, :count], _kinds(root[:, :count], charges(len(root)))
+    drive = np.hstack([-1j * dagger(root), np.eye(count)])
+    return Boundary(np.eye(count), drive, np.hstack([sigma, root, 0 * root]), kinds, kinds)
 
 
-def _propagating(lead: PeriodicLead, energy: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The factors exp(ik), the waves scaled to unit current, and their outward speeds."""
-    alpha, beta = scipy.linalg.eigvals(*surface.transfer_pencil(lead, energy), homogeneous_eigvals=True)
-    on_circle = np.abs(np.abs(alpha) - np.abs(beta)) < 1e-7 * np.abs(beta)
-    left = list(alpha[on_circle] / beta[on_circle])
-    found = []
+def _periodic(lead: PeriodicLead, energy: float, sign: np.ndarray) -> Boundary:
+    """With hopping = A B†, all that neighbouring cells know of each other is the link (A†ψ_j, B†ψ_j+1).
+
+    The unknowns are the amplitudes of the waves on the link that leaves cell 0, and then that cell itself.
+    """
+    left, strengths, right = np.linalg.svd(lead.hopping)
+    rank = int(np.sum(strengths > 1e-13 * strengths[0]))
+    left, right, strengths = left[:, :rank], dagger(right[:rank]), strengths[:rank]
+    cell = energy * np.eye(len(sign)) - lead.onsite
+    decaying, factors = _links(lead, energy, left, strengths, right)
+    incoming, outgoing = _propagating(lead, energy, factors, sign)
+    if not len(incoming.factors) == len(outgoing.factors) == rank - decaying.shape[1]:
+        raise _on_edge(lead, energy)
+
+    def residual(links: np.ndarray) -> np.ndarray:
+        return np.vstack([-(left * strengths) @ links[rank:], -strengths[:, None] * links[:rank]])
+
+    ins, outs = (
+        residual(np.vstack([dagger(left) @ waves, dagger(right) @ waves * turns]))
+        for turns, waves in (incoming, outgoing)
+    )
+    equations = np.hstack([outs, residual(decaying), np.vstack([cell, dagger(left * strengths)])])
+    drive = np.hstack([np.pad(lead.coupling, [(0, rank), (0, 0)]), -ins])
+    field = np.pad(dagger(lead.coupling), [(0, 0), (drive.shape[1] + rank, 0)])
+    return Boundary(equations, drive, field, _kinds(incoming.waves, sign), _kinds(outgoing.waves, sign))
+
+
+def _links(
+    lead: PeriodicLead, energy: float, left: np.ndarray, strengths: np.ndarray, right: np.ndarray
+) -> tuple[Complex[np.ndarray, "2*rank decaying"], Complex[np.ndarray, " propagating"]]:
+    """A basis of the links of all decaying waves, and the factors exp(ik) of the propagating ones."""
+    size, rank = left.shape
+    if not rank:
+        return np.zeros((0, 0)), np.zeros(0)
+    # Each solution of a cell's equation ties the link before it to the one after it.
+    equation = np.hstack([energy * np.eye(size) - lead.onsite, -right * strengths, -left * strengths])
+    cell, behind, ahead = np.split(scipy.linalg.qr(dagger(equation))[0][:, size:], [size, size + rank])
+    before, after = np.vstack([behind, dagger(right) @ cell]), np.vstack([dagger(left) @ cell, ahead])
+    for shift in _SHIFTS:  # 1 / (factor - shift) is finite, also for a wave that ends after one cell
+        *_, inverse, is_singular = scipy.linalg.lapack.zgesv((after - shift * before).T, before.T)
+        if not is_singular and np.abs(inverse).max() < _WELL_POSED:
+            break
+    if is_singular:  # the energy is that of a flat band
+        raise _on_edge(lead, energy)
+    triangle, vectors, count = scipy.linalg.schur(
+        inverse.T, "complex", sort=lambda value: abs(1 + shift * value) < (1 - _ON_CIRCLE) * abs(value)
+    )
+    values = np.diag(triangle)[count:]
+    values = values[np.abs(1 + shift * values) < (1 + _ON_CIRCLE) * np.abs(values)]
+    return vectors[:, :count], shift + 1 / values
+
+
+class _Waves(NamedTuple):
+    factors: Complex[np.ndarray, " waves"]
+    waves: Complex[np.ndarray, "c waves"]  # on cell 0, scaled to unit current
+
+
+def _propagating(lead: PeriodicLead, energy: float, factors: np.ndarray, sign: np.ndarray) -> tuple[_Waves, _Waves]:
+    """The incoming waves and the outgoing ones."""
+    found: dict[int, list[tuple[complex, np.ndarray]]] = {-1: [], 1: []}
+    left = list(factors[np.argsort(np.angle(factors))])
     while left:
-        cluster = [one for one in left if abs(one - left[0]) < 1e-9]
-        left = [one for one in left if abs(one - cluster[0]) >= 1e-9]
+        cluster = [one for one in left if abs(one - left[0]) < _SAME]
+        left = [one for one in left if abs(one - cluster[0]) >= _SAME]
         factor = np.exp(1j * np.angle(np.mean(cluster)))
         forward = factor * lead.hopping
         levels, vectors = np.linalg.eigh(lead.onsite + forward + dagger(forward))
         basis = vectors[:, np.argsort(np.abs(levels - energy))[: len(cluster)]]
         speeds, turn = np.linalg.eigh(dagger(basis) @ (1j * (forward - dagger(forward))) @ basis)
-        for way in (-1, 1):  # among waves that move the same way, separate electrons from holes
+        if len(speeds) < len(cluster) or np.abs(speeds).min() < _STANDING * np.abs(lead.hopping).max():
+            raise _on_edge(lead, energy)
+        for way, own in found.items():  # among waves that move the same way, separate electrons from holes
             waves = (basis @ turn / np.sqrt(np.abs(speeds)))[:, way * speeds > 0]
-            waves = waves @ np.linalg.eigh(-dagger(waves) * charges(len(waves)) @ waves)[1]
-            found += [(factor, wave, way) for wave in waves.T]
-    factors, waves, ways = map(np.array, zip(*found))
-    return factors, waves.T, ways
+            own += [(factor, wave) for wave in (waves @ np.linalg.eigh(-dagger(waves) * sign @ waves)[1]).T]
+    incoming, outgoing = (
+        _Waves(np.array([one for one, _ in own]), np.reshape([wave for _, wave in own], (len(own), len(sign))).T)
+        for own in found.values()
+    )
+    return incoming, outgoing
+
+
+def _kinds(waves: np.ndarray, sign: np.ndarray) -> tuple[str, ...]:
+    return tuple("electron" if charge > 0 else "hole" for charge in sign @ np.abs(waves) ** 2)
 
 
 def tail(lead: PeriodicLead, energy: float, contact: np.ndarray, field: np.ndarray, cells: int) -> np.ndarray:

@@ -2,10 +2,11 @@
 
 import functools
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import scipy
-from jaxtyping import Complex, Float
+from jaxtyping import Complex, Float, Int
 
 from jaxbdg.arrays import dagger
 from jaxbdg.stationary import surface
@@ -29,6 +30,18 @@ class States:
         return States(self.energies[rows], self.amplitudes[rows], self.fields[rows])
 
 
+class Scattering(NamedTuple):
+    states: States
+    weights: Float[np.ndarray, " rows"]  # the occupation of each less that of its particle-hole partner
+    place: Int[np.ndarray, " rows"]  # among the energies
+    response: Complex[np.ndarray, " energies"]  # probe† G probe, whose poles betray resonances that no state shows
+
+
+def polarisation(energies: np.ndarray, temperature: float) -> np.ndarray:
+    """f(E) - f(-E) for the Fermi function f."""
+    return -np.tanh(energies / (2 * temperature)) if temperature else -np.sign(energies)
+
+
 def join(parts: list[States]) -> States:
     return States(*(np.concatenate(columns) for columns in zip(*((p.energies, p.amplitudes, p.fields) for p in parts))))
 
@@ -45,36 +58,55 @@ class OpenSystem:
         self.reservoirs = reservoirs or [reservoir(lead) for lead in nambu.leads]
         self.center = len(nambu.hamiltonian)
         self.ports = _slices([len(lead.contact) for lead in nambu.leads])
-        self.ends = _slices([len(one.end_energies) for one in self.reservoirs], self.center)
+        self.ends = _slices([len(one.ends.energies) for one in self.reservoirs], self.center)
         self.hamiltonian = scipy.linalg.block_diag(
-            nambu.hamiltonian, *(np.diag(one.end_energies) for one in self.reservoirs)
+            nambu.hamiltonian, *(np.diag(one.ends.energies) for one in self.reservoirs)
         )
         self.size = len(self.hamiltonian)
         self.contacts = np.zeros((sum(len(lead.contact) for lead in nambu.leads), self.size), complex)
         self.end_couplings = np.zeros_like(self.contacts)
         for one, ports, ends in zip(self.reservoirs, self.ports, self.ends):
             self.contacts[ports, : self.center] = one.lead.contact
-            self.end_couplings[ports, ends] = one.end_couplings
-        link = dagger(self.contacts) @ self.end_couplings
-        self.hamiltonian += link + dagger(link)
+            self.end_couplings[ports, ends] = one.ends.couplings
+        link = dagger(self.contacts) @ self.end_couplings[:, self.center :]
+        self.hamiltonian[:, self.center :] += link
+        self.hamiltonian[self.center :] += dagger(link)
+        self.touched = np.flatnonzero(self.contacts.any(axis=0))
 
         # Distances below `resolution` are lost in rounding.
         self.norm = float(np.abs(self.hamiltonian).sum(axis=1).max())
-        blur = max((surface.infinitesimal(lead) for lead in nambu.leads), default=0.0)
+        blur = max((surface.infinitesimal(part.lead) for one in self.reservoirs for part in one.sectors), default=0.0)
         self.resolution = max(1e-13 * max(nambu.unit, self.norm), 40 * blur)
         self.edges = distinct(np.concatenate([[], *(one.spectrum.edges for one in self.reservoirs)]), self.resolution)
 
         self.pattern = (self.hamiltonian != 0) | np.eye(self.size, dtype=bool)
         for ports in self.ports:
-            touched = self.contacts[ports].any(axis=0)
-            self.pattern |= np.outer(touched, touched)
+            touched = np.flatnonzero(self.contacts[ports].any(axis=0))
+            self.pattern[np.ix_(touched, touched)] = True
         self._order, self._width = band_order(self.pattern)
+        self._entries = np.nonzero(self.pattern[np.ix_(self._order, self._order)])
+        self._sparse = scipy.sparse.csr_array(self.hamiltonian)
+
+    @functools.cached_property
+    def closed_levels(self) -> tuple[Float[np.ndarray, " size"], Complex[np.ndarray, "size size"]]:
+        """The ascending eigenvalues of the Hamiltonian, and its eigenvectors."""
+        energies, vectors = np.zeros(self.size), np.zeros_like(self.hamiltonian)
+        count, labels = scipy.sparse.csgraph.connected_components(self._sparse != 0, directed=False)
+        for group in (np.flatnonzero(labels == k) for k in range(count)):
+            block = self.hamiltonian[np.ix_(group, group)]
+            energies[group], vectors[np.ix_(group, group)] = np.linalg.eigh(block if block.imag.any() else block.real)
+        order = np.argsort(energies, kind="stable")
+        return energies[order], vectors[:, order]
 
     @functools.cached_property
     def broadening(self) -> float:
         """The typical size of the self-energy."""
-        sigma = self.self_energy(np.array([2j * self.nambu.unit]))[0]
-        return float(np.linalg.norm(dagger(self.contacts) @ sigma @ self.contacts, 2))
+        return float(np.linalg.norm(self._embedded(self.self_energy(np.array([2j * self.nambu.unit])))[0], 2))
+
+    @property
+    def reach(self) -> float:
+        """Beyond this energy the center hardly answers, and all leads are filled alike."""
+        return self.norm + self.broadening + self.nambu.unit + self.nambu.imbalance
 
     @functools.cached_property
     def fastest(self) -> float:
@@ -97,30 +129,34 @@ class OpenSystem:
             sigma[:, ports, ports] = one.self_energy(z)
         return sigma
 
-    def inverse_green(self, z: complex) -> Complex[np.ndarray, "size size"]:
-        sigma = self.self_energy(np.array([z]))[0]
-        return z * np.eye(self.size) - self.hamiltonian - dagger(self.contacts) @ sigma @ self.contacts
+    def apply_inverse_green(self, z: complex, sigma: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+        return z * vectors - self._sparse @ vectors - dagger(self.contacts) @ (sigma @ (self.contacts @ vectors))
 
     def levels(self, energy: float) -> Float[np.ndarray, " size"]:
         """The ascending eigenvalues of E - H - Σ(E) in a gap, where each rises with E."""
         sigma = self.self_energy(np.array([energy]))
-        band = self._banded(np.array([energy]), (sigma + dagger(sigma)) / 2)[
-            0
-        ]  # near an edge, it is not quite Hermitian
+        (band,) = self._banded(
+            np.array([energy]), (sigma + dagger(sigma)) / 2
+        )  # near an edge, Σ is not quite Hermitian
         return scipy.linalg.eigvals_banded(band[self._width : 2 * self._width + 1], check_finite=False)
 
     def full_fields(self, states: States) -> Complex[np.ndarray, "rows M"]:
         """What the whole leads add to H ψ on the contacts, their end states included."""
         return states.fields + states.amplitudes @ self.end_couplings.T
 
+    def _embedded(self, sigma: np.ndarray) -> Complex[np.ndarray, "k touched touched"]:
+        contacts = self.contacts[:, self.touched]
+        return dagger(contacts) @ sigma @ contacts
+
     def _banded(self, energies: np.ndarray, sigma: np.ndarray) -> np.ndarray:
         """E - H - Σ in LAPACK's band storage, with room for pivoting."""
-        width, order = self._width, self._order
-        rows, columns = np.nonzero(self.pattern[np.ix_(order, order)])
+        width, order, (rows, columns) = self._width, self._order, self._entries
         values = np.tile(-self.hamiltonian[order[rows], order[columns]], (len(energies), 1))
-        left, right = self.contacts[:, order[rows]], self.contacts[:, order[columns]]
-        near = left.any(axis=0) & right.any(axis=0)
-        values[:, near] -= (left[:, near].conj() * (sigma @ right[:, near])).sum(axis=1)
+        place = np.full(self.size, -1)
+        place[self.touched] = np.arange(len(self.touched))
+        left, right = place[order[rows]], place[order[columns]]
+        near = (left >= 0) & (right >= 0)
+        values[:, near] -= self._embedded(sigma)[:, left[near], right[near]]
         band = np.zeros((len(energies), self.size, 3 * width + 1), complex).swapaxes(1, 2)
         band[:, 2 * width + rows - columns, columns] = values
         band[:, 2 * width] += energies[:, None]
@@ -148,23 +184,23 @@ class OpenSystem:
     def _solve(self, band: np.ndarray, sources: np.ndarray) -> tuple[np.ndarray, int]:
         return scipy.linalg.lapack.zgbsv(self._width, self._width, band, sources, overwrite_ab=True)[2:]
 
-    def scattering_states(self, energies: np.ndarray, probe: np.ndarray) -> tuple[States, np.ndarray, np.ndarray]:
-        """A row for each open channel at each energy, normalised to δ(E - E').
-
-        Also returns the place of each row's energy in `energies`, and probe† G probe, whose poles betray resonances
-        that are too narrow for the states to show them.
-        """
+    def scattering_states(self, energies: np.ndarray, probe: np.ndarray) -> Scattering:
+        """A row for each open channel at each energy, normalised to δ(E - E')."""
         sigma = self.self_energy(energies)
-        incoming = np.zeros_like(sigma)
-        for one, ports in zip(self.reservoirs, self.ports):
-            block = sigma[:, ports, ports]
-            rates, vectors = np.linalg.eigh(1j * (block - dagger(block)) / (2 * np.pi))
-            is_open = rates > 1e-10 * np.abs(block).max(axis=(1, 2))[:, None]
-            is_open &= one.spectrum.holds(energies)[:, None]
-            incoming[:, ports, ports] = vectors * np.sqrt(np.where(is_open, rates, 0))[:, None]
+        incoming, weights = np.zeros_like(sigma), np.zeros(sigma.shape[:2])
+        for one, ports, (mu, temperature) in zip(self.reservoirs, self.ports, self.nambu.fillings):
+            floor = 1e-10 * np.abs(sigma[:, ports, ports]).max(axis=(1, 2))[:, None]
+            half = (ports.start + ports.stop) // 2
+            # With a `mu` of its own, a lead fills its electrons and its holes up to opposite energies.
+            for own, level in [(slice(ports.start, half), mu), (slice(half, ports.stop), -mu)] if mu else [(ports, 0)]:
+                block = sigma[:, own, own]
+                rates, vectors = np.linalg.eigh(1j * (block - dagger(block)) / (2 * np.pi))
+                is_open = (rates > floor) & one.spectrum.holds(energies)[:, None]
+                incoming[:, own, own] = vectors * np.sqrt(np.where(is_open, rates, 0))[:, None]
+                weights[:, own] = polarisation(energies - level, temperature)[:, None]
         solved = self.apply_green(energies, sigma, np.column_stack([dagger(self.contacts), probe]))
         amplitudes = solved[..., :-1] @ incoming
         fields = sigma @ (self.contacts @ amplitudes) + incoming
         place, channel = np.nonzero(incoming.any(axis=1))
         states = States(energies[place], amplitudes[place, :, channel], fields[place, :, channel])
-        return states, place, solved[..., -1] @ probe.conj()
+        return Scattering(states, weights[place, channel], place, solved[..., -1] @ probe.conj())

@@ -20,8 +20,15 @@ def energy_range(lead: PeriodicLead) -> float:
 
 
 def is_simple_chain(lead: PeriodicLead) -> bool:
-    """One orbital a cell, a real hopping and on-site pairing: everything about it has a closed form."""
-    return len(lead.onsite) == 2 and not lead.hopping[0, 1] and not lead.hopping[0, 0].imag and bool(lead.hopping[0, 0])
+    """One wave of one charge, or an electron and its hole with a real hopping and on-site pairing.
+
+    Everything about such a lead has a closed form.
+    """
+    hopping = lead.hopping[0, 0]
+    if len(lead.onsite) != 2:
+        return len(lead.onsite) == 1 and bool(hopping)
+    is_mirrored = np.array_equal(lead.hopping, np.diag([hopping.real, -hopping.real])) and not lead.onsite.trace()
+    return is_mirrored and bool(hopping)
 
 
 def infinitesimal(lead: PeriodicLead | WideLead) -> float:
@@ -51,7 +58,9 @@ def surface_green(lead: PeriodicLead, z: Complex[np.ndarray, " k"]) -> Complex[n
 
 
 def _chain_green(lead: PeriodicLead, z: np.ndarray) -> np.ndarray:
-    level, gap, hopping = lead.onsite[0, 0].real, lead.onsite[0, 1], abs(lead.hopping[0, 0])
+    level, gap, hopping = lead.onsite[0, 0].real, lead.onsite[0, -1], abs(lead.hopping[0, 0])
+    if len(lead.onsite) == 1:
+        return 2 / (z - level + root(z - level, 2 * hopping))[:, None, None]
     kinetic = root(z, abs(gap))
     kinetic = kinetic.real + 1j * np.abs(kinetic.imag)  # rounding must not push it below the axis
     electron, hole = (2 / (x + root(x, 2 * hopping)) for x in (kinetic - level, kinetic + level))

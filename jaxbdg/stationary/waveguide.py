@@ -1,17 +1,15 @@
-"""The stationary quantities that users ask for: bands, bound states and the scattering matrix."""
+"""The stationary quantities that users ask for: bands and bound states."""
 
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-import scipy
 from jaxtyping import Complex, Float
 
-from jaxbdg.arrays import dagger, serial_blas
-from jaxbdg.stationary import surface
+from jaxbdg.arrays import serial_blas
 from jaxbdg.stationary.bands import band_energies
 from jaxbdg.stationary.bound import find_bound
-from jaxbdg.stationary.modes import Waves, incoming_and_outgoing, tail
+from jaxbdg.stationary.modes import tail
 from jaxbdg.stationary.open_system import OpenSystem, States
 from jaxbdg.system import checks
 from jaxbdg.system.junction import Junction, check_junction
@@ -20,7 +18,7 @@ from jaxbdg.system.nambu import Nambu, PeriodicLead, to_nambu
 
 def bands(junction: Junction, lead: str, momenta: Any) -> Float[np.ndarray, "momenta bands"]:
     """The ascending Bogoliubov bands of a lead, from `mu`, for waves exp(i k j) on its cells j."""
-    found = _periodic(to_nambu(check_junction(junction)), lead)
+    found = _periodic(to_nambu(check_junction(junction, any_size=True)), lead)
     momenta = checks.numbers("momenta", momenta, real=True)
     return band_energies(found, momenta.ravel()).reshape(*momenta.shape, -1)
 
@@ -81,75 +79,3 @@ def bound_states(junction: Junction) -> BoundStates:
         states = find_bound(system).mirrored
     u, v = np.split(states.amplitudes[:, : system.center], 2, axis=1)
     return BoundStates(states.energies, u, v, system, states)
-
-
-@dataclass(frozen=True, repr=False, eq=False)
-class ScatteringMatrix:
-    """The unitary matrix from incoming to outgoing waves of unit current, at one energy.
-
-    Attributes:
-        incoming, outgoing: for each column and each row, its lead and "electron" or "hole". In a superconducting lead
-            that is the sign of the wave's charge.
-    """
-
-    energy: float
-    matrix: Complex[np.ndarray, "outgoing incoming"]
-    incoming: tuple[tuple[str, str], ...]
-    outgoing: tuple[tuple[str, str], ...]
-    leads: tuple[str, ...]
-
-    def block(self, to: str, source: str, *, outgoing: str = "electron", incoming: str = "electron") -> np.ndarray:
-        """The amplitudes from one kind of wave in the lead `source` to one kind in the lead `to`."""
-        for name, lead, kind in (("to", to, outgoing), ("source", source, incoming)):
-            checks.lead_name(name, lead, self.leads)
-            if kind not in ("electron", "hole"):
-                raise ValueError(f"outgoing and incoming must be 'electron' or 'hole', got {kind!r}.")
-        rows = np.array([one == (to, outgoing) for one in self.outgoing], bool)
-        return self.matrix[rows][:, np.array([one == (source, incoming) for one in self.incoming], bool)]
-
-    def transmission(self, to: str, source: str) -> float:
-        """The summed probability from electrons to electrons, which is the normal reflection for `to == source`."""
-        return float((np.abs(self.block(to, source)) ** 2).sum())
-
-    def andreev(self, to: str, source: str) -> float:
-        """The summed probability from electrons to holes."""
-        return float((np.abs(self.block(to, source, outgoing="hole")) ** 2).sum())
-
-    def modes(self, lead: str) -> int:
-        """The number of incoming electron waves."""
-        return self.block(lead, lead).shape[1]
-
-    def __repr__(self) -> str:
-        return (
-            f"ScatteringMatrix(energy={self.energy:g}, electron modes={ {one: self.modes(one) for one in self.leads} })"
-        )
-
-
-def scattering_matrix(junction: Junction, energy: float) -> ScatteringMatrix:
-    """Normal and Andreev amplitudes at an energy counted from `mu`. The singlet form counts one spin."""
-    energy = checks.number("energy", energy)
-    with serial_blas():
-        system = OpenSystem(to_nambu(check_junction(junction)))
-        if (np.abs(system.edges - energy) <= 100 * system.resolution).any():
-            raise ValueError(f"energy {energy:g} lies on a band edge, where waves stand still. Move it slightly.")
-        # The full self-energy is infinite on an end state, though the scattering matrix is smooth there.
-        ends = np.concatenate([[], *(one.end_energies for one in system.reservoirs)])
-        shift = 1e-7 * system.nambu.unit
-        at = energy + 2 * shift * bool((np.abs(ends - energy) < shift).any())
-        waves = [incoming_and_outgoing(one, at) for one in system.reservoirs]
-        matrix = _scatter(system.nambu, waves, at)
-    names = system.nambu.lead_names
-    incoming = tuple((name, kind) for name, one in zip(names, waves) for kind in one.incoming)
-    outgoing = tuple((name, kind) for name, one in zip(names, waves) for kind in one.outgoing)
-    return ScatteringMatrix(energy, matrix, incoming, outgoing, names)
-
-
-def _scatter(nambu: Nambu, waves: list[Waves], energy: float) -> np.ndarray:
-    if not any(one.incoming for one in waves):
-        return np.zeros((0, 0), complex)
-    contacts = np.vstack([lead.contact for lead in nambu.leads])
-    sigma = scipy.linalg.block_diag(*(surface.self_energy(lead, np.array([energy + 0j]))[0] for lead in nambu.leads))
-    inverse = energy * np.eye(contacts.shape[1]) - nambu.hamiltonian - dagger(contacts) @ sigma @ contacts
-    reflect, source, radiate = (scipy.linalg.block_diag(*(one[k] for one in waves)) for k in range(3))
-    # Least squares, because a dark state at this very energy makes the matrix singular.
-    return reflect + radiate @ contacts @ scipy.linalg.lstsq(inverse, dagger(contacts) @ source, cond=1e-15)[0]

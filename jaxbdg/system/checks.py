@@ -3,11 +3,15 @@
 import inspect
 import operator
 import warnings
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
+import scipy
 
 from jaxbdg.arrays import is_traced
+
+MOST_SITES = 2500  # of a center that is diagonalised. A larger one stays sparse, and has only a scattering matrix.
 
 
 class AccuracyWarning(UserWarning):
@@ -78,17 +82,34 @@ def index(name: str, value: Any, size: int, kind: str = "site") -> int:
     return found
 
 
+def orbitals(name: str, value: Any, size: int) -> tuple[int, ...]:
+    """A site, or any collection of sites, each of which may be a tuple of orbitals."""
+    if isinstance(value, str) or not isinstance(value, Iterable) or getattr(value, "ndim", 1) == 0:
+        return (index(name, value, size),)
+    return tuple(orbital for part in value for orbital in orbitals(name, part, size))
+
+
 def lead_name(name: str, value: Any, known: tuple[str, ...]) -> int:
     if value not in known:
         raise ValueError(f"{name}: unknown lead {value!r}. The junction's leads are {list(known)}.")
     return known.index(value)
 
 
+def _matrix(name: str, value: Any) -> np.ndarray:
+    """As `numbers`, but a large sparse matrix stays sparse."""
+    if not hasattr(value, "tocsr") or min(value.shape) <= MOST_SITES:
+        return numbers(name, value)
+    matrix = scipy.sparse.csr_array(value, copy=True)
+    matrix.data = numbers(name, matrix.data).copy()
+    return matrix
+
+
 def square(name: str, value: Any, size: int | None = None) -> np.ndarray:
-    matrix = numbers(name, value)
-    if matrix.size == 1:
+    matrix = _matrix(name, value)
+    if set(matrix.shape) <= {1}:
         matrix = matrix.reshape(1, 1)
-    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size or size not in (None, len(matrix)):
+    rows = matrix.shape[0]
+    if matrix.shape != (rows, rows) or not rows or size not in (None, rows):
         wanted = "a square matrix" if size is None else f"a matrix of shape ({size}, {size})"
         raise ValueError(f"{name} must be {wanted}, got shape {matrix.shape}.")
     return matrix
@@ -96,21 +117,22 @@ def square(name: str, value: Any, size: int | None = None) -> np.ndarray:
 
 def hermitian(name: str, value: Any, size: int | None = None) -> np.ndarray:
     matrix = square(name, value, size)
-    defect = np.abs(matrix - matrix.conj().T)
-    if defect.max() > 1e-10 * np.abs(matrix).max():
+    defect = abs(matrix - matrix.conj().T)
+    if defect.max() > 1e-10 * abs(matrix).max():
         i, j = np.unravel_index(defect.argmax(), defect.shape)
         raise ValueError(
             f"{name} must be Hermitian, but [{i}, {j}] is {matrix[i, j]:g} and [{j}, {i}] is {matrix[j, i]:g}. "
             "Give each hopping together with its complex conjugate, and real on-site energies."
         )
-    return numbers(name, (matrix + matrix.conj().T) / 2)
+    return _matrix(name, (matrix + matrix.conj().T) / 2)
 
 
 def pairing_matrix(name: str, value: Any, size: int) -> np.ndarray:
     """One number or one for each orbital is on-site pairing; a matrix stands as it is."""
-    field = numbers(name, value)
+    field = _matrix(name, value)
     if field.shape in ((), (size,)):
-        return numbers(name, np.diag(np.broadcast_to(field, size)))
+        diagonal = np.diag if size <= MOST_SITES else scipy.sparse.diags_array
+        return _matrix(name, diagonal(np.full(size, field)))
     if field.shape != (size, size):
         raise ValueError(f"{name} must have shape ({size},) or ({size}, {size}), got shape {field.shape}.")
     return field
@@ -118,7 +140,7 @@ def pairing_matrix(name: str, value: Any, size: int) -> np.ndarray:
 
 def check_exchange(name: str, matrix: np.ndarray, singlet: bool) -> None:
     """Fermi statistics make singlet pairing symmetric in the sites, and general pairing antisymmetric."""
-    if np.abs(matrix - (matrix.T if singlet else -matrix.T)).max() <= 1e-10 * np.abs(matrix).max():
+    if abs(matrix - (matrix.T if singlet else -matrix.T)).max() <= 1e-10 * abs(matrix).max():
         return
     if singlet:
         raise ValueError(f"{name} must be symmetric in the singlet form. For other pairing, pass form='general'.")

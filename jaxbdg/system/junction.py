@@ -1,14 +1,14 @@
 """The central region with its leads."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
-from jaxtyping import Complex
+from jaxtyping import Complex, Float
 
 from jaxbdg.system import checks
-from jaxbdg.system.leads import Lead, WideBandLead
+from jaxbdg.system.leads import Lead, WideBandLead, is_superconducting
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -16,13 +16,16 @@ class Junction:
     """A finite central region between any number of leads, in equilibrium up to t = 0.
 
     Args:
-        hamiltonian: the Hermitian n x n matrix K of the center, dense or sparse.
+        hamiltonian: the Hermitian n x n matrix K of the center, dense or sparse. It is kept as a dense array, unless
+            it is sparse and has more than 2,500 rows.
         leads: a dict from names to `Lead` or `WideBandLead`.
         pairing: n on-site pairing fields, or the n x n matrix Δ.
         mu: the chemical potential.
         temperature: the temperature, as an energy.
         form: in the "singlet" form each site holds both spins, and H = Σ K c†c + Σ (Δ c†↑ c†↓ + h.c.). In the
             "general" form each orbital is one fermion, and H = Σ K c†c + ½ Σ (Δ c†c† + h.c.) with Δ antisymmetric.
+        electrodes: {lead name: sites} for central sites that are part of that lead. They share its bias and its phase,
+            and its current is what leaves them for the rest of the center.
     """
 
     hamiltonian: Complex[np.ndarray, "n n"]
@@ -31,6 +34,7 @@ class Junction:
     mu: float
     temperature: float
     form: Literal["singlet", "general"]
+    electrodes: Mapping[str, tuple[int, ...]]
 
     def __init__(
         self,
@@ -41,38 +45,42 @@ class Junction:
         mu: float = 0.0,
         temperature: float = 0.0,
         form: Literal["singlet", "general"] = "singlet",
+        electrodes: Mapping[str, Any] | None = None,
     ) -> None:
         if form not in ("singlet", "general"):
             raise ValueError(f"form must be 'singlet' or 'general', got {form!r}.")
         hamiltonian = checks.hermitian("hamiltonian", hamiltonian)
-        pairing = checks.pairing_matrix("pairing", 0 if pairing is None else pairing, len(hamiltonian))
+        sites, mu = hamiltonian.shape[0], checks.number("mu", mu)
+        pairing = checks.pairing_matrix("pairing", 0 if pairing is None else pairing, sites)
         checks.check_exchange("pairing", pairing, form == "singlet")
         if not isinstance(leads, Mapping):
             raise TypeError(f"leads must be a dict such as {{'L': lead, 'R': lead}}, got a {type(leads).__name__}.")
         for name, lead in leads.items():
-            _check_lead(name, lead, len(hamiltonian), form == "singlet")
+            _check_lead(name, lead, sites, form == "singlet", mu)
         vars(self).update(
             hamiltonian=hamiltonian,
             leads=dict(leads),
             pairing=pairing,
-            mu=checks.number("mu", mu),
+            mu=mu,
             temperature=checks.number("temperature", temperature, at_least=0),
             form=form,
+            electrodes=_electrodes(electrodes, tuple(leads), sites),
         )
 
     @property
     def sites(self) -> int:
         """The number of central sites, or of orbitals in the general form."""
-        return len(self.hamiltonian)
+        return self.hamiltonian.shape[0]
 
     def __repr__(self) -> str:
+        inside = "".join(f", {len(sites)} in {name!r}" for name, sites in self.electrodes.items() if sites)
         return (
-            f"Junction(sites={self.sites}, leads={list(self.leads)}, mu={self.mu:g}, "
+            f"Junction(sites={self.sites}{inside}, leads={list(self.leads)}, mu={self.mu:g}, "
             f"temperature={self.temperature:g}, form={self.form!r})"
         )
 
 
-def _check_lead(name: Any, lead: Any, sites: int, singlet: bool) -> None:
+def _check_lead(name: Any, lead: Any, sites: int, singlet: bool, mu: float) -> None:
     label = f"leads[{name!r}]"
     if not isinstance(name, str):
         raise TypeError(f"{label}: a lead's name must be a string, such as {str(name)!r}.")
@@ -90,9 +98,62 @@ def _check_lead(name: Any, lead: Any, sites: int, singlet: bool) -> None:
             raise ValueError(f"{label}.site must be the pair of orbitals (spin up, spin down) in the general form.")
     else:
         raise TypeError(f"{label} must be a Lead or a WideBandLead, got a {type(lead).__name__}.")
+    if lead.mu not in (None, mu) and is_superconducting(lead):
+        raise ValueError(
+            f"{label}.mu is {lead.mu:g}, but a superconductor's must be the junction's, {mu:g}. Leave it out, and give "
+            "that lead a bias."
+        )
 
 
-def check_junction(junction: Any) -> Junction:
+def _electrodes(given: Any, names: tuple[str, ...], sites: int) -> dict[str, tuple[int, ...]]:
+    if not isinstance(given, Mapping | None):
+        raise TypeError(f"electrodes must be a dict such as {{'L': [0, 1]}}, got a {type(given).__name__}.")
+    found: dict[str, tuple[int, ...]] = {}
+    owners: dict[int, str] = {}
+    for name, own in (given or {}).items():
+        checks.lead_name("electrodes", name, names)
+        found[name] = tuple(sorted(set(checks.orbitals(f"electrodes[{name!r}]", own, sites))))
+        for site in found[name]:
+            if owners.setdefault(site, name) != name:
+                raise ValueError(f"electrodes: site {site} is in both {owners[site]!r} and {name!r}. Give it to one.")
+    return found
+
+
+def check_junction(junction: Any, *, any_size: bool = False) -> Junction:
     if not isinstance(junction, Junction):
         raise TypeError(f"junction must be a Junction, such as jaxbdg.models.dot(), got a {type(junction).__name__}.")
+    if junction.sites > checks.MOST_SITES and not any_size:
+        raise ValueError(
+            f"junction has {junction.sites:,} orbitals in its center, and the limit is {checks.MOST_SITES:,} for all "
+            "but scattering_matrix and bands. Use a coarser lattice, or leave uniform stretches to the leads."
+        )
     return junction
+
+
+def has_pairing(junction: Junction) -> bool:
+    return bool(abs(junction.pairing).max()) or any(is_superconducting(lead) for lead in junction.leads.values())
+
+
+def contents(junction: Junction) -> dict[str, Any]:
+    """All that tells it from another, as a tree for digests. Stored ones rely on unused options adding no leaves."""
+    leads = []
+    for name, lead in junction.leads.items():
+        own = {key: [key, value] for key in ("mu", "temperature") if (value := getattr(lead, key)) is not None}
+        leads.append([name, vars(lead) | own])
+    return vars(junction) | {"leads": leads, "electrodes": sorted(junction.electrodes.items())}
+
+
+def with_phase(junction: Junction, lead: str, phase: float) -> Junction:
+    """With this phase added to the gap of a lead and of its electrode."""
+    old, turn = junction.leads[lead], np.exp(1j * phase)
+    new = type(old)(**{name: value * turn if "gap" in name else value for name, value in vars(old).items()})
+    shares = pairing_shares(junction.sites, junction.electrodes, lead)
+    return replace(junction, leads={**junction.leads, lead: new}, pairing=junction.pairing * turn**shares)
+
+
+def pairing_shares(sites: int, electrodes: Mapping[str, tuple[int, ...]], lead: str) -> Float[np.ndarray, "n n"]:
+    """How much of a lead's phase each central pairing field follows: half, if it joins its electrode to another."""
+    is_own = np.isin(np.arange(sites), electrodes.get(lead, ()))
+    is_other = np.isin(np.arange(sites), sum(electrodes.values(), ())) & ~is_own
+    share = np.outer(is_own, 1 - is_other / 2 - is_own / 2)
+    return share + share.T

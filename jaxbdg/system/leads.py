@@ -20,6 +20,8 @@ class Lead:
         coupling: the N x n block K[cell 0, center].
         hopping_gap: the block Δ[j, j + 1], for pairing between cells.
         coupling_gap: the block Δ[cell 0, center]. Under a bias it rotates with the lead's condensate.
+        mu, temperature: the filling of the states that come in from this lead, by default the junction's. `mu` does
+            not move the lead's bands, and a superconductor cannot have one of its own.
     """
 
     onsite: Complex[np.ndarray, "N N"]
@@ -28,9 +30,20 @@ class Lead:
     coupling: Complex[np.ndarray, "N n"]
     hopping_gap: Complex[np.ndarray, "N N"]
     coupling_gap: Complex[np.ndarray, "N n"]
+    mu: float | None
+    temperature: float | None
 
     def __init__(
-        self, onsite: Any, hopping: Any, gap: Any, coupling: Any, *, hopping_gap: Any = None, coupling_gap: Any = None
+        self,
+        onsite: Any,
+        hopping: Any,
+        gap: Any,
+        coupling: Any,
+        *,
+        hopping_gap: Any = None,
+        coupling_gap: Any = None,
+        mu: float | None = None,
+        temperature: float | None = None,
     ) -> None:
         onsite = checks.hermitian("onsite", onsite)
         size = len(onsite)
@@ -45,7 +58,15 @@ class Lead:
             coupling=coupling,
             hopping_gap=checks.square("hopping_gap", 0 * onsite if hopping_gap is None else hopping_gap, size),
             coupling_gap=coupling_gap,
+            **_filling(mu, temperature),
         )
+
+
+def _filling(mu: Any, temperature: Any) -> dict[str, float | None]:
+    return {
+        "mu": None if mu is None else checks.number("mu", mu),
+        "temperature": None if temperature is None else checks.number("temperature", temperature, at_least=0),
+    }
 
 
 def _contact_block(name: str, value: Any, size: int) -> np.ndarray:
@@ -69,13 +90,24 @@ class WideBandLead:
         gap: the complex pairing field, 0 for a normal lead.
         site: the central site that it touches. A superconducting lead in the general form takes the pair of
             orbitals (spin up, spin down).
+        mu, temperature: as for `Lead`.
     """
 
     gamma: float
     gap: complex
     site: int | tuple[int, ...]
+    mu: float | None
+    temperature: float | None
 
-    def __init__(self, gamma: float, gap: complex, site: int | tuple[int, ...]) -> None:
+    def __init__(
+        self,
+        gamma: float,
+        gap: complex,
+        site: int | tuple[int, ...],
+        *,
+        mu: float | None = None,
+        temperature: float | None = None,
+    ) -> None:
         field = checks.numbers("gap", gap)
         if field.ndim:
             raise ValueError(f"gap must be one number for a wide-band lead, got shape {field.shape}.")
@@ -86,8 +118,13 @@ class WideBandLead:
             gamma=checks.number("gamma", gamma, at_least=0),
             gap=complex(field),
             site=sites if np.ndim(site) else sites[0],
+            **_filling(mu, temperature),
         )
 
     @property
     def sites(self) -> tuple[int, ...]:
         return self.site if isinstance(self.site, tuple) else (self.site,)
+
+
+def is_superconducting(lead: Lead | WideBandLead) -> bool:
+    return any(np.any(value) for name, value in vars(lead).items() if "gap" in name)

@@ -4,7 +4,10 @@ Energies count from the chemical potential. This is the last place that tells th
 later code sees only `sign`, in the particle-hole map (u, v) -> (sign v*, u*), and `degeneracy`.
 """
 
+import functools
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
@@ -34,17 +37,40 @@ class WideLead:
     gap: float
 
 
+class Filling(NamedTuple):
+    """Of the states that come in from a lead."""
+
+    mu: float  # from the junction's
+    temperature: float
+
+
 @dataclass(frozen=True, eq=False)
 class Nambu:
-    hamiltonian: Complex[np.ndarray, "d d"]
+    sparse: Any  # the center's Hamiltonian
     leads: tuple[PeriodicLead | WideLead, ...]
     temperature: float
     sign: int
     unit: float  # the junction's own energy scale, in which the tolerance of currents is measured
+    fillings: tuple[Filling, ...]
+    electrodes: Mapping[str, tuple[int, ...]]
+
+    @functools.cached_property
+    def hamiltonian(self) -> Complex[np.ndarray, "d d"]:
+        return self.sparse.toarray()
 
     @property
     def sites(self) -> int:
-        return len(self.hamiltonian) // 2
+        return self.sparse.shape[0] // 2
+
+    @property
+    def is_thermal(self) -> bool:
+        """Whether one Fermi function fills all states."""
+        return all(one == (0, self.temperature) for one in self.fillings)
+
+    @property
+    def imbalance(self) -> float:
+        """How far from the junction's Fermi level that of a lead lies."""
+        return max((abs(one.mu) for one in self.fillings), default=0.0)
 
     @property
     def degeneracy(self) -> int:
@@ -75,12 +101,36 @@ def band_order(pattern: np.ndarray) -> tuple[np.ndarray, int]:
 
 def to_nambu(junction: Junction) -> Nambu:
     sign = -1 if junction.form == "singlet" else 1
-    center = _block(junction.hamiltonian - junction.mu * np.eye(junction.sites), junction.pairing, sign)
+    center = _sparse_block(junction, sign)
     leads = tuple(
         _periodic(name, lead, junction.mu, sign) if isinstance(lead, Lead) else _wide(name, lead, junction.sites, sign)
         for name, lead in junction.leads.items()
     )
-    return Nambu(center, leads, junction.temperature, sign, energy_scale(junction))
+    fillings = tuple(
+        Filling(
+            0.0 if lead.mu is None else lead.mu - junction.mu,
+            junction.temperature if lead.temperature is None else lead.temperature,
+        )
+        for lead in junction.leads.values()
+    )
+    return Nambu(center, leads, junction.temperature, sign, energy_scale(junction), fillings, junction.electrodes)
+
+
+def _sparse_block(junction: Junction, sign: int) -> Any:
+    normal, pairing = _from_mu(junction), _sparse(junction.pairing)
+    return scipy.sparse.block_array([[normal, pairing], [-sign * pairing.conj(), -normal.conj()]], format="csr")
+
+
+def _from_mu(junction: Junction) -> Any:
+    return _sparse(junction.hamiltonian) - junction.mu * scipy.sparse.eye_array(junction.sites)
+
+
+def _sparse(matrix: Any) -> Any:
+    """SciPy's own conversion takes several times as long."""
+    if not isinstance(matrix, np.ndarray):
+        return matrix
+    rows, columns = np.divmod(np.unique(np.flatnonzero(matrix.ravel().view(float) != 0) // 2), len(matrix))
+    return scipy.sparse.csr_array((matrix[rows, columns], (rows, columns)), matrix.shape)
 
 
 def _block(normal: np.ndarray, pairing: np.ndarray, sign: int) -> np.ndarray:
@@ -88,27 +138,32 @@ def _block(normal: np.ndarray, pairing: np.ndarray, sign: int) -> np.ndarray:
 
 
 def _periodic(name: str, lead: Lead, mu: float, sign: int) -> PeriodicLead:
-    reach = np.vstack([lead.coupling, lead.coupling_gap.conj()])
-    touched = np.flatnonzero(reach.any(axis=0))
-    rows = np.eye(reach.shape[1], dtype=complex)[touched if touched.size else [0]]
+    touched = np.flatnonzero(lead.coupling.any(axis=0) | lead.coupling_gap.any(axis=0))
+    touched = touched if touched.size else np.array([0])
+    coupling, coupling_gap, rows = lead.coupling[:, touched], lead.coupling_gap[:, touched], np.eye(len(touched))
     if touched.size > 1:
-        span = scipy.linalg.orth(reach[:, touched].conj().T, rcond=1e-13).conj().T
-        rows = span @ rows if len(span) < touched.size else rows
-    contact = scipy.linalg.block_diag(rows, rows.conj())
+        span = scipy.linalg.orth(np.vstack([coupling, coupling_gap.conj()]).conj().T, rcond=1e-13).conj().T
+        rows = span if len(span) < touched.size else rows
     return PeriodicLead(
         name,
-        contact,
+        _contact(rows, touched, lead.coupling.shape[1]),
         _block(lead.onsite - mu * np.eye(len(lead.onsite)), lead.gap, sign),
         _block(lead.hopping, lead.hopping_gap, sign),
-        _block(lead.coupling, lead.coupling_gap, sign) @ contact.conj().T,
+        _block(coupling, coupling_gap, sign) @ scipy.linalg.block_diag(rows.conj().T, rows.T),
     )
 
 
+def _contact(rows: np.ndarray, touched: np.ndarray, sites: int) -> Complex[np.ndarray, "m d"]:
+    contact = np.zeros((2 * len(rows), 2 * sites), complex)
+    contact[: len(rows), touched], contact[len(rows) :, sites + touched] = rows, rows.conj()
+    return contact
+
+
 def _wide(name: str, lead: WideBandLead, sites: int, sign: int) -> WideLead:
-    rows = np.eye(sites, dtype=complex)[list(lead.sites)]
+    rows = np.eye(len(lead.sites))
     pattern = np.array([[0, 1], [-1, 0]]) if sign > 0 and lead.gap else np.eye(len(rows))
     pairing = _block(0 * pattern, lead.gap * pattern, sign)
-    return WideLead(name, scipy.linalg.block_diag(rows, rows), lead.gamma, pairing, abs(lead.gap))
+    return WideLead(name, _contact(rows, np.array(lead.sites), sites), lead.gamma, pairing, abs(lead.gap))
 
 
 def energy_scale(junction: Junction) -> float:
@@ -121,6 +176,5 @@ def energy_scale(junction: Junction) -> float:
         else:
             gaps.append(abs(lead.gap))
             contacts.append(lead.gamma)
-    gaps.append(np.abs(junction.pairing).max())
-    center = np.abs(junction.hamiltonian - junction.mu * np.eye(junction.sites)).max()
-    return float(max(gaps) or max(contacts) or center or 1.0)
+    gaps.append(abs(_sparse(junction.pairing)).max())
+    return float(max(gaps) or max(contacts) or abs(_from_mu(junction)).max() or 1.0)

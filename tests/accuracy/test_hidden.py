@@ -44,8 +44,8 @@ def test_noise_with_several_samples_to_a_step(drive):
 def test_refinement_stops_at_once_when_a_level_is_lost_and_says_so(monkeypatch):
     find_bound, estimate, estimates = problem.find_bound, Estimator.estimate, []
 
-    def lose_all(system):
-        found = find_bound(system)
+    def lose_all(*given):
+        found = find_bound(*given)
         return type(found)(found.states[:0], found.share[:0], found.mirrored[:0])
 
     monkeypatch.setattr(problem, "find_bound", lose_all)

@@ -1,0 +1,116 @@
+"""The scattering matrix: one sparse solve at each energy, and nothing that looks at any other."""
+
+from dataclasses import dataclass
+from typing import Any, overload
+
+import numpy as np
+import scipy
+from jaxtyping import Complex
+
+from jaxbdg.arrays import dagger, serial_blas
+from jaxbdg.stationary.modes import boundaries
+from jaxbdg.system import checks
+from jaxbdg.system.junction import Junction, check_junction
+from jaxbdg.system.nambu import Nambu, to_nambu
+
+_ABOVE = 1e-16  # of the largest entry, added to the diagonal: a dark state at this very energy then does no harm
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class ScatteringMatrix:
+    """The unitary matrix from incoming to outgoing waves of unit current, at one energy.
+
+    Attributes:
+        incoming, outgoing: for each column and each row, its lead and "electron" or "hole". In a superconducting lead
+            that is the sign of the wave's charge.
+    """
+
+    energy: float
+    matrix: Complex[np.ndarray, "outgoing incoming"]
+    incoming: tuple[tuple[str, str], ...]
+    outgoing: tuple[tuple[str, str], ...]
+    leads: tuple[str, ...]
+
+    def block(self, to: str, source: str, *, outgoing: str = "electron", incoming: str = "electron") -> np.ndarray:
+        """The amplitudes from one kind of wave in the lead `source` to one kind in the lead `to`."""
+        for name, lead, kind in (("to", to, outgoing), ("source", source, incoming)):
+            checks.lead_name(name, lead, self.leads)
+            if kind not in ("electron", "hole"):
+                raise ValueError(f"outgoing and incoming must be 'electron' or 'hole', got {kind!r}.")
+        rows = np.array([one == (to, outgoing) for one in self.outgoing], bool)
+        return self.matrix[rows][:, np.array([one == (source, incoming) for one in self.incoming], bool)]
+
+    def transmission(self, to: str, source: str) -> float:
+        """The summed probability from electrons to electrons, which is the normal reflection for `to == source`."""
+        return float((np.abs(self.block(to, source)) ** 2).sum())
+
+    def andreev(self, to: str, source: str) -> float:
+        """The summed probability from electrons to holes."""
+        return float((np.abs(self.block(to, source, outgoing="hole")) ** 2).sum())
+
+    def modes(self, lead: str) -> int:
+        """The number of incoming electron waves."""
+        return self.block(lead, lead).shape[1]
+
+    def __repr__(self) -> str:
+        return (
+            f"ScatteringMatrix(energy={self.energy:g}, electron modes={ {one: self.modes(one) for one in self.leads} })"
+        )
+
+
+@overload
+def scattering_matrix(junction: Junction, energy: float) -> ScatteringMatrix: ...
+@overload
+def scattering_matrix(junction: Junction, energy: list[float] | np.ndarray) -> list[ScatteringMatrix]: ...
+
+
+def scattering_matrix(junction: Junction, energy: Any) -> ScatteringMatrix | list[ScatteringMatrix]:
+    """Normal and Andreev amplitudes at an energy counted from `mu`. The singlet form counts one spin.
+
+    A list of energies gives a list of matrices, which share all that does not depend on the energy.
+    """
+    energies = checks.numbers("energy", energy, real=True)
+    if energies.ndim > 1:
+        raise ValueError(f"energy must be one number or a list of them, got shape {energies.shape}.")
+    with serial_blas():
+        nambu = to_nambu(check_junction(junction, any_size=True))
+        contacts = [scipy.sparse.csr_array(lead.contact) for lead in nambu.leads]
+        found = [_scatter(nambu, contacts, one) for one in energies.ravel().tolist()]
+    return found if energies.ndim else found[0]
+
+
+def _scatter(nambu: Nambu, contacts: list[Any], energy: float) -> ScatteringMatrix:
+    """Solves for the center together with the unknowns of all leads, so that no self-energy can diverge."""
+    embeddings, inward, outward, sources, incoming, outgoing, is_wave = [], [], [], [], [], [], []
+    equations, pushes = [], []
+    for lead in nambu.leads:
+        ports, parts = zip(*boundaries(lead, energy))
+        sizes = [(len(own), len(own) + len(part.incoming)) for own, part in zip(ports, parts)]
+        on_contact, source = zip(*(np.split(part.drive, size[:1], axis=1) for part, size in zip(parts, sizes)))
+        sigma, push, field = zip(*(np.split(part.field, size, axis=1) for part, size in zip(parts, sizes)))
+        embeddings.append(sum(dagger(own) @ one @ own for own, one in zip(ports, sigma)))
+        outward.append(np.vstack([one @ own for own, one in zip(ports, on_contact)]))
+        inward.append(np.hstack([dagger(own) @ one for own, one in zip(ports, field)]))
+        pushes.append(np.hstack([dagger(own) @ one for own, one in zip(ports, push)]))
+        equations += [part.equations for part in parts]
+        sources += source
+        incoming += [(lead.name, kind) for part in parts for kind in part.incoming]
+        outgoing += [(lead.name, kind) for part in parts for kind in part.outgoing]
+        is_wave += [k < len(part.outgoing) for part in parts for k in range(len(part.equations))]
+    if not incoming:
+        return ScatteringMatrix(energy, np.zeros((0, 0), complex), (), (), nambu.lead_names)
+
+    contact, size = scipy.sparse.vstack(contacts), nambu.sparse.shape[0]
+    back = contact.conj().T
+    center = energy * scipy.sparse.eye_array(size) - nambu.sparse - back @ _diagonal(embeddings) @ contact
+    matrix = scipy.sparse.block_array(
+        [[center, -back @ _diagonal(inward)], [-_diagonal(outward) @ contact, _diagonal(equations)]], format="csc"
+    )
+    matrix += 1j * _ABOVE * abs(matrix).max() * scipy.sparse.eye_array(matrix.shape[0], format="csc")
+    right = np.vstack([back @ scipy.linalg.block_diag(*pushes), scipy.linalg.block_diag(*sources)])
+    amplitudes = scipy.sparse.linalg.splu(matrix).solve(right + 0j)[size:][is_wave]
+    return ScatteringMatrix(energy, amplitudes, tuple(incoming), tuple(outgoing), nambu.lead_names)
+
+
+def _diagonal(blocks: list[np.ndarray]) -> Any:
+    return scipy.sparse.csr_array(scipy.linalg.block_diag(*blocks))
