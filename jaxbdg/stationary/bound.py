@@ -8,7 +8,7 @@ import scipy
 
 from jaxbdg.arrays import dagger
 from jaxbdg.stationary.bands import distinct
-from jaxbdg.stationary.end_states import can_trap
+from jaxbdg.stationary.end_states import unreached
 from jaxbdg.stationary.mesh import close_in_on_poles
 from jaxbdg.stationary.open_system import OpenSystem, States, join
 from jaxbdg.system.nambu import charges, conjugate
@@ -19,6 +19,7 @@ _UNTOUCHED = 1e-10  # a smaller amplitude on a contact is rounding
 _LARGEST_METRIC = 1e3  # of a dark state: beside an edge, the slope of Σ would otherwise let any vector pass
 _DARK = 100  # in units of the resolution: a narrower resonance is a bound state, and a smaller energy is zero
 _FAINT = 1e5  # times that width: a level of the center that the leads broaden by less may be bound
+_SHARED = 0.1  # of its amplitude on the contacts: with more on the dark ones, a level counts among them
 _SPARE, _ITERATIONS = 8, 3  # vectors beyond the wanted ones in an inverse iteration, and its rounds
 _SMALL = 48  # orbitals, which are not worth that iteration
 
@@ -37,7 +38,7 @@ def find_bound(system: OpenSystem, thorough: bool = True) -> Bound:
     known = _untouched(system)
     for low, high in system.intervals(in_continuum=False):
         known = join([known, *(_without(system, cluster, known) for cluster in _in_gap(system, low, high))])
-    for edge in system.edges[system.edges <= 0]:
+    for edge in system.edges[system.edges <= 0] if thorough else ():
         known = _with_dark(system, known, edge, _NEAR_EDGE * system.fastest)[0]
     states, share = _paired(system, _in_continuum(system, known, thorough))
     return Bound(states, share, _mirror(system, states, share))
@@ -181,27 +182,35 @@ def _in_continuum(system: OpenSystem, known: States, thorough: bool) -> States:
         known, is_dark = _with_dark(system, known, energy, max(2 * width, _CLUSTER * system.nambu.unit))
         return is_dark
 
-    intervals = system.intervals(in_continuum=True)
-    intervals = intervals if thorough else _suspect(system, intervals)
+    intervals = [one for one in system.intervals(in_continuum=True) if thorough or _may_hold_level(system, *one)]
     close_in_on_poles(system, intervals, _mirror(system, *_paired(system, known)), search)
     return known
 
 
-def _suspect(system: OpenSystem, intervals: list[tuple[float, float]]) -> list[tuple[float, float]]:
-    """Those in which a level of the center barely touches the leads, or the open channels do not reach all contacts."""
-    if not intervals:
-        return []
+def _may_hold_level(system: OpenSystem, low: float, high: float) -> bool:
+    """Whether a level of the center barely touches the leads, or one lies on the contacts that radiate nothing."""
     energies, vectors = system.closed_levels
-    touch = np.linalg.norm(system.contacts @ vectors, axis=0)
-    faint = energies[(touch > _UNTOUCHED) & (touch**2 * system.broadening < _FAINT * _DARK * system.resolution)]
-    inside = np.array([0.47 * max(low, 2 * high - system.reach) + 0.53 * high for low, high in intervals])
+    on_contacts = system.contacts @ vectors
+    touch, is_inside = np.linalg.norm(on_contacts, axis=0), (low < energies) & (energies < high)
+    is_inside &= touch > _UNTOUCHED
+    if (touch[is_inside] ** 2 * system.broadening < _FAINT * _DARK * system.resolution).any():
+        return True
+    low = low if np.isfinite(low) else 2 * high - system.reach
+    inset = min(_NEAR_EDGE * system.fastest, (high - low) / 4)
+    middle, ends = np.array([0.47 * low + 0.53 * high]), np.array([low + inset, high - inset])
     touched = scipy.linalg.orth(dagger(system.contacts))
-    greens = dagger(touched) @ system.apply_green(inside, system.self_energy(inside), touched)
-    return [
-        (low, high)
-        for (low, high), green in zip(intervals, greens)
-        if can_trap(green) or ((low < faint) & (faint < high)).any()
-    ]
+    dark = touched @ unreached(dagger(touched) @ system.apply_green(middle, system.self_energy(middle), touched)[0])
+    if not dark.size:
+        return False
+    # The levels below E, less those of the closed center, are counted by the signs of [[g, 1], [1, Σ]].
+    shares, ports, one = dagger(dark) @ vectors, system.contacts @ dark, np.eye(dark.shape[1])
+    closed = shares / (ends[:, None, None] - energies) @ dagger(shares)
+    below, above = (
+        np.sum(np.linalg.eigvalsh(np.block([[g * system.reach, one], [one, sigma / system.reach]])) < 0)
+        for g, sigma in zip(closed, dagger(ports) @ system.self_energy(ends) @ ports)
+    )
+    is_dark = np.linalg.norm(shares, axis=0) > _SHARED * np.linalg.norm(dagger(touched) @ vectors, axis=0)
+    return bool(np.sum(is_inside & is_dark) + above - below)
 
 
 def _with_dark(system: OpenSystem, known: States, energy: float, width: float) -> tuple[States, bool]:

@@ -14,7 +14,7 @@ from jaxbdg.stationary.sectors import hole_image, identity, once_per_cell
 from jaxbdg.system.nambu import PeriodicLead, WideLead
 
 RING = np.array([-4.0, -3, -2, -1, 1, 2, 3, 4])  # where a function is sampled to be interpolated across a pole
-_UNREACHED = 1e-7  # a response whose phase is smaller belongs to waves that no open channel reaches
+_UNREACHED = 1e-10  # a response whose phase is smaller belongs to waves that no open channel reaches
 
 
 class EndStates(NamedTuple):
@@ -36,13 +36,13 @@ def lagrange_weights(nodes: np.ndarray, points: np.ndarray) -> np.ndarray:
     return np.where(others, (points[..., None] - nodes)[..., None, :] / spacing, 1).prod(axis=-1)
 
 
-def can_trap(green: Complex[np.ndarray, "m m"]) -> bool:
-    """Whether a Green's function at one energy of a continuum has a part that does not radiate.
+def unreached(green: Complex[np.ndarray, "m m"]) -> Complex[np.ndarray, "m dark"]:
+    """A basis of the part of a Green's function that does not radiate.
 
     A symmetry that hides a level from the open channels does so at every energy between two band edges.
     """
-    responses = np.linalg.eigvals(green)
-    return bool((np.abs(responses.imag) <= _UNREACHED * np.abs(responses)).any())
+    responses, vectors = np.linalg.eig(green)
+    return np.linalg.qr(vectors[:, np.abs(responses.imag) <= _UNREACHED * np.abs(responses)])[0]
 
 
 def end_states(lead: PeriodicLead | WideLead) -> EndStates:
@@ -88,7 +88,9 @@ def _candidates(lead: PeriodicLead, found: Spectrum) -> np.ndarray:
         if high - low < 1e-7 * size:
             continue
         energies = low + (high - low) * np.sin(angles / 2) ** 2
-        if not (low < 0 < high or can_trap(surface.surface_green(lead, energies[27:28] + 0j)[0])):
+        middle = energies[27:28]
+        is_open = found.holds(middle)[0]
+        if is_open and not low < 0 < high and not unreached(surface.surface_green(lead, middle + 0j)[0]).size:
             continue
         usable = np.minimum(energies - low, high - energies) > 1e-9 * size
         trace = np.trace(surface.surface_green(lead, energies[usable] + 0j), axis1=1, axis2=2)
