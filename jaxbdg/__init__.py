@@ -11,7 +11,7 @@ from jaxbdg.api.green import green_functions
 from jaxbdg.api.simulate import prepare, simulate
 from jaxbdg.api.solver import Solver
 from jaxbdg.interactions import Hubbard
-from jaxbdg.kwant_bridge import from_kwant
+from jaxbdg.kwant_bridge.convert import from_kwant
 from jaxbdg.observables import Observables
 from jaxbdg.results.result import Result
 from jaxbdg.results.storage import load

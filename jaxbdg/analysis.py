@@ -1,6 +1,5 @@
 """Means, harmonics, spectra and sweeps."""
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,8 +10,9 @@ from jaxbdg.api.simulate import simulate
 from jaxbdg.arrays import AnyArray, known_value, namespace, to_host
 from jaxbdg.execution.progress import Progress
 from jaxbdg.results.result import Result
+from jaxbdg.stationary.supercurrent import supercurrents
 from jaxbdg.system import checks
-from jaxbdg.system.junction import Junction, check_junction
+from jaxbdg.system.junction import Junction, check_junction, with_phase
 from jaxbdg.system.nambu import energy_scale
 
 __all__ = ["IVCurve", "current_phase", "harmonics", "iv_curve", "mean_current", "spectrum"]
@@ -87,14 +87,18 @@ def spectrum(times: Any, values: Any, *, start: float = 0.0) -> tuple[np.ndarray
 def current_phase(junction: Junction, phases: Any, *, lead: str = "L", **options: Any) -> Float[np.ndarray, " phases"]:
     """The equilibrium current from `lead`, with each of `phases` added to its gap. `options` go to `equilibrium`."""
     checks.lead_name("lead", lead, tuple(check_junction(junction).leads))
-    phases, old, currents = checks.numbers("phases", phases, real=True), junction.leads[lead], []
-    with Progress(None, phases.size, "phases") as progress:
-        for turn in np.exp(1j * phases.ravel()):
-            fields = {name: value * turn if "gap" in name else value for name, value in vars(old).items()}
-            turned = dataclasses.replace(junction, leads={**junction.leads, lead: type(old)(**fields)})
-            currents.append(equilibrium(turned, **options).current[lead])
+    phases = checks.numbers("phases", phases, real=True)
+    currents = np.full(phases.size, np.nan)
+    if set(options) <= {"tolerance"}:
+        currents = supercurrents(
+            junction, lead, phases.ravel(), checks.tolerance(options.get("tolerance", 1e-6), 1e-12)
+        )
+    left = np.flatnonzero(np.isnan(currents))
+    with Progress(None, len(left), "phases") as progress:
+        for k in left:
+            currents[k] = equilibrium(with_phase(junction, lead, phases.flat[k]), **options).current[lead]
             progress.advance(1)
-    return np.reshape(currents, phases.shape)
+    return currents.reshape(phases.shape)
 
 
 class IVCurve(NamedTuple):

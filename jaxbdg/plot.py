@@ -1,10 +1,11 @@
 """Pictures. Each function draws on the matplotlib axes `ax`, or on new ones, and returns them."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxbdg.observables import Observables
 from jaxbdg.results.result import Result
 from jaxbdg.stationary.waveguide import bound_states
 from jaxbdg.system import checks
@@ -13,10 +14,12 @@ from jaxbdg.system.junction import Junction
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["bond_currents", "bond_map", "curves", "levels"]
+__all__ = ["bond_currents", "bond_map", "curves", "lattice", "levels"]
 
 _TIME, _CURRENT = "time (ħ / energy unit)", "current (e · energy unit / ħ)"
 _MOST_LABELS = 8
+_ROUNDING = 1e-12  # a smaller current gets no arrow
+_IS_SWEEP = "result holds a sweep. Pick one run with jax.tree.map(lambda x: x[k], result)."
 
 
 def _axes(ax: "Axes | None") -> "Axes":
@@ -38,7 +41,7 @@ def _styled(style: dict[str, Any], **defaults: Any) -> dict[str, Any]:
 
 def _times(result: Result) -> np.ndarray:
     if result.error.ndim != 1:
-        raise ValueError("result holds a sweep. Pick one run with jax.tree.map(lambda x: x[k], result).")
+        raise ValueError(_IS_SWEEP)
     return np.asarray(result.times)
 
 
@@ -110,6 +113,56 @@ def bond_currents(result: Result, positions: Any, *, index: int = -1, ax: "Axes 
     ax.set(aspect="equal", title=f"t = {time:.4g}, largest bond current {largest:.3g}", xlabel="x", ylabel="y")
     ax.margins(0.2)
     return ax
+
+
+def lattice(
+    state: Observables, sites: Mapping[Any, Any], *, index: int = -1, ax: "Axes | None" = None, **style: Any
+) -> "Axes":
+    """The density as coloured sites and the currents as arrows, on the geometry of a kwant system.
+
+    Args:
+        state: an equilibrium, a result, or the `bound` or `continuum` part of either.
+        sites: the map that `from_kwant` returned. The orbitals of a site are summed.
+        index: which of a result's times.
+        ax: the axes.
+        style: goes to `scatter`.
+    """
+    density, flows = np.asarray(state.density), np.asarray(state.bond_currents)
+    if density.ndim > 2:
+        raise ValueError(_IS_SWEEP)
+    if density.ndim == 2:
+        density, flows = density[index], flows[index]
+    positions, owner = _geometry(sites, len(density))
+    net = np.zeros((len(positions), len(positions)))
+    np.add.at(net, tuple(owner[np.array(state.bonds, int).reshape(-1, 2)].T), flows)
+    source, sink = np.nonzero(net > net.T)
+    net, steps = (net - net.T)[source, sink], positions[sink] - positions[source]
+    largest = net.max(initial=0)
+
+    ax = _axes(ax)
+    size = min(120, 2e4 / len(positions))
+    dots = ax.scatter(*positions.T, **_styled(style, c=np.bincount(owner, density), s=size, cmap="viridis"))
+    if largest > _ROUNDING:
+        middles, arrows = positions[source] + steps / 2, steps * (net / largest)[:, None]
+        ax.quiver(*middles.T, *arrows.T, pivot="middle", angles="xy", scale_units="xy", scale=1.25, color="C3")
+    ax.figure.colorbar(dots, ax=ax, label="density")
+    time = f"t = {float(state.times[index]):.4g}, " if isinstance(state, Result) else ""
+    ax.set(title=f"{time}largest bond current {largest:.3g}", xlabel="x", ylabel="y")
+    ax.set_aspect("equal", adjustable="datalim")
+    return ax
+
+
+def _geometry(sites: Any, orbitals: int) -> tuple[np.ndarray, np.ndarray]:
+    """The (x, y) of each site, and the site of each orbital. An electron and its hole share theirs."""
+    if not isinstance(sites, Mapping) or not all(hasattr(site, "pos") for site in sites):
+        raise TypeError("sites must be the map that from_kwant returned. For your own positions, use bond_currents.")
+    places = {checks.orbitals("sites", own, orbitals): site.pos for site, own in sites.items()}
+    if sorted(sum(places, ())) != list(range(orbitals)):
+        raise ValueError(f"sites must cover the {orbitals} orbitals once. Pass the map of this result's own junction.")
+    owner = np.zeros(orbitals, int)
+    for k, own in enumerate(places):
+        owner[list(own)] = k
+    return np.array([[*position, 0][:2] for position in places.values()], float), owner
 
 
 def levels(

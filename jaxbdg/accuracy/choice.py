@@ -24,6 +24,10 @@ def with_method(options: Options, system: OpenSystem, drive: Survey, duration: f
 
     The choice ignores the devices, so that they never change a result.
     """
+    if not system.nambu.is_thermal:
+        if options.method == "contour":
+            raise ValueError("A lead with a mu or temperature of its own needs method='states'. Leave out method.")
+        return replace(options, method="states")
     if options.method != "auto":
         return options
     states, contour = replace(options, method="states"), replace(options, method="contour")

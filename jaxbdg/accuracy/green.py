@@ -14,6 +14,7 @@ from jaxbdg.accuracy.grids import Grids
 from jaxbdg.accuracy.hidden import RESOLVED
 from jaxbdg.accuracy.refine import refine
 from jaxbdg.accuracy.states import StatesMethod
+from jaxbdg.assembly.hamiltonian import DrivenHamiltonian
 from jaxbdg.assembly.problem import Problem
 from jaxbdg.drive.signals import Signals
 from jaxbdg.drive.table import Columns, tabulate
@@ -41,7 +42,7 @@ def correlations(
         values[outputs, earlier], error[outputs, earlier] = estimate.values, estimate.pairs
         values[earlier, outputs] = estimate.values.transpose(1, 0, 2, 4, 3).conj()
         error[earlier, outputs] = estimate.pairs.T
-    gauge = _gate_factors(signals, times, sites)
+    gauge = _gate_factors(problem, signals, times, sites)
     return values * gauge[:, None, None, :, None] * gauge.conj()[None, :, None, None, :], error
 
 
@@ -98,9 +99,10 @@ class _PairEstimator(Estimator):
         return np.moveaxis(found, 0, 2)
 
 
-def _gate_factors(signals: Signals, times: np.ndarray, sites: tuple[int, ...]) -> np.ndarray:
+def _gate_factors(problem: Problem, signals: Signals, times: np.ndarray, sites: tuple[int, ...]) -> np.ndarray:
     """exp(∓i ∫V dt) for the electrons and holes on `sites`."""
-    gated = [[one.kind == "gate" and site in one.where for site in sites] for one in signals.controls]
+    driven = DrivenHamiltonian(problem.system.nambu, signals.controls, interacting=False)
+    gated = [[k in driven.potentials(site) for site in sites] for k in range(len(signals.controls))]
     is_potential = np.array([one.is_potential for one in signals.controls], bool)
     columns = Columns(-np.array(gated, float).reshape(-1, len(sites)), np.full(len(sites), -1), is_potential)
     instant = math.ldexp(signals.end, -26)

@@ -16,11 +16,9 @@ from jaxbdg.system import checks
 from jaxbdg.system.junction import Junction, check_junction
 
 Bias: TypeAlias = Mapping[str, PulseLike]
-Gate: TypeAlias = (
-    Mapping[int, PulseLike] | Mapping[tuple[int, ...], PulseLike] | Mapping[int | tuple[int, ...], PulseLike]
-)
-Peierls: TypeAlias = Mapping[tuple[int, int], PulseLike]
-Pairing: TypeAlias = Mapping[int, PulseLike] | Mapping[tuple[int, int], PulseLike]
+Gate: TypeAlias = Mapping[Any, PulseLike]  # its keys, and those of the next two, are sites or tuples of them
+Peierls: TypeAlias = Mapping[Any, PulseLike]
+Pairing: TypeAlias = Mapping[Any, PulseLike]
 Terms: TypeAlias = Sequence[tuple[ArrayLike, PulseLike]]
 Interaction: TypeAlias = Callable[[Observables], Mapping[str, Any]]
 

@@ -7,7 +7,6 @@ from dataclasses import replace
 from typing import Literal
 
 import jax
-import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxbdg.accuracy.green import correlations
@@ -15,6 +14,7 @@ from jaxbdg.accuracy.grids import UNTHINNED, memory_limit
 from jaxbdg.api.arguments import Bias, Gate, Interaction, Pairing, Peierls, Terms, lists_its_arguments, parse_request
 from jaxbdg.api.start import start
 from jaxbdg.arrays import is_traced, serial_blas
+from jaxbdg.observables import Site
 from jaxbdg.options import Options
 from jaxbdg.results.green import GreenFunctions
 from jaxbdg.system import checks
@@ -28,7 +28,7 @@ def green_functions(
     junction: Junction,
     times: ArrayLike,
     *,
-    sites: int | Sequence[int] | None = None,
+    sites: Site | Sequence[Site] | None = None,
     bias: Bias | None = None,
     gate: Gate | None = None,
     peierls: Peierls | None = None,
@@ -57,8 +57,7 @@ def green_functions(
         `lesser`, `greater` and `retarded` as arrays [t, t', a, b], and their `error` as an array [t, t'].
     """
     request = parse_request(**{name: value for name, value in locals().items() if name != "sites"})
-    given = range(junction.sites) if sites is None else np.ravel(sites)
-    chosen = tuple(checks.index("sites", site, junction.sites) for site in given)
+    chosen = checks.orbitals("sites", range(junction.sites) if sites is None else sites, junction.sites)
     if len(set(chosen)) < max(len(chosen), 1):
         raise ValueError(f"sites must list at least one site, and none twice. Got {chosen}.")
     if is_traced([pulse(request.times[-1:]) for pulse in request.drive.pulses]):

@@ -11,10 +11,9 @@ from jaxtyping import Array, Complex, Float, Int
 
 from jaxbdg.arrays import AnyArray, is_traced
 from jaxbdg.assembly.hamiltonian import static_bonds, static_pairs
-from jaxbdg.drive.controls import bond
+from jaxbdg.drive.controls import bonds as bonds_of
 from jaxbdg.interactions import Hubbard
-from jaxbdg.observables import Observables, Pairs
-from jaxbdg.system import checks
+from jaxbdg.observables import Observables, Pairs, between
 from jaxbdg.system.junction import Junction
 from jaxbdg.system.nambu import Nambu
 
@@ -66,8 +65,9 @@ class Feedback(eqx.Module):
     def fields(self, values: Array) -> tuple[Float[Array, " n"], Complex[Array, " pairs"], Float[Array, " bonds"]]:
         found = self.interaction(self.observables(values))
         phases = jnp.zeros(len(self.bonds))
-        for (i, j), phase in found.get("peierls", {}).items():
-            phases = phases.at[self.bonds.index((min(i, j), max(i, j)))].add(phase if i < j else -phase)
+        for ends, phase in found.get("peierls", {}).items():
+            places, signs = between("interaction", self.bonds, *ends, self.sites)
+            phases = phases.at[places].add(signs * phase)
         potential = jnp.broadcast_to(found.get("potential", 0.0), (self.sites,))
         return potential, jnp.broadcast_to(found.get("pairing", 0.0), (len(self.pairs),)), phases
 
@@ -97,7 +97,7 @@ def _check_fields(fields: Any, junction: Junction, pairs: int) -> None:
     if not isinstance(phases, Mapping) or not all(isinstance(key, tuple) for key in phases):
         raise TypeError("interaction: 'peierls' must be a dict from bonds (i, j) to phases.")
     for key in phases:
-        bond("interaction", junction, tuple(checks.index("interaction", site, junction.sites) for site in key))
+        bonds_of("interaction", junction, key)
     sizes = {"potential": (junction.sites,), "pairing": (pairs,), "peierls": ()}
     for name, shape in sizes.items():
         for value in phases.values() if name == "peierls" else [fields[name]] if name in fields else []:

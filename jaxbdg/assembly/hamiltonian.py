@@ -2,6 +2,8 @@
 
 Biases and gates are gauged away. With θ_i the integral of the gate on site i and φ that of a lead's bias, K_ij gains
 exp(i θ_i - i θ_j), Δ_ij gains exp(i θ_i + i θ_j), and the contact to site j gains exp(i φ - i θ_j).
+
+An electrode's θ includes the φ of its lead, and its pairing turns with that lead's condensate.
 """
 
 from collections import Counter
@@ -61,6 +63,11 @@ class DrivenHamiltonian:
         for k, control in enumerate(controls):
             for place in control.where if control.is_potential else [control.where]:
                 self._acting.setdefault((control.kind, place), []).append(k)
+        self._biases = {
+            site: self.acting("bias", nambu.lead_names.index(lead))
+            for lead, sites in nambu.electrodes.items()
+            for site in sites
+        }
 
         n, pairs, bonds = nambu.sites, static_pairs(nambu), static_bonds(nambu)
         self.fields = 1 + n + len(pairs) + len(bonds) if interacting else 0
@@ -70,7 +77,7 @@ class DrivenHamiltonian:
         peierls |= {(j, i): field + 1 for (i, j), field in peierls.items()}
         for i, j in np.argwhere(nambu.hamiltonian[:n, :n]).tolist():
             forward, backward = self.acting("peierls", (i, j)), self.acting("peierls", (j, i))
-            drive = self.factor(self.gates(i) + forward, self.gates(j) + backward)
+            drive = self.factor(self.potentials(i) + forward, self.potentials(j) + backward)
             self.normal.append(Entry(i, j, nambu.hamiltonian[i, j], drive, peierls.get((i, j), 0)))
         for i, j in np.argwhere(np.triu(nambu.hamiltonian[:n, n:])).tolist():
             self._add_pairing(i, j, nambu.hamiltonian[i, n + j])
@@ -79,7 +86,7 @@ class DrivenHamiltonian:
                 self._add_pairing(control.where[0], control.where[1], 1, amplitude=k)
             if control.kind == "terms":
                 self.normal += [
-                    Entry(i, j, c, self.factor(self.gates(i), self.gates(j), k)) for i, j, c in control.where
+                    Entry(i, j, c, self.factor(self.potentials(i), self.potentials(j), k)) for i, j, c in control.where
                 ]
         if interacting:
             self.normal += [Entry(i, i, 1, 0, 2 * (1 + i)) for i in range(n)]
@@ -92,6 +99,17 @@ class DrivenHamiltonian:
     def gates(self, site: int) -> list[int]:
         return self.acting("gate", site)
 
+    def potentials(self, site: int) -> list[int]:
+        """Its gates, and the bias of the lead that it belongs to."""
+        return self.gates(site) + self._biases.get(site, [])
+
+    def pair_phases(self, i: int, j: int) -> tuple[list[int], list[int]]:
+        """The controls that turn Δ_ij forward and backward. Within electrodes, the condensate undoes the bias."""
+        alone = [
+            self._biases[one] for one, other in ((i, j), (j, i)) if one in self._biases and other not in self._biases
+        ]
+        return self.gates(i) + self.gates(j), sum(alone, [])
+
     def factor(self, forward: Iterable[int] = (), backward: Iterable[int] = (), amplitude: int = -1) -> int:
         """The index of the pulse `amplitude` times the phases of the controls `forward`, less those of `backward`."""
         windings = Counter(forward)
@@ -102,7 +120,7 @@ class DrivenHamiltonian:
         return 2 * self._columns.setdefault(key, len(self._columns)) + conjugate
 
     def _add_pairing(self, i: int, j: int, value: complex, amplitude: int = -1, field: int = 0) -> None:
-        drive = self.factor(self.gates(i) + self.gates(j), (), amplitude)
+        drive = self.factor(*self.pair_phases(i, j), amplitude)
         self._anomalous.append(Entry(i, j, value, drive, field))
         if i != j:
             self._anomalous.append(Entry(j, i, -self._nambu.sign * value, drive, field))
@@ -120,7 +138,7 @@ class DrivenHamiltonian:
         n, entries, first = self._nambu.sites, [], 0
         for k, lead in enumerate(self._nambu.leads):
             for a, j in np.argwhere(lead.contact).tolist():
-                drive = self.factor(self.acting("bias", k), self.gates(j % n))
+                drive = self.factor(self.acting("bias", k), self.potentials(j % n))
                 entries.append(Entry(first + a, j, lead.contact[a, j], drive ^ (j >= n)))
             first += len(lead.contact)
         return to_entries(entries)

@@ -52,20 +52,12 @@ class Targets:
         added = [tuple(sorted(one.where)) for one in controls if one.kind == "pairing" and nambu.sign > 0]
         self.pairs = tuple(sorted({*static_pairs(nambu), *added}))
 
-        contact, count = 2 * n + levels, sum(len(lead.contact) for lead in nambu.leads)
-        self._current = {}
-        for lead in nambu.leads:
-            electrons = range(contact, contact + len(lead.contact) // 2)
-            self._current[lead.name] = self._add([Entry(count + a, a, -2j * spins) for a in electrons], nambu.unit)
-            contact += len(lead.contact)
+        self._current = {
+            name: self._add(self._inflow(k, driven), nambu.unit) for k, name in enumerate(nambu.lead_names)
+        }
         self._density = np.array([self._add([Entry(i, i, spins)]) for i in range(n)])
-        self._pairing = np.array(
-            [
-                self._add([Entry(i, n + j, 1, driven.factor((), driven.gates(i) + driven.gates(j)))])
-                for i, j in self.pairs
-            ],
-            int,
-        )
+        in_lab = [driven.factor((), driven.potentials(i) + driven.potentials(j)) for i, j in self.pairs]
+        self._pairing = np.array([self._add([Entry(i, n + j, 1, k)]) for (i, j), k in zip(self.pairs, in_lab)], int)
         flows = [
             [Entry(*bond, -2j * spins * one.coefficient, *one[3:]) for one in hoppings[bond]] for bond in self.bonds
         ]
@@ -75,16 +67,40 @@ class Targets:
             for name, stack in operators.items()
         }
         self._occupations = np.array([self._add([Entry(k, k, 1)]) for k in range(2 * n, 2 * n + levels)], int)
-        self.scales = np.array(self._scales)  # in which each error is measured
 
-        # Self-consistent fields see the observables that the undriven junction has.
-        pairs, bonds = set(static_pairs(nambu)), set(static_bonds(nambu))
+        # Self-consistent fields see the observables that the undriven junction has, and on an electrode they turn with it.
+        pairs, bonds, seen_pairing = set(static_pairs(nambu)), set(static_bonds(nambu)), self._pairing.copy()
+        for k, (i, j) in enumerate(self.pairs if driven.fields else ()):
+            if (own_frame := driven.factor(*driven.pair_phases(i, j)[::-1])) != in_lab[k]:
+                seen_pairing[k] = self._add([Entry(i, n + j, 1, own_frame)])
+        self.scales = np.array(self._scales)  # in which each error is measured
         self.undriven = np.concatenate([
             np.array(list(self._current.values()), int),
             self._density,
-            self._pairing[[pair in pairs for pair in self.pairs]],
+            seen_pairing[[pair in pairs for pair in self.pairs]],
             self._bond_currents[[bond in bonds for bond in self.bonds]],
         ])  # fmt: skip
+
+    def _inflow(self, index: int, driven: DrivenHamiltonian) -> list[Entry]:
+        """What a lead and its electrode add to the particles on the other sites: 2 Im ψ*_j (H ψ)_j on each."""
+        nambu, rate = self._nambu, -2j * self._nambu.degeneracy
+        sizes = [len(lead.contact) for lead in nambu.leads]
+        contact, count = 2 * nambu.sites + self._levels + sum(sizes[:index]), sum(sizes)
+        electrode = nambu.electrodes.get(nambu.lead_names[index])
+        if not electrode:
+            return [Entry(count + a, a, rate) for a in range(contact, contact + sizes[index] // 2)]
+        is_outside = np.isin(np.arange(2 * nambu.sites), np.setdiff1d(np.arange(nambu.sites), electrode))
+        entries, contacts = driven.hamiltonian(), driven.contacts()
+        leaving = is_outside[entries.row] & np.isin(entries.column % nambu.sites, electrode)
+        found = [
+            Entry(i, j, rate * value, drive, field)
+            for j, i, value, drive, field in zip(*(one[leaving] for one in entries))
+        ]
+        ports = contacts.row - sum(sizes[:index])
+        direct = is_outside[contacts.column] & (ports >= 0) & (ports < sizes[index])
+        for a, j, value, drive in zip(ports[direct], *(one[direct] for one in contacts[1:4])):
+            found.append(Entry(count + contact + a, j, rate * np.conj(value), drive ^ 1))
+        return found
 
     def _add(self, summands: list[Entry], scale: float = 1.0) -> int:
         """A new observable Σ coefficient · factors · C[row, column]."""
@@ -96,7 +112,9 @@ class Targets:
 
     def _add_operator(self, matrix: np.ndarray, driven: DrivenHamiltonian) -> int:
         summands = [
-            Entry(j, i, self._nambu.degeneracy * matrix[i, j], driven.factor(driven.gates(i), driven.gates(j)))
+            Entry(
+                j, i, self._nambu.degeneracy * matrix[i, j], driven.factor(driven.potentials(i), driven.potentials(j))
+            )
             for i, j in np.argwhere(matrix).tolist()
         ]
         return self._add(summands, np.abs(matrix).max() or 1.0)

@@ -1,5 +1,6 @@
 """The drive arguments, checked and sorted into one list of pulses."""
 
+import itertools
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -9,8 +10,10 @@ import numpy as np
 from jaxbdg.pulses import Pulse, as_pulse
 from jaxbdg.system import checks
 from jaxbdg.system.junction import Junction
+from jaxbdg.system.leads import Lead, is_superconducting
 
 _EXAMPLES = {"bias": "{'L': 1.0}", "gate": "{0: 1.0}", "peierls": "{(0, 1): pulse}", "pairing": "{0: pulse}"}
+_SAME_GAP = 1e-3  # relative difference
 
 
 class Control(NamedTuple):
@@ -40,32 +43,70 @@ def parse_drive(
         if given is not None and not isinstance(given, Mapping):
             raise TypeError(f"{kind} must be a dict such as {_EXAMPLES[kind]}, got a {type(given).__name__}.")
         for key, pulse in (given or {}).items():
-            found.append((Control(kind, _place(junction, kind, key), f"{kind}[{key!r}]"), pulse))
+            found += [(Control(kind, where, f"{kind}[{key!r}]"), pulse) for where in _places(junction, kind, key)]
+        if kind == "bias":
+            for lead in given or {}:
+                _check_electrode(junction, lead)
     found.sort(key=lambda pair: pair[0].label)
     return Drive(tuple(one for one, _ in found), tuple(as_pulse(pulse, one.label) for one, pulse in found))
 
 
-def _place(junction: Junction, kind: str, key: Any) -> tuple[int, ...]:
+def _places(junction: Junction, kind: str, key: Any) -> list[tuple[int, ...]]:
+    """A site with several orbitals can stand for several places."""
     if kind == "bias":
-        return (checks.lead_name(kind, key, tuple(junction.leads)),)
-    sites = tuple(
-        checks.index(kind, site, junction.sites) for site in (key if isinstance(key, tuple | range) else [key])
-    )
+        return [(checks.lead_name(kind, key, tuple(junction.leads)),)]
     if kind == "gate":
-        return tuple(sorted(set(sites)))
-    if kind == "peierls":
-        return bond(kind, junction, sites)
-    if junction.form == "singlet" and len(sites) in (1, 2):
-        return sites[0], sites[-1]
-    if len(sites) != 2 or sites[0] == sites[1]:
+        return [tuple(sorted(set(checks.orbitals(kind, key, junction.sites))))]
+    return bonds(kind, junction, key) if kind == "peierls" else _pairs(junction, key)
+
+
+def bonds(name: str, junction: Junction, key: Any) -> list[tuple[int, ...]]:
+    """The hoppings from one site to another."""
+    ends = [checks.orbitals(name, site, junction.sites) for site in (key if isinstance(key, tuple | range) else [key])]
+    is_pair = len(ends) == 2 and not set(ends[0]) & set(ends[1])
+    found = [pair for pair in itertools.product(*ends) if is_pair and junction.hamiltonian[pair]]
+    if not found:
+        raise ValueError(f"{name}: {key} is not a bond. Use a pair (i, j) with a hopping in hamiltonian[i, j].")
+    return found
+
+
+def _pairs(junction: Junction, key: Any) -> list[tuple[int, ...]]:
+    """Singlet pairing on a site or between two. In the general form, a site's orbitals alternate in spin."""
+    sites, is_singlet = checks.orbitals("pairing", key, junction.sites), junction.form == "singlet"
+    is_nested = isinstance(key, tuple) and all(isinstance(one, tuple) for one in key)
+    if is_nested and len(key) == 2 and len(key[0]) == len(key[1]):
+        first, second = sites[: len(key[0])], sites[len(key[0]) :]
+    elif len(sites) == 2 and (is_singlet or sites[0] != sites[1]):
+        return [sites]
+    else:
+        first = second = sites
+    if is_singlet and sites:
+        return list(zip(first, second))
+    if not sites or len(first) % 2 or len(set(first)) < len(first):
         raise ValueError(f"pairing: {key!r} is not a pair of distinct orbitals. Use a key such as (0, 1).")
-    return sites
+    return list(dict.fromkeys([*zip(first[::2], second[1::2]), *zip(second[::2], first[1::2])]))
 
 
-def bond(name: str, junction: Junction, sites: tuple[int, ...]) -> tuple[int, ...]:
-    if len(sites) != 2 or sites[0] == sites[1] or not junction.hamiltonian[sites]:
-        raise ValueError(f"{name}: {sites} is not a bond. Use a pair (i, j) with a hopping in hamiltonian[i, j].")
-    return sites
+def _check_electrode(junction: Junction, name: str) -> None:
+    """Sites that continue a superconductor are likely meant to follow its bias."""
+    lead = junction.leads[name]
+    if junction.electrodes.get(name) == () or not is_superconducting(lead) or not junction.pairing.any():
+        return
+    if isinstance(lead, Lead):
+        touched, gaps = np.flatnonzero(lead.coupling.any(axis=0)), np.append(lead.gap, lead.hopping_gap)
+    else:
+        touched, gaps = np.array(lead.sites), np.array([lead.gap])
+    beside = np.flatnonzero(junction.hamiltonian[list(junction.electrodes.get(name, ()))].any(axis=0))
+    touched = np.setdiff1d(np.append(touched, beside), sum(junction.electrodes.values(), ()))
+    fields = np.abs(junction.pairing[touched])
+    is_same = np.isclose(fields[..., None], np.abs(gaps[gaps != 0]), rtol=_SAME_GAP, atol=0).any(axis=(1, 2))
+    if is_same.any():
+        checks.warn(
+            f"bias: lead {name!r} touches the sites {touched[is_same].tolist()!r:.60}, which carry its gap but do not "
+            f"follow its bias. If they are part of it, name them all in Junction(..., electrodes={{{name!r}: sites}}). "
+            f"If they are not, give electrodes={{{name!r}: []}}.",
+            UserWarning,
+        )
 
 
 def _terms(junction: Junction, terms: Any) -> Iterator[tuple[Control, Any]]:

@@ -16,10 +16,11 @@ from jaxbdg.results.result import Result
 from jaxbdg.system.junction import Junction
 from jaxbdg.system.leads import Lead, WideBandLead
 
-VERSION = 1
+VERSION = 2  # version 1 has no electrodes, and no filling of the leads
 _PARTS = ("total", "bound", "continuum")
 _PLAIN = ("density", "pairing", "bond_currents")
 _NAMED = ("current", "operators")
+_OF_JUNCTION = ("mu", "temperature", "form", "electrodes")
 _LEAD_BLOCKS = ("onsite", "hopping", "gap", "coupling", "hopping_gap", "coupling_gap")
 
 
@@ -41,14 +42,15 @@ def save(result: Result, path: str | os.PathLike[str]) -> None:
         "junction.pairing": junction.pairing,
     }
     for k, (name, lead) in enumerate(junction.leads.items()):
+        common = {"name": name, "mu": lead.mu, "temperature": lead.temperature}
         if isinstance(lead, Lead):
-            leads.append({"name": name, "kind": "periodic"})
+            leads.append(common | {"kind": "periodic"})
             stored |= {f"lead.{k}.{block}": getattr(lead, block) for block in _LEAD_BLOCKS}
         else:
             gap = [lead.gap.real, lead.gap.imag]
-            leads.append({"name": name, "kind": "wide band", "gamma": lead.gamma, "gap": gap, "site": lead.site})
+            leads.append(common | {"kind": "wide band", "gamma": lead.gamma, "gap": gap, "site": lead.site})
     header = {
-        "junction": {"leads": leads, "mu": junction.mu, "temperature": junction.temperature, "form": junction.form},
+        "junction": {"leads": leads} | {name: getattr(junction, name) for name in _OF_JUNCTION},
         "settings": result.settings,
         "pairs": result.pairs,
         "bonds": result.bonds,
@@ -105,9 +107,10 @@ def _observables(label: str, header: dict[str, Any], arrays: dict[str, np.ndarra
 def _junction(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Junction:
     leads: dict[str, Lead | WideBandLead] = {}
     for k, lead in enumerate(header["leads"]):
+        filling = {name: lead.get(name) for name in ("mu", "temperature")}
         if lead["kind"] == "periodic":
-            leads[lead["name"]] = Lead(**{block: arrays[f"lead.{k}.{block}"] for block in _LEAD_BLOCKS})
+            leads[lead["name"]] = Lead(**{block: arrays[f"lead.{k}.{block}"] for block in _LEAD_BLOCKS} | filling)
         else:
-            leads[lead["name"]] = WideBandLead(lead["gamma"], complex(*lead["gap"]), lead["site"])
-    scalars = {name: header[name] for name in ("mu", "temperature", "form")}
+            leads[lead["name"]] = WideBandLead(lead["gamma"], complex(*lead["gap"]), lead["site"], **filling)
+    scalars = {name: ({"electrodes": {}} | header)[name] for name in _OF_JUNCTION}
     return Junction(arrays["junction.hamiltonian"], leads, pairing=arrays["junction.pairing"], **scalars)

@@ -22,6 +22,10 @@ class EndStates(NamedTuple):
     couplings: Complex[np.ndarray, "m e"]  # the full self-energy adds Σ coupling coupling† / (E - energy)
     radii: Float[np.ndarray, " e"]  # of the rings around them
 
+    @classmethod
+    def none(cls, lead: PeriodicLead | WideLead) -> "EndStates":
+        return cls(np.zeros(0), np.zeros((len(lead.contact), 0)), np.zeros(0))
+
 
 class _Pole(NamedTuple):
     energy: float

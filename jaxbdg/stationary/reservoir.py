@@ -71,22 +71,22 @@ def _at_infinity(lead: PeriodicLead | WideLead) -> np.ndarray:
     return np.eye(len(lead.contact)) * (-0.5j * lead.gamma if isinstance(lead, WideLead) else 0j)
 
 
-def reservoir(lead: PeriodicLead | WideLead) -> Reservoir:
+def reservoir(lead: PeriodicLead | WideLead, splits_ends: bool = True) -> Reservoir:
+    """Away from the real axis, the end states can stay in the self-energy."""
     parts: list[PeriodicLead | WideLead]
     if isinstance(lead, WideLead):
         parts = [replace(lead, contact=np.eye(len(lead.contact)))]
     else:
         parts = [part for part, _ in sectors(lead)]
     whole = joint_spectrum(lead, [spectrum(part) for part in parts])
-    found = [_sector(part) for part in parts]
+    found = [_sector(part) if splits_ends else Sector(part, spectrum(part), EndStates.none(part)) for part in parts]
+    felt = tuple(one for one in found if one.lead.contact.size and (one.spectrum.bands.size or not splits_ends))
     ends = EndStates(
         np.concatenate([one.ends.energies for one in found]),
         np.hstack([dagger(one.lead.contact) @ one.ends.couplings for one in found]),
         np.concatenate([one.ends.radii for one in found]),
     )
-    return Reservoir(
-        lead, whole, ends, tuple(one for one in found if one.spectrum.bands.size and one.lead.contact.size)
-    )
+    return Reservoir(lead, whole, ends, felt)
 
 
 def _sector(lead: PeriodicLead | WideLead) -> Sector:

@@ -1,0 +1,1 @@
+"""Junctions from finalised kwant systems. kwant itself is never imported."""

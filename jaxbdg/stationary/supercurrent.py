@@ -1,0 +1,45 @@
+"""The current at rest for many phases of one lead. A phase only turns that lead's self-energy, so they share the rest."""
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxbdg.arrays import serial_blas
+from jaxbdg.stationary.open_system import OpenSystem, States
+from jaxbdg.stationary.reservoir import reservoir
+from jaxbdg.stationary.resolvent import Resolvent
+from jaxbdg.stationary.thermal import frequencies
+from jaxbdg.system.junction import Junction
+from jaxbdg.system.nambu import charges, to_nambu
+
+# No level is looked for, so two sums are compared. Each has an accuracy, in units of the tolerance, and a finest detail,
+# in units of the energy scale. A level between the two details sets them apart, and a lower one counts as 0.
+_SUMS = (1e-2, 1e-6), (1e-3, 1e-8)
+_LOOSEST = 1e-4  # tolerance: a looser sum would be no faster
+
+
+def supercurrents(junction: Junction, lead: str, phases: np.ndarray, tolerance: float) -> Float[np.ndarray, " phases"]:
+    """NaN stands where the sums alone cannot tell, and the levels have to be found."""
+    nambu = to_nambu(junction)
+    if not nambu.is_thermal or nambu.electrodes.get(lead):
+        return np.full(len(phases), np.nan)
+    with serial_blas():
+        system = OpenSystem(nambu, [reservoir(one, splits_ends=False) for one in nambu.leads])
+        nothing = States(np.zeros(0), system.contacts[:0], np.zeros((0, len(system.contacts))))
+        resolvent, ports = Resolvent(system, nothing), system.ports[nambu.lead_names.index(lead)]
+        rules = (frequencies(system, finest * nambu.unit, share * min(tolerance, _LOOSEST)) for share, finest in _SUMS)
+        rough, fine = (nambu.degeneracy * _summed(resolvent, ports, phases, *rule) for rule in rules)
+    return np.where(np.abs(fine - rough) <= tolerance * nambu.unit, fine, np.nan)
+
+
+def _summed(
+    resolvent: Resolvent, ports: slice, phases: np.ndarray, heights: np.ndarray, weights: np.ndarray
+) -> np.ndarray:
+    """T Σ_n Im tr τ_z [Σ, G] / 2 on the lead's contact, over both signs of the frequency."""
+    closed, sigma = resolvent.closed(1j * heights), resolvent.self_energy(1j * heights)
+    sign, found = np.zeros(closed.shape[-1]), []
+    sign[ports] = charges(ports.stop - ports.start)
+    for turn in np.exp(0.5j * np.outer(phases, sign)):
+        turned = turn[:, None] * sigma * turn.conj()
+        green = np.linalg.solve(np.eye(len(sign)) - closed @ turned, closed)
+        found.append(weights @ np.einsum("kab,kba,ab->k", turned, green, sign[:, None] - sign).imag)
+    return np.array(found)
