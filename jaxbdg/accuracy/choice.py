@@ -1,29 +1,42 @@
 """Which method a run takes."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
-from jaxbdg.accuracy.contour import ContourMethod
+from jaxbdg.accuracy.contour import ContourMethod, PartsMethod
 from jaxbdg.accuracy.grids import Grids, contour_columns, excess, first_grids
 from jaxbdg.accuracy.method import Method
 from jaxbdg.accuracy.states import StatesMethod
 from jaxbdg.assembly.layout import LARGEST_DENSE
 from jaxbdg.assembly.problem import Problem
+from jaxbdg.drive.controls import Control
 from jaxbdg.drive.survey import Survey
-from jaxbdg.execution.contour import ContourExecutor
+from jaxbdg.execution.contour import ContourExecutor, PartsExecutor
 from jaxbdg.execution.states import StatesExecutor
 from jaxbdg.options import Options
 from jaxbdg.stationary.mesh import least_rows
 from jaxbdg.stationary.open_system import OpenSystem
+from jaxbdg.stationary.parts import Part, heaviest
+from jaxbdg.system.nambu import PeriodicLead
 
 _FIT_SHARE = 0.2  # of the tolerance, for the states' fit of the memory. Less would mean more poles.
 _ROWS_PER_PORT = 40  # that a real mesh needs for its band edges, however short the run
+_ROWS_PER_LEVEL = 5  # of a large center, most of which are resonances
+_BLOCK = 8  # steps, as is usual
+_WORTH_SPLITTING = 48  # Nambu orbitals: a smaller center gains less than its parts cost to find and to fit
 
 
-def with_method(options: Options, system: OpenSystem, drive: Survey, duration: float, outputs: int) -> Options:
-    """In place of "auto", the cheaper method. A real row costs about as much as a column of the contour's carry.
+def may_split(system: OpenSystem, options: Options) -> bool:
+    """Whether to look for independent parts. Levels need not respect them, and a wide band needs its holes."""
+    names_levels = options.filling is not None or options.occupations
+    is_periodic = all(isinstance(lead, PeriodicLead) for lead in system.nambu.leads)
+    return system.center >= _WORTH_SPLITTING and is_periodic and options.method != "states" and not names_levels
 
-    The choice ignores the devices, so that they never change a result.
-    """
+
+def with_method(
+    options: Options, system: OpenSystem, parts: Sequence[Part], drive: Survey, duration: float, outputs: int
+) -> Options:
+    """In place of "auto", the cheaper method. The choice ignores the devices, so that they never change a result."""
     if not system.nambu.is_thermal:
         if options.method == "contour":
             raise ValueError("A lead with a mu or temperature of its own needs method='states'. Leave out method.")
@@ -32,16 +45,34 @@ def with_method(options: Options, system: OpenSystem, drive: Survey, duration: f
         return options
     states, contour = replace(options, method="states"), replace(options, method="contour")
     grids = first_grids(system, drive, duration, states)
-    if system.center > LARGEST_DENSE or excess(system, grids, outputs, contour):
+    if excess(heaviest(system, parts), grids, outputs, contour):
         return states
     rows = least_rows(system, grids.mesh) + _ROWS_PER_PORT * len(system.contacts)
-    return contour if contour_columns(system) < rows else states
+    if system.center <= LARGEST_DENSE and not parts:  # a real row then costs as much as a column of the contour's carry
+        return contour if contour_columns(system) < rows else states
+    rows += _ROWS_PER_LEVEL * system.size + len(system.edges) * len(system.contacts)
+    of_contour = sum(_dense_cost(one) for one in [part.system for part in parts] or [system])
+    return contour if of_contour < rows * _banded_cost(system) else states
 
 
-def make_method(problem: Problem, drive: Survey, first: Grids, options: Options) -> Method:
-    system, unit = problem.system, problem.unit
-    span = max(first.duration, 1 / unit)
-    reach = system.reach + drive.amplitude + drive.frequency
+def _dense_cost(system: OpenSystem) -> float:
+    """Multiplications in a step of the contour: its block is built and read, and takes its share of the carry."""
+    inputs = system.size + _BLOCK * len(system.contacts)
+    return inputs**2 * (2 * system.size + (contour_columns(system) + 3 * inputs) / _BLOCK)
+
+
+def _banded_cost(system: OpenSystem) -> float:
+    """The same for one real row, whose small products run at about half the speed."""
+    return 2 * (3 * system.size * max(system.bandwidth, _BLOCK) + len(system.contacts) * contour_columns(system) / 2)
+
+
+def make_method(
+    problem: Problem, controls: tuple[Control, ...], drive: Survey, first: Grids, options: Options
+) -> Method:
+    span = max(first.duration, 1 / problem.unit)
+    reach = problem.system.reach + drive.amplitude + drive.frequency
+    if problem.parts:
+        return PartsMethod(problem, PartsExecutor(options, layouts=problem.part_layouts(controls)), first, span, reach)
     if options.method == "contour":
         return ContourMethod(problem, ContourExecutor(options), first, span, reach)
     fits = problem.fit_leads(span, reach, _FIT_SHARE * options.tolerance / span)

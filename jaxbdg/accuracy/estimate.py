@@ -77,9 +77,11 @@ class Estimator:
         self.first = first_grids(system, self.drive, signals.end, options)
         self._values: dict[tuple[int, float, int, int], np.ndarray] = {}
 
-        self.method = method or make_method(problem, self.drive, self.first, options)
+        self.method = method or make_method(problem, signals.controls, self.drive, self.first, options)
         distance = self.layout.targets.distance
-        self.hidden = Hidden(system, signals, self.drive, options, self._observe, distance, self.method.for_replay)
+        self.hidden = Hidden(
+            system, signals, self.drive, options, self._observe, distance, self.method.for_replay, problem.heaviest
+        )
         self.is_wide = has_wide_band(system)
         self.exempt = self._just_after_jump(times)
 

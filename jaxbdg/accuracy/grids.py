@@ -133,7 +133,7 @@ def excess(system: OpenSystem, grids: Grids, outputs: int, options: Options) -> 
         return f"at least {rows:,} rows, and the limit is {options.max_rows:,}. Raise max_rows, or shorten the run"
     # Two meshes, or a few samples of the correlation to each pole, with their working copies. Then some ten arrays of a
     # few observables a site at each node, and the drive.
-    size = 16 * 12 * rows * amplitudes * (amplitudes if is_contour else 1)
+    size = 16 * rows * amplitudes * (4 * amplitudes if is_contour else 12)
     size += 16 * 30 * outputs * (2 * system.center + 4) + 1000 * grids.steps
     available = memory_limit(options)
     if size > available:

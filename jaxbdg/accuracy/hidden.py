@@ -11,7 +11,7 @@ their difference has beyond the usual estimate is hidden. The finer step is exam
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,8 +21,6 @@ from jaxbdg.drive.signals import INSTANT, Signals
 from jaxbdg.drive.survey import Survey
 from jaxbdg.execution.run import STEP_SAFETY, Run, make_run, richardson, running_max
 from jaxbdg.options import Options
-from jaxbdg.stationary.contour import Contour
-from jaxbdg.stationary.ensemble import Ensemble
 from jaxbdg.stationary.open_system import OpenSystem
 
 RESOLVED = 0.5  # a step that turns the fastest state by less than this angle hides nothing of the junction
@@ -53,7 +51,8 @@ class Hidden:
     options: Options
     observe: Callable[[Signals, list[Run]], list[np.ndarray]]
     distance: Callable[[np.ndarray], np.ndarray]
-    ensemble: Callable[[Grids], Ensemble | Contour]
+    ensemble: Callable[[Grids], Any]  # the rows of a replay
+    heaviest: OpenSystem  # the junction, or the largest part that is run
 
     def error(self, grids: Grids, times: np.ndarray) -> np.ndarray:
         """What the runs on these grids hide at each time."""
@@ -110,7 +109,7 @@ class Hidden:
             length *= _LONGER
             is_fading = _HEAVY * self.options.tolerance < ringing < _FADING * before
             longer = self._short(grids, finer, 2 * length)
-            if not is_fading or longer.steps > _MOST_STEPS or excess(self.system, longer, 0, self.options):
+            if not is_fading or longer.steps > _MOST_STEPS or excess(self.heaviest, longer, 0, self.options):
                 return error
             before = ringing
 

@@ -111,7 +111,7 @@ def _finer(estimator: Estimator, attempts: list[Attempt], estimate: Estimate, fa
         return "Finer grids do not help. Raise tolerance, or widen the narrowest resonance or pulse"
     if last <= _EARLY * grids.duration:
         finer = finer.shortened(last or _BRIEF * grids.duration, options)
-    if too_much := excess(system, finer, len(failing), options):
+    if too_much := excess(estimator.problem.heaviest, finer, len(failing), options):
         return f"Finer grids would take {too_much}"
     work, first = (one.steps * method.ensemble(one).rows for one in (grids, estimator.first))
     if work * finer.duration / grids.duration > max(_MOST_WORK, _MOST_GROWTH * first):

@@ -121,7 +121,7 @@ def simulate(
     request = parse_request(**locals())
     drive, midway = request.drive, np.array([planned_end(junction, request.times) / 2])
     if not is_traced([pulse(midway) for pulse in drive.pulses], drive.pulses):
-        plan, values = _solve(request)
+        plan, values = _solve(request, is_only_drive=True)
         return make_result(junction, plan, drive, values, plan.error)
     plan, is_own = _plan_for_derivatives(request)
     values, error = plan.evaluate(drive)
@@ -185,10 +185,10 @@ def _plan_for_derivatives(request: Request) -> tuple[Plan, bool]:
     return _solve(request._replace(drive=drive))[0], is_own
 
 
-def _solve(request: Request) -> tuple[Plan, np.ndarray]:
+def _solve(request: Request, is_only_drive: bool = False) -> tuple[Plan, np.ndarray]:
     """The plan, and the observables that were found on the way to it."""
     with serial_blas():
-        problem, signals, options, checkpoint = start(request)
+        problem, signals, options, checkpoint = start(request, is_only_drive)
         estimator = Estimator(problem, signals, request.times, options, checkpoint)
         stages = refine(estimator)
         if checkpoint is not None:

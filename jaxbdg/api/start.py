@@ -4,10 +4,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxbdg.accuracy.choice import with_method
+from jaxbdg.accuracy.choice import may_split, with_method
 from jaxbdg.accuracy.grids import excess, first_grids
 from jaxbdg.api.arguments import Request
 from jaxbdg.arrays import is_staging
+from jaxbdg.assembly.parts import conserved_parts
 from jaxbdg.assembly.problem import Problem
 from jaxbdg.assembly.self_consistent import initial_problem
 from jaxbdg.assembly.targets import check_operators
@@ -19,6 +20,7 @@ from jaxbdg.execution.team import Team
 from jaxbdg.options import Options
 from jaxbdg.pulses import describe
 from jaxbdg.stationary.open_system import OpenSystem
+from jaxbdg.stationary.parts import heaviest
 from jaxbdg.system import checks
 from jaxbdg.system.junction import Junction, contents
 from jaxbdg.system.nambu import energy_scale, to_nambu
@@ -34,7 +36,8 @@ class Start(NamedTuple):
     checkpoint: Checkpoint | None
 
 
-def start(request: Request) -> Start:
+def start(request: Request, is_only_drive: bool = False) -> Start:
+    """If no other drive will follow, the run may rely on what this one conserves."""
     junction, times, drive, options = request
     signals, operators = frozen_signals(junction, times, drive), check_operators(options.operators, junction.sites)
     checkpoint = None
@@ -43,14 +46,16 @@ def start(request: Request) -> Start:
         checkpoint = Checkpoint(options.checkpoint, fingerprint, options.checkpoint_interval, Team(options.devices))
     system = OpenSystem(to_nambu(junction))
     surveyed = survey(signals, system.nambu.unit, options.tolerance)
-    options = with_method(options, system, surveyed, signals.end, len(times))
+    parts = conserved_parts(system, drive.controls) if is_only_drive and may_split(system, options) else []
+    options = with_method(options, system, parts, surveyed, signals.end, len(times))
+    parts = parts if options.method == "contour" else []
     grids = first_grids(system, surveyed, signals.end, options)
     doubt = _doubt_of_units(system, float(times[-1]))
-    if too_much := excess(system, grids, len(times), options):
+    if too_much := excess(heaviest(system, parts), grids, len(times), options):
         raise ValueError(f"This run would take {too_much}. {doubt}".strip())
     if doubt:
         checks.warn(doubt)
-    return Start(initial_problem(junction, system, operators, options), signals, options, checkpoint)
+    return Start(initial_problem(junction, system, operators, options, parts), signals, options, checkpoint)
 
 
 def _doubt_of_units(system: OpenSystem, end: float) -> str:

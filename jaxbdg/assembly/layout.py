@@ -1,5 +1,6 @@
 """The engine for one junction and one set of driven places, and its rows for a given mesh and time step."""
 
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
@@ -37,40 +38,36 @@ class Layout:
     ) -> None:
         self.system, self.levels = system, 0 if probed is None else len(probed)
         nambu, contacts = system.nambu, len(system.contacts)
-        driven = DrivenHamiltonian(nambu, controls, feedback is not None)
+        self.driven = driven = DrivenHamiltonian(nambu, controls, feedback is not None)
         self.targets = Targets(nambu, controls, driven, operators, None if probed is None else self.levels)
         hamiltonian, contact = driven.hamiltonian(), driven.contacts()
         gauge = np.array([driven.factor((), driven.gates(i)) for i in range(nambu.sites)] if self.levels else [], int)
         self.columns = driven.columns()
         self.at_rest = Factors(self.columns.at_rest, feedback and feedback.at_rest(driven.fields))
 
-        touched, touch = np.unique(contact.column, return_inverse=True)
         is_dense = keeps_dense or system.center <= LARGEST_DENSE
-        self.place, slabs, slab_size, width = self._arrange(hamiltonian.row, hamiltonian.column, is_dense)
-        self.size = slabs * slab_size
-        probes = None
+        center = self._center(hamiltonian, contact, is_dense)
         if probed is not None and self.levels:
             bras = self._placed(probed.amplitudes[:, : system.center].conj().T).T
             gauge = self._placed(np.concatenate([gauge, gauge ^ 1]))
             probes = Probes(probed.energies, bras, system.full_fields(probed).conj(), self.at_rest, gauge)
-        hamiltonian = hamiltonian._replace(row=self.place[hamiltonian.row], column=self.place[hamiltonian.column])
-        varying = self._varying(hamiltonian, contact)
-        center = Center(
-            hamiltonian,
-            contact._replace(column=touch),
-            self.place[touched],
-            probes,
-            varying if is_dense and 0 < _FEW * len(varying) <= self.size else None,
-            slabs,
-            slab_size,
-            width,
-            contacts,
-        )
+            center = replace(center, probes=probes)
         readout, self._constant = self.targets.readout(
             np.concatenate([self.place, self.size + np.arange(self.levels + 2 * contacts)])
         )
         feedback = feedback and eqx.tree_at(lambda one: one.seen, feedback, self.targets.undriven)
         self.engine = Engine(center, readout, feedback, self.at_rest.fields, is_dense)
+
+    def _center(self, hamiltonian: Entries, contact: Entries, is_dense: bool) -> Center:
+        """Also settles where each orbital is stored."""
+        touched, touch = np.unique(contact.column, return_inverse=True)
+        self.place, slabs, slab_size, width = self._arrange(hamiltonian.row, hamiltonian.column, is_dense)
+        self.size = slabs * slab_size
+        hamiltonian = hamiltonian._replace(row=self.place[hamiltonian.row], column=self.place[hamiltonian.column])
+        varying = self._varying(hamiltonian, contact)
+        few = varying if is_dense and 0 < _FEW * len(varying) <= self.size else None
+        contact, ports = contact._replace(column=touch), len(self.system.contacts)
+        return Center(hamiltonian, contact, self.place[touched], None, few, slabs, slab_size, width, ports)
 
     def _arrange(self, rows: np.ndarray, columns: np.ndarray, is_dense: bool) -> tuple[np.ndarray, int, int, int]:
         """Where each orbital is stored, and the number, size and reach of the slabs of the solve."""

@@ -1,17 +1,20 @@
 """A junction at t = 0, with all that the runs on it share."""
 
 import functools
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from jaxbdg.assembly.layout import Layout
+from jaxbdg.assembly.parts import PartLayout
 from jaxbdg.drive.controls import Control
 from jaxbdg.stationary.bound import find_bound
 from jaxbdg.stationary.ensemble import Ensemble, bound_weights, ensemble
 from jaxbdg.stationary.lead_fits import fit_within, with_end_states
 from jaxbdg.stationary.mesh import EnergyMesh
 from jaxbdg.stationary.open_system import OpenSystem
+from jaxbdg.stationary.parts import Part, heaviest
 from jaxbdg.stationary.poles import Poles, rung
 from jaxbdg.stationary.quadrature import Stretch
 from jaxbdg.stationary.thermal import Continuum
@@ -29,12 +32,15 @@ class Problem:
         feedback: Any = None,
         keeps_dense: bool = False,
         needs_every_level: bool = True,
+        parts: Sequence[Part] = (),
     ) -> None:
-        """Thermal sums hold a level that was missed. A real mesh does not, and users count the levels that they name."""
-        self.system, self.unit = system, system.nambu.unit
-        self.bound = find_bound(
-            system, needs_every_level or occupations or bool(filling) or not system.nambu.is_thermal
-        )
+        """Thermal sums hold a level that was missed. A real mesh does not, and users count those that they name.
+
+        With `parts`, it serves only the drive that keeps them apart.
+        """
+        self.system, self.unit, self.parts = system, system.nambu.unit, parts
+        is_thorough = needs_every_level or occupations or bool(filling) or not system.nambu.is_thermal
+        self.bound = find_bound(system, is_thorough)
         self._weights = bound_weights(system, self.bound, filling)
         self._extras = operators or {}, self.bound.mirrored if occupations else None, feedback, keeps_dense
         self._layouts: dict[tuple[Control, ...], Layout] = {}
@@ -55,6 +61,14 @@ class Problem:
     @functools.cached_property
     def continuum(self) -> Continuum:
         return Continuum(self.system, self.bound.mirrored)
+
+    @property
+    def heaviest(self) -> OpenSystem:
+        return heaviest(self.system, self.parts)
+
+    def part_layouts(self, controls: tuple[Control, ...]) -> tuple[PartLayout, ...]:
+        whole, levels = self.layout(controls), self.bound.mirrored
+        return tuple(PartLayout(whole, part, levels, self.levels.occupations) for part in self.parts)
 
     def stationary_states(self, tolerance: float) -> Ensemble:
         return self.ensemble(EnergyMesh(0.0, Stretch(0.0, self.system.reach), tolerance))

@@ -1,6 +1,7 @@
 """The self-consistent fields of a junction at rest, from which a run with an interaction starts."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 
 import jax
@@ -12,6 +13,7 @@ from jaxbdg.assembly.hamiltonian import static_bonds, static_pairs
 from jaxbdg.assembly.problem import Problem
 from jaxbdg.options import Options
 from jaxbdg.stationary.open_system import OpenSystem
+from jaxbdg.stationary.parts import Part
 from jaxbdg.system.junction import Junction, has_pairing
 from jaxbdg.system.nambu import to_nambu
 
@@ -21,14 +23,18 @@ _DAMPED = 8  # iterations before a root finder takes over
 
 
 def initial_problem(
-    junction: Junction, system: OpenSystem, operators: dict[str, np.ndarray], options: Options
+    junction: Junction,
+    system: OpenSystem,
+    operators: dict[str, np.ndarray],
+    options: Options,
+    parts: Sequence[Part] = (),
 ) -> Problem:
     feedback = None
     if options.interaction is not None:
         feedback = make_feedback(options.interaction, junction, system.nambu)
         system = _with_center(system, self_consistent(junction, system, feedback, options))
     is_contour, is_states = options.method == "contour", options.method == "states"
-    return Problem(system, options.filling, operators, options.occupations, feedback, is_contour, is_states)
+    return Problem(system, options.filling, operators, options.occupations, feedback, is_contour, is_states, parts)
 
 
 def _with_center(system: OpenSystem, junction: Junction) -> OpenSystem:

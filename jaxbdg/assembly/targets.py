@@ -68,7 +68,7 @@ class Targets:
         }
         self._occupations = np.array([self._add([Entry(k, k, 1)]) for k in range(2 * n, 2 * n + levels)], int)
 
-        # Self-consistent fields see the observables that the undriven junction has, and on an electrode they turn with it.
+        # Self-consistent fields see the observables of the undriven junction, and on an electrode they turn with it.
         pairs, bonds, seen_pairing = set(static_pairs(nambu)), set(static_bonds(nambu)), self._pairing.copy()
         for k, (i, j) in enumerate(self.pairs if driven.fields else ()):
             if (own_frame := driven.factor(*driven.pair_phases(i, j)[::-1])) != in_lab[k]:

@@ -1,16 +1,20 @@
 """Runs of the contour method. Its few rows act on each other, so they form one tile on one device."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 from jaxtyping import Int
 
-from jaxbdg.arrays import round_up
+from jaxbdg.arrays import AnyArray, round_up
 from jaxbdg.assembly.contour import assemble
 from jaxbdg.assembly.kernel import discretise
 from jaxbdg.assembly.layout import Layout
+from jaxbdg.assembly.parts import PartLayout
+from jaxbdg.drive.signals import Signals
 from jaxbdg.dynamics.engine import Engine
+from jaxbdg.execution.checkpoint import Checkpoint
 from jaxbdg.execution.executor import Executor
 from jaxbdg.execution.run import Run
 from jaxbdg.execution.team import Team
@@ -46,6 +50,22 @@ class ContourExecutor(Executor[Contour]):
         seeds, stepping, at_rest = assemble(layout, run.ensemble, run.step / 2, kernel, rows)
         setup = Setup(stepping, kernel.memory, 1, lambda _: seeds, at_rest)
         return self._setups.setdefault(key, setup) if self.is_reused else setup
+
+
+@dataclass(frozen=True, eq=False)
+class PartsExecutor(ContourExecutor):
+    """Runs the independent parts of a junction in turn, and adds up their shares."""
+
+    layouts: tuple[PartLayout, ...] = ()
+
+    def observe(
+        self, layout: Layout, signals: Signals, runs: Sequence[Run[Any]], checkpoint: Checkpoint | None = None
+    ) -> AnyArray:
+        total = 0
+        for k, part in enumerate(self.layouts):
+            own = [replace(run, ensemble=run.ensemble.parts[k]) for run in runs]
+            total = total + super().observe(part, signals, own, checkpoint)
+        return total
 
 
 def _padded_sizes(

@@ -9,11 +9,11 @@ from jaxtyping import Float, Int
 
 from jaxbdg.arrays import AnyArray, is_traced
 from jaxbdg.drive.signals import INSTANT
-from jaxbdg.stationary.contour import Contour
+from jaxbdg.stationary.contour import Contour, Contours
 from jaxbdg.stationary.end_states import lagrange_weights
 from jaxbdg.stationary.ensemble import Ensemble
 
-Rowset = TypeVar("Rowset", bound=Ensemble | Contour)  # what a method propagates
+Rowset = TypeVar("Rowset", bound=Ensemble | Contour | Contours)  # what a method propagates
 _ORDER = 4
 # Once the extrapolation has converged, its error is 1/15 of its change. Before, it can be as large as the change.
 STEP_SAFETY = 0.5

@@ -86,7 +86,9 @@ class _Room(NamedTuple):
 
     def blocks(self, size: _Footprint) -> int:
         """In a leg."""
-        return int(np.clip(self.share // size.of_block(), 1, self.platform.leg // size.block))
+        return int(
+            np.clip(min(self.share, self.platform.working_bytes) // size.of_block(), 1, self.platform.leg // size.block)
+        )
 
     def kept_legs(self, each: int) -> float:
         return min(self.share, self.platform.kept_bytes) / each

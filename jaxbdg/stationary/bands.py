@@ -59,7 +59,7 @@ def spectrum(lead: PeriodicLead | WideLead) -> Spectrum:
 
 def joint_spectrum(lead: PeriodicLead | WideLead, parts: list[Spectrum]) -> Spectrum:
     """Of a whole lead, from those of its sectors. It is exactly the same for both signs of the energy."""
-    if isinstance(lead, WideLead) or is_simple_chain(lead):
+    if isinstance(lead, WideLead):
         return parts[0]
     size = energy_range(lead)
     bands, edges, flat = map(np.concatenate, zip(*((one.bands, one.edges, one.flat) for one in parts)))

@@ -20,7 +20,6 @@ from jaxbdg.stationary.open_system import OpenSystem
 from jaxbdg.stationary.poles import Poles, Samples, realise, sample_line
 from jaxbdg.stationary.reservoir import Reservoir, Sector
 from jaxbdg.stationary.thermal import Continuum, lowest_energy
-from jaxbdg.system.nambu import conjugate
 
 _SAMPLES_PER_DIGIT = 0.7  # of the target, within the distance to the nearest branch point
 _AT_RESONANCE = 0.5  # the spacing, as a fraction of the distance to it: a simple pole needs few samples
@@ -29,6 +28,7 @@ _NEARLY_ALL = 1.5  # if there are at most so many times more, all are taken, and
 _MOST_TESTS = 5000  # samples times directions: the Loewner matrix has half as many rows
 _LEAD_FALL = 3.5  # beyond the reach, the center answers as E⁻², and the ringing of a band edge fades as (Et)^-1.5
 _LASTING = 0.3  # the share of a level in a gap that is taken to lie on the contacts
+_MOVED = 0.1  # of the share of a level that was found: its drift is seldom the largest error before that
 _NEGLIGIBLE = 1e-3  # of the target
 _SAMPLED = 0.1  # of the ceiling: what counts as a singularity, so that the samples reach well beyond it
 
@@ -45,6 +45,19 @@ class Contour:
     @property
     def rows(self) -> int:
         return self.bound.rows + len(self.correlation.poles)
+
+
+@dataclass(frozen=True, eq=False)
+class Contours:
+    """Of the independent parts of a junction."""
+
+    parts: tuple[Contour, ...]
+
+    defect = Contour.defect
+
+    @property
+    def rows(self) -> int:
+        return sum(part.rows for part in self.parts)
 
 
 class Fitter:
@@ -68,18 +81,19 @@ class Fitter:
         return with_end_states(by_sector(lead, lambda sector, share: self._sector(sector, share, contacts)), lead)
 
     def _sector(self, sector: Sector, share: float, contacts: np.ndarray) -> Poles:
-        levels, contacts = self.bound.states, sector.lead.contact @ contacts
-        edges = np.append(sector.spectrum.edges, -1j * self.reach)
+        levels, edges = self.continuum.levels, np.append(sector.spectrum.edges, -1j * self.reach)
         z = sample_line(edges, self.spacing, self.height)
-        weights = self._weights(z, edges, [sector], _LEAD_FALL) / max(self.system.broadening, self.height) / share
-        samples = Samples.weighted(z, sector.decaying_part(z), weights)
-        # At a bound state an error is a shift of the level, whose phase then drifts for the whole run.
-        amplitudes = levels.amplitudes[:, : self.system.center]
-        amplitudes = np.vstack([amplitudes, conjugate(amplitudes, self.system.nambu.sign)])
-        on_contact = (np.abs(amplitudes @ contacts[:, : self.system.center].T) ** 2).sum(axis=1)
-        z = np.concatenate([levels.energies, -levels.energies]) + 1j * self.height
+        weights = self._weights(z, edges, [sector], _LEAD_FALL) / max(self.system.broadening, self.height)
+        # At a bound state an error is a shift of the level, whose phase then drifts for the whole run. A drive can move
+        # it through the gap, and it leaves the contacts as it nears an edge.
+        on_contact = np.linalg.norm(levels.amplitudes @ (sector.lead.contact @ contacts).T, axis=1) ** 2
+        depth, depths = (self._depth(one) for one in (z, levels.energies + 1j * self.height))
+        nearby = np.minimum(depth[:, None] / depths, 1) / (1 + np.abs((z[:, None] - levels.energies) / self.unit) ** 4)
+        drift = _MOVED * (on_contact * nearby).max(axis=1, initial=0) / self.height * ~sector.spectrum.holds(z.real)
+        samples = Samples.weighted(z, sector.decaying_part(z), np.maximum(weights, drift) / share)
+        z = levels.energies + 1j * self.height
         at_levels = Samples.weighted(z, sector.decaying_part(z), on_contact / self.height)
-        return self._fit(samples, len(contacts), at_levels)
+        return self._fit(samples, len(sector.lead.contact), at_levels)
 
     def _correlation(self, fits: tuple[Poles, ...]) -> Poles:
         system, continuum, temperature = self.system, self.continuum, self.system.nambu.temperature
@@ -97,7 +111,9 @@ class Fitter:
         of_center, of_fields = self.breadth * (1 + np.abs(z / self.reach)), 1 / (system.broadening or self.unit)
         factors = np.where(np.arange(len(continuum.at_infinity)) < system.center, of_center[:, None], of_fields)
         sizes = np.sqrt(factors * self._weights(z, edges, system.reservoirs, fall=1)[:, None])
-        samples = Samples(z, continuum.correlation(z, ceiling) - continuum.at_infinity, sizes)
+        values = continuum.correlation(z, ceiling, _NEGLIGIBLE * self.target * self.unit / self.reach)
+        values -= continuum.at_infinity
+        samples = Samples(z, values, sizes)
         fit = self._fit(samples, max(_LEAST_DIRECTIONS, len(system.contacts)))
         return replace(fit, constant=continuum.at_infinity)
 
@@ -107,21 +123,27 @@ class Fitter:
         """Of a relative error, in the unit of currents. Beyond the reach they fall by the given power."""
         width = np.minimum(np.abs(z[:, None] - edges).min(axis=1), self.breadth) / self.unit
         # A level near an edge lives mostly in the leads, and hardly feels the contacts.
-        depth = np.abs(z[:, None] - self.system.edges).min(axis=1, initial=self.unit)
-        lasting = _LASTING * depth / self.height * ~_is_open(leads, z.real) / (1 + np.abs(z / self.reach) ** _LEAD_FALL)
+        lasting = (
+            _LASTING
+            * self._depth(z)
+            / self.height
+            * ~_is_open(leads, z.real)
+            / (1 + np.abs(z / self.reach) ** _LEAD_FALL)
+        )
         return width * (1 + lasting) / (1 + np.abs(z / self.reach) ** fall)
+
+    def _depth(self, z: np.ndarray) -> np.ndarray:
+        return np.abs(z[:, None] - self.system.edges).min(axis=1, initial=self.unit)
 
     def _fit(self, samples: Samples, directions: int, *extra: Samples) -> Poles:
         """The `extra` samples have a say in the residues, but not in the poles."""
         points, size, _ = samples.values.shape
-        if (
-            np.abs(samples.sizes[:, None] * samples.values * samples.sizes[..., None]).max()
-            <= _NEGLIGIBLE * self.target
-        ):
+        largest = max(np.abs(value * np.outer(sizes, sizes)).max() for _, value, sizes in zip(*samples))
+        if largest <= _NEGLIGIBLE * self.target:
             return Poles.of_constant(np.zeros((size, size), complex))
         count = min(size if size <= _NEARLY_ALL * directions else directions, max(_MOST_TESTS // points, 2))
         found = realise(samples, samples.directions(count, self.rng) * np.sqrt(size / count), self.target, self.rng)
-        samples = Samples(*map(np.concatenate, zip(samples, *extra)))
+        samples = Samples(*map(np.concatenate, zip(samples, *extra))) if extra else samples
         return found.fit(len(found.strengths), samples, samples.directions(size if extra else 2 * count, self.rng))
 
 

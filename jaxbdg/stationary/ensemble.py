@@ -34,6 +34,12 @@ class Ensemble:
         return (self.share + np.outer([1, -1], self.weights[: len(self.share)])) / 2
 
     @property
+    def occupations(self) -> Float[np.ndarray, " levels"]:
+        """Of the bound states of both signs, ascending."""
+        own, of_partners = self.filling
+        return np.append(own / self.share, of_partners[self.share == 1][::-1])
+
+    @property
     def tracked(self) -> int:
         """A round number of leading rows that includes the bound states."""
         return round_up(len(self.share) or 1, 4)

@@ -70,7 +70,7 @@ def continuum(system: OpenSystem, mesh: EnergyMesh, bound: States) -> tuple[Stat
 def close_in_on_poles(
     system: OpenSystem, intervals: list[tuple[float, float]], bound: States, search: Callable[[float, float], bool]
 ) -> None:
-    """Tells `search(energy, width)` of each pole of G near the real axis, until it answers that it has found a state."""
+    """Tells `search(energy, width)` of each pole of G near the real axis, until it answers that it found a state."""
     mesh = EnergyMesh(0.0, Stretch(0.0, system.reach), 1e-4, pole_tolerance=1e-5)
     panels, probe, spent = _first_panels(system, mesh, intervals), _probe(system), 0
 

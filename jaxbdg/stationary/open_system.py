@@ -83,7 +83,7 @@ class OpenSystem:
         for ports in self.ports:
             touched = np.flatnonzero(self.contacts[ports].any(axis=0))
             self.pattern[np.ix_(touched, touched)] = True
-        self._order, self._width = band_order(self.pattern)
+        self._order, self.bandwidth = band_order(self.pattern)
         self._entries = np.nonzero(self.pattern[np.ix_(self._order, self._order)])
         self._sparse = scipy.sparse.csr_array(self.hamiltonian)
 
@@ -138,7 +138,7 @@ class OpenSystem:
         (band,) = self._banded(
             np.array([energy]), (sigma + dagger(sigma)) / 2
         )  # near an edge, Σ is not quite Hermitian
-        return scipy.linalg.eigvals_banded(band[self._width : 2 * self._width + 1], check_finite=False)
+        return scipy.linalg.eigvals_banded(band[self.bandwidth : 2 * self.bandwidth + 1], check_finite=False)
 
     def full_fields(self, states: States) -> Complex[np.ndarray, "rows M"]:
         """What the whole leads add to H ψ on the contacts, their end states included."""
@@ -150,7 +150,7 @@ class OpenSystem:
 
     def _banded(self, energies: np.ndarray, sigma: np.ndarray) -> np.ndarray:
         """E - H - Σ in LAPACK's band storage, with room for pivoting."""
-        width, order, (rows, columns) = self._width, self._order, self._entries
+        width, order, (rows, columns) = self.bandwidth, self._order, self._entries
         values = np.tile(-self.hamiltonian[order[rows], order[columns]], (len(energies), 1))
         place = np.full(self.size, -1)
         place[self.touched] = np.arange(len(self.touched))
@@ -166,7 +166,7 @@ class OpenSystem:
         """G(E) @ sources for each energy, as (energies, size, columns)."""
         found = np.empty((len(energies), *sources.shape), complex)
         ordered = np.asfortranarray(sources[self._order], complex)
-        batch = max(1, 2**21 // (self.size * (3 * self._width + 1)))
+        batch = max(1, 2**21 // (self.size * (3 * self.bandwidth + 1)))
         for start in range(0, len(energies), batch):
             part = slice(start, start + batch)
             for k, band in enumerate(self._banded(energies[part] + 1e-300j, sigma[part]), start):
@@ -182,7 +182,7 @@ class OpenSystem:
         return found[:, np.argsort(self._order)]
 
     def _solve(self, band: np.ndarray, sources: np.ndarray) -> tuple[np.ndarray, int]:
-        return scipy.linalg.lapack.zgbsv(self._width, self._width, band, sources, overwrite_ab=True)[2:]
+        return scipy.linalg.lapack.zgbsv(self.bandwidth, self.bandwidth, band, sources, overwrite_ab=True)[2:]
 
     def scattering_states(self, energies: np.ndarray, probe: np.ndarray) -> Scattering:
         """A row for each open channel at each energy, normalised to δ(E - E')."""

@@ -41,8 +41,8 @@ class Resolvent:
     def __call__(self, z: Complex[np.ndarray, " k"]) -> Complex[np.ndarray, "k n n"]:
         found = np.empty((len(z), self.size, self.size), complex)
         for part, left, right in self._factors(z):
-            found[part] = self._from_eigenbasis(left) @ dagger(self._from_eigenbasis(dagger(right)))
-            found[part] += self._poles(1 / (z[part, None] - self._energies), 1 / (z[part, None] - self._levels))
+            poles = self._poles(1 / (z[part, None] - self._energies), 1 / (z[part, None] - self._levels))
+            found[part] = poles + self._from_eigenbasis(left) @ dagger(self._from_eigenbasis(dagger(right)))
         return found
 
     def summed(self, z: Complex[np.ndarray, " k"], weights: Float[np.ndarray, " k"]) -> Complex[np.ndarray, "n n"]:

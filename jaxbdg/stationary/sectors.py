@@ -55,7 +55,7 @@ def hole_image(lead: PeriodicLead) -> PeriodicLead:
 def sectors(lead: PeriodicLead) -> list[tuple[PeriodicLead, Complex[np.ndarray, "c k"]]]:
     """Each sector, whose `contact` acts on the ports of the whole lead, and its orbitals within the cell."""
     ports = np.eye(len(lead.contact))
-    if is_simple_chain(lead):
+    if is_simple_chain(lead) and lead.onsite[0, 1]:
         return [(replace(lead, contact=ports), np.eye(2))]
     plain, turn = _without_phase(lead)
     found = []

@@ -1,4 +1,4 @@
-"""The current at rest for many phases of one lead. A phase only turns that lead's self-energy, so they share the rest."""
+"""The current at rest for many phases of one lead. They only turn its self-energy, and share the rest."""
 
 import numpy as np
 from jaxtyping import Float
@@ -11,8 +11,8 @@ from jaxbdg.stationary.thermal import frequencies
 from jaxbdg.system.junction import Junction
 from jaxbdg.system.nambu import charges, to_nambu
 
-# No level is looked for, so two sums are compared. Each has an accuracy, in units of the tolerance, and a finest detail,
-# in units of the energy scale. A level between the two details sets them apart, and a lower one counts as 0.
+# No level is looked for, so two sums are compared. Each has an accuracy, in units of the tolerance, and a finest
+# detail, in units of the energy scale. A level between the details sets them apart, and a lower one counts as 0.
 _SUMS = (1e-2, 1e-6), (1e-3, 1e-8)
 _LOOSEST = 1e-4  # tolerance: a looser sum would be no faster
 

@@ -8,8 +8,6 @@ spectral density A(E) = Σ u u† δ(E - E_u) of the continuum and the Fermi fun
 Ĉ is the transform of the correlation <u(t) u†(0)>, which is all that observables need to know of the states.
 """
 
-import functools
-
 import numpy as np
 from jaxtyping import Complex, Float
 
@@ -17,7 +15,7 @@ from jaxbdg.arrays import dagger
 from jaxbdg.stationary.open_system import OpenSystem, States
 from jaxbdg.stationary.resolvent import Resolvent
 
-ACCURACY = 1e-11  # of the sums, unless another is asked for
+_ACCURACY = 1e-11  # of the sums, unless another is asked for
 _FROZEN = 25  # a gap of so many temperatures holds no quasiparticles
 _MATSUBARA = 100  # times the accuracy: by this fraction, the first frequencies differ from Matsubara's
 _LOWEST = 100  # frequency without a gap, in units of the resolution
@@ -27,13 +25,8 @@ _BESIDE_LEVEL = 1e-7  # the same in the energy scale if a level lies that low, w
 class Continuum:
     def __init__(self, system: OpenSystem, levels: States) -> None:
         """`levels` are the bound states of both signs."""
-        self.system, self._levels = system, levels
+        self.system, self.levels = system, levels
         self.resolvent = Resolvent(system, levels)
-        self.frequencies, self._weights = frequencies(system, lowest_scale(system, levels), ACCURACY)
-
-    @functools.cached_property
-    def _on_axis(self) -> Complex[np.ndarray, "frequencies n n"]:
-        return self.resolvent(1j * self.frequencies)
 
     @property
     def at_infinity(self) -> Complex[np.ndarray, "n n"]:
@@ -44,33 +37,34 @@ class Continuum:
             found[system.center :, system.center :][ports, ports] = lead.at_infinity / 2
         return found
 
-    def at_equal_times(self, accuracy: float = ACCURACY) -> Complex[np.ndarray, "n n"]:
+    def at_equal_times(self, accuracy: float = _ACCURACY) -> Complex[np.ndarray, "n n"]:
         """∫ dE (f - 1/2) A"""
-        heights, weights = frequencies(self.system, lowest_scale(self.system, self._levels), accuracy)
+        heights, weights = self._frequencies(accuracy)
         half = self.resolvent.summed(1j * heights, weights)
         return half + dagger(half)
 
-    def correlation(self, z: Complex[np.ndarray, " k"], ceiling: float) -> Complex[np.ndarray, "k n n"]:
+    def correlation(
+        self, z: Complex[np.ndarray, " k"], ceiling: float, accuracy: float = _ACCURACY
+    ) -> Complex[np.ndarray, "k n n"]:
         """Ĉ(z), where f turns smoothly into 1/2 beyond the `ceiling`. In a wide band it would grow as log z."""
-        height = (self.frequencies / ceiling) ** 2
-        weights = self._weights * (2 / (1 + height / 4) - 1 / (1 + height))
-        above, below = (weights / (z[:, None] - way * 1j * self.frequencies) for way in (1, -1))
-        fermi = 0.5 - (above + below).sum(axis=1)
-        on_axis = np.tensordot(above, self._on_axis, 1) + np.tensordot(below, dagger(self._on_axis), 1)
-        return fermi[:, None, None] * self.resolvent(z) + on_axis
+        heights, weights = self._frequencies(accuracy)
+        weights = weights * (2 / (1 + (heights / ceiling) ** 2 / 4) - 1 / (1 + (heights / ceiling) ** 2))
+        terms = np.hstack([weights / (z[:, None] - way * 1j * heights) for way in (1, -1)])
+        found, on_axis = self.resolvent(z), self.resolvent(1j * heights)
+        found *= 0.5 - terms.sum(axis=1)[:, None, None]
+        found += np.tensordot(terms, np.concatenate([on_axis, dagger(on_axis)]), 1)
+        return found
+
+    def _frequencies(self, accuracy: float) -> tuple[np.ndarray, ...]:
+        """They resolve all that is left once the levels have been subtracted."""
+        system, beside = self.system, _BESIDE_LEVEL * self.system.nambu.unit
+        least = beside if (np.abs(self.levels.energies) < beside).any() else _LOWEST * system.resolution
+        return frequencies(system, max(lowest_energy(system), least), accuracy)
 
 
 def lowest_energy(system: OpenSystem) -> float:
     """The distance from `mu` to the nearest continuum."""
     return min((-high for _, high in system.intervals(in_continuum=True)), default=system.nambu.unit)
-
-
-def lowest_scale(system: OpenSystem, levels: States) -> float:
-    """Below which nothing is left to resolve, once these levels have been subtracted."""
-    beside = _BESIDE_LEVEL * system.nambu.unit
-    return max(
-        lowest_energy(system), beside if (np.abs(levels.energies) < beside).any() else _LOWEST * system.resolution
-    )
 
 
 def frequencies(system: OpenSystem, scale: float, accuracy: float) -> tuple[Float[np.ndarray, " n"], ...]:
