@@ -122,7 +122,7 @@ class Estimator:
         if not options.extrapolate:
             values, step = fine, step + spread / 3
         hidden = self.hidden.error(grids, both) + self._kicks(grids, both)
-        for_step = np.where(self._is_out_of_phase(grids, both)[:, None], long, short)
+        for_step = np.where(self.lag(grids, both)[:, None] > _LOST_PHASE, long, short)
         for_mesh = long if self.method.errors_last else short
         step = running_max(step, for_step) * self._slowness(grids, both) + hidden
         mesh = running_max(distance(checked - (fine if level == 1 else middle)), for_mesh)
@@ -153,10 +153,10 @@ class Estimator:
         first, earliest, last = (np.searchsorted(witnesses, times - span) for span in (short, _BEAT * since, 0))
         return witnesses, np.column_stack([first, last + 1]), np.column_stack([earliest, last + 1])
 
-    def _is_out_of_phase(self, grids: Grids, times: np.ndarray) -> np.ndarray:
-        """Once the step has lost the phase of a fast state, the runs beat, and now and then agree for a long while."""
+    def lag(self, grids: Grids, times: np.ndarray) -> np.ndarray:
+        """Of the fastest state. Once its phase is lost the runs beat, and now and then agree for a long while."""
         fastest = self.problem.system.fastest + self.drive.amplitude
-        return grids.step**2 * fastest**3 * self.drive.since_jump(times) / 12 > _LOST_PHASE
+        return grids.step**2 * fastest**3 * self.drive.since_jump(times) / 12
 
     def _slowness(self, grids: Grids, times: np.ndarray) -> np.ndarray:
         """A wide band answers a jump as t log t, which the first few steps after it approach only slowly."""

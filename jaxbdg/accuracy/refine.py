@@ -11,14 +11,17 @@ import numpy as np
 from jaxbdg.accuracy.estimate import Estimate, Estimator
 from jaxbdg.accuracy.grids import Grids, excess, is_stuck
 from jaxbdg.accuracy.hidden import RESOLVED
+from jaxbdg.assembly.layout import LARGEST_DENSE
 from jaxbdg.system import checks
 
 _EARLY = 0.4  # of a stage: failures up to here are mended by a shorter stage
+_EARLY_IF_LARGE = 0.75  # the same for a large center, whose steps cost far more than a further stage's fits
 _MOST_WORK = 2e9  # rows times steps: refinement stops here, or at a multiple of the first run if that is more
 _MOST_GROWTH = 64  # that multiple
 _MESH_SHARE, _STEP_SHARE = 0.4, 0.6  # of the tolerance: a grid with a larger error is refined, and aims at this
 _SMALLER = 0.25, 0.85  # the same for the step: a bolder guess may overshoot, and a timid one needs another round
 _HALF = 0.47, 0.58  # factors that are rounded to a half, which reuses two of the three runs
+_SCRAMBLED = 30  # the lag of the fastest state beyond which half the step does not bring the runs back in phase
 _HIDDEN_SHARE = 0.3  # of the step's error: above this, the step is chosen to resolve what it hides
 _HIDDEN_SMALLER = 0.25, 0.7  # and then shrinks by a factor in this range
 _FINEST_MESH, _FINEST_STEP = 1e-7, 2.0**-30  # of the first ones: grids beyond these have stopped helping
@@ -61,7 +64,7 @@ def refine(estimator: Estimator) -> list[Stage]:
                 f"tolerance {tolerance:g}. {finer}.{estimator.advice}"
             )
             finer, failed = grids, 0
-        if not failed or times[failed - 1] <= _EARLY * grids.duration:
+        if not failed or times[failed - 1] <= _early(estimator) * grids.duration:
             kept = slice(failed, count)
             if failed < count:
                 stages.insert(0, Stage(kept, grids, estimate[kept]))
@@ -69,6 +72,10 @@ def refine(estimator: Estimator) -> list[Stage]:
             count = failed
         grids = finer
     return stages
+
+
+def _early(estimator: Estimator) -> float:
+    return _EARLY_IF_LARGE if estimator.problem.system.center > LARGEST_DENSE else _EARLY
 
 
 def _finer(estimator: Estimator, attempts: list[Attempt], estimate: Estimate, failing: np.ndarray) -> Grids | str:
@@ -104,12 +111,12 @@ def _finer(estimator: Estimator, attempts: list[Attempt], estimate: Estimate, fa
         coarse_step &= step > 2 * mesh  # the noise of thinning shows in the estimate of the step too
     if coarse_step and not options.time_step:
         is_hidden = (failing & (estimate.hidden > _HIDDEN_SHARE * estimate.step)).any()
-        finer = replace(finer, step=_smaller_step(estimator, attempts, is_hidden))
+        finer = replace(finer, step=_smaller_step(estimator, attempts, is_hidden, last))
     if finer == grids or (coarse_step and options.time_step and finer.tolerance < estimator.first.tolerance / 4):
         return "Make time_step smaller, make states and cutoff larger, or leave them out"
     if finer.tolerance < estimator.first.tolerance * _FINEST_MESH or finer.step < estimator.first.step * _FINEST_STEP:
         return "Finer grids do not help. Raise tolerance, or widen the narrowest resonance or pulse"
-    if last <= _EARLY * grids.duration:
+    if last <= _early(estimator) * grids.duration:
         finer = finer.shortened(last or _BRIEF * grids.duration, options)
     if too_much := excess(estimator.problem.heaviest, finer, len(failing), options):
         return f"Finer grids would take {too_much}"
@@ -119,10 +126,11 @@ def _finer(estimator: Estimator, attempts: list[Attempt], estimate: Estimate, fa
     return finer
 
 
-def _smaller_step(estimator: Estimator, attempts: list[Attempt], is_hidden: bool) -> float:
-    """Aims a little below the tolerance: at nearly fourth order or, once that has fallen short, at second order."""
+def _smaller_step(estimator: Estimator, attempts: list[Attempt], is_hidden: bool, time: float) -> float:
+    """Aims a little below the tolerance: at nearly fourth order or, where that falls short, at second order."""
     grids, error, _ = attempts[-1]
     fell_short = any(one.grids.step > grids.step and one.grids.duration == grids.duration for one in attempts)
+    fell_short |= estimator.lag(grids, np.array([time]))[0] > _SCRAMBLED
     factor = (_STEP_SHARE * estimator.options.tolerance / error) ** (1 / 2 if fell_short or is_hidden else 1 / 3.5)
     if is_hidden:  # a hidden error hardly falls before the step resolves its cause
         factor = min(

@@ -28,7 +28,7 @@ _NEARLY_ALL = 1.5  # if there are at most so many times more, all are taken, and
 _MOST_TESTS = 5000  # samples times directions: the Loewner matrix has half as many rows
 _LEAD_FALL = 3.5  # beyond the reach, the center answers as E⁻², and the ringing of a band edge fades as (Et)^-1.5
 _LASTING = 0.3  # the share of a level in a gap that is taken to lie on the contacts
-_MOVED = 0.1  # of the share of a level that was found: its drift is seldom the largest error before that
+_MOVED, _NEARBY = 0.1, 3  # the same, of the share of a level that was found, and within so many gaps of it
 _NEGLIGIBLE = 1e-3  # of the target
 _SAMPLED = 0.1  # of the ceiling: what counts as a singularity, so that the samples reach well beyond it
 
@@ -84,13 +84,9 @@ class Fitter:
         levels, edges = self.continuum.levels, np.append(sector.spectrum.edges, -1j * self.reach)
         z = sample_line(edges, self.spacing, self.height)
         weights = self._weights(z, edges, [sector], _LEAD_FALL) / max(self.system.broadening, self.height)
-        # At a bound state an error is a shift of the level, whose phase then drifts for the whole run. A drive can move
-        # it through the gap, and it leaves the contacts as it nears an edge.
         on_contact = np.linalg.norm(levels.amplitudes @ (sector.lead.contact @ contacts).T, axis=1) ** 2
-        depth, depths = (self._depth(one) for one in (z, levels.energies + 1j * self.height))
-        nearby = np.minimum(depth[:, None] / depths, 1) / (1 + np.abs((z[:, None] - levels.energies) / self.unit) ** 4)
-        drift = _MOVED * (on_contact * nearby).max(axis=1, initial=0) / self.height * ~sector.spectrum.holds(z.real)
-        samples = Samples.weighted(z, sector.decaying_part(z), np.maximum(weights, drift) / share)
+        weights = np.maximum(weights, self._drift(z, sector, on_contact))
+        samples = Samples.weighted(z, sector.decaying_part(z), weights / share)
         z = levels.energies + 1j * self.height
         at_levels = Samples.weighted(z, sector.decaying_part(z), on_contact / self.height)
         return self._fit(samples, len(sector.lead.contact), at_levels)
@@ -131,6 +127,18 @@ class Fitter:
             / (1 + np.abs(z / self.reach) ** _LEAD_FALL)
         )
         return width * (1 + lasting) / (1 + np.abs(z / self.reach) ** fall)
+
+    def _drift(self, z: np.ndarray, sector: Sector, on_contact: np.ndarray) -> np.ndarray:
+        """At a level, an error of Σ is a shift, so that its phase drifts for the whole run.
+
+        The levels that were found tell what share of one lies on the contacts, which it leaves as it nears an edge. A
+        drive moves them, and like ones last in the continuum of a lead with several bands, while one of those is closed.
+        """
+        energies = self.continuum.levels.energies
+        shares = on_contact * np.minimum(self._depth(z)[:, None] / self._depth(energies + 1j * self.height), 1)
+        nearby = shares / (1 + np.abs((z[:, None] - energies) / (_NEARBY * self.unit)) ** 4)
+        is_open = sector.spectrum.holds(z.real) & (len(sector.lead.contact) <= 2)
+        return _MOVED * nearby.max(axis=1, initial=0) / self.height * ~is_open
 
     def _depth(self, z: np.ndarray) -> np.ndarray:
         return np.abs(z[:, None] - self.system.edges).min(axis=1, initial=self.unit)

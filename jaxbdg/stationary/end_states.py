@@ -92,9 +92,7 @@ def _candidates(lead: PeriodicLead, found: Spectrum) -> np.ndarray:
         if high - low < 1e-7 * size:
             continue
         energies = low + (high - low) * np.sin(angles / 2) ** 2
-        middle = energies[27:28]
-        is_open = found.holds(middle)[0]
-        if is_open and not low < 0 < high and not unreached(surface.surface_green(lead, middle + 0j)[0]).size:
+        if found.holds(energies[27:28])[0] and not low < 0 < high and not _may_hold_pole(lead, energies[3::8]):
             continue
         usable = np.minimum(energies - low, high - energies) > 1e-9 * size
         trace = np.trace(surface.surface_green(lead, energies[usable] + 0j), axis1=1, axis2=2)
@@ -110,6 +108,15 @@ def _candidates(lead: PeriodicLead, found: Spectrum) -> np.ndarray:
         [energies[(np.abs(energies[:, None] - found.flat) > 1e-7 * size).all(axis=1)], found.flat]
     )
     return distinct(np.where(np.abs(energies) < 1e-9 * size, 0, energies), 1e-9 * size)
+
+
+def _may_hold_pole(lead: PeriodicLead, energies: np.ndarray) -> bool:
+    """The part of the Green's function that does not radiate falls with the energy, except across a pole."""
+    dark = unreached(surface.surface_green(lead, energies[3:4] + 0j)[0])
+    if not dark.size:
+        return False
+    changes = np.diff(dagger(dark) @ surface.surface_green(lead, energies + 0j) @ dark, axis=0)
+    return bool(np.linalg.eigvalsh(changes + dagger(changes)).max() > 0)
 
 
 def _polished(lead: PeriodicLead, energy: float, radius: float) -> _Pole | None:

@@ -8,6 +8,7 @@ from jaxbdg.system.nambu import PeriodicLead, WideLead
 
 # Relative to the size of a lead's blocks: enough to tell outgoing waves from incoming ones despite rounding.
 _INFINITESIMAL = 5e-15
+_EVEN = 2  # a hopping with a smaller condition number can be inverted without adding to that rounding
 
 
 def root(z: np.ndarray, edge: float) -> np.ndarray:
@@ -51,7 +52,9 @@ def surface_green(lead: PeriodicLead, z: Complex[np.ndarray, " k"]) -> Complex[n
         return _chain_green(lead, z)
     size = len(lead.onsite)
     z = z + 1j * infinitesimal(lead)
-    waves = np.array([decaying_waves(lead, one)[0] for one in z]).reshape(len(z), 2 * size, size)
+    strengths = np.linalg.svd(lead.hopping, compute_uv=False)
+    solve = _by_transfer_matrix if strengths[0] < _EVEN * strengths[-1] else lambda *given: decaying_waves(*given)[0]
+    waves = np.array([solve(lead, one) for one in z]).reshape(len(z), 2 * size, size)
     first, second = waves[:, :size], waves[:, size:]
     # A source on cell 0 excites the decaying wave whose equation on that cell it completes.
     return first @ np.linalg.inv((z[:, None, None] * np.eye(size) - lead.onsite) @ first - lead.hopping @ second)
@@ -81,6 +84,17 @@ def transfer_pencil(lead: PeriodicLead, z: complex) -> tuple[np.ndarray, np.ndar
     a[size:, size:] = (z * identity - lead.onsite) / scale
     b[size:, size:] = lead.hopping / scale
     return a, b
+
+
+def _by_transfer_matrix(lead: PeriodicLead, z: complex) -> np.ndarray:
+    """The basis of `decaying_waves`, in half the time."""
+    size, (a, b) = len(lead.onsite), transfer_pencil(lead, z)
+    a[size:] = np.linalg.solve(b[size:, size:], a[size:])
+    triangle, _, factors, vectors, _, failed = scipy.linalg.lapack.zgees(lambda _: 0, a)
+    slowest = np.zeros(2 * size, np.int32)
+    slowest[np.argsort(np.abs(factors))[:size]] = 1
+    _, vectors, *_, unsorted = scipy.linalg.lapack.ztrsen(slowest, triangle, vectors, job="N")
+    return decaying_waves(lead, z)[0] if failed or unsorted else vectors[:, :size]
 
 
 def decaying_waves(lead: PeriodicLead, z: complex) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
