@@ -65,8 +65,8 @@ class Feedback(eqx.Module):
     def fields(self, values: Array) -> tuple[Float[Array, " n"], Complex[Array, " pairs"], Float[Array, " bonds"]]:
         found = self.interaction(self.observables(values))
         phases = jnp.zeros(len(self.bonds))
-        for ends, phase in found.get("peierls", {}).items():
-            places, signs = between("interaction", self.bonds, *ends, self.sites)
+        for (i, j), phase in found.get("peierls", {}).items():
+            places, signs = between("interaction", self.bonds, i, j, self.sites)
             phases = phases.at[places].add(signs * phase)
         potential = jnp.broadcast_to(found.get("potential", 0.0), (self.sites,))
         return potential, jnp.broadcast_to(found.get("pairing", 0.0), (len(self.pairs),)), phases

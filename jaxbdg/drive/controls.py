@@ -97,8 +97,9 @@ def _check_electrode(junction: Junction, name: str) -> None:
     else:
         touched, gaps = np.array(lead.sites), np.array([lead.gap])
     beside = np.flatnonzero(junction.hamiltonian[list(junction.electrodes.get(name, ()))].any(axis=0))
-    touched = np.setdiff1d(np.append(touched, beside), sum(junction.electrodes.values(), ()))
-    fields = np.abs(junction.pairing[touched])
+    named = list(sum(junction.electrodes.values(), ()))
+    touched = np.setdiff1d(np.append(touched, beside), named)
+    fields = np.abs(np.delete(junction.pairing[touched], named, axis=1))
     is_same = np.isclose(fields[..., None], np.abs(gaps[gaps != 0]), rtol=_SAME_GAP, atol=0).any(axis=(1, 2))
     if is_same.any():
         checks.warn(

@@ -107,10 +107,10 @@ def _observables(label: str, header: dict[str, Any], arrays: dict[str, np.ndarra
 def _junction(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Junction:
     leads: dict[str, Lead | WideBandLead] = {}
     for k, lead in enumerate(header["leads"]):
-        filling = {name: lead.get(name) for name in ("mu", "temperature")}
+        filling: dict[str, Any] = {name: lead.get(name) for name in ("mu", "temperature")}
         if lead["kind"] == "periodic":
-            leads[lead["name"]] = Lead(**{block: arrays[f"lead.{k}.{block}"] for block in _LEAD_BLOCKS} | filling)
+            leads[lead["name"]] = Lead(**filling | {block: arrays[f"lead.{k}.{block}"] for block in _LEAD_BLOCKS})
         else:
             leads[lead["name"]] = WideBandLead(lead["gamma"], complex(*lead["gap"]), lead["site"], **filling)
-    scalars = {name: ({"electrodes": {}} | header)[name] for name in _OF_JUNCTION}
+    scalars: dict[str, Any] = {name: ({"electrodes": {}} | header)[name] for name in _OF_JUNCTION}
     return Junction(arrays["junction.hamiltonian"], leads, pairing=arrays["junction.pairing"], **scalars)

@@ -34,7 +34,7 @@ class Bound:
 
 
 def find_bound(system: OpenSystem, thorough: bool = True) -> Bound:
-    """Unless it is `thorough`, it may miss a dark state that owes nothing to a symmetry or a barrier."""
+    """Unless it is `thorough`, it may miss a dark state that is due to fine tuning, or lies on a band edge."""
     known = _untouched(system)
     for low, high in system.intervals(in_continuum=False):
         known = join([known, *(_without(system, cluster, known) for cluster in _in_gap(system, low, high))])

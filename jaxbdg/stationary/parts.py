@@ -76,7 +76,8 @@ def _invariant_bases(couplings: Sequence[Any], touches: list[np.ndarray]) -> lis
     couplings = [one / abs(one).max() for one in couplings]
     touches = [one / np.abs(one).max() for one in touches]
     charge = np.repeat([1.0, -1.0], size // 2)
-    mixture = sum(rng.uniform(1, 2) * one for one in couplings).toarray()
+    mixture = np.zeros((size, size), complex)
+    mixture += sum(rng.uniform(1, 2) * one.toarray() for one in couplings)
     mixture += sum(rng.uniform(1, 2) * one @ dagger(one) for one in touches)
     mixture += dagger(mixture)
     blocks = [mixture[charge == one][:, charge == one] for one in (1, -1)]

@@ -47,9 +47,9 @@ class Resolvent:
 
     def summed(self, z: Complex[np.ndarray, " k"], weights: Float[np.ndarray, " k"]) -> Complex[np.ndarray, "n n"]:
         """Σ weight · 𝒢(z), without forming its terms."""
-        total = sum(
-            np.hstack(left * weights[part, None, None]) @ np.vstack(right) for part, left, right in self._factors(z)
-        )
+        total = np.zeros((len(self._energies) + len(self.system.contacts),) * 2, complex)
+        for part, left, right in self._factors(z):
+            total += np.tensordot(left * weights[part, None, None], right, [(0, 2), (0, 1)])
         total = dagger(self._from_eigenbasis(dagger(self._from_eigenbasis(total))))
         return total + self._poles(*(weights @ (1 / (z[:, None] - one)) for one in (self._energies, self._levels)))
 

@@ -112,5 +112,5 @@ def _scatter(nambu: Nambu, contacts: list[Any], energy: float) -> ScatteringMatr
     return ScatteringMatrix(energy, amplitudes, tuple(incoming), tuple(outgoing), nambu.lead_names)
 
 
-def _diagonal(blocks: list[np.ndarray]) -> Any:
+def _diagonal(blocks: list[Any]) -> Any:
     return scipy.sparse.csr_array(scipy.linalg.block_diag(*blocks))

@@ -84,7 +84,7 @@ def _without_phase(lead: PeriodicLead) -> tuple[PeriodicLead, Complex[np.ndarray
 
 
 @once_per_cell
-def _decomposed(lead: PeriodicLead) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+def _decomposed(lead: PeriodicLead) -> list[tuple[np.ndarray, ...]]:
     """The orbitals, the on-site block and the hopping of each sector."""
     blocks, sign = np.stack([lead.onsite, lead.hopping]), charges(len(lead.onsite))
     floor, found = _ROUNDING * np.abs(blocks).max(), []

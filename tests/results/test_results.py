@@ -61,6 +61,18 @@ def test_the_sample_of_format_1_opens_whole(result):
         np.testing.assert_allclose(a, b, atol=2e-3)
 
 
+def test_the_sample_of_format_2_opens_whole(tmp_path):
+    leads = {"N": jb.WideBandLead(1.0, 0, 0, mu=0.3), "S": jb.Lead(0, 2, 0.8, [0, 2], temperature=0.2)}
+    junction = jb.Junction([[0.2, 1], [1, 0]], leads, pairing=[0, 0.8], electrodes={"S": [1]})
+    fresh = jb.simulate(junction, [0, 1], bias={"S": 0.4})
+    fresh.save(tmp_path / "run")
+    for loaded in map(jb.load, (SAMPLE.with_name("result-2.npz"), tmp_path / "run")):
+        assert loaded.junction.electrodes == {"S": (1,)}
+        assert [(lead.mu, lead.temperature) for lead in loaded.junction.leads.values()] == [(0.3, None), (None, 0.2)]
+        for a, b in zip(contents(loaded), contents(fresh), strict=True):
+            np.testing.assert_allclose(a, b, atol=2e-3)
+
+
 def test_damaged_foreign_and_newer_files_are_refused(tmp_path):
     path, whole = tmp_path / "run.npz", SAMPLE.read_bytes()
     flipped = bytearray(whole)
