@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from workloads import NAMES, in_new_process, workload
+from workloads import NAMES, in_new_process, whole, workload
 
 ALLOWED = 1e-3
 
@@ -19,10 +19,6 @@ def verdict(name: str, run: dict[str, Any], cpu: float, rival: float | None) -> 
     if not error <= ALLOWED:
         return f"error {error:.1e}: THIS TIME DOES NOT COUNT"
     return f"error {error:.1e}" + (f", {rival / cpu:,.0f} times less CPU than tkwant" if rival else "")
-
-
-def whole(run: dict[str, Any]) -> str:
-    return f"{run['process_cpu']:.1f} s CPU, {run['process_wall']:.1f} s wall, {run['peak_gb']:.2f} GB"
 
 
 def main() -> None:

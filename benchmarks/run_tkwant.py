@@ -97,15 +97,34 @@ def loose_states() -> Any:
     return partial(onebody.ScatteringStates, wavefunction_type=wave_function)
 
 
+def follow(state: Any, operator: Any, end: int) -> list[float]:
+    return [float(state.evolve(t) or state.evaluate(operator)) for t in range(1, end + 1)]
+
+
+def sampled(
+    system: Any, spectra: Any, tasks: Any, sample: int, operator: Any, end: int, bound: int = 0
+) -> dict[str, Any]:
+    """The time of all states, from a sample that is spread over their energies."""
+    tasks = sorted(tasks.values(), key=lambda task: task.energy)
+    spread = dict(enumerate(tasks[len(tasks) * (2 * k + 1) // (2 * sample)] for k in range(sample)))
+    absorbers = tkwant.leads.automatic_boundary(spectra, end, refl_max=1e-3)
+
+    def run() -> None:
+        for state in manybody.calc_initial_state(
+            system, spread, absorbers, scattering_state_type=loose_states()
+        ).values():
+            follow(state, operator, end)
+
+    states = len(tasks) + bound
+    return {"extrapolated_cpu": timed(run)[0] * states / sample, "sample": sample, "states": states}
+
+
 def main(name: str) -> dict[str, Any]:
     case, (rules, sample) = workload(name), SETTINGS[name]
     system, end = attach_leads(build(case, 1)), len(case["current"])
     spectra = kwantspectrum.spectra(system.leads)
     operator = kwant.operator.Current(system, CHARGE, where=[(LATTICE(0), LATTICE(-1))], sum=True)
     intervals, bound = quadrature(spectra, rules), filled_bound_states(case, system.sites)
-
-    def follow(state: Any) -> list[float]:
-        return [float(state.evolve(t) or state.evaluate(operator)) for t in range(1, end + 1)]
 
     if sample is None:
         walls = [tkwant.leads.SimpleBoundary(205)] * 2  # nothing returns from there in time
@@ -116,20 +135,10 @@ def main(name: str) -> dict[str, Any]:
         state.return_element = None
         for vector, energy in bound:
             state.add_boundstate(vector, energy)
-        return {"current": follow(state)}
+        return {"current": follow(state, operator, end)}
 
-    tasks = sorted(manybody.calc_tasks(intervals, spectra, manybody.lead_occupation()).values(), key=lambda x: x.energy)
-    spread = dict(enumerate(tasks[len(tasks) * (2 * k + 1) // (2 * sample)] for k in range(sample)))
-    absorbers = tkwant.leads.automatic_boundary(spectra, end, refl_max=1e-3)
-
-    def run_sample() -> None:
-        for state in manybody.calc_initial_state(
-            system, spread, absorbers, scattering_state_type=loose_states()
-        ).values():
-            follow(state)
-
-    states = len(tasks) + len(bound)
-    return {"extrapolated_cpu": timed(run_sample)[0] * states / sample, "sample": sample, "states": states}
+    tasks = manybody.calc_tasks(intervals, spectra, manybody.lead_occupation())
+    return sampled(system, spectra, tasks, sample, operator, end, len(bound))
 
 
 if __name__ == "__main__":

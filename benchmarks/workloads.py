@@ -34,6 +34,10 @@ def in_new_process(script: str, *arguments: Any, python: str = sys.executable) -
     return found | {"process_wall": wall, "process_cpu": usage.ru_utime + usage.ru_stime, "peak_gb": gigabytes}
 
 
+def whole(run: dict[str, Any]) -> str:
+    return f"{run['process_cpu']:.1f} s CPU, {run['process_wall']:.1f} s wall, {run['peak_gb']:.2f} GB"
+
+
 def timed(function: Any, repeats: int = 1) -> tuple[float, float]:
     """The least CPU time and the least wall time of a call."""
     found = []

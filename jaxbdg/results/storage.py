@@ -109,7 +109,8 @@ def _junction(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Junction
     for k, lead in enumerate(header["leads"]):
         filling: dict[str, Any] = {name: lead.get(name) for name in ("mu", "temperature")}
         if lead["kind"] == "periodic":
-            leads[lead["name"]] = Lead(**filling | {block: arrays[f"lead.{k}.{block}"] for block in _LEAD_BLOCKS})
+            blocks: dict[str, Any] = {block: arrays[f"lead.{k}.{block}"] for block in _LEAD_BLOCKS}
+            leads[lead["name"]] = Lead(**blocks, **filling)
         else:
             leads[lead["name"]] = WideBandLead(lead["gamma"], complex(*lead["gap"]), lead["site"], **filling)
     scalars: dict[str, Any] = {name: ({"electrodes": {}} | header)[name] for name in _OF_JUNCTION}

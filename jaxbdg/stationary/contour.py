@@ -132,7 +132,7 @@ class Fitter:
         """At a level, an error of Σ is a shift, so that its phase drifts for the whole run.
 
         The levels that were found tell what share of one lies on the contacts, which it leaves as it nears an edge. A
-        drive moves them, and like ones last in the continuum of a lead with several bands, while one of those is closed.
+        drive moves them, and similar ones last in the continuum of a lead with several bands, if one is closed.
         """
         energies = self.continuum.levels.energies
         shares = on_contact * np.minimum(self._depth(z)[:, None] / self._depth(energies + 1j * self.height), 1)

@@ -49,7 +49,7 @@ class Resolvent:
         """Σ weight · 𝒢(z), without forming its terms."""
         total = np.zeros((len(self._energies) + len(self.system.contacts),) * 2, complex)
         for part, left, right in self._factors(z):
-            total += np.tensordot(left * weights[part, None, None], right, [(0, 2), (0, 1)])
+            total += np.tensordot(left * weights[part, None, None], right, ((0, 2), (0, 1)))
         total = dagger(self._from_eigenbasis(dagger(self._from_eigenbasis(total))))
         return total + self._poles(*(weights @ (1 / (z[:, None] - one)) for one in (self._energies, self._levels)))
 
