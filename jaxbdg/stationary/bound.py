@@ -21,6 +21,7 @@ _DARK = 100  # in units of the resolution: a narrower resonance is a bound state
 _FAINT = 1e5  # times that width: a level of the center that the leads broaden by less may be bound
 _SHARED = 0.1  # of its amplitude on the contacts: with more on the dark ones, a level counts among them
 _SPARE, _ITERATIONS = 8, 3  # vectors beyond the wanted ones in an inverse iteration, and its rounds
+_FOLDING_PAYS = 4  # if the center has so many times the levels that lie near a gap
 _SMALL = 48  # orbitals, which are not worth that iteration
 
 
@@ -67,7 +68,7 @@ def _untouched(system: OpenSystem) -> States:
     found = [States(np.zeros(0), vectors[:0], np.zeros((0, len(system.contacts)), complex))]
     for cluster in np.split(np.arange(system.size), np.flatnonzero(np.diff(energies) > floor) + 1):
         if energies[cluster[0]] <= floor:
-            _, weights, mixtures = np.linalg.svd(system.contacts @ vectors[:, cluster])
+            _, weights, mixtures = np.linalg.svd(system.on_contacts[:, cluster])
             dark = mixtures[np.sum(weights > _UNTOUCHED) :].conj()
             fields = np.zeros((len(dark), len(system.contacts)), complex)
             found.append(States(np.abs(dark) ** 2 @ energies[cluster], dark @ vectors[:, cluster].T, fields))
@@ -77,12 +78,14 @@ def _untouched(system: OpenSystem) -> States:
 def _in_gap(system: OpenSystem, low: float, high: float) -> list[States]:
     """Each eigenvalue of E - H - Σ(E) that changes sign across a gap has one root there, degenerate or not."""
     unit, margin = system.nambu.unit, 4 * system.resolution
-    levels = functools.cache(system.levels)
+    is_near = (low - unit < system.closed_levels[0]) & (system.closed_levels[0] < high + unit)
+    is_folded = system.is_large and _FOLDING_PAYS * is_near.sum() < system.size
+    levels = functools.cache(functools.partial(system.folded_levels, is_near=is_near) if is_folded else system.levels)
     if np.isfinite(low):
         low += margin
     else:
         low = min(2 * high, -system.norm) - unit
-        while levels(low).max() >= 0:
+        while np.sum(levels(low) >= 0) > is_folded * len(system.contacts):
             low *= 2
     around_zero = high == 0 and not (np.abs(system.edges) <= margin).any()
     high = min(_CLUSTER * unit, -low) if around_zero else high - margin
@@ -190,8 +193,7 @@ def _in_continuum(system: OpenSystem, known: States, thorough: bool) -> States:
 def _may_hold_level(system: OpenSystem, low: float, high: float) -> bool:
     """Whether a level of the center barely touches the leads, or one lies on the contacts that radiate nothing."""
     energies, vectors = system.closed_levels
-    on_contacts = system.contacts @ vectors
-    touch, is_inside = np.linalg.norm(on_contacts, axis=0), (low < energies) & (energies < high)
+    touch, is_inside = np.linalg.norm(system.on_contacts, axis=0), (low < energies) & (energies < high)
     is_inside &= touch > _UNTOUCHED
     if (touch[is_inside] ** 2 * system.broadening < _FAINT * _DARK * system.resolution).any():
         return True

@@ -75,8 +75,7 @@ def close_in_on_poles(
     panels, probe, spent = _first_panels(system, mesh, intervals), _probe(system), 0
 
     def poles(rule: _Rule) -> np.ndarray:
-        solved = system.apply_green(rule.energies, system.self_energy(rule.energies), probe[:, None])
-        return _pole_test(system, mesh, bound, rule, solved[..., 0] @ probe.conj())
+        return _pole_test(system, mesh, bound, rule, system.response(rule.energies, probe))
 
     while panels:
         usual, finer = _rules(system, mesh, panels)

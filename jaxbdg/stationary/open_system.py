@@ -14,6 +14,8 @@ from jaxbdg.stationary.bands import distinct
 from jaxbdg.stationary.reservoir import Reservoir, reservoir
 from jaxbdg.system.nambu import Nambu, band_order
 
+_LARGE = 160  # orbitals: up to here, banded solves are as fast
+
 
 @dataclass(frozen=True)
 class States:
@@ -99,6 +101,16 @@ class OpenSystem:
         return energies[order], vectors[:, order]
 
     @functools.cached_property
+    def on_contacts(self) -> Complex[np.ndarray, "M size"]:
+        """Of the closed levels."""
+        return self.contacts @ self.closed_levels[1]
+
+    @property
+    def is_large(self) -> bool:
+        """Whether it pays to work on the contacts, through the closed levels."""
+        return self.size > max(_LARGE, 4 * len(self.contacts))
+
+    @functools.cached_property
     def broadening(self) -> float:
         """The typical size of the self-energy."""
         return float(np.linalg.norm(self._embedded(self.self_energy(np.array([2j * self.nambu.unit])))[0], 2))
@@ -134,11 +146,42 @@ class OpenSystem:
 
     def levels(self, energy: float) -> Float[np.ndarray, " size"]:
         """The ascending eigenvalues of E - H - Σ(E) in a gap, where each rises with E."""
-        sigma = self.self_energy(np.array([energy]))
-        (band,) = self._banded(
-            np.array([energy]), (sigma + dagger(sigma)) / 2
-        )  # near an edge, Σ is not quite Hermitian
+        (band,) = self._banded(np.array([energy]), self._real_part(energy)[None])
         return scipy.linalg.eigvals_banded(band[self.bandwidth : 2 * self.bandwidth + 1], check_finite=False)
+
+    def folded_levels(self, energy: float, is_near: np.ndarray) -> Float[np.ndarray, " near+2*M"]:
+        """Eigenvalues that rise and pass through 0 as those do, from a matrix that holds only the near closed levels.
+
+        The others are folded into their Green's function g on the contacts, and add M eigenvalues of either sign.
+        """
+        levels, scale = self.closed_levels[0], self.reach
+        near, far = self.on_contacts[:, is_near], self.on_contacts[:, ~is_near]
+        green, one = far / (energy - levels[~is_near]) @ dagger(far), scale * np.eye(len(near))
+        matrix = [
+            [np.diag(energy - levels[is_near]), scale * dagger(near), 0 * near.T],
+            [scale * near, -(scale**2) * green, -one],
+            [0 * near, -one, -self._real_part(energy)],
+        ]
+        return np.linalg.eigvalsh(np.block(matrix))
+
+    def _real_part(self, energy: float) -> np.ndarray:
+        """Of Σ in a gap, which near an edge is not quite Hermitian."""
+        (sigma,) = self.self_energy(np.array([energy]))
+        return (sigma + dagger(sigma)) / 2
+
+    def response(self, energies: np.ndarray, probe: np.ndarray) -> Complex[np.ndarray, " energies"]:
+        """probe† G probe"""
+        sigmas = self.self_energy(energies)
+        if not self.is_large:
+            return self.apply_green(energies, sigmas, probe[:, None])[..., 0] @ probe.conj()
+        (levels, vectors), found = self.closed_levels, []
+        ends = np.vstack([probe.conj() @ vectors, self.on_contacts])
+        back = dagger(ends)
+        for energy, sigma in zip(energies + 1j * self.resolution, sigmas):
+            closed = ends * (1 / (energy - levels)) @ back
+            field = np.linalg.solve(np.eye(len(sigma)) - sigma @ closed[1:, 1:], sigma @ closed[1:, 0])
+            found.append(closed[0, 0] + closed[0, 1:] @ field)
+        return np.array(found)
 
     def full_fields(self, states: States) -> Complex[np.ndarray, "rows M"]:
         """What the whole leads add to H ψ on the contacts, their end states included."""

@@ -31,9 +31,7 @@ class Resolvent:
         energies, vectors = system.closed_levels
         is_low = np.abs(energies) < _LOW * system.nambu.unit
         self._energies = energies + system.nambu.unit * is_low
-        self._contacts = np.vstack(
-            [system.contacts @ vectors, np.equal.outer(np.flatnonzero(is_low), range(len(is_low)))]
-        )
+        self._contacts = np.vstack([system.on_contacts, np.equal.outer(np.flatnonzero(is_low), range(len(is_low)))])
         self._basis = np.vstack([vectors[: system.center], system.end_couplings @ vectors])
         self._levels = levels.energies
         self._bound = np.hstack([levels.amplitudes[:, : system.center], system.full_fields(levels)]).T

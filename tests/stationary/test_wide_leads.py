@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-import scipy.sparse
+import scipy.sparse.linalg
 from referees.finite import Finite
 from referees.strips import slice_of, strip
 from scipy.special import expit
@@ -74,13 +74,22 @@ def test_the_density_across_a_hall_strip_is_that_of_its_bloch_states():
     np.testing.assert_allclose(jb.equilibrium(junction).density, expected, atol=1e-8)
 
 
-def test_levels_of_closed_transverse_waves_count_as_bound_inside_the_continuum():
+@pytest.mark.parametrize("length", [7, 25])
+def test_levels_of_closed_transverse_waves_count_as_bound_inside_the_continuum(length):
     """A row of wells binds a level below each subband, at sqrt(4 + depth²) from its middle."""
-    junction = strip(np.outer(np.arange(7) == 3, np.full(4, -1.0)), mu=3.6)
+    junction = strip(np.outer(np.arange(length) == 3, np.full(4, -1.0)), mu=3.6)
     levels = np.linalg.eigvalsh(slice_of(4)) - np.sqrt(5) - 3.6
     np.testing.assert_allclose(jb.bound_states(junction).energies, np.sort([*levels, *-levels]), atol=1e-9)
-    on_wells = np.reshape(jb.equilibrium(junction).bound.density, (7, 4))[3]
+    on_wells = np.reshape(jb.equilibrium(junction).bound.density, (length, 4))[3]
     assert on_wells.sum() == pytest.approx(2 * np.sum(levels < 0) / np.sqrt(5), abs=1e-6)
+
+
+def test_the_andreev_levels_of_a_long_disordered_strip():
+    junction = strip(np.random.default_rng(0).normal(size=(30, 3)) / 2, (0.3j, 0.3), mu=3.3)
+    expected = scipy.sparse.linalg.eigsh(Finite(junction, 400).at_rest(), 60, sigma=0, return_eigenvectors=False)
+    found = jb.bound_states(junction).energies
+    assert np.sum(np.abs(expected) < 0.29) > 10
+    np.testing.assert_allclose(found[np.abs(found) < 0.29], np.sort(expected[np.abs(expected) < 0.29]), atol=1e-8)
 
 
 @pytest.mark.parametrize(
