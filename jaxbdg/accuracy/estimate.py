@@ -14,6 +14,7 @@ from jaxbdg.accuracy.choice import make_method
 from jaxbdg.accuracy.grids import Grids, first_grids, has_wide_band
 from jaxbdg.accuracy.hidden import Hidden
 from jaxbdg.accuracy.method import Method
+from jaxbdg.assembly.layout import LARGEST_DENSE
 from jaxbdg.assembly.problem import Problem
 from jaxbdg.drive.signals import Signals
 from jaxbdg.drive.survey import survey
@@ -82,6 +83,8 @@ class Estimator:
         self.hidden = Hidden(
             system, signals, self.drive, options, self._observe, distance, self.method.for_replay, problem.heaviest
         )
+        if system.center > LARGEST_DENSE and not options.time_step:  # a smaller one's time goes into compiling
+            self.first = self.hidden.without_replays(self.first, times)
         self.is_wide = has_wide_band(system)
         self.exempt = self._just_after_jump(times)
 

@@ -32,6 +32,7 @@ _HOPELESS = 10  # times the tolerance: the step then shrinks as much as it may, 
 _HEAVY = 0.2  # of the tolerance: ringing above this is followed for longer, to see it fade
 _LONGER = 4  # by this factor each time
 _MOST_STEPS = 2**13  # in a replay, whose cost grows as their square
+_REPLAYED_STEPS = 2500  # a run of so many costs about as much as replays that follow the ringing of a jump
 _ENVELOPE = 8  # steps: at least one period of what is hidden
 _APART = 8  # steps between two jumps, so that the interpolation keeps clear of both
 _FADING = 0.8  # ringing that keeps more than this in a longer replay is not followed further
@@ -69,6 +70,12 @@ class Hidden:
             finer, rough = self._finer(step, times)
             measured += self._measure(grids, step, finer, pieces, times)
             step = finer
+
+    def without_replays(self, grids: Grids, times: np.ndarray) -> Grids:
+        """With a step that hides nothing, if these grids need replays that would cost as much."""
+        resolved = replace(grids, step=min(grids.step, 0.999 * RESOLVED / self.system.fastest))
+        is_rough = [self._matters(one.step, self._roughness(one.step, times)) for one in (grids, resolved)]
+        return resolved if is_rough == [True, False] and resolved.steps <= _REPLAYED_STEPS else grids
 
     def resolving_step(self, step: float, times: np.ndarray) -> float:
         """This step or a fraction of it, which follows all of the drive that matters."""

@@ -11,11 +11,9 @@ import numpy as np
 from jaxbdg.accuracy.estimate import Estimate, Estimator
 from jaxbdg.accuracy.grids import Grids, excess, is_stuck
 from jaxbdg.accuracy.hidden import RESOLVED
-from jaxbdg.assembly.layout import LARGEST_DENSE
 from jaxbdg.system import checks
 
 _EARLY = 0.4  # of a stage: failures up to here are mended by a shorter stage
-_EARLY_IF_LARGE = 0.75  # the same for a large center, whose steps cost far more than a further stage's fits
 _MOST_WORK = 2e9  # rows times steps: refinement stops here, or at a multiple of the first run if that is more
 _MOST_GROWTH = 64  # that multiple
 _MESH_SHARE, _STEP_SHARE = 0.4, 0.6  # of the tolerance: a grid with a larger error is refined, and aims at this
@@ -64,7 +62,7 @@ def refine(estimator: Estimator) -> list[Stage]:
                 f"tolerance {tolerance:g}. {finer}.{estimator.advice}"
             )
             finer, failed = grids, 0
-        if not failed or times[failed - 1] <= _early(estimator) * grids.duration:
+        if not failed or times[failed - 1] <= _EARLY * grids.duration:
             kept = slice(failed, count)
             if failed < count:
                 stages.insert(0, Stage(kept, grids, estimate[kept]))
@@ -72,10 +70,6 @@ def refine(estimator: Estimator) -> list[Stage]:
             count = failed
         grids = finer
     return stages
-
-
-def _early(estimator: Estimator) -> float:
-    return _EARLY_IF_LARGE if estimator.problem.system.center > LARGEST_DENSE else _EARLY
 
 
 def _finer(estimator: Estimator, attempts: list[Attempt], estimate: Estimate, failing: np.ndarray) -> Grids | str:
@@ -116,7 +110,7 @@ def _finer(estimator: Estimator, attempts: list[Attempt], estimate: Estimate, fa
         return "Make time_step smaller, make states and cutoff larger, or leave them out"
     if finer.tolerance < estimator.first.tolerance * _FINEST_MESH or finer.step < estimator.first.step * _FINEST_STEP:
         return "Finer grids do not help. Raise tolerance, or widen the narrowest resonance or pulse"
-    if last <= _early(estimator) * grids.duration:
+    if last <= _EARLY * grids.duration:
         finer = finer.shortened(last or _BRIEF * grids.duration, options)
     if too_much := excess(estimator.problem.heaviest, finer, len(failing), options):
         return f"Finer grids would take {too_much}"

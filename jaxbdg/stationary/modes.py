@@ -11,6 +11,7 @@ from jaxbdg.stationary import surface
 from jaxbdg.stationary.sectors import sectors
 from jaxbdg.system.nambu import PeriodicLead, WideLead, charges
 
+ABOVE = 1e-16  # of the largest energy, added to each level: a bound state at this very energy then does no harm
 _ON_CIRCLE, _SAME = 1e-7, 1e-9  # for the factors exp(ik) of waves that propagate, and of those that are degenerate
 _STANDING = 3e-6  # of the hopping: the speed within about 1e-11 of a band edge
 _SHIFTS = 0.43 + 0.52j, -0.61 + 0.27j, 0.13 - 0.48j  # factors that no wave is likely to have
@@ -18,26 +19,29 @@ _WELL_POSED = 1e5  # the largest entry of a shifted inverse, beyond which the ne
 
 
 class Boundary(NamedTuple):
-    """What a lead adds to the equations of the center, whose amplitude on the contact is x.
+    """What a sector of a lead adds to the equations of the center, whose amplitude on its contact is x.
 
-    It has unknowns w of its own, which begin with the outgoing waves. With the incoming waves a, they obey
+    It has unknowns w of its own, which begin with the outgoing waves. With the incoming waves a,
 
-        equations @ w = drive @ (x, a),      and put the field  field @ (x, a, w)  on the contact.
+        equations w = absorb x + source a,      and the field on the contact is  self_energy x + push a + emit w.
     """
 
+    contact: Complex[np.ndarray, "m ports"]
     equations: Complex[np.ndarray, "w w"]
-    drive: Complex[np.ndarray, "w m+in"]
-    field: Complex[np.ndarray, "m m+in+w"]
+    absorb: Complex[np.ndarray, "w m"]
+    source: Complex[np.ndarray, "w in"]
+    self_energy: Complex[np.ndarray, "m m"]
+    push: Complex[np.ndarray, "m in"]
+    emit: Complex[np.ndarray, "m w"]
     incoming: tuple[str, ...]
     outgoing: tuple[str, ...]
 
 
-def boundaries(lead: PeriodicLead | WideLead, energy: float) -> list[tuple[np.ndarray, Boundary]]:
-    """For each sector, the ports on which it acts, and its equations."""
+def boundaries(lead: PeriodicLead | WideLead, energy: float) -> list[Boundary]:
     if isinstance(lead, WideLead):
-        return [(np.eye(len(lead.contact)), _wide(lead, energy))]
+        return [_wide(lead, energy)]
     sign = charges(len(lead.onsite))
-    return [(one.contact, _periodic(one, energy, sign @ np.abs(orbitals) ** 2)) for one, orbitals in sectors(lead)]
+    return [_periodic(sector, energy, sign @ np.abs(orbitals) ** 2) for sector, orbitals in sectors(lead)]
 
 
 def _on_edge(lead: PeriodicLead | WideLead, energy: float) -> ValueError:
@@ -54,8 +58,8 @@ def _wide(lead: WideLead, energy: float) -> Boundary:
     root = (vectors * np.sqrt(np.maximum(rates, 0))) @ dagger(vectors)  # its columns are the lead's own waves
     count = len(root) if lead.gamma and abs(energy) >= lead.gap else 0
     root, kinds = root[:, :count], _kinds(root[:, :count], charges(len(root)))
-    drive = np.hstack([-1j * dagger(root), np.eye(count)])
-    return Boundary(np.eye(count), drive, np.hstack([sigma, root, 0 * root]), kinds, kinds)
+    one = np.eye(count)
+    return Boundary(np.eye(len(sigma)), one, -1j * dagger(root), one, sigma, root, 0 * root, kinds, kinds)
 
 
 def _periodic(lead: PeriodicLead, energy: float, sign: np.ndarray) -> Boundary:
@@ -66,7 +70,7 @@ def _periodic(lead: PeriodicLead, energy: float, sign: np.ndarray) -> Boundary:
     left, strengths, right = np.linalg.svd(lead.hopping)
     rank = int(np.sum(strengths > 1e-13 * strengths[0]))
     left, right, strengths = left[:, :rank], dagger(right[:rank]), strengths[:rank]
-    cell = energy * np.eye(len(sign)) - lead.onsite
+    cell = (energy + 1j * ABOVE * surface.energy_range(lead)) * np.eye(len(sign)) - lead.onsite
     decaying, factors = _links(lead, energy, left, strengths, right)
     incoming, outgoing = _propagating(lead, energy, factors, sign)
     if not len(incoming.factors) == len(outgoing.factors) == rank - decaying.shape[1]:
@@ -80,9 +84,10 @@ def _periodic(lead: PeriodicLead, energy: float, sign: np.ndarray) -> Boundary:
         for turns, waves in (incoming, outgoing)
     )
     equations = np.hstack([outs, residual(decaying), np.vstack([cell, dagger(left * strengths)])])
-    drive = np.hstack([np.pad(lead.coupling, [(0, rank), (0, 0)]), -ins])
-    field = np.pad(dagger(lead.coupling), [(0, 0), (drive.shape[1] + rank, 0)])
-    return Boundary(equations, drive, field, _kinds(incoming.waves, sign), _kinds(outgoing.waves, sign))
+    absorb, emit = np.pad(lead.coupling, [(0, rank), (0, 0)]), np.pad(dagger(lead.coupling), [(0, 0), (rank, 0)])
+    self_energy, push = np.zeros((len(emit), len(emit))), np.zeros((len(emit), ins.shape[1]))
+    kinds = _kinds(incoming.waves, sign), _kinds(outgoing.waves, sign)
+    return Boundary(lead.contact, equations, absorb, -ins, self_energy, push, emit, *kinds)
 
 
 def _links(

@@ -44,58 +44,62 @@ def independent_parts(system: OpenSystem, couplings: Sequence[Any], contacts: Se
     """
     if system.size > system.center:  # the leads' end states
         return []
+    couplings = [one / abs(one).max() for one in couplings]
+    sectors = [(sector, ports) for lead, ports in zip(system.reservoirs, system.ports) for sector in lead.sectors]
     # A sector of a lead joins all that it touches.
     touches = [
-        np.hstack([contact[ports].conj().T @ dagger(sector.lead.contact) for contact in contacts])
-        for lead, ports in zip(system.reservoirs, system.ports)
-        for sector in lead.sectors
+        np.hstack([one[ports].conj().T @ dagger(own.lead.contact) for one in contacts]) for own, ports in sectors
     ]
-    bases = _invariant_bases(couplings, touches)
-    if len(bases) < 2 or max(np.count_nonzero(basis, axis=1).max() for basis in bases) > _MOST_MIXED:
+    if not touches:
         return []
-    owners = [int(np.argmax([np.linalg.norm(dagger(basis) @ touch) for basis in bases])) for touch in touches]
-    images = [(basis, one @ basis) for basis in bases for one in couplings] + [
-        *zip((bases[k] for k in owners), touches)
-    ]
-    if any(
-        np.abs(image - basis @ (dagger(basis) @ image)).max() > ROUNDING * max(system.norm, 1)
-        for basis, image in images
-    ):
-        return []
-    sectors = [sector for lead in system.reservoirs for sector in lead.sectors]
-    return [
-        _part(system, basis, [sector for sector, owner in zip(sectors, owners) if owner == k])
-        for k, basis in enumerate(bases)
-        if basis[: system.nambu.sites].any()
-    ]
+    for vectors in (_generic_vectors(couplings, touches), np.eye(system.size)):
+        labels, owners = _connected(vectors, couplings, touches)
+        if len(set(owners)) < 2:
+            continue
+        bases = {k: _localised(vectors[:, labels == k]) for k in np.unique(owners)}
+        is_closed = all(_holds(basis, one @ basis) for basis in bases.values() for one in couplings)
+        is_closed &= all(_holds(bases[k], touch) for k, touch in zip(owners, touches))
+        if is_closed and all(np.count_nonzero(basis, axis=1).max() <= _MOST_MIXED for basis in bases.values()):
+            return [
+                _part(system, basis, [sector for (sector, _), owner in zip(sectors, owners) if owner == k])
+                for k, basis in bases.items()
+                if basis[: system.nambu.sites].any()
+            ]
+    return []
 
 
-def _invariant_bases(couplings: Sequence[Any], touches: list[np.ndarray]) -> list[np.ndarray]:
-    """Each eigenvector of a generic mixture of the operators lies in one part. The operators then tell in which."""
-    rng, size = np.random.default_rng(0), couplings[0].shape[0]
-    couplings = [one / abs(one).max() for one in couplings]
-    touches = [one / np.abs(one).max() for one in touches]
-    charge = np.repeat([1.0, -1.0], size // 2)
-    mixture = np.zeros((size, size), complex)
-    mixture += sum(rng.uniform(1, 2) * one.toarray() for one in couplings)
-    mixture += sum(rng.uniform(1, 2) * one @ dagger(one) for one in touches)
-    mixture += dagger(mixture)
-    blocks = [mixture[charge == one][:, charge == one] for one in (1, -1)]
-    vectors = scipy.linalg.block_diag(*(np.linalg.eigh(one if one.imag.any() else one.real)[1] for one in blocks))
-
-    joined = np.zeros((size, size), bool)
+def _generic_vectors(couplings: Sequence[Any], touches: list[np.ndarray]) -> Complex[np.ndarray, "size size"]:
+    """The eigenvectors of a random mixture of the operators, the electrons' first. Each lies within one part."""
+    rng, half = np.random.default_rng(0), len(touches[0]) // 2
+    mixture = np.zeros((2 * half, 2 * half), complex)
     for one in couplings:
-        joined |= np.abs(dagger(vectors) @ (one @ vectors)) > _JOINED
+        mixture += rng.uniform(1, 2) * one.toarray()
     for one in touches:
-        touched = np.flatnonzero(np.abs(dagger(vectors) @ one).max(axis=1) > _JOINED)
-        joined[touched[0], touched] = True
-    count, labels = scipy.sparse.csgraph.connected_components(joined, directed=False)
-    # Levels that no lead touches would each be a part. They join the smallest one that has a lead.
-    is_open = np.isin(labels, labels[[np.abs(dagger(vectors) @ one).max(axis=1).argmax() for one in touches]])
-    sizes = np.bincount(labels[is_open], minlength=count)
-    labels[~is_open] = np.where(sizes, sizes, np.inf).argmin()
-    groups = [vectors[:, labels == k] for k in np.unique(labels)]
-    return [_localised(group) for group in groups] if len(groups) > 1 else groups
+        mixture += rng.uniform(1, 2) * one @ dagger(one)
+    blocks = [one + dagger(one) for one in (mixture[:half, :half], mixture[half:, half:])]
+    return scipy.linalg.block_diag(*(np.linalg.eigh(one if one.imag.any() else one.real)[1] for one in blocks))
+
+
+def _connected(
+    vectors: np.ndarray, couplings: Sequence[Any], touches: list[np.ndarray]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The part of each vector, and that of each sector."""
+    joined = np.any([np.abs(dagger(vectors) @ (one @ vectors)) > _JOINED for one in couplings], axis=0)
+    weights = np.array([np.abs(dagger(vectors) @ one).max(axis=1) for one in touches])
+    for own in weights:
+        joined[own.argmax()] |= own > _JOINED
+    labels = scipy.sparse.csgraph.connected_components(joined, directed=False)[1]
+    owners = labels[weights.argmax(axis=1)]
+    # What no lead touches joins a part that has a lead, and if possible not one of holes alone, which need not be run.
+    has_electrons = np.isin(labels, labels[: len(labels) // 2])
+    for kind in (True, False):
+        host = owners[np.argmax(has_electrons[weights.argmax(axis=1)] == kind)]
+        labels[~np.isin(labels, owners) & (has_electrons == kind)] = host
+    return labels, owners
+
+
+def _holds(basis: np.ndarray, vectors: np.ndarray) -> bool:
+    return bool(np.abs(vectors - basis @ (dagger(basis) @ vectors)).max() <= ROUNDING)
 
 
 def _localised(vectors: np.ndarray) -> np.ndarray:

@@ -7,13 +7,11 @@ import numpy as np
 import scipy
 from jaxtyping import Complex
 
-from jaxbdg.arrays import dagger, serial_blas
-from jaxbdg.stationary.modes import boundaries
+from jaxbdg.arrays import serial_blas
+from jaxbdg.stationary.modes import ABOVE, boundaries
 from jaxbdg.system import checks
 from jaxbdg.system.junction import Junction, check_junction
 from jaxbdg.system.nambu import Nambu, to_nambu
-
-_ABOVE = 1e-16  # of the largest entry, added to the diagonal: a dark state at this very energy then does no harm
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -81,36 +79,21 @@ def scattering_matrix(junction: Junction, energy: Any) -> ScatteringMatrix | lis
 
 def _scatter(nambu: Nambu, contacts: list[Any], energy: float) -> ScatteringMatrix:
     """Solves for the center together with the unknowns of all leads, so that no self-energy can diverge."""
-    embeddings, inward, outward, sources, incoming, outgoing, is_wave = [], [], [], [], [], [], []
-    equations, pushes = [], []
-    for lead in nambu.leads:
-        ports, parts = zip(*boundaries(lead, energy))
-        sizes = [(len(own), len(own) + len(part.incoming)) for own, part in zip(ports, parts)]
-        on_contact, source = zip(*(np.split(part.drive, size[:1], axis=1) for part, size in zip(parts, sizes)))
-        sigma, push, field = zip(*(np.split(part.field, size, axis=1) for part, size in zip(parts, sizes)))
-        embeddings.append(sum(dagger(own) @ one @ own for own, one in zip(ports, sigma)))
-        outward.append(np.vstack([one @ own for own, one in zip(ports, on_contact)]))
-        inward.append(np.hstack([dagger(own) @ one for own, one in zip(ports, field)]))
-        pushes.append(np.hstack([dagger(own) @ one for own, one in zip(ports, push)]))
-        equations += [part.equations for part in parts]
-        sources += source
-        incoming += [(lead.name, kind) for part in parts for kind in part.incoming]
-        outgoing += [(lead.name, kind) for part in parts for kind in part.outgoing]
-        is_wave += [k < len(part.outgoing) for part in parts for k in range(len(part.equations))]
+    by_lead = [boundaries(lead, energy) for lead in nambu.leads]
+    names, parts = [name for name, own in zip(nambu.lead_names, by_lead) for _ in own], sum(by_lead, [])
+    incoming = tuple((name, kind) for name, part in zip(names, parts) for kind in part.incoming)
+    outgoing = tuple((name, kind) for name, part in zip(names, parts) for kind in part.outgoing)
     if not incoming:
         return ScatteringMatrix(energy, np.zeros((0, 0), complex), (), (), nambu.lead_names)
 
-    contact, size = scipy.sparse.vstack(contacts), nambu.sparse.shape[0]
-    back = contact.conj().T
-    center = energy * scipy.sparse.eye_array(size) - nambu.sparse - back @ _diagonal(embeddings) @ contact
-    matrix = scipy.sparse.block_array(
-        [[center, -back @ _diagonal(inward)], [-_diagonal(outward) @ contact, _diagonal(equations)]], format="csc"
+    ports = [scipy.sparse.csr_array(np.vstack([part.contact for part in own])) for own in by_lead]
+    contact = scipy.sparse.vstack([own @ whole for own, whole in zip(ports, contacts)])
+    equations, absorb, source, self_energy, push, emit = (
+        scipy.sparse.csr_array(scipy.linalg.block_diag(*blocks)) for blocks in zip(*(part[1:7] for part in parts))
     )
-    matrix += 1j * _ABOVE * abs(matrix).max() * scipy.sparse.eye_array(matrix.shape[0], format="csc")
-    right = np.vstack([back @ scipy.linalg.block_diag(*pushes), scipy.linalg.block_diag(*sources)])
-    amplitudes = scipy.sparse.linalg.splu(matrix).solve(right + 0j)[size:][is_wave]
-    return ScatteringMatrix(energy, amplitudes, tuple(incoming), tuple(outgoing), nambu.lead_names)
-
-
-def _diagonal(blocks: list[Any]) -> Any:
-    return scipy.sparse.csr_array(scipy.linalg.block_diag(*blocks))
+    back, size, z = contact.conj().T, contact.shape[1], energy + 1j * ABOVE * max(nambu.unit, abs(nambu.sparse).max())
+    center = z * scipy.sparse.eye_array(size) - nambu.sparse - back @ self_energy @ contact
+    matrix = scipy.sparse.block_array([[center, -back @ emit], [-absorb @ contact, equations]], format="csc")
+    unknowns = scipy.sparse.linalg.splu(matrix).solve(scipy.sparse.vstack([back @ push, source]).toarray() + 0j)[size:]
+    is_wave = np.concatenate([np.arange(len(part.equations)) < len(part.outgoing) for part in parts])
+    return ScatteringMatrix(energy, unknowns[is_wave], incoming, outgoing, nambu.lead_names)

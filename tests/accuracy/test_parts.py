@@ -18,6 +18,7 @@ COMMON = {"mu": 3.2, "temperature": 0.2}
 # The junction, its drive, and the sizes of the parts that are run.
 CASES = {
     "electrons": (strip(3 * DIRTY, flux=0.3, **COMMON), {"bias": BIAS, "peierls": {(1, 4): PULSE}}, [9]),
+    "localised electrons": (strip(1e3 * np.cos(np.arange(20))[:, None], **COMMON), {"bias": BIAS}, [20]),
     "transverse waves": (strip(CLEAN, (0.5j, 1), **COMMON), {"bias": BIAS}, [6, 6, 6]),
     "a gate that keeps the mirror": (strip(CLEAN, (0, 1), **COMMON), {"gate": {4: PULSE}}, [6, 12]),
     "a gate that does not": (strip(CLEAN, (0, 1), **COMMON), {"gate": {3: PULSE}}, []),

@@ -55,6 +55,18 @@ def test_a_scattering_matrix_on_a_band_edge_a_dark_level_and_an_end_state():
     assert jb.scattering_matrix(majorana, 0.0).andreev("L", "L") == pytest.approx(1, abs=1e-10)
 
 
+@pytest.mark.parametrize("unit", [1e-23, 1e9])
+def test_a_scattering_matrix_is_the_same_in_any_unit(unit):
+    def probabilities(u):
+        leads = {
+            "N": jb.WideBandLead(u, 0, 0),
+            "S": jb.Lead(u * slice_of(2), -u * np.diag([1, 0.7]), u / 3, [[u], [0]]),
+        }
+        return np.sort(np.abs(jb.scattering_matrix(jb.Junction(3.2 * u, leads, mu=3 * u), 0.9 * u).matrix), axis=None)
+
+    np.testing.assert_allclose(probabilities(unit), probabilities(1), atol=1e-10)
+
+
 def test_a_large_center_stays_sparse_and_has_only_a_scattering_matrix():
     n = 200_000  # its dense matrix would take 640 GB
     chain = scipy.sparse.diags_array([-1.0, -1.0], offsets=[-1, 1], shape=(n, n), format="lil")
