@@ -84,8 +84,8 @@ def simulate(
         tolerance: the largest absolute error of densities, of pair amplitudes, and of currents in units of the
             junction's largest gap. An `AccuracyWarning` tells if it could not be met.
         method: "contour" propagates a few rows at complex energies, at a cost linear in the length of the run. "states"
-            propagates scattering states, which suits large centers and is needed for an interaction. "auto" takes
-            the cheaper one that applies.
+            propagates scattering states, which suits long centers, and is needed for an interaction and for leads with
+            a filling of their own. "auto" takes the cheaper one that applies.
         filling: {index: occupation} at t = 0, for levels of `bound_states(junction)`. The others are thermal.
         operators: {name: matrix} of further one-body observables. A stack of matrices gives an array.
         occupations: whether to follow the occupation of each bound state too.
