@@ -42,11 +42,11 @@ def spectrum(lead: PeriodicLead | WideLead) -> Spectrum:
         return _mirrored(bands if lead.gamma else np.zeros((0, 2)), np.array([lead.gap] if lead.gap else []), 0.0)
     if is_simple_chain(lead):
         level, gap, width = lead.onsite[0, 0].real, abs(lead.onsite[0, -1]), 2 * abs(lead.hopping[0, 0])
-        if len(lead.onsite) == 1 or not gap:
-            edges = np.array([level - width, level + width])
-            return (
-                Spectrum(edges[None], edges, edges[:0]) if len(lead.onsite) == 1 else _mirrored(edges[None], edges, 0)
-            )
+        edges = np.array([level - width, level + width])
+        if len(lead.onsite) == 1:
+            return Spectrum(edges[None], edges, edges[:0])
+        if not gap:
+            return _mirrored(edges[None], edges, 0.0)
         edges = np.hypot([max(abs(level) - width, 0), abs(level) - width, abs(level) + width], gap)
         return _mirrored(edges[None, ::2], edges, 0.0)
     # A lead has the bands of its mirror image, and the opposite ones of its holes. One search serves all four.

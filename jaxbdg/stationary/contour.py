@@ -119,13 +119,8 @@ class Fitter:
         """Of a relative error, in the unit of currents. Beyond the reach they fall by the given power."""
         width = np.minimum(np.abs(z[:, None] - edges).min(axis=1), self.breadth) / self.unit
         # A level near an edge lives mostly in the leads, and hardly feels the contacts.
-        lasting = (
-            _LASTING
-            * self._depth(z)
-            / self.height
-            * ~_is_open(leads, z.real)
-            / (1 + np.abs(z / self.reach) ** _LEAD_FALL)
-        )
+        lasting = _LASTING * self._depth(z) / self.height * ~_is_open(leads, z.real)
+        lasting /= 1 + np.abs(z / self.reach) ** _LEAD_FALL
         return width * (1 + lasting) / (1 + np.abs(z / self.reach) ** fall)
 
     def _drift(self, z: np.ndarray, sector: Sector, on_contact: np.ndarray) -> np.ndarray:
