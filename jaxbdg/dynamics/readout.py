@@ -12,6 +12,8 @@ from jaxbdg.dynamics.moments import Amplitudes, View
 from jaxbdg.dynamics.platforms import map_needed
 from jaxbdg.dynamics.rows import Sums
 
+_WORTH_SKIPPING = 100  # inputs of a block. With fewer, one product for all its steps beats reading only those wanted.
+
 
 def read_blocks(
     engine: Engine,
@@ -20,12 +22,15 @@ def read_blocks(
     amplitudes: Complex[Array, "blocks steps amplitudes inputs"],
     sums: Sums,
 ) -> Array:
-    def read_block(block: tuple[Array, Array, Sums]) -> Array:
-        table, amplitudes, sums = block
+    def read_block(block: tuple[Leg, Array, Sums]) -> Array:
+        (table, wanted), amplitudes, sums = block
         read_step = functools.partial(observe, engine, stepping, sums.view())
-        return jax.vmap(read_step)(Factors(table), amplitudes, stepping.offset)
+        steps = Factors(table), amplitudes, stepping.offset
+        if amplitudes.shape[-1] < _WORTH_SKIPPING:
+            return jax.vmap(read_step)(*steps)
+        return map_needed(lambda step: read_step(*step), wanted, steps)
 
-    return map_needed(read_block, leg.wanted.any(axis=1), (leg.table, amplitudes, sums))
+    return map_needed(read_block, leg.wanted.any(axis=1), (leg, amplitudes, sums))
 
 
 def observe(

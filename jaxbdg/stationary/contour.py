@@ -85,7 +85,8 @@ class Fitter:
         z = sample_line(edges, self.spacing, self.height)
         weights = self._weights(z, edges, [sector], _LEAD_FALL) / max(self.system.broadening, self.height)
         on_contact = np.linalg.norm(levels.amplitudes @ (sector.lead.contact @ contacts).T, axis=1) ** 2
-        weights = np.maximum(weights, self._drift(z, sector, on_contact))
+        if len(sector.lead.contact) > 2:
+            weights = np.maximum(weights, self._drift(z, on_contact))
         samples = Samples.weighted(z, sector.decaying_part(z), weights / share)
         z = levels.energies + 1j * self.height
         at_levels = Samples.weighted(z, sector.decaying_part(z), on_contact / self.height)
@@ -123,17 +124,16 @@ class Fitter:
         lasting /= 1 + np.abs(z / self.reach) ** _LEAD_FALL
         return width * (1 + lasting) / (1 + np.abs(z / self.reach) ** fall)
 
-    def _drift(self, z: np.ndarray, sector: Sector, on_contact: np.ndarray) -> np.ndarray:
-        """At a level, an error of Σ is a shift, so that its phase drifts for the whole run.
+    def _drift(self, z: np.ndarray, on_contact: np.ndarray) -> np.ndarray:
+        """Weights for a lead with several bands, in whose continuum a level can last as long as one band is closed.
 
-        The levels that were found tell what share of one lies on the contacts, which it leaves as it nears an edge. A
-        drive moves them, and similar ones last in the continuum of a lead with several bands, if one is closed.
+        An error of Σ shifts it, so that its phase drifts for the whole run. The bound states tell what share of such a
+        level lies on the contacts, which it leaves as it nears an edge.
         """
         energies = self.continuum.levels.energies
         shares = on_contact * np.minimum(self._depth(z)[:, None] / self._depth(energies + 1j * self.height), 1)
         nearby = shares / (1 + np.abs((z[:, None] - energies) / (_NEARBY * self.unit)) ** 4)
-        is_open = sector.spectrum.holds(z.real) & (len(sector.lead.contact) <= 2)
-        return _MOVED * nearby.max(axis=1, initial=0) / self.height * ~is_open
+        return _MOVED * nearby.max(axis=1, initial=0) / self.height
 
     def _depth(self, z: np.ndarray) -> np.ndarray:
         return np.abs(z[:, None] - self.system.edges).min(axis=1, initial=self.unit)
