@@ -10,6 +10,7 @@ from jaxbdg.api.equilibrium import equilibrium, mean_field
 from jaxbdg.api.green import green_functions
 from jaxbdg.api.simulate import prepare, simulate
 from jaxbdg.api.solver import Solver
+from jaxbdg.api.steady import steady_state
 from jaxbdg.interactions import Hubbard
 from jaxbdg.kwant_bridge.convert import from_kwant
 from jaxbdg.observables import Observables
@@ -47,4 +48,5 @@ __all__ = [
     "pulses",
     "scattering_matrix",
     "simulate",
+    "steady_state",
 ]

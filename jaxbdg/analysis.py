@@ -1,19 +1,19 @@
 """Means, harmonics, spectra and sweeps."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from jaxtyping import Complex, Float
 
 from jaxbdg.api.equilibrium import equilibrium
-from jaxbdg.api.simulate import simulate
 from jaxbdg.arrays import AnyArray, known_value, namespace, to_host
 from jaxbdg.execution.progress import Progress
+from jaxbdg.iv import iv_curve
 from jaxbdg.results.result import Result
+from jaxbdg.results.steady import IVCurve
 from jaxbdg.stationary.supercurrent import supercurrents
 from jaxbdg.system import checks
 from jaxbdg.system.junction import Junction, check_junction, with_phase
-from jaxbdg.system.nambu import energy_scale
 
 __all__ = ["IVCurve", "current_phase", "harmonics", "iv_curve", "mean_current", "spectrum"]
 
@@ -99,44 +99,3 @@ def current_phase(junction: Junction, phases: Any, *, lead: str = "L", **options
             currents[k] = equilibrium(with_phase(junction, lead, phases.flat[k]), **options).current[lead]
             progress.advance(1)
     return currents.reshape(phases.shape)
-
-
-class IVCurve(NamedTuple):
-    bias: Float[np.ndarray, " biases"]
-    current: Float[np.ndarray, " biases"]
-    drift: Float[np.ndarray, " biases"]  # the change from the window before: what is left of the transient
-
-
-def iv_curve(
-    junction: Junction,
-    biases: Any,
-    *,
-    lead: str = "L",
-    t_max: float | None = None,
-    tolerance: float = 1e-3,
-    **options: Any,
-) -> IVCurve:
-    """The dc current from `lead` under each of `biases` on it, averaged over about the last quarter of a run.
-
-    Runs last until `t_max`, by default 100 / gap, or for 4 Josephson periods if that is longer. A warning tells if the
-    current still drifts by more than ten times `tolerance`. `options` go to `simulate`.
-    """
-    checks.lead_name("lead", lead, tuple(check_junction(junction).leads))
-    biases, unit = np.ravel(checks.numbers("biases", biases, real=True)), energy_scale(junction)
-    t_max = 100 / unit if t_max is None else checks.number("t_max", t_max, above=0)
-    means = np.zeros((2, len(biases)))
-    with Progress(options.pop("progress", None), len(biases), "biases") as progress:
-        for k, bias in enumerate(biases):
-            period = np.pi / abs(bias) if bias else t_max / 4
-            end, window = max(t_max, 4 * period), period * max(1, t_max // (4 * period))
-            points = int(np.ceil(window * max(32 / period, 4 * unit)))
-            times = end - window * np.arange(2 * points)[::-1] / points
-            result = simulate(junction, times, bias={lead: bias}, tolerance=tolerance, progress=False, **options)
-            means[:, k] = np.reshape(np.asarray(result.current[lead]), (2, -1)).mean(axis=1)
-            progress.advance(1)
-    drift = np.abs(means[1] - means[0])
-    if (drift > 10 * tolerance * unit).any():
-        checks.warn(
-            f"The current still drifts by {drift.max():.1e} at a bias of {biases[drift.argmax()]:g}. Raise t_max."
-        )
-    return IVCurve(biases, means[1], drift)

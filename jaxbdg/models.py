@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from jaxbdg.system import checks
-from jaxbdg.system.junction import Junction
+from jaxbdg.system.junction import Junction, PointContact
 from jaxbdg.system.leads import Lead, WideBandLead
 
-__all__ = ["chain", "dot", "kitaev", "rashba", "spin_density"]
+__all__ = ["chain", "dot", "kitaev", "point_contact", "rashba", "spin_density"]
 
 _PAULI = {"x": np.array([[0, 1], [1, 0]]), "y": np.array([[0, -1j], [1j, 0]]), "z": np.array([[1, 0], [0, -1]])}
 
@@ -23,6 +23,7 @@ def chain(
     phase: float = 0.0,
     lead_hopping: float | None = None,
     temperature: float = 0.0,
+    dynes: float = 0.0,
 ) -> Junction:
     """A chain between two leads, the model of Stefanucci, Perfetto and Cini.
 
@@ -35,6 +36,7 @@ def chain(
         phase: the phase of the left gap.
         lead_hopping: None for the wide-band limit. Otherwise the contact hopping is sqrt(gamma |lead_hopping| / 2).
         temperature: the temperature, as an energy.
+        dynes: the Dynes broadening of both leads.
     """
     sites = checks.count("sites", sites)
     bonds = np.diag(np.full(sites - 1, checks.number("hopping", hopping)), 1)
@@ -43,9 +45,10 @@ def chain(
     leads: dict[str, Lead | WideBandLead] = {}
     for name, site, rate, field in zip("LR", (0, sites - 1), _pair("gamma", gamma), _gaps(gap, phase)):
         if lead_hopping is None:
-            leads[name] = WideBandLead(rate, field, site)
+            leads[name] = WideBandLead(rate, field, site, dynes=dynes)
         else:
-            leads[name] = Lead(0.0, lead_hopping, field, np.sqrt(rate * abs(lead_hopping) / 2) * np.eye(sites)[[site]])
+            contact = np.sqrt(rate * abs(lead_hopping) / 2) * np.eye(sites)[[site]]
+            leads[name] = Lead(0.0, lead_hopping, field, contact, dynes=dynes)
     return Junction(np.diag(_profile("level", level, sites)) + bonds + bonds.T, leads, temperature=temperature)
 
 
@@ -58,12 +61,42 @@ def dot(
     phase: float = 0.0,
     lead_hopping: float | None = None,
     temperature: float = 0.0,
+    dynes: float = 0.0,
 ) -> Junction:
     """The `chain` of one site."""
     return chain(
         1, level=level, hopping=hopping, gamma=gamma, gap=gap, phase=phase, lead_hopping=lead_hopping,
-        temperature=temperature,
+        temperature=temperature, dynes=dynes,
     )  # fmt: skip
+
+
+def point_contact(
+    transmission: float,
+    *,
+    gap: Any = 1.0,
+    phase: float = 0.0,
+    temperature: float = 0.0,
+    dynes: float = 0.0,
+    gamma: float | None = None,
+) -> Junction:
+    """One channel with a transmission that does not depend on the energy, as in an atomic contact.
+
+    Args:
+        transmission: above 0, and at most 1.
+        gap, phase, temperature, dynes: as for `chain`.
+        gamma: None is the ideal contact, which is exact at rest and in a steady state, but cannot be followed in time.
+            A number gives the `dot` of that width with the same transmission at `mu`, which tends to the ideal contact
+            as ln(gamma) / gamma.
+    """
+    transmission = checks.number("transmission", transmission, above=0)
+    if transmission > 1:
+        raise ValueError(
+            f"transmission must be at most 1, got {transmission:g}. Add up the currents of several channels."
+        )
+    width = (max(_pair("gap", gap)) or 1.0) if gamma is None else checks.number("gamma", gamma, above=0)
+    level = width * np.sqrt(1 / transmission - 1)
+    found = dot(level=level, gamma=width, gap=gap, phase=phase, temperature=temperature, dynes=dynes)
+    return PointContact(**vars(found)) if gamma is None else found
 
 
 def kitaev(
@@ -75,6 +108,7 @@ def kitaev(
     link: float = 0.5,
     phase: float = 0.0,
     temperature: float = 0.0,
+    dynes: float = 0.0,
 ) -> Junction:
     """Two spinless Kitaev chains joined by a weak link, in the general form.
 
@@ -88,8 +122,8 @@ def kitaev(
     bonds[sites // 2 - 1] *= checks.number("link", link)
     ends = -hopping * np.eye(sites)
     leads = {
-        "L": Lead(0.0, -hopping, 0.0, ends[:1], hopping_gap=-left),  # its cells run against j
-        "R": Lead(0.0, -hopping, 0.0, ends[-1:], hopping_gap=right),
+        "L": Lead(0.0, -hopping, 0.0, ends[:1], hopping_gap=-left, dynes=dynes),  # its cells run against j
+        "R": Lead(0.0, -hopping, 0.0, ends[-1:], hopping_gap=right, dynes=dynes),
     }
     return Junction(bonds + bonds.T, leads, mu=mu, temperature=temperature, form="general")
 
@@ -105,6 +139,7 @@ def rashba(
     barrier: Any = 0.0,
     phase: float = 0.0,
     temperature: float = 0.0,
+    dynes: float = 0.0,
 ) -> Junction:
     """A nanowire with spin-orbit coupling in a magnetic field, in the general form.
 
@@ -124,8 +159,8 @@ def rashba(
     center = center + np.kron(np.eye(sites, k=1), forward) + np.kron(np.eye(sites, k=-1), backward)
     left, right = (1j * _PAULI["y"] * one for one in _gaps(gap, phase))
     leads = {
-        "L": Lead(onsite, backward, left, np.kron(np.eye(sites)[:1], forward)),
-        "R": Lead(onsite, forward, right, np.kron(np.eye(sites)[-1:], backward)),
+        "L": Lead(onsite, backward, left, np.kron(np.eye(sites)[:1], forward), dynes=dynes),
+        "R": Lead(onsite, forward, right, np.kron(np.eye(sites)[-1:], backward), dynes=dynes),
     }
     return Junction(center, leads, mu=mu, temperature=temperature, form="general")
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxbdg.observables import Observables
 from jaxbdg.results.result import Result
+from jaxbdg.results.steady import IVCurve, SteadyState
 from jaxbdg.stationary.waveguide import bound_states
 from jaxbdg.system import checks
 from jaxbdg.system.junction import Junction
@@ -18,6 +19,7 @@ __all__ = ["bond_currents", "bond_map", "curves", "lattice", "levels"]
 
 _TIME, _CURRENT = "time (ħ / energy unit)", "current (e · energy unit / ħ)"
 _MOST_LABELS = 8
+_POINTS, _CYCLES = 801, 8  # of a steady state's curve, and how many cycles it shows if it never repeats
 _ROUNDING = 1e-12  # a smaller current gets no arrow
 _IS_SWEEP = "result holds a sweep. Pick one run with jax.tree.map(lambda x: x[k], result)."
 
@@ -47,7 +49,40 @@ def _times(result: Result) -> np.ndarray:
 
 def curves(result: Result, what: str = "current", *, ax: "Axes | None" = None, **style: Any) -> "Axes":
     """ "current", "density", "pairing", "occupations", "error" or an operator against time. `style` goes to `plot`."""
-    times = _times(result)
+    return _curves(_times(result), result, what, ax, style)
+
+
+def steady_curves(state: SteadyState, what: str, times: Any, ax: "Axes | None", style: dict[str, Any]) -> "Axes":
+    if times is None:
+        span = state.period or 2 * np.pi * _CYCLES / (_strongest_frequency(state) or 1)
+        times = np.linspace(0, span, _POINTS)
+    times = checks.output_times(times)
+    return _curves(times, state.at(times), what, ax, style)
+
+
+def _strongest_frequency(state: SteadyState) -> float:
+    sizes = np.abs(np.array(list(state.harmonics.values()))).sum(axis=0)
+    return float(state.frequencies[np.argmax(sizes * (state.frequencies > 0))])
+
+
+def iv_curves(curve: IVCurve, axes: "Sequence[Axes] | None", style: dict[str, Any]) -> "Sequence[Axes]":
+    if axes is None:
+        import matplotlib.pyplot as plt
+
+        axes = tuple(plt.subplots(2, sharex=True, layout="constrained")[1])
+    if np.shape(np.asarray(axes, object)) != (2,):
+        raise ValueError("axes must be two matplotlib axes, for I and for dI/dV, as from plt.subplots(2)[1].")
+    bias, first = np.unique(curve.bias, return_index=True)
+    axes[0].plot(bias, curve.current[first], **style)
+    # The supercurrent at 0 is a branch of its own, and no slope leads to it.
+    slopes = np.where(bias[1:] * bias[:-1] > 0, np.diff(curve.current[first]) / np.diff(bias), np.nan)
+    axes[1].plot((bias[1:] + bias[:-1]) / 2, np.pi * slopes, **style)
+    axes[0].set(ylabel=_CURRENT)
+    axes[1].set(xlabel="bias (energy unit / e)", ylabel="dI/dV (2e² / h)")
+    return axes
+
+
+def _curves(times: np.ndarray, result: Observables, what: str, ax: "Axes | None", style: dict[str, Any]) -> "Axes":
     choices: dict[str, tuple[str, str, Any]] = {
         name: (_text(name), "component", values) for name, values in result.operators.items()
     }
@@ -55,8 +90,9 @@ def curves(result: Result, what: str = "current", *, ax: "Axes | None" = None, *
         "current": (_CURRENT, "lead", result.current),
         "density": ("density", "site", result.density),
         "pairing": ("|pair amplitude|", "site" if (0, 0) in result.pairs else "pair", np.abs(result.pairing)),
-        "error": ("estimated error", "", result.error),
     }
+    if isinstance(result, Result):
+        choices["error"] = "estimated error", "", result.error
     if result.occupations is not None:
         choices["occupations"] = "occupation", "level", result.occupations
     if what not in choices:

@@ -320,6 +320,24 @@ def map_parts(pulse: Pulse, change: Callable[[Pulse], Pulse]) -> Pulse:
     return change(pulse)
 
 
+def tones(pulse: Pulse, name: str) -> list[tuple[float, complex]]:
+    """The frequencies and amplitudes in Σ amplitude · exp(-i frequency · t), which a periodic pulse is from t = 0 on."""
+    if isinstance(pulse, _Pair):
+        first, second = tones(pulse.first, name), tones(pulse.second, name)
+        return first + second if isinstance(pulse, _Sum) else [(f + g, a * b) for f, a in first for g, b in second]
+    if is_traced(pulse):
+        raise TypeError(f"{name} is a JAX tracer, but a steady state cannot be differentiated or mapped over. Loop.")
+    if type(pulse) is Step and pulse.start <= 0 and pulse.stop == math.inf:
+        return [(0.0, checks.number(name, pulse.amplitude))]
+    if type(pulse) is Sine:
+        half = 0.5j * checks.number(name, pulse.amplitude) * np.exp(-1j * pulse.phase)
+        return [(float(pulse.frequency), half), (-float(pulse.frequency), np.conj(half))]
+    raise ValueError(
+        f"{name} holds {describe(pulse):.80}, which is not known to be periodic from t = 0 on. A steady state takes "
+        "numbers and pulses.Sine, with their sums and products. For other pulses, use simulate."
+    )
+
+
 def has_unknown_knots(pulse: Pulse) -> bool:
     """Whether users' code is part of the pulse, so that its jumps and spikes have to be searched for."""
     if isinstance(pulse, _Pair):

@@ -109,9 +109,8 @@ def first_grids(system: OpenSystem, drive: Survey, duration: float, options: Opt
         cutoff *= _LONG_DEEPER
     if options.method == "contour":
         cutoff = UNTHINNED
-    return Grids(duration, step, cutoff, max([unit, *half_widths(system)]), _PANEL_SHARE * tolerance).shortened(
-        duration, options
-    )
+    depth = np.inf if system.nambu.is_broadened else max([unit, *half_widths(system)])
+    return Grids(duration, step, cutoff, depth, _PANEL_SHARE * tolerance).shortened(duration, options)
 
 
 def contour_columns(system: OpenSystem) -> int:

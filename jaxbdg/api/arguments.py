@@ -36,7 +36,7 @@ class Request(NamedTuple):
 def parse_request(junction: Junction, times: ArrayLike, **keywords: Any) -> Request:
     """From all arguments of `simulate`, by name."""
     pulses = {name: keywords.pop(name) for name in ("bias", "gate", "peierls", "pairing", "terms")}
-    drive = parse_drive(check_junction(junction), **pulses)
+    drive = parse_drive(check_junction(junction, in_time=True), **pulses)
     return Request(junction, checks.output_times(times), drive, parse_options(keywords))
 
 

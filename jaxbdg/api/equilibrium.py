@@ -15,13 +15,10 @@ from jaxbdg.assembly.targets import check_operators
 from jaxbdg.observables import Observables
 from jaxbdg.options import Options
 from jaxbdg.results.result import Equilibrium
-from jaxbdg.stationary.ensemble import incomplete
 from jaxbdg.stationary.open_system import OpenSystem
 from jaxbdg.system import checks
 from jaxbdg.system.junction import Junction, check_junction
 from jaxbdg.system.nambu import to_nambu
-
-_LOOSEST, _MARGIN = 1e-4, 100  # a looser sum would be no faster, and each digit adds only some five energies
 
 
 @jax.enable_x64(True)
@@ -44,22 +41,10 @@ def equilibrium(
         1.0
     """
     options = Options(tolerance=checks.tolerance(tolerance, 1e-12), filling=filling, interaction=interaction)
-    matrices = check_operators(operators, check_junction(junction).sites)
-    first = min(options.tolerance, _LOOSEST) / _MARGIN
+    matrices = check_operators(operators, check_junction(junction, in_time=interaction is not None).sites)
     with serial_blas():
         problem = initial_problem(junction, OpenSystem(to_nambu(junction)), matrices, options)
-        targets, values = problem.layout().targets, problem.at_rest(first)[0]
-        for factor in (1e-1, 1e-2, 1e-3):
-            coarser, (values, states) = values, problem.at_rest(max(factor * first, 1e-15))
-            error = float(targets.distance(values - coarser)) + states.defect
-            if error <= options.tolerance:
-                break
-        else:
-            is_lost = states.defect > error / 2
-            checks.warn(
-                f"The estimated error of the equilibrium is {error:.1e}, above the tolerance {options.tolerance:g}. "
-                f"{incomplete(states) if is_lost else 'Raise tolerance, or widen the narrowest resonance'}."
-            )
+        targets, (values, error) = problem.layout().targets, problem.equilibrium(options.tolerance)
     bound, continuum = (Observables(**targets.unpack(part)) for part in (values[1], values[0] - values[1]))
     return to_device(Equilibrium(**targets.unpack(values[0]), bound=bound, continuum=continuum, error=to_device(error)))
 
@@ -71,5 +56,5 @@ def mean_field(
     """The junction with the self-consistent fields of its equilibrium built in, for `bound_states` and the like."""
     options = Options(tolerance=checks.tolerance(tolerance, 1e-10), filling=filling, interaction=interaction)
     with serial_blas():
-        system = OpenSystem(to_nambu(check_junction(junction)))
+        system = OpenSystem(to_nambu(check_junction(junction, in_time=True)))
         return self_consistent(junction, system, make_feedback(interaction, junction, system.nambu), options)

@@ -54,7 +54,8 @@ class Solver:
         terms: Terms | None = None,
     ) -> Result:
         """The result for this drive, whose arguments are those of `simulate`."""
-        plan, drive = self._plan, parse_drive(self.junction, bias, gate, peierls, pairing, terms)
+        plan = self._plan
+        drive = parse_drive(self.junction, bias=bias, gate=gate, peierls=peierls, pairing=pairing, terms=terms)
         values, error = plan.evaluate(drive)
         if (known := known_value(error)) is not None:
             worst = np.where(plan.exempt, 0, known - plan.error).max()
@@ -76,7 +77,7 @@ class Solver:
         terms: Terms | None = None,
     ) -> Float[np.ndarray, " times"]:
         """The full estimate of this solver's error for a drive, at the cost of about three calls. Not under `jit`."""
-        drive = parse_drive(self.junction, bias, gate, peierls, pairing, terms)
+        drive = parse_drive(self.junction, bias=bias, gate=gate, peierls=peierls, pairing=pairing, terms=terms)
         return self._plan.estimate_error(frozen_signals(self.junction, self.times, drive))
 
 

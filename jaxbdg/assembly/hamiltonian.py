@@ -3,7 +3,8 @@
 Biases and gates are gauged away. With θ_i the integral of the gate on site i and φ that of a lead's bias, K_ij gains
 exp(i θ_i - i θ_j), Δ_ij gains exp(i θ_i + i θ_j), and the contact to site j gains exp(i φ - i θ_j).
 
-An electrode's θ includes the φ of its lead, and its pairing turns with that lead's condensate.
+An electrode's θ includes the φ of its lead, and its pairing turns with that lead's condensate. A drive of
+the lead's phase adds minus half its value to φ.
 """
 
 from collections import Counter
@@ -64,7 +65,7 @@ class DrivenHamiltonian:
             for place in control.where if control.is_potential else [control.where]:
                 self._acting.setdefault((control.kind, place), []).append(k)
         self._biases = {
-            site: self.acting("bias", nambu.lead_names.index(lead))
+            site: self.turning(nambu.lead_names.index(lead))
             for lead, sites in nambu.electrodes.items()
             for site in sites
         }
@@ -95,6 +96,10 @@ class DrivenHamiltonian:
 
     def acting(self, kind: str, place: object) -> list[int]:
         return self._acting.get((kind, place), [])
+
+    def turning(self, lead: int) -> list[int]:
+        """Its bias and its phase."""
+        return self.acting("bias", lead) + self.acting("phase", (lead,))
 
     def gates(self, site: int) -> list[int]:
         return self.acting("gate", site)
@@ -138,7 +143,7 @@ class DrivenHamiltonian:
         n, entries, first = self._nambu.sites, [], 0
         for k, lead in enumerate(self._nambu.leads):
             for a, j in np.argwhere(lead.contact).tolist():
-                drive = self.factor(self.acting("bias", k), self.potentials(j % n))
+                drive = self.factor(self.turning(k), self.potentials(j % n))
                 entries.append(Entry(first + a, j, lead.contact[a, j], drive ^ (j >= n)))
             first += len(lead.contact)
         return to_entries(entries)
@@ -150,5 +155,5 @@ class DrivenHamiltonian:
         for (pulse, turns), column in self._columns.items():
             amplitude[column] = pulse
             for control, winding in turns:
-                windings[control, column] = winding
+                windings[control, column] = winding / (-2 if self._controls[control].kind == "phase" else 1)
         return Columns(windings, amplitude, np.array([control.is_potential for control in self._controls], bool))

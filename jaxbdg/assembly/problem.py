@@ -10,15 +10,18 @@ from jaxbdg.assembly.layout import Layout
 from jaxbdg.assembly.parts import PartLayout
 from jaxbdg.drive.controls import Control
 from jaxbdg.stationary.bound import find_bound
-from jaxbdg.stationary.ensemble import Ensemble, bound_weights, ensemble
-from jaxbdg.stationary.lead_fits import fit_within, with_end_states
+from jaxbdg.stationary.contact import IdealContact
+from jaxbdg.stationary.ensemble import Ensemble, bound_weights, ensemble, incomplete
+from jaxbdg.stationary.lead_fits import completed, fit_within
 from jaxbdg.stationary.mesh import EnergyMesh
-from jaxbdg.stationary.open_system import OpenSystem
+from jaxbdg.stationary.open_system import OpenSystem, polarisation
 from jaxbdg.stationary.parts import Part, heaviest
 from jaxbdg.stationary.poles import Poles, rung
 from jaxbdg.stationary.quadrature import Stretch
 from jaxbdg.stationary.thermal import Continuum
+from jaxbdg.system import checks
 
+_LOOSEST, _MARGIN = 1e-4, 100  # a looser sum would be no faster, and each digit adds only some five energies
 _FINEST_MESH = 1e-13  # tolerance: beyond it, rounding splits the panels
 
 
@@ -73,9 +76,27 @@ class Problem:
     def stationary_states(self, tolerance: float) -> Ensemble:
         return self.ensemble(EnergyMesh(0.0, Stretch(0.0, self.system.reach), tolerance))
 
+    def equilibrium(self, tolerance: float) -> tuple[np.ndarray, float]:
+        """The total and the bound observables before t = 0, and their estimated error."""
+        first = min(tolerance, _LOOSEST) / _MARGIN
+        values = self.at_rest(first)[0]
+        for factor in (1e-1, 1e-2, 1e-3):
+            coarser, (values, states) = values, self.at_rest(max(factor * first, 1e-15))
+            error = float(self.layout().targets.distance(values - coarser)) + states.defect
+            if error <= tolerance:
+                return values, error
+        is_lost = states.defect > error / 2
+        checks.warn(
+            f"The estimated error of the equilibrium is {error:.1e}, above the tolerance {tolerance:g}. "
+            f"{incomplete(states) if is_lost else 'Raise tolerance, or widen the narrowest resonance'}."
+        )
+        return values, error
+
     def at_rest(self, accuracy: float) -> tuple[np.ndarray, Ensemble]:
         """The total and the bound observables before t = 0, and the states that were summed one by one."""
         layout = self.layout()
+        if not self.system.nambu.inertia:
+            return self._of_point_contact(accuracy), self.levels
         if self.system.nambu.is_thermal:
             states = self.levels
             moments = layout.thermal_moments(states, self.continuum.at_equal_times(accuracy))
@@ -84,8 +105,17 @@ class Problem:
             moments = layout.moments(states)[0]
         return layout.engine.readout.observables(moments, layout.at_rest), states
 
+    def _of_point_contact(self, accuracy: float) -> np.ndarray:
+        layout, contact, energies = self.layout(), IdealContact(self.system.nambu), self.bound.states.energies
+        values = layout.engine.readout.observables(contact.density * layout.moments(self.levels)[0], layout.at_rest)
+        carried = np.array([contact.level_current(energy) for energy in energies])
+        change = self._weights - polarisation(energies, self.system.nambu.temperature)
+        currents = contact.supercurrent(accuracy) + change @ carried, self._weights @ carried
+        values[:, layout.targets.currents] = np.outer(currents, [1, -1])
+        return values
+
     def fit_leads(self, duration: float, reach: float, target: float) -> list[Poles]:
         """Each lead's poles, padded to a number that recurs, and followed by its end states."""
         leads = self.system.reservoirs
         fits = [fit_within(lead, duration, reach, target) for lead in leads]
-        return [with_end_states(fit.padded(rung(len(fit.poles))), lead) for fit, lead in zip(fits, leads)]
+        return [completed(fit.padded(rung(len(fit.poles))), lead) for fit, lead in zip(fits, leads)]

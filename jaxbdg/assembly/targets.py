@@ -52,12 +52,10 @@ class Targets:
         added = [tuple(sorted(one.where)) for one in controls if one.kind == "pairing" and nambu.sign > 0]
         self.pairs = tuple(sorted({*static_pairs(nambu), *added}))
 
-        self._current = {
-            name: self._add(self._inflow(k, driven), nambu.unit) for k, name in enumerate(nambu.lead_names)
-        }
+        self.currents = np.array([self._add(self._inflow(k, driven), nambu.unit) for k in range(len(nambu.leads))], int)
         self._density = np.array([self._add([Entry(i, i, spins)]) for i in range(n)])
         in_lab = [driven.factor((), driven.potentials(i) + driven.potentials(j)) for i, j in self.pairs]
-        self._pairing = np.array([self._add([Entry(i, n + j, 1, k)]) for (i, j), k in zip(self.pairs, in_lab)], int)
+        self.pairing = np.array([self._add([Entry(i, n + j, 1, k)]) for (i, j), k in zip(self.pairs, in_lab)], int)
         flows = [
             [Entry(*bond, -2j * spins * one.coefficient, *one[3:]) for one in hoppings[bond]] for bond in self.bonds
         ]
@@ -69,13 +67,13 @@ class Targets:
         self._occupations = np.array([self._add([Entry(k, k, 1)]) for k in range(2 * n, 2 * n + levels)], int)
 
         # Self-consistent fields see the observables of the undriven junction, and on an electrode they turn with it.
-        pairs, bonds, seen_pairing = set(static_pairs(nambu)), set(static_bonds(nambu)), self._pairing.copy()
+        pairs, bonds, seen_pairing = set(static_pairs(nambu)), set(static_bonds(nambu)), self.pairing.copy()
         for k, (i, j) in enumerate(self.pairs if driven.fields else ()):
             if (own_frame := driven.factor(*driven.pair_phases(i, j)[::-1])) != in_lab[k]:
                 seen_pairing[k] = self._add([Entry(i, n + j, 1, own_frame)])
         self.scales = np.array(self._scales)  # in which each error is measured
         self.undriven = np.concatenate([
-            np.array(list(self._current.values()), int),
+            self.currents,
             self._density,
             seen_pairing[[pair in pairs for pair in self.pairs]],
             self._bond_currents[[bond in bonds for bond in self.bonds]],
@@ -138,9 +136,9 @@ class Targets:
     def unpack(self, values: AnyArray) -> dict[str, Any]:
         """The arguments of `Observables`."""
         return {
-            "current": {name: values[..., k].real for name, k in self._current.items()},
+            "current": {name: values[..., k].real for name, k in zip(self._nambu.lead_names, self.currents)},
             "density": values[..., self._density].real,
-            "pairing": values[..., self._pairing],
+            "pairing": values[..., self.pairing],
             "bond_currents": values[..., self._bond_currents].real,
             "operators": {name: values[..., k].real for name, k in self._operators.items()},
             "occupations": values[..., self._occupations].real if self._has_occupations else None,
@@ -150,7 +148,7 @@ class Targets:
 
     def distance(self, difference: AnyArray) -> AnyArray:
         """The largest scaled size in (..., 2, observables) of the total, the bound part and what is left."""
-        is_complex = np.isin(np.arange(len(self.scales)), self._pairing)
+        is_complex = np.isin(np.arange(len(self.scales)), self.pairing)
         parts = np.array([[1, 0], [0, 1], [1, -1]]) @ difference
         shape = (1,) * (parts.ndim - 1) + (-1,)
         sizes = abs(parts.real + 1j * is_complex.reshape(shape) * parts.imag) / self.scales.reshape(shape)

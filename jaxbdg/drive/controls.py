@@ -12,7 +12,13 @@ from jaxbdg.system import checks
 from jaxbdg.system.junction import Junction
 from jaxbdg.system.leads import Lead, is_superconducting
 
-_EXAMPLES = {"bias": "{'L': 1.0}", "gate": "{0: 1.0}", "peierls": "{(0, 1): pulse}", "pairing": "{0: pulse}"}
+_EXAMPLES = {
+    "bias": "{'L': 1.0}",
+    "phase": "{'L': pulse}",
+    "gate": "{0: 1.0}",
+    "peierls": "{(0, 1): pulse}",
+    "pairing": "{0: pulse}",
+}
 _SAME_GAP = 1e-3  # relative difference
 
 
@@ -35,25 +41,24 @@ class Drive:
     pulses: tuple[Pulse, ...] = ()
 
 
-def parse_drive(
-    junction: Junction, bias: Any = None, gate: Any = None, peierls: Any = None, pairing: Any = None, terms: Any = None
-) -> Drive:
+def parse_drive(junction: Junction, *, terms: Any = None, **pulses: Any) -> Drive:
+    """The keywords are those of `simulate`."""
     found = list(_terms(junction, terms))
-    for kind, given in zip(_EXAMPLES, (bias, gate, peierls, pairing)):
+    for kind, given in pulses.items():
         if given is not None and not isinstance(given, Mapping):
             raise TypeError(f"{kind} must be a dict such as {_EXAMPLES[kind]}, got a {type(given).__name__}.")
         for key, pulse in (given or {}).items():
             found += [(Control(kind, where, f"{kind}[{key!r}]"), pulse) for where in _places(junction, kind, key)]
-        if kind == "bias":
+        if kind in ("bias", "phase"):
             for lead in given or {}:
-                _check_electrode(junction, lead)
+                _check_electrode(junction, kind, lead)
     found.sort(key=lambda pair: pair[0].label)
     return Drive(tuple(one for one, _ in found), tuple(as_pulse(pulse, one.label) for one, pulse in found))
 
 
 def _places(junction: Junction, kind: str, key: Any) -> list[tuple[int, ...]]:
     """A site with several orbitals can stand for several places."""
-    if kind == "bias":
+    if kind in ("bias", "phase"):
         return [(checks.lead_name(kind, key, tuple(junction.leads)),)]
     if kind == "gate":
         return [tuple(sorted(set(checks.orbitals(kind, key, junction.sites))))]
@@ -87,7 +92,7 @@ def _pairs(junction: Junction, key: Any) -> list[tuple[int, ...]]:
     return list(dict.fromkeys([*zip(first[::2], second[1::2]), *zip(second[::2], first[1::2])]))
 
 
-def _check_electrode(junction: Junction, name: str) -> None:
+def _check_electrode(junction: Junction, kind: str, name: str) -> None:
     """Sites that continue a superconductor are likely meant to follow its bias."""
     lead = junction.leads[name]
     if junction.electrodes.get(name) == () or not is_superconducting(lead) or not junction.pairing.any():
@@ -103,9 +108,9 @@ def _check_electrode(junction: Junction, name: str) -> None:
     is_same = np.isclose(fields[..., None], np.abs(gaps[gaps != 0]), rtol=_SAME_GAP, atol=0).any(axis=(1, 2))
     if is_same.any():
         checks.warn(
-            f"bias: lead {name!r} touches the sites {touched[is_same].tolist()!r:.60}, which carry its gap but do not "
-            f"follow its bias. If they are part of it, name them all in Junction(..., electrodes={{{name!r}: sites}}). "
-            f"If they are not, give electrodes={{{name!r}: []}}.",
+            f"{kind}: lead {name!r} touches the sites {touched[is_same].tolist()!r:.60}, which carry its gap but do "
+            f"not follow its {kind}. If they are part of it, name them all in Junction(..., electrodes={{{name!r}: "
+            f"sites}}). If they are not, give electrodes={{{name!r}: []}}.",
             UserWarning,
         )
 

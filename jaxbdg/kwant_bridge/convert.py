@@ -29,6 +29,7 @@ def from_kwant(
     electrodes: Mapping[str, Any] | None = None,
     lead_mu: Mapping[str, float] | None = None,
     lead_temperature: Mapping[str, float] | None = None,
+    dynes: Mapping[str, float] | None = None,
 ) -> tuple[Junction, dict[Any, int | tuple[int, ...]]]:
     """A junction, and a map from each kwant site to our site, or to the tuple of our orbitals on it.
 
@@ -50,6 +51,7 @@ def from_kwant(
         electrodes: {lead name: kwant sites, or a function that tells them} for sites that are part of a lead. Those
             that kwant has added to meet a lead always are. With `gaps`, all take its gap, unless `pairing` lists them.
         lead_mu, lead_temperature: {lead name: number} for leads with a filling of their own, as for `Lead`.
+        dynes: {lead name: Dynes broadening}. It acts in the leads, and not on their electrodes.
     """
     if form not in (None, "singlet", "general"):
         raise ValueError(f"form must be 'singlet' or 'general', got {form!r}.")
@@ -68,10 +70,13 @@ def from_kwant(
         inside = _inside(center, numbers, found.paddings, electrodes)
 
     mus, temperatures = _by_name("lead_mu", lead_mu, numbers), _by_name("lead_temperature", lead_temperature, numbers)
+    widths = _by_name("dynes", dynes, numbers)
     junction = Junction(
         found.hamiltonian,
         {
-            name: replace(found.leads[k], mu=mus.get(name), temperature=temperatures.get(name))
+            name: replace(
+                found.leads[k], mu=mus.get(name), temperature=temperatures.get(name), dynes=widths.get(name, 0)
+            )
             for name, k in numbers.items()
         },
         pairing=found.pairing,

@@ -16,7 +16,7 @@ from jaxbdg.results.result import Result
 from jaxbdg.system.junction import Junction
 from jaxbdg.system.leads import Lead, WideBandLead
 
-VERSION = 2  # version 1 has no electrodes, and no filling of the leads
+VERSION = 3  # version 2 has no Dynes broadening, and version 1 also lacks electrodes and the leads' own filling
 _PARTS = ("total", "bound", "continuum")
 _PLAIN = ("density", "pairing", "bond_currents")
 _NAMED = ("current", "operators")
@@ -42,7 +42,7 @@ def save(result: Result, path: str | os.PathLike[str]) -> None:
         "junction.pairing": junction.pairing,
     }
     for k, (name, lead) in enumerate(junction.leads.items()):
-        common = {"name": name, "mu": lead.mu, "temperature": lead.temperature}
+        common = {"name": name, "mu": lead.mu, "temperature": lead.temperature, "dynes": lead.dynes}
         if isinstance(lead, Lead):
             leads.append(common | {"kind": "periodic"})
             stored |= {f"lead.{k}.{block}": getattr(lead, block) for block in _LEAD_BLOCKS}
@@ -107,11 +107,11 @@ def _observables(label: str, header: dict[str, Any], arrays: dict[str, np.ndarra
 def _junction(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Junction:
     leads: dict[str, Lead | WideBandLead] = {}
     for k, lead in enumerate(header["leads"]):
-        filling: dict[str, Any] = {name: lead.get(name) for name in ("mu", "temperature")}
+        common: dict[str, Any] = {name: lead[name] for name in ("mu", "temperature", "dynes") if name in lead}
         if lead["kind"] == "periodic":
             blocks: dict[str, Any] = {block: arrays[f"lead.{k}.{block}"] for block in _LEAD_BLOCKS}
-            leads[lead["name"]] = Lead(**blocks, **filling)
+            leads[lead["name"]] = Lead(**blocks, **common)
         else:
-            leads[lead["name"]] = WideBandLead(lead["gamma"], complex(*lead["gap"]), lead["site"], **filling)
+            leads[lead["name"]] = WideBandLead(lead["gamma"], complex(*lead["gap"]), lead["site"], **common)
     scalars: dict[str, Any] = {name: ({"electrodes": {}} | header)[name] for name in _OF_JUNCTION}
     return Junction(arrays["junction.hamiltonian"], leads, pairing=arrays["junction.pairing"], **scalars)

@@ -16,10 +16,11 @@ class Spectrum:
     bands: Float[np.ndarray, "bands 2"]  # ranges that hold propagating waves; they may overlap
     edges: Float[np.ndarray, " edges"]  # where a wave stands still, and the self-energy has a square root
     flat: Float[np.ndarray, " flat"]
+    has_tails: bool = False  # which Dynes broadening gives the bands, out to all energies
 
     def holds(self, energies: np.ndarray) -> np.ndarray:
         inside = (self.bands[:, 0] < energies[:, None]) & (energies[:, None] < self.bands[:, 1])
-        return inside.sum(axis=1) > 0
+        return inside.any(axis=1) | self.has_tails
 
     def __neg__(self) -> "Spectrum":
         return Spectrum(-self.bands[:, ::-1], -self.edges[::-1], -self.flat[::-1])
@@ -60,7 +61,7 @@ def spectrum(lead: PeriodicLead | WideLead) -> Spectrum:
 def joint_spectrum(lead: PeriodicLead | WideLead, parts: list[Spectrum]) -> Spectrum:
     """Of a whole lead, from those of its sectors. It is exactly the same for both signs of the energy."""
     if isinstance(lead, WideLead):
-        return parts[0]
+        return replace(parts[0], has_tails=bool(lead.dynes))
     size = energy_range(lead)
     bands, edges, flat = map(np.concatenate, zip(*((one.bands, one.edges, one.flat) for one in parts)))
     touching = flat[(np.abs(flat[:, None] - edges) < 1e-8 * size).any(axis=1)]
@@ -69,7 +70,7 @@ def joint_spectrum(lead: PeriodicLead | WideLead, parts: list[Spectrum]) -> Spec
             f"Lead {lead.name!r} has a flat band that touches a band edge, at {abs(touching[0]):g} from mu. That is "
             "not supported: give the flat band a small width, or shift it with an on-site energy."
         )
-    return replace(_mirrored(bands, edges, 1e-13 * size), flat=distinct(flat, 1e-12 * size))
+    return replace(_mirrored(bands, edges, 1e-13 * size), flat=distinct(flat, 1e-12 * size), has_tails=bool(lead.dynes))
 
 
 def _mirrored(bands: np.ndarray, edges: np.ndarray, resolution: float) -> Spectrum:

@@ -8,6 +8,7 @@ import scipy
 
 from jaxbdg.arrays import dagger
 from jaxbdg.stationary.bands import distinct
+from jaxbdg.stationary.contact import IdealContact
 from jaxbdg.stationary.end_states import unreached
 from jaxbdg.stationary.mesh import close_in_on_poles
 from jaxbdg.stationary.open_system import OpenSystem, States, join
@@ -36,6 +37,10 @@ class Bound:
 
 def find_bound(system: OpenSystem, thorough: bool = True) -> Bound:
     """Unless it is `thorough`, it may miss a dark state that is due to fine tuning, or lies on a band edge."""
+    if not system.nambu.inertia:  # the levels of a point contact lie wholly in its leads
+        energies = IdealContact(system.nambu).levels
+        states = States(energies, *(np.zeros((len(energies), size), complex) for size in system.contacts.T.shape))
+        return Bound(states[:1], np.ones(len(states[:1])), states)
     known = _untouched(system)
     for low, high in system.intervals(in_continuum=False):
         known = join([known, *(_without(system, cluster, known) for cluster in _in_gap(system, low, high))])

@@ -15,7 +15,7 @@ from jaxtyping import Complex
 
 from jaxbdg.arrays import dagger
 from jaxbdg.stationary.ensemble import Ensemble
-from jaxbdg.stationary.lead_fits import by_sector, with_end_states
+from jaxbdg.stationary.lead_fits import by_sector, completed
 from jaxbdg.stationary.open_system import OpenSystem
 from jaxbdg.stationary.poles import Poles, Samples, realise, sample_line
 from jaxbdg.stationary.reservoir import Reservoir, Sector
@@ -78,17 +78,18 @@ class Fitter:
 
     def _self_energy(self, index: int) -> Poles:
         lead, contacts = self.system.reservoirs[index], self.system.contacts[self.system.ports[index]]
-        return with_end_states(by_sector(lead, lambda sector, share: self._sector(sector, share, contacts)), lead)
+        height = self.height + lead.lead.dynes
+        return completed(by_sector(lead, lambda sector, share: self._sector(sector, share, contacts, height)), lead)
 
-    def _sector(self, sector: Sector, share: float, contacts: np.ndarray) -> Poles:
+    def _sector(self, sector: Sector, share: float, contacts: np.ndarray, height: float) -> Poles:
         levels, edges = self.continuum.levels, np.append(sector.spectrum.edges, -1j * self.reach)
-        z = sample_line(edges, self.spacing, self.height)
+        z = sample_line(edges, self.spacing, height)
         weights = self._weights(z, edges, [sector], _LEAD_FALL) / max(self.system.broadening, self.height)
         on_contact = np.linalg.norm(levels.amplitudes @ (sector.lead.contact @ contacts).T, axis=1) ** 2
         if len(sector.lead.contact) > 2:
             weights = np.maximum(weights, self._drift(z, on_contact))
         samples = Samples.weighted(z, sector.decaying_part(z), weights / share)
-        z = levels.energies + 1j * self.height
+        z = levels.energies + 1j * height
         at_levels = Samples.weighted(z, sector.decaying_part(z), on_contact / self.height)
         return self._fit(samples, len(sector.lead.contact), at_levels)
 

@@ -26,6 +26,9 @@ class EndStates(NamedTuple):
     def none(cls, lead: PeriodicLead | WideLead) -> "EndStates":
         return cls(np.zeros(0), np.zeros((len(lead.contact), 0)), np.zeros(0))
 
+    def self_energy(self, z: Complex[np.ndarray, " k"]) -> Complex[np.ndarray, "k m m"]:
+        return (self.couplings / (z[:, None, None] - self.energies)) @ dagger(self.couplings)
+
 
 class _Pole(NamedTuple):
     energy: float

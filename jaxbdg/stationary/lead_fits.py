@@ -32,7 +32,8 @@ def fit_within(reservoir: Reservoir, duration: float, reach: float, target: floa
 
     Its residual is an energy, which times t bounds the error of any phase.
     """
-    return by_sector(reservoir, lambda sector, share: _fit_sector(sector, duration, reach, share * target))
+    memory = 1 / (1 / duration + reservoir.lead.dynes) if reservoir.lead.dynes else duration
+    return by_sector(reservoir, lambda sector, share: _fit_sector(sector, memory, reach, share * target))
 
 
 def _fit_sector(sector: Sector, duration: float, reach: float, target: float) -> Poles:
@@ -52,6 +53,8 @@ def _fit_sector(sector: Sector, duration: float, reach: float, target: float) ->
     return min(fits, key=lambda fit: fit.residual)
 
 
-def with_end_states(fit: Poles, reservoir: Reservoir) -> Poles:
-    energies, couplings, _ = reservoir.ends
-    return fit.followed_by(energies, dagger(couplings), couplings)
+def completed(fit: Poles, reservoir: Reservoir) -> Poles:
+    """The fit of the sectors, followed by the end states, and all of it damped by the lead's broadening."""
+    energies, couplings, _ = reservoir.all_ends
+    whole = fit.followed_by(energies, dagger(couplings), couplings)
+    return replace(whole, poles=whole.poles - 1j * reservoir.lead.dynes)

@@ -8,6 +8,7 @@ from jaxtyping import Complex
 
 from jaxbdg.arrays import dagger
 from jaxbdg.stationary import surface
+from jaxbdg.stationary.reservoir import reservoir
 from jaxbdg.stationary.sectors import sectors
 from jaxbdg.system.nambu import PeriodicLead, WideLead, charges
 
@@ -38,6 +39,8 @@ class Boundary(NamedTuple):
 
 
 def boundaries(lead: PeriodicLead | WideLead, energy: float) -> list[Boundary]:
+    if lead.dynes:
+        return [_absorbing(lead, energy)]
     if isinstance(lead, WideLead):
         return [_wide(lead, energy)]
     sign = charges(len(lead.onsite))
@@ -48,6 +51,13 @@ def _on_edge(lead: PeriodicLead | WideLead, energy: float) -> ValueError:
     return ValueError(
         f"energy {energy:g} lies on a band edge of lead {lead.name!r}, where waves stand still. Move it slightly."
     )
+
+
+def _absorbing(lead: PeriodicLead | WideLead, energy: float) -> Boundary:
+    """No wave travels through a broadened lead."""
+    (sigma,) = reservoir(lead, splits_ends=False).self_energy(np.array([energy]))
+    none = sigma[:0]
+    return Boundary(np.eye(len(sigma)), none[:, :0], none, none[:, :0], sigma, none.T, none.T, (), ())
 
 
 def _wide(lead: WideLead, energy: float) -> Boundary:

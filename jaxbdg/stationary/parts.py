@@ -42,7 +42,7 @@ def independent_parts(system: OpenSystem, couplings: Sequence[Any], contacts: Se
 
     The center's Hamiltonian is at all times a sum of `couplings`, and its contacts one of `contacts`. Both are sparse.
     """
-    if system.size > system.center:  # the leads' end states
+    if any(lead.all_ends.energies.size for lead in system.reservoirs):
         return []
     couplings = [one / abs(one).max() for one in couplings]
     sectors = [(sector, ports) for lead, ports in zip(system.reservoirs, system.ports) for sector in lead.sectors]

@@ -2,6 +2,7 @@
 
 A lead that is cut off can bind states at its end (a Majorana mode, a dimerised chain, a flat band). Treating them as
 extra orbitals keeps every later search free of poles, and finds bound states that have no weight in the center.
+Dynes broadening damps them, and then they stay in the self-energy. Sectors know nothing of it.
 """
 
 from dataclasses import dataclass, replace
@@ -39,19 +40,20 @@ class Sector:
         return self.self_energy(z) - _at_infinity(self.lead)
 
     def _subtracted(self, z: np.ndarray) -> np.ndarray:
-        values, (energies, couplings, _) = surface.self_energy(self.lead, z), self.ends
-        if energies.size:
-            poles = 1 / (z[:, None] + 1j * surface.infinitesimal(self.lead) - energies)
-            values -= (couplings * poles[:, None]) @ dagger(couplings)
-        return values
+        return surface.self_energy(self.lead, z) - self.ends.self_energy(z + 1j * surface.infinitesimal(self.lead))
 
 
 @dataclass(frozen=True, eq=False)
 class Reservoir:
     lead: PeriodicLead | WideLead
     spectrum: Spectrum
-    ends: EndStates
+    all_ends: EndStates
     sectors: tuple[Sector, ...]  # those with a continuum that the contact feels
+
+    @property
+    def ends(self) -> EndStates:
+        """Those that are orbitals."""
+        return EndStates.none(self.lead) if self.lead.dynes else self.all_ends
 
     @property
     def at_infinity(self) -> Complex[np.ndarray, "m m"]:
@@ -60,11 +62,12 @@ class Reservoir:
 
     def self_energy(self, z: Complex[np.ndarray, " k"]) -> Complex[np.ndarray, "k m m"]:
         """The part of the self-energy that is due to the continuum."""
-        z, size = np.asarray(z, complex), len(self.lead.contact)
-        if not self.sectors:
-            return np.zeros((len(z), size, size), complex)
-        fields = np.concatenate([one.self_energy(z) @ one.lead.contact for one in self.sectors], axis=1)
-        return dagger(np.vstack([one.lead.contact for one in self.sectors])) @ fields
+        z, size = np.asarray(z, complex) + 1j * self.lead.dynes, len(self.lead.contact)
+        found = self.all_ends.self_energy(z) if self.lead.dynes else np.zeros((len(z), size, size), complex)
+        if self.sectors:
+            fields = np.concatenate([one.self_energy(z) @ one.lead.contact for one in self.sectors], axis=1)
+            found += dagger(np.vstack([one.lead.contact for one in self.sectors])) @ fields
+        return found
 
 
 def _at_infinity(lead: PeriodicLead | WideLead) -> np.ndarray:

@@ -18,6 +18,8 @@ from jaxbdg.system.nambu import Nambu, to_nambu
 class ScatteringMatrix:
     """The unitary matrix from incoming to outgoing waves of unit current, at one energy.
 
+    A lead with Dynes broadening has no waves. It absorbs, so that the matrix of the others is not unitary.
+
     Attributes:
         incoming, outgoing: for each column and each row, its lead and "electron" or "hole". In a superconducting lead
             that is the sign of the wave's charge.
@@ -28,11 +30,17 @@ class ScatteringMatrix:
     incoming: tuple[tuple[str, str], ...]
     outgoing: tuple[tuple[str, str], ...]
     leads: tuple[str, ...]
+    _absorbing: tuple[str, ...] = ()
 
     def block(self, to: str, source: str, *, outgoing: str = "electron", incoming: str = "electron") -> np.ndarray:
         """The amplitudes from one kind of wave in the lead `source` to one kind in the lead `to`."""
         for name, lead, kind in (("to", to, outgoing), ("source", source, incoming)):
             checks.lead_name(name, lead, self.leads)
+            if lead in self._absorbing:
+                raise ValueError(
+                    f"{name}: lead {lead!r} has no waves, because of its dynes. What it absorbs is missing from the "
+                    "reflection and transmission among the other leads. For its own amplitudes, set dynes to 0."
+                )
             if kind not in ("electron", "hole"):
                 raise ValueError(f"outgoing and incoming must be 'electron' or 'hole', got {kind!r}.")
         rows = np.array([one == (to, outgoing) for one in self.outgoing], bool)
@@ -51,9 +59,8 @@ class ScatteringMatrix:
         return self.block(lead, lead).shape[1]
 
     def __repr__(self) -> str:
-        return (
-            f"ScatteringMatrix(energy={self.energy:g}, electron modes={ {one: self.modes(one) for one in self.leads} })"
-        )
+        modes = {one: self.modes(one) for one in self.leads if one not in self._absorbing}
+        return f"ScatteringMatrix(energy={self.energy:g}, electron modes={modes})"
 
 
 @overload
@@ -83,8 +90,9 @@ def _scatter(nambu: Nambu, contacts: list[Any], energy: float) -> ScatteringMatr
     names, parts = [name for name, own in zip(nambu.lead_names, by_lead) for _ in own], sum(by_lead, [])
     incoming = tuple((name, kind) for name, part in zip(names, parts) for kind in part.incoming)
     outgoing = tuple((name, kind) for name, part in zip(names, parts) for kind in part.outgoing)
+    leads = nambu.lead_names, tuple(lead.name for lead in nambu.leads if lead.dynes)
     if not incoming:
-        return ScatteringMatrix(energy, np.zeros((0, 0), complex), (), (), nambu.lead_names)
+        return ScatteringMatrix(energy, np.zeros((0, 0), complex), (), (), *leads)
 
     ports = [scipy.sparse.csr_array(np.vstack([part.contact for part in own])) for own in by_lead]
     contact = scipy.sparse.vstack([own @ whole for own, whole in zip(ports, contacts)])
@@ -92,8 +100,8 @@ def _scatter(nambu: Nambu, contacts: list[Any], energy: float) -> ScatteringMatr
         scipy.sparse.csr_array(scipy.linalg.block_diag(*blocks)) for blocks in zip(*(part[1:7] for part in parts))
     )
     back, size, z = contact.conj().T, contact.shape[1], energy + 1j * ABOVE * max(nambu.unit, abs(nambu.sparse).max())
-    center = z * scipy.sparse.eye_array(size) - nambu.sparse - back @ self_energy @ contact
+    center = nambu.inertia * z * scipy.sparse.eye_array(size) - nambu.sparse - back @ self_energy @ contact
     matrix = scipy.sparse.block_array([[center, -back @ emit], [-absorb @ contact, equations]], format="csc")
     unknowns = scipy.sparse.linalg.splu(matrix).solve(scipy.sparse.vstack([back @ push, source]).toarray() + 0j)[size:]
     is_wave = np.concatenate([np.arange(len(part.equations)) < len(part.outgoing) for part in parts])
-    return ScatteringMatrix(energy, unknowns[is_wave], incoming, outgoing, nambu.lead_names)
+    return ScatteringMatrix(energy, unknowns[is_wave], incoming, outgoing, *leads)

@@ -20,7 +20,7 @@ _LOOSEST = 1e-4  # tolerance: a looser sum would be no faster
 def supercurrents(junction: Junction, lead: str, phases: np.ndarray, tolerance: float) -> Float[np.ndarray, " phases"]:
     """NaN stands where the sums alone cannot tell, and the levels have to be found."""
     nambu = to_nambu(junction)
-    if not nambu.is_thermal or nambu.electrodes.get(lead):
+    if not nambu.is_thermal or not nambu.inertia or nambu.electrodes.get(lead):
         return np.full(len(phases), np.nan)
     with serial_blas():
         system = OpenSystem(nambu, [reservoir(one, splits_ends=False) for one in nambu.leads])

@@ -12,7 +12,7 @@ from jaxbdg.stationary.bound import find_bound
 from jaxbdg.stationary.modes import tail
 from jaxbdg.stationary.open_system import OpenSystem, States
 from jaxbdg.system import checks
-from jaxbdg.system.junction import Junction, check_junction
+from jaxbdg.system.junction import Junction, check_junction, without_dynes
 from jaxbdg.system.nambu import Nambu, PeriodicLead, to_nambu
 
 
@@ -69,13 +69,16 @@ class BoundStates:
 def bound_states(junction: Junction) -> BoundStates:
     """Every bound state: in a gap, outside the bands, or dark inside the continuum.
 
+    With Dynes broadening they are those of the same junction without it. They then decay, at the rate
+    2 · dynes · (1 - central_weight).
+
     Example:
         >>> import jaxbdg as jb
         >>> jb.bound_states(jb.models.dot()).energies.round(4).tolist()
         [-0.5437, 0.5437]
     """
     with serial_blas():
-        system = OpenSystem(to_nambu(check_junction(junction)))
+        system = OpenSystem(to_nambu(without_dynes(check_junction(junction))))
         states = find_bound(system).mirrored
     u, v = np.split(states.amplitudes[:, : system.center], 2, axis=1)
     return BoundStates(states.energies, u, v, system, states)

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 import numpy as np
 from jaxtyping import Complex, Float
@@ -80,6 +80,18 @@ class Junction:
         )
 
 
+class PointContact(Junction):
+    """A dot between two wide bands, in the limit in which its level and `gamma` are infinitely larger than the gaps.
+
+    Only their ratio is left, so the dot follows the leads at once: its Green's function is 1 / (-H - Σ).
+    """
+
+    def __repr__(self) -> str:
+        left = cast(WideBandLead, self.leads["L"])
+        transmission = 1 / (1 + (self.hamiltonian[0, 0].real / left.gamma) ** 2)
+        return f"PointContact(transmission={transmission:g}, temperature={self.temperature:g})"
+
+
 def _check_lead(name: Any, lead: Any, sites: int, singlet: bool, mu: float) -> None:
     label = f"leads[{name!r}]"
     if not isinstance(name, str):
@@ -119,9 +131,15 @@ def _electrodes(given: Any, names: tuple[str, ...], sites: int) -> dict[str, tup
     return found
 
 
-def check_junction(junction: Any, *, any_size: bool = False) -> Junction:
+def check_junction(junction: Any, *, any_size: bool = False, in_time: bool = False) -> Junction:
     if not isinstance(junction, Junction):
         raise TypeError(f"junction must be a Junction, such as jaxbdg.models.dot(), got a {type(junction).__name__}.")
+    if in_time and isinstance(junction, PointContact):
+        raise ValueError(
+            "junction is an ideal point contact, whose current draws on all energies at once. To follow it in time, or "
+            "with an interaction, give it a width, as in models.point_contact(..., gamma=20 * gap). Without one it "
+            "serves steady_state, iv_curve, equilibrium, current_phase, bound_states and scattering_matrix."
+        )
     if junction.sites > checks.MOST_SITES and not any_size:
         raise ValueError(
             f"junction has {junction.sites:,} orbitals in its center, and the limit is {checks.MOST_SITES:,} for all "
@@ -139,7 +157,7 @@ def contents(junction: Junction) -> dict[str, Any]:
     leads = []
     for name, lead in junction.leads.items():
         own = {key: [key, value] for key in ("mu", "temperature") if (value := getattr(lead, key)) is not None}
-        leads.append([name, vars(lead) | own])
+        leads.append([name, vars(lead) | own | {"dynes": ["dynes", lead.dynes] if lead.dynes else None}])
     return vars(junction) | {"leads": leads, "electrodes": sorted(junction.electrodes.items())}
 
 
@@ -149,6 +167,10 @@ def with_phase(junction: Junction, lead: str, phase: float) -> Junction:
     new = type(old)(**{name: value * turn if "gap" in name else value for name, value in vars(old).items()})
     shares = pairing_shares(junction.sites, junction.electrodes, lead)
     return replace(junction, leads={**junction.leads, lead: new}, pairing=junction.pairing * turn**shares)
+
+
+def without_dynes(junction: Junction) -> Junction:
+    return replace(junction, leads={name: replace(lead, dynes=0.0) for name, lead in junction.leads.items()})
 
 
 def pairing_shares(sites: int, electrodes: Mapping[str, tuple[int, ...]], lead: str) -> Float[np.ndarray, "n n"]:

@@ -22,6 +22,7 @@ class Lead:
         coupling_gap: the block Δ[cell 0, center]. Under a bias it rotates with the lead's condensate.
         mu, temperature: the filling of the states that come in from this lead, by default the junction's. `mu` does
             not move the lead's bands, and a superconductor cannot have one of its own.
+        dynes: Dynes broadening. The lead's self-energy is then Σ(E + i dynes), which fills its gap with a few states.
     """
 
     onsite: Complex[np.ndarray, "N N"]
@@ -32,6 +33,7 @@ class Lead:
     coupling_gap: Complex[np.ndarray, "N n"]
     mu: float | None
     temperature: float | None
+    dynes: float
 
     def __init__(
         self,
@@ -44,6 +46,7 @@ class Lead:
         coupling_gap: Any = None,
         mu: float | None = None,
         temperature: float | None = None,
+        dynes: float = 0.0,
     ) -> None:
         onsite = checks.hermitian("onsite", onsite)
         size = len(onsite)
@@ -58,14 +61,15 @@ class Lead:
             coupling=coupling,
             hopping_gap=checks.square("hopping_gap", 0 * onsite if hopping_gap is None else hopping_gap, size),
             coupling_gap=coupling_gap,
-            **_filling(mu, temperature),
+            **_reservoir(mu, temperature, dynes),
         )
 
 
-def _filling(mu: Any, temperature: Any) -> dict[str, float | None]:
+def _reservoir(mu: Any, temperature: Any, dynes: Any) -> dict[str, float | None]:
     return {
         "mu": None if mu is None else checks.number("mu", mu),
         "temperature": None if temperature is None else checks.number("temperature", temperature, at_least=0),
+        "dynes": checks.number("dynes", dynes, at_least=0),
     }
 
 
@@ -90,7 +94,7 @@ class WideBandLead:
         gap: the complex pairing field, 0 for a normal lead.
         site: the central site that it touches. A superconducting lead in the general form takes the pair of
             orbitals (spin up, spin down).
-        mu, temperature: as for `Lead`.
+        mu, temperature, dynes: as for `Lead`.
     """
 
     gamma: float
@@ -98,6 +102,7 @@ class WideBandLead:
     site: int | tuple[int, ...]
     mu: float | None
     temperature: float | None
+    dynes: float
 
     def __init__(
         self,
@@ -107,6 +112,7 @@ class WideBandLead:
         *,
         mu: float | None = None,
         temperature: float | None = None,
+        dynes: float = 0.0,
     ) -> None:
         field = checks.numbers("gap", gap)
         if field.ndim:
@@ -118,7 +124,7 @@ class WideBandLead:
             gamma=checks.number("gamma", gamma, at_least=0),
             gap=complex(field),
             site=sites if np.ndim(site) else sites[0],
-            **_filling(mu, temperature),
+            **_reservoir(mu, temperature, dynes),
         )
 
     @property

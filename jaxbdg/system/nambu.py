@@ -13,7 +13,7 @@ import numpy as np
 import scipy
 from jaxtyping import Complex
 
-from jaxbdg.system.junction import Junction
+from jaxbdg.system.junction import Junction, PointContact
 from jaxbdg.system.leads import Lead, WideBandLead
 
 
@@ -26,6 +26,7 @@ class PeriodicLead:
     onsite: Complex[np.ndarray, "c c"]
     hopping: Complex[np.ndarray, "c c"]
     coupling: Complex[np.ndarray, "c m"]
+    dynes: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +36,7 @@ class WideLead:
     gamma: float
     pairing: Complex[np.ndarray, "m m"]  # its square is gap² times the identity
     gap: float
+    dynes: float = 0.0
 
 
 class Filling(NamedTuple):
@@ -53,6 +55,7 @@ class Nambu:
     unit: float  # the junction's own energy scale, in which the tolerance of currents is measured
     fillings: tuple[Filling, ...]
     electrodes: Mapping[str, tuple[int, ...]]
+    inertia: float  # the factor on E in E - H - Σ(E): 1, or 0 for a point contact
 
     @functools.cached_property
     def hamiltonian(self) -> Complex[np.ndarray, "d d"]:
@@ -66,6 +69,10 @@ class Nambu:
     def is_thermal(self) -> bool:
         """Whether one Fermi function fills all states."""
         return all(one == (0, self.temperature) for one in self.fillings)
+
+    @property
+    def is_broadened(self) -> bool:
+        return any(lead.dynes for lead in self.leads)
 
     @property
     def imbalance(self) -> float:
@@ -113,7 +120,8 @@ def to_nambu(junction: Junction) -> Nambu:
         )
         for lead in junction.leads.values()
     )
-    return Nambu(center, leads, junction.temperature, sign, energy_scale(junction), fillings, junction.electrodes)
+    unit, inertia = energy_scale(junction), float(not isinstance(junction, PointContact))
+    return Nambu(center, leads, junction.temperature, sign, unit, fillings, junction.electrodes, inertia)
 
 
 def _sparse_block(junction: Junction, sign: int) -> Any:
@@ -150,6 +158,7 @@ def _periodic(name: str, lead: Lead, mu: float, sign: int) -> PeriodicLead:
         _block(lead.onsite - mu * np.eye(len(lead.onsite)), lead.gap, sign),
         _block(lead.hopping, lead.hopping_gap, sign),
         _block(coupling, coupling_gap, sign) @ scipy.linalg.block_diag(rows.conj().T, rows.T),
+        lead.dynes if coupling.any() or coupling_gap.any() else 0.0,
     )
 
 
@@ -163,7 +172,8 @@ def _wide(name: str, lead: WideBandLead, sites: int, sign: int) -> WideLead:
     rows = np.eye(len(lead.sites))
     pattern = np.array([[0, 1], [-1, 0]]) if sign > 0 and lead.gap else np.eye(len(rows))
     pairing = _block(0 * pattern, lead.gap * pattern, sign)
-    return WideLead(name, _contact(rows, np.array(lead.sites), sites), lead.gamma, pairing, abs(lead.gap))
+    dynes = lead.dynes if lead.gap and lead.gamma else 0.0  # a constant self-energy does not feel it
+    return WideLead(name, _contact(rows, np.array(lead.sites), sites), lead.gamma, pairing, abs(lead.gap), dynes)
 
 
 def energy_scale(junction: Junction) -> float:

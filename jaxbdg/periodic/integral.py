@@ -1,0 +1,131 @@
+"""The integral of a comb over a range of energies, on Gauss panels that are split until they are smooth.
+
+Every sideband of a bath has a square root where it crosses a band edge. A panel breaks at the weightiest of these.
+"""
+
+import functools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+from jaxtyping import Float
+
+from jaxbdg.periodic.comb import Comb, Integrand
+from jaxbdg.periodic.resonance import narrow_levels
+from jaxbdg.stationary.bands import distinct
+
+_MOST_PANELS = 20_000
+_POLE_TEST = 0.02  # the largest error of the response. An unresolved pole gives a random number of order 1.
+_ROUNDING = 1e-13  # of the energies in a panel
+_AT_ONCE = 0.03  # a panel breaks at all square roots with this share of the largest weight
+_STRONG = 0.01  # the same for the first panels
+_LONGER = 3  # a panel to -∞ splits off so many times its distance from 0
+
+
+class Panel(NamedTuple):
+    low: float  # which may be -∞
+    high: float
+    is_edge: tuple[bool, bool]  # whether each end may have a square root
+
+    def nodes(self, fractions: np.ndarray, unit: float) -> tuple[np.ndarray, np.ndarray]:
+        """E and its slope at these fractions of the way. Nodes crowd quadratically towards an edge."""
+        if np.isinf(self.low):
+            scale, ratio = abs(self.high) + unit, (1 - fractions) / fractions
+            return self.high - scale * ratio**2, 2 * scale * ratio / fractions**2
+        start, stop = -np.pi / 2 * self.is_edge[0], np.pi / 2 * self.is_edge[1]
+        if start == stop:
+            return self.low + (self.high - self.low) * fractions, np.full(len(fractions), self.high - self.low)
+        angles, scale = start + (stop - start) * fractions, (self.high - self.low) / sum(self.is_edge)
+        return self.low + scale * (np.sin(angles) - np.sin(start)), scale * np.cos(angles) * (stop - start)
+
+    def cut(self, points: np.ndarray, is_edge: bool = True) -> list["Panel"]:
+        ends, kinds = [self.low, *points, self.high], [self.is_edge[0], *[is_edge] * len(points), self.is_edge[1]]
+        return [Panel(ends[k], ends[k + 1], (kinds[k], kinds[k + 1])) for k in range(len(points) + 1)]
+
+    def halves(self, unit: float) -> list["Panel"]:
+        if np.isinf(self.low):
+            return self.cut(np.array([self.high - _LONGER * (abs(self.high) + unit)]), is_edge=False)
+        return self.cut(self.nodes(np.array([0.5]), unit)[0], is_edge=False)
+
+
+@functools.cache
+def gauss_rule(order: int) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes on [0, 1], and the weights of the integral and of the last two Legendre moments, which tell its error."""
+    nodes, weights = scipy.special.roots_legendre(order)
+    return (nodes + 1) / 2, weights / 2 * scipy.special.eval_legendre(np.array([[0], [order - 2], [order - 1]]), nodes)
+
+
+class Integral(NamedTuple):
+    total: Integrand
+    error: float
+    undecided: list[float]  # what each undamped level might add
+
+    def plus(self, other: "Integral") -> "Integral":
+        total = Integrand(*map(np.add, self.total, other.total))
+        return Integral(total, self.error + other.error, self.undecided + other.undecided)
+
+
+class Integrator:
+    """Each panel may leave the error `allowed`."""
+
+    def __init__(self, comb: Comb, allowed: float, order: int) -> None:
+        self.comb, self.allowed, self.order, self.unit = comb, allowed, order, comb.frame.nambu.unit
+        self._roots, self._owners, first = np.zeros(0), np.zeros(0, int), 0
+        for bath, _, energies, *_ in comb.sidebands.contacts:
+            edges = bath.reservoir.spectrum.edges
+            self._roots = np.append(self._roots, np.subtract.outer(edges, energies))
+            self._owners = np.append(self._owners, np.tile(first + np.arange(len(energies)), len(edges)))
+            first += len(energies)
+
+    def over(self, whole: Panel, weights: Float[np.ndarray, " points"]) -> Integral:
+        """`weights` is a guess of those on the baths."""
+        steps = [
+            level - one.energies[np.isin(one.points, self.comb.teeth)]
+            for one in self.comb.sidebands.contacts
+            for level in (0, one.bath.filling.mu)
+        ]
+        strong = self._roots[weights[self._owners] > _STRONG * weights.max(initial=0)]
+        first = whole.cut(self._inside(whole, np.concatenate([strong, *steps])))
+        return functools.reduce(Integral.plus, self._parts(first))
+
+    def _parts(self, panels: list[Panel]) -> Iterator[Integral]:
+        spent = 0
+        while panels:
+            panel, spent = panels.pop(), spent + 1
+            found, has_pole = self._by_gauss(panel)
+            width = panel.high - panel.low
+            is_sliver = width <= self._rounding(panel) * self.order**2  # its first node is lost in rounding
+            is_short = is_sliver or width < self.allowed * self.unit
+            if has_pole and is_short and (levels := narrow_levels(self.comb, panel.low, panel.high)):
+                for integral, undecided in levels:
+                    yield Integral(integral, width / self.unit, [] if undecided is None else [undecided])
+            elif (found.error <= self.allowed and not has_pole) or is_sliver or spent > _MOST_PANELS:
+                yield found
+            else:
+                panels += self._split(panel, found)
+
+    def _by_gauss(self, panel: Panel) -> tuple[Integral, bool]:
+        """Also tells whether the panel leaves a pole unresolved."""
+        fractions, rule = gauss_rule(self.order)
+        energies, slopes = panel.nodes(fractions, self.unit)
+        moments = [np.tensordot(rule * slopes, one, 1) for one in self.comb(energies)]
+        total, last = Integrand(*(one[0] for one in moments)), Integrand(*(one[1:] for one in moments))
+        error = np.max([self.comb.question.size(last.harmonics).max(), np.abs(last.spectral).max()])
+        return Integral(total, error, []), not np.abs(last.response).max() <= _POLE_TEST
+
+    def _split(self, panel: Panel, found: Integral) -> list[Panel]:
+        weights = found.total.on_baths[self._owners] * self._is_inside(panel, self._roots)
+        if weights.max(initial=0) > _AT_ONCE * min(found.error, self.allowed):
+            return panel.cut(self._inside(panel, self._roots[weights >= _AT_ONCE * weights.max()]))
+        return panel.halves(self.unit)
+
+    def _rounding(self, panel: Panel) -> float:
+        return _ROUNDING * (abs(panel.high) + self.unit)
+
+    def _is_inside(self, panel: Panel, points: np.ndarray) -> np.ndarray:
+        margin = _ROUNDING * (np.abs(points) + self.unit)
+        return (points > panel.low + margin) & (points < panel.high - margin)
+
+    def _inside(self, panel: Panel, points: np.ndarray) -> np.ndarray:
+        return distinct(points[self._is_inside(panel, points)], self._rounding(panel))

@@ -1,0 +1,134 @@
+"""The steady state to a tolerance: which energies share a solve, how many sidebands they need, and the refinement."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxbdg.assembly.problem import Problem
+from jaxbdg.periodic.comb import Comb
+from jaxbdg.periodic.frame import Frame
+from jaxbdg.periodic.integral import Integral, Integrator, Panel, gauss_rule
+from jaxbdg.periodic.lattice import ORIGIN, Points, coordinates, point, sums
+from jaxbdg.periodic.readout import Harmonics, Question, Waves
+from jaxbdg.periodic.refusals import NOT_UNIQUE
+from jaxbdg.stationary.open_system import OpenSystem
+from jaxbdg.system import checks
+
+_QUANTA = 2  # of the drive, by which the comb reaches below the gap. Deeper states hardly see the band edges.
+_FAR = 4  # times that depth: from here on, states need fewer sidebands
+_PANEL_SHARE, _RIM_SHARE, _SIDEBAND_SHARE = 0.05, 0.2, 0.01  # of the tolerance: for a panel, a rim, and a sideband
+_TIGHTER, _ROUNDS = 10, 3
+_PILOTS, _UNEVEN = 3, 0.9731  # energies at which sidebands are counted, and a factor that keeps them off band edges
+_GROWTH = 0.125  # of a window's shorter side, in each round
+
+
+class Range(NamedTuple):
+    """Of E, with the states that come in at E + ω_k for each of the `teeth`."""
+
+    energies: Panel
+    teeth: Points
+    gap: Points  # the sidebands on which a bound state may lie, or escape
+
+    def comb(self, question: Question, window: Points) -> Comb:
+        return Comb(question, window, self.teeth, self.gap[coordinates(self.gap)[1] == 0])
+
+
+def solve(question: Question, tolerance: float) -> Waves:
+    frame = question.frame
+    if frame.angles.is_zero:
+        problem = Problem(OpenSystem(frame.nambu), operators=frame.operators, needs_every_level=False)
+        values, error = problem.equilibrium(tolerance)
+        return Waves(question, Harmonics(ORIGIN, values[0][:, None]), error)
+    for attempt in range(_ROUNDS):
+        found = _attempt(question, tolerance / _TIGHTER**attempt, tolerance)
+        if found.error <= tolerance:
+            return found
+    checks.warn(
+        f"The estimated error of the steady state is {found.error:.1e}, above the tolerance {tolerance:g}. A resonance "
+        "is too narrow or too near a band edge to be resolved. Give the leads a small dynes, or raise tolerance."
+    )
+    return found
+
+
+def _attempt(question: Question, goal: float, tolerance: float) -> Waves:
+    frame = question.frame
+    harmonics, error, undecided = question.background(), 0.0, []
+    spectral = (np.abs(frame.interior.dark) ** 2).sum(axis=1).reshape(2, -1).mean(axis=0)
+    for one in _ranges(frame):
+        points, integral = _integrate(question, one, goal)
+        harmonics += Harmonics(points, integral.total.harmonics)
+        spectral, error = spectral + integral.total.spectral, error + integral.error
+        undecided += integral.undecided
+        if max(undecided, default=0) > tolerance:
+            raise ValueError(NOT_UNIQUE)
+    if frame.nambu.inertia and not undecided:
+        error += np.abs(spectral - 1).max()
+    return Waves(question, harmonics, float(error + max(undecided, default=0)))
+
+
+def _ranges(frame: Frame) -> list[Range]:
+    """Near the gap, one period of energy with all its sidebands as teeth. Deeper states come in one by one."""
+    lattice, top = frame.lattice, max([0, *(bath.offset for bath in frame.baths)])
+    if not lattice.rank:
+        return [Range(Panel(-np.inf, top, (False, True)), ORIGIN, ORIGIN)]
+    (period, second), reach = lattice.basis, frame.gap_reach
+    depth = reach + _QUANTA * (lattice.frequencies(lattice.steps).max() + frame.angles.swing)
+    teeth = point(np.arange(-np.ceil(depth / period), np.ceil(top / period)), 0)
+    half_width, half_height = np.ceil(reach / period), np.ceil(reach / second) if second else 0
+    rows = np.arange(-half_height, half_height + 1)[:, None]
+    gap = point(np.arange(-half_width - 1, half_width + 1) - np.rint(rows * second / period), rows).ravel()
+    bottom = float(lattice.frequencies(teeth[0]))
+    return [
+        Range(Panel(0.0, period, (True, True)), teeth, gap),
+        Range(Panel(_FAR * bottom, bottom, (True, True)), ORIGIN, ORIGIN),
+        Range(Panel(-np.inf, _FAR * bottom, (False, True)), ORIGIN, ORIGIN),
+    ]
+
+
+def _integrate(question: Question, energies: Range, goal: float) -> tuple[Points, Integral]:
+    """The error includes that of the window. A mean feels the weight on its rim, and a harmonic the amplitude."""
+    lattice, power = question.frame.lattice, 1 if question.only_means else 2
+    floor = _SIDEBAND_SHARE * goal**power
+    window = _first_window(question, energies, floor)
+    # Two frequencies bring many faint square roots, which short panels serve better than a high order.
+    order = int(np.clip(4 - 2 * np.log10(goal), 10, 20)) if lattice.rank < 2 else 10
+    while True:
+        comb = energies.comb(question, window)
+        guess = comb(_pilots(question, energies)[0]).on_baths.sum(axis=0)
+        integral = Integrator(comb, _PANEL_SHARE * goal, order).over(energies.energies, guess)
+        weights = integral.total.on_window
+        lost = weights[lattice.is_rim(window)].sum() ** (1 / power)
+        if not lost > _RIM_SHARE * goal:
+            return comb.reader.points, integral._replace(error=integral.error + lost)
+        floor = min(floor, weights[lattice.is_rim(window)].max() / 2)
+        window = np.union1d(window, lattice.around(window[weights > floor], 2 + _stride(window)))
+
+
+def _pilots(question: Question, energies: Range) -> tuple[np.ndarray, np.ndarray]:
+    fractions, rule = gauss_rule(_PILOTS)
+    nodes, slopes = energies.energies.nodes(_UNEVEN * fractions, question.frame.nambu.unit)
+    return nodes, rule[0] * slopes
+
+
+def _stride(window: Points) -> int:
+    widths = np.ptp(coordinates(window), axis=1)
+    return int(_GROWTH * min(widths[widths > 0], default=0))
+
+
+def _first_window(question: Question, energies: Range, floor: float) -> Points:
+    """It grows until the states at a few energies have no weight near its rim, and then sheds what they do not need."""
+    frame, lattice, (pilots, rule) = question.frame, question.frame.lattice, _pilots(question, energies)
+    contacts = frame.contacts.where(np.abs(frame.contacts.value) ** 2 > floor)
+    shifts = np.concatenate([bath.shifts for bath in frame.baths])
+    fed = sums(energies.teeth, np.unique(shifts[contacts.row] - contacts.shift))
+    least = np.union1d(energies.gap, fed)
+    window = lattice.around(least, 3)
+    while True:
+        comb = energies.comb(question, window)
+        weights = rule @ comb(pilots).on_window
+        if len(energies.teeth) > 1:
+            weights = np.maximum(weights, comb.spread_of_probe(pilots))
+        needed = window[weights > floor]
+        if np.isin(lattice.around(needed, 2), window).all():
+            return np.union1d(least, lattice.around(needed, 1))
+        window = np.union1d(window, lattice.around(needed, 3 + _stride(window)))

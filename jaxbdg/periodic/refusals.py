@@ -1,0 +1,51 @@
+"""The drives that have no steady state, or none within reach, as far as that is known without solving."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from jaxbdg.drive.controls import Drive
+from jaxbdg.periodic.frame import Frame
+from jaxbdg.stationary.waveguide import bound_states
+from jaxbdg.system.junction import Junction, PointContact, with_phase
+
+NOT_UNIQUE = (
+    "The steady state is not unique: the junction has bound states that nothing damps, and their filling depends on "
+    "how the drive began. Give the leads a small dynes, or use simulate."
+)
+_MOST_SIDEBANDS = 2000  # across the gap
+_FAINTEST = 1e-3  # of the tolerance: a smaller harmonic of a hopping is dropped
+
+
+def checked_frame(junction: Junction, drive: Drive, operators: dict[str, np.ndarray], tolerance: float) -> Frame:
+    for control in drive.controls:
+        if control.kind == "gate" and isinstance(junction, PointContact):
+            raise ValueError(f"{control.label} has no effect on an ideal point contact. Give the contact a gamma.")
+    frame = Frame(junction, drive, operators, _FAINTEST * tolerance)
+    if not frame.angles.is_zero:
+        _check_size(frame)
+        if not frame.contacts.row.size or (not frame.offsets.any() and _has_levels(junction, frame)):
+            raise ValueError(NOT_UNIQUE)
+    return frame
+
+
+def _check_size(frame: Frame) -> None:
+    basis = frame.lattice.basis[: frame.lattice.rank]
+    count = np.prod(2 * np.ceil(frame.gap_reach / basis) + 1)
+    if count > _MOST_SIDEBANDS:
+        is_bias = np.isclose(frame.josephson, basis[0], atol=0).any()
+        raise ValueError(
+            f"{f'The bias {basis[0] / 2:.3g}' if is_bias else f'The basic frequency {basis[0]:.3g}'} is too small: "
+            f"{count:,.0f} sidebands would span the gap, and the limit is {_MOST_SIDEBANDS:,}. Raise it, or take the "
+            "limit of a slow phase from analysis.current_phase."
+        )
+
+
+def _has_levels(junction: Junction, frame: Frame) -> bool:
+    """With no bias between the leads, those of the mean junction stay apart from the continuum."""
+    if frame.nambu.is_broadened:
+        return False
+    mean = replace(junction, hamiltonian=junction.hamiltonian + np.diag(frame.potentials[: junction.sites]))
+    for name, angle in zip(junction.leads, frame.angles.offsets @ frame.windings[:, frame.lead_factors]):
+        mean = with_phase(mean, name, -2 * angle)
+    return len(bound_states(mean)) > frame.interior.dark.shape[1]

@@ -1,0 +1,144 @@
+"""The equation (E + ω_k - H - V†ΣV) x = source on a finite window of sidebands, as a banded matrix."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+from jaxtyping import Complex, Float, Int
+
+from jaxbdg.arrays import dagger
+from jaxbdg.machine import host_memory
+from jaxbdg.periodic.frame import Bath, Frame, Series
+from jaxbdg.periodic.lattice import Points, sums
+
+_ROUNDING = 1e-14  # of the largest entry of a block: a smaller one is left out of the band
+_BYTES = 150  # that an entry of V†ΣV takes while it is put in its place
+
+
+class Contact(NamedTuple):
+    """A bath on all its sidebands that the window reaches."""
+
+    bath: Bath
+    points: Points
+    energies: Float[np.ndarray, " points"]  # its own, less E
+    matrix: scipy.sparse.csr_array  # V, from the unknowns to (points, ports)
+    adjoint: scipy.sparse.csc_array
+
+
+class Sidebands:
+    """The unknowns are (window, active orbitals). The interior is folded into them, and found from them afterwards."""
+
+    def __init__(self, frame: Frame, window: Points) -> None:
+        self.frame, self.window, self.frequencies = frame, window, frame.lattice.frequencies(window)
+        self.size = len(window) * len(frame.active)
+        self.contacts = [self._contact(bath) for bath in frame.baths]
+
+        # Each entry of the band is a fixed sum over the entries of `_blocks`, which ends in a 1.
+        generic = np.array([(0.37 + 0.61j) * frame.system.reach])
+        self._pattern = _is_nonzero(self._folded(generic)[0])
+        first = len(frame.active) * np.arange(len(window))[:, None]
+        rows, columns = ((first + one).ravel() for one in np.nonzero(self._pattern))
+        parts, start = [(rows, columns, np.arange(len(rows)), np.ones(len(rows)))], len(rows)
+        for contact in self.contacts:
+            rows, columns, places, values = _sandwich(contact.matrix, len(contact.bath.ports))
+            parts.append((rows, columns, start + places, -values))
+            start += len(contact.points) * len(contact.bath.ports) ** 2
+        changing = self._matrix(frame.changing, np.searchsorted(frame.active, frame.changing.row), window).tocoo()
+        parts.append((changing.row, changing.col, np.full(changing.nnz, start), -changing.data))
+        rows, columns, places, values = map(np.concatenate, zip(*parts))
+
+        graph = scipy.sparse.csr_array((np.ones(len(rows), bool), (rows, columns)), (self.size, self.size))
+        self._order = scipy.sparse.csgraph.reverse_cuthill_mckee(graph, symmetric_mode=True)
+        self._ranks = np.argsort(self._order)
+        rows, columns = self._ranks[rows], self._ranks[columns]
+        self.bandwidth = width = int(np.abs(rows - columns).max())
+        _check_memory(3 * width * self.size, len(window))
+        self._filled, targets = np.unique(columns * (3 * width + 1) + 2 * width + rows - columns, return_inverse=True)
+        self._assemble = scipy.sparse.csr_array((values, (targets, places)), (len(self._filled), start + 1))
+
+    def _contact(self, bath: Bath) -> Contact:
+        series = self.frame.contacts.where(np.isin(self.frame.contacts.row, bath.ports))
+        ports = series.row - bath.ports[0]
+        series = series._replace(shift=series.shift - bath.shifts[ports])
+        points = sums(self.window, np.unique(series.shift))
+        matrix = self._matrix(series, ports, points, len(bath.ports))
+        return Contact(bath, points, self.frame.lattice.frequencies(points) - bath.offset, matrix, matrix.conj().T)
+
+    def _matrix(self, series: Series, rows: np.ndarray, points: Points, height: int = 0) -> scipy.sparse.csr_array:
+        """From the unknowns to (points, rows)."""
+        width, targets = len(self.frame.active), self.window[:, None] + series.shift
+        source, entry = np.nonzero(np.isin(targets, points))
+        rows = np.searchsorted(points, targets[source, entry]) * (height or width) + rows[entry]
+        columns = source * width + np.searchsorted(self.frame.active, series.column[entry])
+        shape = len(points) * (height or width), self.size
+        return scipy.sparse.csr_array((series.value[entry], (rows, columns)), shape)
+
+    def _folded(self, z: np.ndarray) -> Complex[np.ndarray, "... active active"]:
+        """z - H on the active orbitals, with the self-energy of the interior."""
+        frame, (_, levels, _, couplings, _) = self.frame, self.frame.interior
+        found = frame.nambu.inertia * z[..., None, None] * np.eye(len(frame.active))
+        found = found - frame.static[np.ix_(frame.active, frame.active)]
+        return found - (couplings / (z[..., None, None] - levels)) @ dagger(couplings) if levels.size else found
+
+    def self_energies(self, z: Complex[np.ndarray, " nodes"]) -> list[Complex[np.ndarray, "nodes points m m"]]:
+        return [contact.bath.self_energy(z[:, None] + contact.energies) for contact in self.contacts]
+
+    def solve(
+        self,
+        z: Complex[np.ndarray, " nodes"],
+        sigmas: list[np.ndarray],
+        sources: Complex[np.ndarray, "nodes window size columns"],
+        adjoint: bool = False,
+    ) -> Complex[np.ndarray, "nodes window size columns"]:
+        """G(z) @ sources on all orbitals of the center, or the same for G†."""
+        active, (inner, levels, vectors, couplings, _) = self.frame.active, self.frame.interior
+        energies, width = z[:, None] + self.frequencies + 1e-100j, self.bandwidth
+        blocks = [self._folded(energies)[..., self._pattern], *sigmas, np.ones(len(z))]
+        entries = self._assemble @ np.hstack([one.reshape(len(z), -1) for one in blocks]).T
+
+        free = 1 / ((energies.conj() if adjoint else energies)[..., None, None] - levels[:, None])
+        direct = free * (dagger(vectors) @ sources[:, :, inner])
+        unknowns = (sources[:, :, active] + couplings @ direct).reshape(len(z), self.size, -1)
+        for node, own in enumerate(unknowns):
+            band = np.zeros((self.size, 3 * width + 1), complex)
+            band.ravel()[self._filled] = entries[:, node]
+            factors, pivots, _ = scipy.linalg.lapack.zgbtrf(band.T, width, width, overwrite_ab=True)
+            solved = scipy.linalg.lapack.zgbtrs(factors, width, width, own[self._order], pivots, trans=2 * adjoint)[0]
+            own[:] = solved[self._ranks]
+        found = np.empty(sources.shape, complex)
+        found[:, :, active] = on_active = unknowns.reshape(*energies.shape, len(active), -1)
+        found[:, :, inner] = vectors @ (direct + free * (dagger(couplings) @ on_active))
+        return found
+
+    def on_contacts(self, center: np.ndarray) -> list[Complex[np.ndarray, "nodes points m columns"]]:
+        """V x for each bath."""
+        nodes, *_, columns = center.shape
+        unknowns = np.moveaxis(center[:, :, self.frame.active], 0, -2).reshape(self.size, -1)
+        shapes = ((len(one.points), len(one.bath.ports), nodes, columns) for one in self.contacts)
+        return [np.moveaxis((one.matrix @ unknowns).reshape(shape), -2, 0) for one, shape in zip(self.contacts, shapes)]
+
+
+def _is_nonzero(block: np.ndarray) -> np.ndarray:
+    found = np.abs(block) > _ROUNDING * np.abs(block).max()
+    return found | found.T | np.eye(len(block), dtype=bool)
+
+
+def _sandwich(matrix: scipy.sparse.csr_array, ports: int) -> tuple[np.ndarray, ...]:
+    """The terms of V†ΣV for a block-diagonal Σ: their rows, columns, places in the raveled blocks, and factors."""
+    left = np.repeat(np.arange(matrix.shape[0]), ports)
+    right = left - left % ports + np.arange(len(left)) % ports
+    lengths = np.diff(matrix.indptr).astype(np.int64)
+    counts = lengths[left] * lengths[right]
+    _check_memory(counts.sum(), matrix.shape[0] // ports)
+    places: Int[np.ndarray, " terms"] = np.repeat(np.arange(len(left)), counts)
+    i, j = np.divmod(np.arange(len(places)) - (np.cumsum(counts) - counts)[places], lengths[right[places]])
+    i, j = i + matrix.indptr[left[places]], j + matrix.indptr[right[places]]
+    return matrix.indices[i], matrix.indices[j], places, matrix.data[i].conj() * matrix.data[j]
+
+
+def _check_memory(entries: int, sidebands: int) -> None:
+    if _BYTES * entries > host_memory():
+        raise ValueError(
+            f"The steady state needs {sidebands:,} sidebands, which would take about {_BYTES * entries / 1e9:.3g} GB. "
+            "Raise tolerance, lower the amplitude of the sine, or use simulate."
+        )
