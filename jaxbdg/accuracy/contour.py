@@ -70,7 +70,7 @@ class ContourMethod(Method[Any]):
         return self._made[rung, span]
 
     def _fit(self, span: float, target: float) -> Any:
-        return Fitter(self.problem.continuum, self.problem.levels, span, self.reach, target).contour()
+        return Fitter(self.problem.continuum, self.problem.levels, span, self.reach, target).contour(self.problem.excess)
 
 
 @dataclass(eq=False)

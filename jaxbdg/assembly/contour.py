@@ -20,7 +20,7 @@ from jaxbdg.dynamics.contour import ComplexRows, Stationary
 from jaxbdg.dynamics.engine import Stepping
 from jaxbdg.dynamics.moments import View
 from jaxbdg.dynamics.packed import pack, real_form
-from jaxbdg.stationary.contour import Contour
+from jaxbdg.stationary.contour import Contour, Start
 from jaxbdg.stationary.poles import Poles
 
 
@@ -62,7 +62,9 @@ def assemble(
     """So many rows, filled up with empty ones. Also returns the total and the bound moments at rest."""
     undriven, bound = _undriven(layout, half_step, kernel), contour.bound
     ports, size = undriven.contacts.shape
-    to_u = np.delete(np.eye(size + ports), np.s_[layout.size : size], axis=1)  # the continuum has no overlaps
+    to_u = np.eye(size + ports)
+    if not layout.engine.center.has_damped_probes:  # then the continuum has no overlaps
+        to_u = np.delete(to_u, np.s_[layout.size : size], axis=1)
     poles = _after_bound_states(layout, contour, to_u, half_step).padded(count)
     turn, gather, states, gram = _between_blocks(poles, half_step, len(kernel.echo), undriven.to_inputs())
 
@@ -75,12 +77,25 @@ def assemble(
     at_rest = layout.thermal_moments(bound, contour.at_rest)
     total, plain_sum = layout.engine.readout.total, layout.engine.readout.plain_sum
     seen = [[total(one, _view(gram)), plain_sum(one @ states[:, : bound.rows], bound.filling)] for one in amplitudes]
-    return rows, layout.stepping(bound, half_step, kernel, at_rest, at_rest - seen), at_rest
+    stepping = layout.stepping(bound, half_step, kernel, at_rest, at_rest - seen)
+    if contour.start is None:
+        return rows, stepping, at_rest
+    first = _first_gram(contour.start, kernel)
+    return rows._replace(first=pack(first)), stepping, at_rest + layout.excess_moments(contour.start.excess)
+
+
+def _first_gram(start: Start, kernel: Kernel) -> Complex[np.ndarray, "carry carry"]:
+    excess, sizes = start.excess, (len(lead.decay) for lead in kernel.memory.leads)
+    modes = (np.pad(own, [(0, 0), (0, size - own.shape[1])]) for own, size in zip(start.modes, sizes))
+    deviations = np.hstack([excess.amplitudes, excess.overlaps, *modes]).T
+    return deviations * excess.weights @ dagger(deviations)
 
 
 def _undriven(layout: Layout, half_step: float, kernel: Kernel) -> _Undriven:
     system, probes = layout.system, layout.engine.center.probes
     hamiltonian = scipy.linalg.block_diag(system.nambu.hamiltonian, np.diag([] if probes is None else probes.energies))
+    if probes is not None and probes.dynes is not None:
+        hamiltonian[system.center :, : system.center] = 1j * probes.dynes * probes.bras
     contacts = np.pad(system.contacts[:, : system.center], [(0, 0), (0, layout.levels)])
     return _Undriven(hamiltonian, contacts, half_step, kernel)
 

@@ -15,6 +15,7 @@ from jaxbdg.dynamics.cayley import Center, Probes
 from jaxbdg.dynamics.engine import Engine, Stepping
 from jaxbdg.dynamics.entries import Entries, Factors
 from jaxbdg.dynamics.rows import Seeds
+from jaxbdg.stationary.damped import Excess, common_dynes
 from jaxbdg.stationary.ensemble import Ensemble
 from jaxbdg.stationary.open_system import OpenSystem, States
 from jaxbdg.system.nambu import band_order
@@ -50,7 +51,11 @@ class Layout:
         if probed is not None and self.levels:
             bras = self._placed(probed.amplitudes[:, : system.center].conj().T).T
             gauge = self._placed(np.concatenate([gauge, gauge ^ 1]))
-            probes = Probes(probed.energies, bras, system.full_fields(probed).conj(), self.at_rest, gauge)
+            fields = probed.fields if nambu.is_broadened else system.full_fields(probed)
+            probes = Probes(probed.energies, bras, fields.conj(), self.at_rest, gauge)
+            if nambu.is_broadened:
+                dynes = np.array(common_dynes(nambu))
+                probes = probes._replace(energies=probed.energies - 1j * dynes, dynes=dynes)
             center = replace(center, probes=probes)
         readout, self._constant = self.targets.readout(
             np.concatenate([self.place, self.size + np.arange(self.levels + 2 * contacts)])
@@ -123,18 +128,21 @@ class Layout:
 
     def thermal_moments(self, bound: Ensemble, correlation: np.ndarray) -> np.ndarray:
         """The total and bound moments at rest, from the continuum's correlation on the center and the fields."""
-        system, readout, found = self.system, self.engine.readout, self.moments(bound)[0]
-        contacts = system.contacts[:, : system.center]
-
-        def on_amplitudes(matrix: np.ndarray) -> np.ndarray:
-            center, fields = np.split(matrix, [system.center])
-            return np.vstack(
-                [self._placed(center), np.zeros((self.levels, center.shape[1])), contacts @ center, fields]
-            )
-
-        gram = dagger(on_amplitudes(dagger(on_amplitudes(correlation))))
-        found[0] += readout.of_gram(gram)
+        found = self.moments(bound)[0]
+        found[0] += self.engine.readout.of_gram(dagger(self._completed(dagger(self._completed(correlation)))))
         return found
+
+    def excess_moments(self, excess: Excess) -> np.ndarray:
+        """What it adds to those."""
+        amplitudes = self._completed(np.hstack(excess[:3]).T)
+        return np.outer([1, 0], self.engine.readout.of_gram(amplitudes * excess.weights @ dagger(amplitudes)))
+
+    def _completed(self, columns: np.ndarray) -> np.ndarray:
+        """All amplitudes, from the center and the fields. Between them stand the overlaps, if they are not 0."""
+        system = self.system
+        center, overlaps, fields = np.split(columns, [system.center, len(columns) - len(system.contacts)])
+        overlaps = np.pad(overlaps, [(0, self.levels - len(overlaps)), (0, 0)])
+        return np.vstack([self._placed(center), overlaps, system.contacts[:, : system.center] @ center, fields])
 
     def stepping(
         self, ensemble: Ensemble, half_step: float, kernel: Kernel, at_rest: np.ndarray, offset: np.ndarray

@@ -9,8 +9,9 @@ import numpy as np
 from jaxbdg.assembly.layout import Layout
 from jaxbdg.assembly.parts import PartLayout
 from jaxbdg.drive.controls import Control
-from jaxbdg.stationary.bound import find_bound
+from jaxbdg.stationary.bound import Bound, find_bound
 from jaxbdg.stationary.contact import IdealContact
+from jaxbdg.stationary.damped import DampedLevels, Excess
 from jaxbdg.stationary.ensemble import Ensemble, bound_weights, ensemble, incomplete
 from jaxbdg.stationary.lead_fits import completed, fit_within
 from jaxbdg.stationary.mesh import EnergyMesh
@@ -42,10 +43,19 @@ class Problem:
         With `parts`, it serves only the drive that keeps them apart.
         """
         self.system, self.unit, self.parts = system, system.nambu.unit, parts
-        is_thorough = needs_every_level or occupations or bool(filling) or not system.nambu.is_thermal
-        self.bound = find_bound(system, is_thorough)
+        names_levels = occupations or bool(filling)
+        self.excess: Excess | None = None
+        self._damped = None
+        if names_levels and system.nambu.is_broadened:  # all states are then thermal sums, the dark ones too
+            damped = DampedLevels(system)
+            self.bound, probed = Bound(damped.states[:0], np.zeros(0), damped.states[:0]), damped.states
+            self._damped, self.excess = damped if occupations else None, damped.excess(filling, occupations) if filling else None
+            filling = None
+        else:
+            self.bound = find_bound(system, needs_every_level or names_levels or not system.nambu.is_thermal)
+            probed = self.bound.mirrored
         self._weights = bound_weights(system, self.bound, filling)
-        self._extras = operators or {}, self.bound.mirrored if occupations else None, feedback, keeps_dense
+        self._extras = operators or {}, probed if occupations else None, feedback, keeps_dense
         self._layouts: dict[tuple[Control, ...], Layout] = {}
 
     def layout(self, controls: tuple[Control, ...] = ()) -> Layout:
@@ -63,7 +73,7 @@ class Problem:
 
     @functools.cached_property
     def continuum(self) -> Continuum:
-        return Continuum(self.system, self.bound.mirrored)
+        return self._damped.continuum() if self._damped else Continuum(self.system, self.bound.mirrored)
 
     @property
     def heaviest(self) -> OpenSystem:
@@ -100,6 +110,7 @@ class Problem:
         if self.system.nambu.is_thermal:
             states = self.levels
             moments = layout.thermal_moments(states, self.continuum.at_equal_times(accuracy))
+            moments += layout.excess_moments(self.excess) if self.excess else 0
         else:
             states = self.stationary_states(max(accuracy, _FINEST_MESH))
             moments = layout.moments(states)[0]

@@ -47,10 +47,12 @@ class ComplexRows(NamedTuple):
     gram: Stationary  # <g g†>
     gather: Float[AnyArray, "inputs 2 rows 2"]  # L
     undriven: Float[AnyArray, "inputs 2 inputs 2"]
+    first: Batch | None = None  # K at t = 0, if it is not 0
 
     def start(self, *_: object) -> tuple["ComplexRows", Deviations]:
         xp, size, dtype = namespace(self), self.fade.shape[-1], self.fade.dtype
-        return self, Deviations(xp.zeros((size, *self.turn.shape[1:]), dtype), xp.zeros((size, 2, size), dtype))
+        gram = xp.zeros((size, 2, size), dtype) if self.first is None else self.first
+        return self, Deviations(xp.zeros((size, *self.turn.shape[1:]), dtype), gram)
 
     def advance(self, products: Products, memory: Memory, carry: Deviations) -> tuple[Deviations, Sums]:
         size, _, count = carry.rows.shape

@@ -113,9 +113,11 @@ def _room(team: Team, mapped: Sequence[int] | None) -> _Room:
 def tile_complex_rows(engine: Engine, poles: int, rows: int, team: Team, mapped: Sequence[int] | None) -> Tiling:
     """They form one tile with the columns of their Gram matrices.
 
-    The block sets what becomes of the fits' small errors, so it depends on the junction alone.
+    The block sets what becomes of the fits' small errors, so it depends on the junction alone. A damped probe feels
+    the noise of the leads in every step, and can take that in only with its state, at the start of a block.
     """
-    room, size = _room(team, mapped), _Footprint(engine, poles, min(_BLOCKS, key=lambda one: _cost(engine, one)))
+    block = 1 if engine.center.has_damped_probes else min(_BLOCKS, key=lambda one: _cost(engine, one))
+    room, size = _room(team, mapped), _Footprint(engine, poles, block)
     blocks, columns = room.blocks(size), rows + poles + engine.center.inputs(0) + 2 * size.inputs
     room.check(columns, size.of_row(blocks), "Map over fewer pulses at once, or give method='states'.")
     return Tiling(

@@ -8,12 +8,14 @@ leave is measured, against a pair with a smaller target.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import scipy
 from jaxtyping import Complex
 
 from jaxbdg.arrays import dagger
+from jaxbdg.stationary.damped import Excess
 from jaxbdg.stationary.ensemble import Ensemble
 from jaxbdg.stationary.lead_fits import by_sector, completed
 from jaxbdg.stationary.open_system import OpenSystem
@@ -33,12 +35,20 @@ _NEGLIGIBLE = 1e-3  # of the target
 _SAMPLED = 0.1  # of the ceiling: what counts as a singularity, so that the samples reach well beyond it
 
 
+class Start(NamedTuple):
+    """The deviation at t = 0, where a damped level has a filling of its own."""
+
+    excess: Excess
+    modes: list[Complex[np.ndarray, "rows modes"]]  # of each lead
+
+
 @dataclass(frozen=True, eq=False)
 class Contour:
     bound: Ensemble  # the bound states, which stay real rows
     fits: tuple[Poles, ...]  # of each lead's self-energy
     correlation: Poles  # of the amplitudes on the center and the leads' fields
     at_rest: Complex[np.ndarray, "n n"]  # their exact correlation at equal times
+    start: Start | None = None
 
     defect = 1e-10  # no state can be missed, so this is only what the thermal sums leave
 
@@ -72,9 +82,10 @@ class Fitter:
         self.spacing = 1 / (_SAMPLES_PER_DIGIT * digits)
         self.rng = np.random.default_rng(round(digits))  # another target tests other directions
 
-    def contour(self) -> Contour:
+    def contour(self, excess: Excess | None = None) -> Contour:
         fits = tuple(self._self_energy(k) for k in range(len(self.system.reservoirs)))
-        return Contour(self.bound, fits, self._correlation(fits), self.continuum.at_equal_times())
+        start = excess and Start(excess, excess.modes(self.system, fits, self.height))
+        return Contour(self.bound, fits, self._correlation(fits), self.continuum.at_equal_times(), start)
 
     def _self_energy(self, index: int) -> Poles:
         lead, contacts = self.system.reservoirs[index], self.system.contacts[self.system.ports[index]]
@@ -107,7 +118,7 @@ class Fitter:
         # These factors make the correlation a pure number. The center's part falls as 1 / z, and its error must too:
         # every block of steps starts from it, which would turn that error into a noise that grows as the step shrinks.
         of_center, of_fields = self.breadth * (1 + np.abs(z / self.reach)), 1 / (system.broadening or self.unit)
-        factors = np.where(np.arange(len(continuum.at_infinity)) < system.center, of_center[:, None], of_fields)
+        factors = np.where(np.arange(len(continuum.at_infinity)) < continuum.inner, of_center[:, None], of_fields)
         sizes = np.sqrt(factors * self._weights(z, edges, system.reservoirs, fall=1)[:, None])
         values = continuum.correlation(z, ceiling, _NEGLIGIBLE * self.target * self.unit / self.reach)
         values -= continuum.at_infinity

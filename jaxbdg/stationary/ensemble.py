@@ -48,8 +48,13 @@ class Ensemble:
 def bound_weights(system: OpenSystem, bound: Bound, filling: Mapping[Any, Any] | None) -> np.ndarray:
     """Thermal weights, except where `filling` maps a level's index to its occupation."""
     weights = polarisation(bound.states.energies, system.nambu.temperature)
-    if filling is None:
-        return weights
+    chosen = {} if filling is None else chosen_weights(bound, filling)
+    weights[list(chosen)] = list(chosen.values())
+    return weights
+
+
+def chosen_weights(bound: Bound, filling: Mapping[Any, Any]) -> dict[int, float]:
+    """Of the lower level of each pair that `filling` names."""
     if not isinstance(filling, Mapping):
         raise TypeError("filling must be a dict from an index into bound_states(junction).energies to an occupation.")
     levels = len(bound.mirrored)
@@ -68,8 +73,7 @@ def bound_weights(system: OpenSystem, bound: Bound, filling: Mapping[Any, Any] |
                 f"filling: levels {partner} and {level} are particle-hole partners, whose occupations add up to 1. "
                 "Give one of them. A level that traps one quasiparticle of either spin has the occupation 0.5."
             )
-    weights[list(chosen)] = list(chosen.values())
-    return weights
+    return chosen
 
 
 def ensemble(system: OpenSystem, bound: Bound, weights: np.ndarray, mesh: EnergyMesh) -> Ensemble:

@@ -23,18 +23,19 @@ _BESIDE_LEVEL = 1e-7  # the same in the energy scale if a level lies that low, w
 
 
 class Continuum:
-    def __init__(self, system: OpenSystem, levels: States) -> None:
+    def __init__(self, system: OpenSystem, levels: States, resolvent: Resolvent | None = None) -> None:
         """`levels` are the bound states of both signs."""
         self.system, self.levels = system, levels
-        self.resolvent = Resolvent(system, levels)
+        self.resolvent = resolvent or Resolvent(system, levels)
+        self.inner = system.center + self.resolvent.overlaps  # the amplitudes before the fields
 
     @property
     def at_infinity(self) -> Complex[np.ndarray, "n n"]:
         """Of Ĉ: the white noise of a wide band."""
         system = self.system
-        found = np.zeros((self.resolvent.size, self.resolvent.size), complex)
+        found = np.zeros((self.inner + len(system.contacts),) * 2, complex)
         for lead, ports in zip(system.reservoirs, system.ports):
-            found[system.center :, system.center :][ports, ports] = lead.at_infinity / 2
+            found[self.inner :, self.inner :][ports, ports] = lead.at_infinity / 2
         return found
 
     def at_equal_times(self, accuracy: float = _ACCURACY) -> Complex[np.ndarray, "n n"]:

@@ -12,7 +12,7 @@ from jaxbdg.stationary.bound import find_bound
 from jaxbdg.stationary.modes import tail
 from jaxbdg.stationary.open_system import OpenSystem, States
 from jaxbdg.system import checks
-from jaxbdg.system.junction import Junction, check_junction, without_dynes
+from jaxbdg.system.junction import Junction, check_junction
 from jaxbdg.system.nambu import Nambu, PeriodicLead, to_nambu
 
 
@@ -78,7 +78,7 @@ def bound_states(junction: Junction) -> BoundStates:
         [-0.5437, 0.5437]
     """
     with serial_blas():
-        system = OpenSystem(to_nambu(without_dynes(check_junction(junction))))
+        system = OpenSystem(to_nambu(check_junction(junction)).without_dynes())
         states = find_bound(system).mirrored
     u, v = np.split(states.amplitudes[:, : system.center], 2, axis=1)
     return BoundStates(states.energies, u, v, system, states)

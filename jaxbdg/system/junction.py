@@ -169,10 +169,6 @@ def with_phase(junction: Junction, lead: str, phase: float) -> Junction:
     return replace(junction, leads={**junction.leads, lead: new}, pairing=junction.pairing * turn**shares)
 
 
-def without_dynes(junction: Junction) -> Junction:
-    return replace(junction, leads={name: replace(lead, dynes=0.0) for name, lead in junction.leads.items()})
-
-
 def pairing_shares(sites: int, electrodes: Mapping[str, tuple[int, ...]], lead: str) -> Float[np.ndarray, "n n"]:
     """How much of a lead's phase each central pairing field follows: half, if it joins its electrode to another."""
     is_own = np.isin(np.arange(sites), electrodes.get(lead, ()))

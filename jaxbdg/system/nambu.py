@@ -6,7 +6,7 @@ later code sees only `sign`, in the particle-hole map (u, v) -> (sign v*, u*), a
 
 import functools
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -73,6 +73,9 @@ class Nambu:
     @property
     def is_broadened(self) -> bool:
         return any(lead.dynes for lead in self.leads)
+
+    def without_dynes(self) -> "Nambu":
+        return replace(self, leads=tuple(replace(lead, dynes=0.0) for lead in self.leads))
 
     @property
     def imbalance(self) -> float:
