@@ -44,12 +44,12 @@ def check_destination(name: str, path: str | os.PathLike[str]) -> Path:
 def write(path: Path, kind: str, version: int, header: dict[str, Any], arrays: dict[str, Any]) -> None:
     """Only the content of the file changes. If it can be replaced whole, a reader sees the old one or the new one."""
     text = json.dumps({"format": f"jaxbdg {kind}", "version": version, **header})
-    with _destination(path) as file:
+    with replacing(path) as file:
         np.savez(file, header=np.frombuffer(text.encode(), np.uint8), **arrays)
 
 
 @contextlib.contextmanager
-def _destination(path: Path) -> Iterator[BinaryIO]:
+def replacing(path: Path) -> Iterator[BinaryIO]:
     old, target = path.stat() if path.exists() else None, Path(os.path.realpath(path))
     draft = target.with_name(f".{target.name[:100]}.{uuid.uuid4().hex[:8]}.part")
     try:

@@ -1,6 +1,5 @@
 """I-V curves: from steady states where they exist, and otherwise from runs in time."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -93,7 +92,7 @@ class _Sweep:
         check_junction(junction, in_time=self.is_in_time)
         self.may_run = self.is_in_time or (set(self.drives) == {"gate"} and not isinstance(junction, PointContact))
 
-    def _drives(self, bias: float) -> dict[str, Mapping[Any, Any]]:
+    def _drives(self, bias: float) -> dict[str, Any]:
         others = self.drives.get("bias", {})
         return self.drives | {
             "bias": {**others, self.lead: bias + as_pulse(others[self.lead]) if self.lead in others else bias}

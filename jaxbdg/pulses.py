@@ -321,7 +321,7 @@ def map_parts(pulse: Pulse, change: Callable[[Pulse], Pulse]) -> Pulse:
 
 
 def tones(pulse: Pulse, name: str) -> list[tuple[float, complex]]:
-    """The frequencies and amplitudes in Σ amplitude · exp(-i frequency · t), which a periodic pulse is from t = 0 on."""
+    """The frequencies and amplitudes of a pulse that is Σ amplitude · exp(-i frequency · t) from t = 0 on."""
     if isinstance(pulse, _Pair):
         first, second = tones(pulse.first, name), tones(pulse.second, name)
         return first + second if isinstance(pulse, _Sum) else [(f + g, a * b) for f, a in first for g, b in second]

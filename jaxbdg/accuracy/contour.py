@@ -70,7 +70,9 @@ class ContourMethod(Method[Any]):
         return self._made[rung, span]
 
     def _fit(self, span: float, target: float) -> Any:
-        return Fitter(self.problem.continuum, self.problem.levels, span, self.reach, target).contour(self.problem.excess)
+        return Fitter(self.problem.continuum, self.problem.levels, span, self.reach, target).contour(
+            self.problem.excess
+        )
 
 
 @dataclass(eq=False)

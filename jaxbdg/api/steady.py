@@ -65,9 +65,8 @@ def steady_state(
     frame = checked_frame(junction, drive, check_operators(operators, junction.sites), tolerance)
     means = _waves(frame, tolerance, only_means=True)
     later = Later(functools.partial(_waves, frame, tolerance, only_means=False))
-    return to_device(
-        SteadyState(**means.means(), error=np.array(means.error), period=frame.lattice.period, _later=later)
-    )
+    error = to_device(np.array(means.error))
+    return to_device(SteadyState(**means.means(), error=error, period=frame.lattice.period, _later=later))
 
 
 def _waves(frame: Frame, tolerance: float, only_means: bool) -> Waves:

@@ -49,7 +49,10 @@ class Problem:
         if names_levels and system.nambu.is_broadened:  # all states are then thermal sums, the dark ones too
             damped = DampedLevels(system)
             self.bound, probed = Bound(damped.states[:0], np.zeros(0), damped.states[:0]), damped.states
-            self._damped, self.excess = damped if occupations else None, damped.excess(filling, occupations) if filling else None
+            self._damped, self.excess = (
+                damped if occupations else None,
+                damped.excess(filling, occupations) if filling else None,
+            )
             filling = None
         else:
             self.bound = find_bound(system, needs_every_level or names_levels or not system.nambu.is_thermal)

@@ -15,12 +15,18 @@ from jaxbdg.periodic.comb import Comb, Integrand
 from jaxbdg.periodic.resonance import narrow_levels
 from jaxbdg.stationary.bands import distinct
 
+_PANEL_SHARE = 0.05  # of the error, for each panel
+_ORDERS = 10, 20  # the fewest and the most nodes of a panel
 _MOST_PANELS = 20_000
-_POLE_TEST = 0.02  # the largest error of the response. An unresolved pole gives a random number of order 1.
 _ROUNDING = 1e-13  # of the energies in a panel
 _AT_ONCE = 0.03  # a panel breaks at all square roots with this share of the largest weight
 _STRONG = 0.01  # the same for the first panels
 _LONGER = 3  # a panel to -∞ splits off so many times its distance from 0
+
+
+class Goal(NamedTuple):
+    error: float
+    faintest_pole: float  # a narrow resonance with less weight on the center may be missed, as the sum rule then shows
 
 
 class Panel(NamedTuple):
@@ -67,10 +73,14 @@ class Integral(NamedTuple):
 
 
 class Integrator:
-    """Each panel may leave the error `allowed`."""
-
-    def __init__(self, comb: Comb, allowed: float, order: int) -> None:
-        self.comb, self.allowed, self.order, self.unit = comb, allowed, order, comb.frame.nambu.unit
+    def __init__(self, comb: Comb, goal: Goal) -> None:
+        self.comb, self.unit = comb, comb.frame.nambu.unit
+        self.allowed, self.faintest = _PANEL_SHARE * goal.error, goal.faintest_pole
+        # Two frequencies bring many faint square roots, which short panels serve better than a high order.
+        lowest, highest = _ORDERS
+        self.order = int(
+            np.clip(4 - 2 * np.log10(goal.error), lowest, highest if comb.frame.lattice.rank < 2 else lowest)
+        )
         self._roots, self._owners, first = np.zeros(0), np.zeros(0, int), 0
         for bath, _, energies, *_ in comb.sidebands.contacts:
             edges = bath.reservoir.spectrum.edges
@@ -93,7 +103,8 @@ class Integrator:
         spent = 0
         while panels:
             panel, spent = panels.pop(), spent + 1
-            found, has_pole = self._by_gauss(panel)
+            found, pole = self._by_gauss(panel)
+            has_pole = pole is not None
             width = panel.high - panel.low
             is_sliver = width <= self._rounding(panel) * self.order**2  # its first node is lost in rounding
             is_short = is_sliver or width < self.allowed * self.unit
@@ -103,22 +114,26 @@ class Integrator:
             elif (found.error <= self.allowed and not has_pole) or is_sliver or spent > _MOST_PANELS:
                 yield found
             else:
-                panels += self._split(panel, found)
+                panels += self._split(panel, found, pole)
 
-    def _by_gauss(self, panel: Panel) -> tuple[Integral, bool]:
-        """Also tells whether the panel leaves a pole unresolved."""
+    def _by_gauss(self, panel: Panel) -> tuple[Integral, np.ndarray | None]:
+        """If the panel leaves a pole unresolved, also returns the nodes between which it seems to lie."""
         fractions, rule = gauss_rule(self.order)
         energies, slopes = panel.nodes(fractions, self.unit)
-        moments = [np.tensordot(rule * slopes, one, 1) for one in self.comb(energies)]
+        values = self.comb(energies)
+        moments = [np.tensordot(rule * slopes, one, 1) for one in values]
         total, last = Integrand(*(one[0] for one in moments)), Integrand(*(one[1:] for one in moments))
         error = np.max([self.comb.question.size(last.harmonics).max(), np.abs(last.spectral).max()])
-        return Integral(total, error, []), not np.abs(last.response).max() <= _POLE_TEST
+        if np.abs(last.response).max() <= self.faintest:
+            return Integral(total, error, []), None
+        peak = np.abs(values.response).sum(axis=1).argmax()
+        return Integral(total, error, []), energies[[k for k in (peak - 1, peak + 1) if 0 <= k < self.order]]
 
-    def _split(self, panel: Panel, found: Integral) -> list[Panel]:
+    def _split(self, panel: Panel, found: Integral, pole: np.ndarray | None) -> list[Panel]:
         weights = found.total.on_baths[self._owners] * self._is_inside(panel, self._roots)
         if weights.max(initial=0) > _AT_ONCE * min(found.error, self.allowed):
             return panel.cut(self._inside(panel, self._roots[weights >= _AT_ONCE * weights.max()]))
-        return panel.halves(self.unit)
+        return panel.halves(self.unit) if pole is None else panel.cut(pole, is_edge=False)
 
     def _rounding(self, panel: Panel) -> float:
         return _ROUNDING * (abs(panel.high) + self.unit)

@@ -68,7 +68,7 @@ class Lattice:
         return points
 
     def is_rim(self, points: Points) -> np.ndarray:
-        return ~np.isin(np.add.outer(points, self.steps), points).all(axis=1)
+        return np.isin(np.add.outer(points, self.steps), points, invert=True).sum(axis=1) > 0
 
 
 def find_lattice(frequencies: np.ndarray) -> Lattice:

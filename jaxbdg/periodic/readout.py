@@ -141,7 +141,9 @@ class Reader:
         self.shape = tuple(scipy.fft.next_fast_len(int(size)) for size in free_of_aliases)
         self._factors = entries.coefficient[:, None] * frame.factors(self.shape)[entries.drive]
         self._factors *= frame.waves(shifts, self.shape)
-        self._moment = moment
+        # The means of constant bilinears are the same sums over the sidebands, by Parseval's theorem.
+        self._is_static = not self.points.any() and (self._factors == self._factors[:, :1]).all()
+        self._moment, self._factors = moment, self._factors * (np.prod(self.shape) if self._is_static else 1)
         shape = readout.count, len(moment)
         self._sum = scipy.sparse.csr_array((np.ones(len(moment)), (entries.row, np.arange(len(moment)))), shape)
         self._of_center, self._of_ports = self._on_grid(sidebands.window), [self._on_grid(one) for one in of_ports]
@@ -149,7 +151,7 @@ class Reader:
     @property
     def numbers(self) -> int:
         """That one state takes on the grid."""
-        return (len(self._amplitudes) + 2 * self._left.size) * int(np.prod(self.shape))
+        return 2 * len(self._amplitudes) * int(np.prod(self.shape))
 
     def _on_grid(self, points: Points) -> np.ndarray:
         return np.ravel_multi_index(tuple(coordinates(points)), self.shape, mode="wrap")
@@ -172,9 +174,11 @@ class Reader:
                 is_field, port = divmod(amplitude - size, len(owners))
                 k, a = owners[port]
                 own[..., self._of_ports[k][:, a]] = (fields if is_field else contacts)[k][:, :, a].swapaxes(1, 2)
-        grid = scipy.fft.fft2(grid.reshape(*grid.shape[:3], *self.shape), overwrite_x=True).reshape(grid.shape)
+        if not self._is_static:
+            grid = scipy.fft.fft2(grid.reshape(*grid.shape[:3], *self.shape), overwrite_x=True).reshape(grid.shape)
         weighted = grid.conj() * weights[..., None]
-        own, partners = ((grid[i] * weighted[j]).sum(axis=2) for i, j in zip(self._left, self._right))
+        products = [np.einsum("ncg,ncg->ng", grid[i], weighted[j]) for i, j in zip(self._left.flat, self._right.flat)]
+        own, partners = np.reshape(products, (*self._left.shape, nodes, -1))
         moments = (own - self._signs[:, None, None] * partners) / 2
         values = self._sum @ (moments[self._moment] * self._factors[:, None]).reshape(len(self._moment), -1)
         values.imag *= self.question.is_complex[:, None]

@@ -7,7 +7,7 @@ import numpy as np
 from jaxbdg.assembly.problem import Problem
 from jaxbdg.periodic.comb import Comb
 from jaxbdg.periodic.frame import Frame
-from jaxbdg.periodic.integral import Integral, Integrator, Panel, gauss_rule
+from jaxbdg.periodic.integral import Goal, Integral, Integrator, Panel, gauss_rule
 from jaxbdg.periodic.lattice import ORIGIN, Points, coordinates, point, sums
 from jaxbdg.periodic.readout import Harmonics, Question, Waves
 from jaxbdg.periodic.refusals import NOT_UNIQUE
@@ -15,10 +15,11 @@ from jaxbdg.stationary.open_system import OpenSystem
 from jaxbdg.system import checks
 
 _QUANTA = 2  # of the drive, by which the comb reaches below the gap. Deeper states hardly see the band edges.
-_FAR = 4  # times that depth: from here on, states need fewer sidebands
-_PANEL_SHARE, _RIM_SHARE, _SIDEBAND_SHARE = 0.05, 0.2, 0.01  # of the tolerance: for a panel, a rim, and a sideband
-_TIGHTER, _ROUNDS = 10, 3
+_RIM_SHARE, _SIDEBAND_SHARE = 0.2, 0.01  # of the tolerance: for the rim of a window, and for each sideband beyond it
+_FAINTEST_POLE = 0.3  # times the root of the tolerance, at first: fainter ones are rare, and dear to look for
+_TIGHTER, _ROUNDS = 10, 4
 _PILOTS, _UNEVEN = 3, 0.9731  # energies at which sidebands are counted, and a factor that keeps them off band edges
+_SPARE = 8  # sidebands, which cost less than setting up a smaller window
 _GROWTH = 0.125  # of a window's shorter side, in each round
 
 
@@ -39,8 +40,9 @@ def solve(question: Question, tolerance: float) -> Waves:
         problem = Problem(OpenSystem(frame.nambu), operators=frame.operators, needs_every_level=False)
         values, error = problem.equilibrium(tolerance)
         return Waves(question, Harmonics(ORIGIN, values[0][:, None]), error)
+    first = np.array([tolerance, _FAINTEST_POLE * np.sqrt(tolerance)])
     for attempt in range(_ROUNDS):
-        found = _attempt(question, tolerance / _TIGHTER**attempt, tolerance)
+        found = _attempt(question, Goal(*first / _TIGHTER**attempt), tolerance)
         if found.error <= tolerance:
             return found
     checks.warn(
@@ -50,7 +52,7 @@ def solve(question: Question, tolerance: float) -> Waves:
     return found
 
 
-def _attempt(question: Question, goal: float, tolerance: float) -> Waves:
+def _attempt(question: Question, goal: Goal, tolerance: float) -> Waves:
     frame = question.frame
     harmonics, error, undecided = question.background(), 0.0, []
     spectral = (np.abs(frame.interior.dark) ** 2).sum(axis=1).reshape(2, -1).mean(axis=0)
@@ -80,34 +82,33 @@ def _ranges(frame: Frame) -> list[Range]:
     bottom = float(lattice.frequencies(teeth[0]))
     return [
         Range(Panel(0.0, period, (True, True)), teeth, gap),
-        Range(Panel(_FAR * bottom, bottom, (True, True)), ORIGIN, ORIGIN),
-        Range(Panel(-np.inf, _FAR * bottom, (False, True)), ORIGIN, ORIGIN),
+        Range(Panel(-np.inf, bottom, (False, True)), ORIGIN, ORIGIN),
     ]
 
 
-def _integrate(question: Question, energies: Range, goal: float) -> tuple[Points, Integral]:
+def _integrate(question: Question, energies: Range, goal: Goal) -> tuple[Points, Integral]:
     """The error includes that of the window. A mean feels the weight on its rim, and a harmonic the amplitude."""
     lattice, power = question.frame.lattice, 1 if question.only_means else 2
-    floor = _SIDEBAND_SHARE * goal**power
-    window = _first_window(question, energies, floor)
-    # Two frequencies bring many faint square roots, which short panels serve better than a high order.
-    order = int(np.clip(4 - 2 * np.log10(goal), 10, 20)) if lattice.rank < 2 else 10
+    floor = _SIDEBAND_SHARE * goal.error**power
+    comb, guess = _first_comb(question, energies, floor)
     while True:
-        comb = energies.comb(question, window)
-        guess = comb(_pilots(question, energies)[0]).on_baths.sum(axis=0)
-        integral = Integrator(comb, _PANEL_SHARE * goal, order).over(energies.energies, guess)
-        weights = integral.total.on_window
+        integral = Integrator(comb, goal).over(energies.energies, guess)
+        window, weights = comb.sidebands.window, integral.total.on_window
         lost = weights[lattice.is_rim(window)].sum() ** (1 / power)
-        if not lost > _RIM_SHARE * goal:
+        if not lost > _RIM_SHARE * goal.error:
             return comb.reader.points, integral._replace(error=integral.error + lost)
         floor = min(floor, weights[lattice.is_rim(window)].max() / 2)
-        window = np.union1d(window, lattice.around(window[weights > floor], 2 + _stride(window)))
+        comb = energies.comb(question, np.union1d(window, lattice.around(window[weights > floor], 2 + _stride(window))))
+        guess = _survey(comb, energies)[1]
 
 
-def _pilots(question: Question, energies: Range) -> tuple[np.ndarray, np.ndarray]:
+def _survey(comb: Comb, energies: Range) -> tuple[np.ndarray, np.ndarray]:
+    """The weights on the window and on the baths, from a few energies."""
     fractions, rule = gauss_rule(_PILOTS)
-    nodes, slopes = energies.energies.nodes(_UNEVEN * fractions, question.frame.nambu.unit)
-    return nodes, rule[0] * slopes
+    nodes, slopes = energies.energies.nodes(_UNEVEN * fractions, comb.frame.nambu.unit)
+    on_window, on_baths, of_resonance = comb.survey(nodes)
+    floor = of_resonance.max(axis=0) * (len(energies.teeth) > 1)
+    return np.maximum(rule[0] * slopes @ on_window, floor), rule[0] * slopes @ on_baths
 
 
 def _stride(window: Points) -> int:
@@ -115,20 +116,25 @@ def _stride(window: Points) -> int:
     return int(_GROWTH * min(widths[widths > 0], default=0))
 
 
-def _first_window(question: Question, energies: Range, floor: float) -> Points:
-    """It grows until the states at a few energies have no weight near its rim, and then sheds what they do not need."""
-    frame, lattice, (pilots, rule) = question.frame, question.frame.lattice, _pilots(question, energies)
+def _first_comb(question: Question, energies: Range, floor: float) -> tuple[Comb, np.ndarray]:
+    """Its window grows until there is no weight near the rim, and then sheds what is not needed.
+
+    Also returns the weights on its baths.
+    """
+    frame, lattice = question.frame, question.frame.lattice
     contacts = frame.contacts.where(np.abs(frame.contacts.value) ** 2 > floor)
     shifts = np.concatenate([bath.shifts for bath in frame.baths])
-    fed = sums(energies.teeth, np.unique(shifts[contacts.row] - contacts.shift))
-    least = np.union1d(energies.gap, fed)
-    window = lattice.around(least, 3)
+    least = np.union1d(energies.gap, sums(energies.teeth, np.unique(shifts[contacts.row] - contacts.shift)))
+    window = lattice.around(least, 4)
     while True:
         comb = energies.comb(question, window)
-        weights = rule @ comb(pilots).on_window
-        if len(energies.teeth) > 1:
-            weights = np.maximum(weights, comb.spread_of_probe(pilots))
+        weights, on_baths = _survey(comb, energies)
         needed = window[weights > floor]
         if np.isin(lattice.around(needed, 2), window).all():
-            return np.union1d(least, lattice.around(needed, 1))
+            break
         window = np.union1d(window, lattice.around(needed, 3 + _stride(window)))
+    enough = np.union1d(least, lattice.around(needed, 1))
+    if len(window) - len(enough) < _SPARE:
+        return comb, on_baths
+    comb = energies.comb(question, enough)
+    return comb, _survey(comb, energies)[1]

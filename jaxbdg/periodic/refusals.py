@@ -14,7 +14,7 @@ NOT_UNIQUE = (
     "how the drive began. Give the leads a small dynes, or use simulate."
 )
 _MOST_SIDEBANDS = 2000  # across the gap
-_FAINTEST = 1e-3  # of the tolerance: a smaller harmonic of a hopping is dropped
+_FAINTEST = 1e-2  # of the tolerance: a smaller harmonic of a hopping is dropped
 
 
 def checked_frame(junction: Junction, drive: Drive, operators: dict[str, np.ndarray], tolerance: float) -> Frame:
@@ -24,7 +24,8 @@ def checked_frame(junction: Junction, drive: Drive, operators: dict[str, np.ndar
     frame = Frame(junction, drive, operators, _FAINTEST * tolerance)
     if not frame.angles.is_zero:
         _check_size(frame)
-        if not frame.contacts.row.size or (not frame.offsets.any() and _has_levels(junction, frame)):
+        has_continuum = any(lead.spectrum.bands.size or lead.lead.dynes for lead in frame.system.reservoirs)
+        if not has_continuum or (not frame.offsets.any() and _has_levels(junction, frame)):
             raise ValueError(NOT_UNIQUE)
     return frame
 

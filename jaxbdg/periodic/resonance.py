@@ -4,6 +4,7 @@ A bound state that needs many reflections to escape can live for 1e20 periods. I
 the waves that feed it, weighted with their rates. However small these are, a banded solve keeps their leading digits.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -27,7 +28,7 @@ class Level(NamedTuple):
 def narrow_levels(comb: Comb, low: float, high: float) -> list[Level]:
     """Those in or near this range, which must be so short that nothing else in it counts."""
     z, rng = (low + high) / 2 + 1j * (high - low), np.random.default_rng(0)
-    basis = rng.normal(size=(comb.probe.size, min(_BLOCK, comb.probe.size)))
+    basis = rng.normal(size=(math.prod(comb.shape), _BLOCK))
     for _ in range(_ITERATIONS):
         basis = np.linalg.qr(_green(comb, z, basis))[0]
     triangle, mixtures = scipy.linalg.schur(dagger(basis) @ _green(comb, z, basis), output="complex")
@@ -40,12 +41,12 @@ def narrow_levels(comb: Comb, low: float, high: float) -> list[Level]:
 
 def _green(comb: Comb, z: complex, vectors: np.ndarray, adjoint: bool = False) -> np.ndarray:
     energy = np.array([z])
-    sources = vectors.reshape(1, *comb.probe.shape, -1)
+    sources = vectors.reshape(1, *comb.shape, -1)
     return comb.sidebands.solve(energy, comb.sidebands.self_energies(energy), sources, adjoint).reshape(vectors.shape)
 
 
 def _on_contacts(comb: Comb, vector: np.ndarray) -> list[Complex[np.ndarray, "1 points m 1"]]:
-    return comb.sidebands.on_contacts(vector.reshape(1, *comb.probe.shape, 1))
+    return comb.sidebands.on_contacts(vector.reshape(1, *comb.shape, 1))
 
 
 def _norm(comb: Comb, energy: float, vector: np.ndarray) -> float:
@@ -81,7 +82,7 @@ def _level(comb: Comb, energy: float, right: np.ndarray, left: np.ndarray, low: 
         taken, filled = taken + rates.sum(), filled + rates @ waves.weights[0]
 
     fields = [sigma @ contact for sigma, contact in zip(sigmas, contacts)]
-    whole = comb.read(energies, right.reshape(1, *comb.probe.shape, 1), contacts, fields, np.ones((1, 1)))
+    whole = comb.read(energies, right.reshape(1, *comb.shape, 1), contacts, fields, np.ones((1, 1)))
     if width <= _UNDAMPED * reach:
         return Level(Integrand(*(0 * one[0] for one in whole)), float(comb.question.size(whole.harmonics[0])))
     ends = np.array([low, high]) - energy

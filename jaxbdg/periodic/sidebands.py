@@ -12,6 +12,7 @@ from jaxbdg.periodic.frame import Bath, Frame, Series
 from jaxbdg.periodic.lattice import Points, sums
 
 _ROUNDING = 1e-14  # of the largest entry of a block: a smaller one is left out of the band
+_FEW = 10**6  # entries, which are not worth asking for the memory
 _BYTES = 150  # that an entry of V†ΣV takes while it is put in its place
 
 
@@ -117,6 +118,14 @@ class Sidebands:
         shapes = ((len(one.points), len(one.bath.ports), nodes, columns) for one in self.contacts)
         return [np.moveaxis((one.matrix @ unknowns).reshape(shape), -2, 0) for one, shape in zip(self.contacts, shapes)]
 
+    def from_contacts(self, fields: list[np.ndarray]) -> Complex[np.ndarray, "nodes window active columns"]:
+        """V† y, summed over the baths."""
+        nodes, *_, columns = fields[0].shape
+        found = np.zeros((self.size, nodes * columns), complex)
+        for contact, field in zip(self.contacts, fields):
+            found += contact.adjoint @ np.moveaxis(field, 0, -2).reshape(contact.adjoint.shape[1], nodes * columns)
+        return np.moveaxis(found.reshape(len(self.window), len(self.frame.active), nodes, columns), -2, 0)
+
 
 def _is_nonzero(block: np.ndarray) -> np.ndarray:
     found = np.abs(block) > _ROUNDING * np.abs(block).max()
@@ -137,7 +146,7 @@ def _sandwich(matrix: scipy.sparse.csr_array, ports: int) -> tuple[np.ndarray, .
 
 
 def _check_memory(entries: int, sidebands: int) -> None:
-    if _BYTES * entries > host_memory():
+    if entries > _FEW and _BYTES * entries > host_memory():
         raise ValueError(
             f"The steady state needs {sidebands:,} sidebands, which would take about {_BYTES * entries / 1e9:.3g} GB. "
             "Raise tolerance, lower the amplitude of the sine, or use simulate."

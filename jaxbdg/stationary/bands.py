@@ -20,7 +20,7 @@ class Spectrum:
 
     def holds(self, energies: np.ndarray) -> np.ndarray:
         inside = (self.bands[:, 0] < energies[:, None]) & (energies[:, None] < self.bands[:, 1])
-        return inside.any(axis=1) | self.has_tails
+        return (inside.sum(axis=1) > 0) | self.has_tails
 
     def __neg__(self) -> "Spectrum":
         return Spectrum(-self.bands[:, ::-1], -self.edges[::-1], -self.flat[::-1])

@@ -29,10 +29,14 @@ _RANK = 1e-8  # weaker combinations of a lead's modes are not used, because the 
 
 def common_dynes(nambu: Nambu) -> float:
     """Refuses a junction in which broadened levels cannot be named."""
-    felt = (lead for lead in nambu.leads if (lead.gap * lead.gamma if isinstance(lead, WideLead) else lead.coupling.any()))
+    felt = (
+        lead for lead in nambu.leads if (lead.gap * lead.gamma if isinstance(lead, WideLead) else lead.coupling.any())
+    )
     widths = {lead.dynes for lead in felt}
     if len(widths) > 1:
-        raise ValueError(f"filling and occupations need the same dynes in all leads, got {sorted(widths)}. Give each one.")
+        raise ValueError(
+            f"filling and occupations need the same dynes in all leads, got {sorted(widths)}. Give each one."
+        )
     if not nambu.is_thermal or not nambu.inertia:
         raise ValueError(
             "With dynes, filling and occupations need leads without a mu or temperature of their own, and a point "

@@ -1,5 +1,7 @@
 """Surface Green's functions of semi-infinite leads, at energies on or above the real axis."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import scipy
 from jaxtyping import Complex
@@ -53,8 +55,9 @@ def surface_green(lead: PeriodicLead, z: Complex[np.ndarray, " k"]) -> Complex[n
     size = len(lead.onsite)
     z = z + 1j * infinitesimal(lead)
     strengths = np.linalg.svd(lead.hopping, compute_uv=False)
-    solve = _by_transfer_matrix if strengths[0] < _EVEN * strengths[-1] else lambda *given: decaying_waves(*given)[0]
-    waves = np.array([solve(lead, one) for one in z]).reshape(len(z), 2 * size, size)
+    is_even = strengths[0] < _EVEN * strengths[-1]
+    found = _by_transfer_matrix(lead, z) if is_even else (decaying_waves(lead, one)[0] for one in z)
+    waves = np.array(list(found)).reshape(len(z), 2 * size, size)
     first, second = waves[:, :size], waves[:, size:]
     # A source on cell 0 excites the decaying wave whose equation on that cell it completes.
     return first @ np.linalg.inv((z[:, None, None] * np.eye(size) - lead.onsite) @ first - lead.hopping @ second)
@@ -86,15 +89,17 @@ def transfer_pencil(lead: PeriodicLead, z: complex) -> tuple[np.ndarray, np.ndar
     return a, b
 
 
-def _by_transfer_matrix(lead: PeriodicLead, z: complex) -> np.ndarray:
-    """The basis of `decaying_waves`, in half the time."""
-    size, (a, b) = len(lead.onsite), transfer_pencil(lead, z)
-    a[size:] = np.linalg.solve(b[size:, size:], a[size:])
-    triangle, _, factors, vectors, _, failed = scipy.linalg.lapack.zgees(lambda _: 0, a)
-    slowest = np.zeros(2 * size, np.int32)
-    slowest[np.argsort(np.abs(factors))[:size]] = 1
-    _, vectors, *_, unsorted = scipy.linalg.lapack.ztrsen(slowest, triangle, vectors, job="N")
-    return decaying_waves(lead, z)[0] if failed or unsorted else vectors[:, :size]
+def _by_transfer_matrix(lead: PeriodicLead, energies: np.ndarray) -> Iterator[np.ndarray]:
+    """The bases of `decaying_waves`, in a quarter of the time."""
+    size, inverse = len(lead.onsite), np.linalg.inv(lead.hopping)
+    at_zero = np.block([[0 * inverse, np.eye(size)], [-inverse @ lead.hopping.conj().T, -inverse @ lead.onsite]])
+    slope = scipy.linalg.block_diag(0 * inverse, inverse)
+    for z in energies:
+        triangle, _, factors, vectors, _, failed = scipy.linalg.lapack.zgees(lambda _: 0, at_zero + z * slope)
+        slowest = np.zeros(2 * size, np.int32)
+        slowest[np.abs(factors).argsort()[:size]] = 1
+        _, vectors, *_, unsorted = scipy.linalg.lapack.ztrsen(slowest, triangle, vectors, job="N")
+        yield decaying_waves(lead, z)[0] if failed or unsorted else vectors[:, :size]
 
 
 def decaying_waves(lead: PeriodicLead, z: complex) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -1,0 +1,65 @@
+"""`jaxbdg run`."""
+
+import argparse
+import time
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+import jaxbdg as jb
+from jaxbdg.cli import common
+from jaxbdg.system import checks
+
+
+def add_flags(parser: argparse.ArgumentParser) -> None:
+    common.add_junction(parser)
+    flag = parser.add_argument
+    flag("--bias", type=float, default=1.0, help="step on the left lead at t = 0 (1)")
+    flag("--t-max", type=float, default=50.0, help="length of the run (50)")
+    flag("--tolerance", type=float, default=1e-3, help="largest absolute error (0.001)")
+    flag("--method", choices=("auto", "contour", "states"), default="auto", help="see help(jaxbdg.simulate) (auto)")
+    flag("--max-rows", type=int, help="lifts the limit on the number of states")
+    flag("--max-steps", type=int, help="lifts the limit on the number of time steps")
+    flag("--checkpoint", type=Path, metavar="FILE", help="resume from this file if the run was killed")
+    flag("--plot", type=Path, metavar="FILE", help="draw the current, the density and the pair amplitude")
+    flag("--out", type=Path, metavar="FILE", help="save the result, for jaxbdg.load")
+
+
+def main(flags: argparse.Namespace) -> None:
+    junction = common.chain(flags)
+    end, bias = checks.number("--t-max", flags.t_max, above=0), checks.number("--bias", flags.bias)
+    out, picture = common.destinations(flags)
+    common.print_device()
+    times = np.linspace(0, end, int(np.clip(10 * end * max(abs(bias), *flags.gap), 500, 100_000)) + 1)
+    options = {name: getattr(flags, name) for name in ("tolerance", "method", "max_rows", "max_steps", "checkpoint")}
+    started = time.perf_counter()
+    result = jb.simulate(junction, times, bias={"L": bias}, **options)
+    stage = result.settings["stages"][-1]
+    print(f"{stage['rows']} states, {stage['steps']} steps, {time.perf_counter() - started:.1f} s")
+    print(f"late mean current: {_late_mean(result, bias)}")
+    print(f"estimated error: {np.max(result.error):.1e}")
+    if out:
+        result.save(out)
+        print(f"wrote {out}")
+    if picture:
+        _picture(result, f"{junction.sites}-site junction, bias {bias:g}").savefig(picture, dpi=130)
+        print(f"wrote {picture}")
+
+
+def _late_mean(result: jb.Result, bias: float) -> str:
+    end = float(result.times[-1])
+    if abs(bias) * end < np.pi:
+        late = np.asarray(result.current["L"])[len(result.times) // 2 :]
+        return f"{late.mean():.4f} (over the second half, which is less than a Josephson period)"
+    periods = max(1, int(end / 2 * abs(bias) / np.pi))
+    mean = jb.analysis.mean_current(result, "L", bias, periods=periods)
+    return f"{mean:.4f} (over the last {periods} Josephson periods)"
+
+
+def _picture(result: jb.Result, title: str) -> Figure:
+    figure = Figure(figsize=(8, 7.5), layout="constrained")
+    figure.suptitle(title)
+    for ax, what in zip(figure.subplots(3, sharex=True, height_ratios=[3, 2, 2]), ("current", "density", "pairing")):
+        result.plot(what, ax=ax).label_outer()
+    return figure
