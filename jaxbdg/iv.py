@@ -12,7 +12,7 @@ from jaxbdg.periodic.frame import Frame
 from jaxbdg.periodic.lattice import SAME
 from jaxbdg.periodic.readout import Question
 from jaxbdg.periodic.refine import solve
-from jaxbdg.periodic.refusals import checked_frame
+from jaxbdg.periodic.refusals import TooSlow, checked_frame
 from jaxbdg.pulses import as_pulse
 from jaxbdg.results.steady import IVCurve
 from jaxbdg.system import checks
@@ -105,7 +105,7 @@ class _Sweep:
         try:
             self._frame(bias)
         except ValueError as refusal:
-            if not self.may_run:
+            if not self.may_run or (isinstance(refusal, TooSlow) and not self.is_in_time):
                 raise ValueError(f"biases: at {bias:g}: {refusal}") from None
 
     def steady(self, bias: float) -> tuple[float, float] | None:

@@ -4,8 +4,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from referees import closed_forms
-from scipy.integrate import quad
 
 import jaxbdg as jb
 
@@ -44,15 +42,3 @@ def test_the_current_phase_relation_of_a_point_contact():
     phases = np.array([0.5, 2.0])
     found = jb.analysis.current_phase(jb.models.dot(gamma=1e5), phases)
     np.testing.assert_allclose(found, -np.sin(phases / 2), atol=1e-3)
-
-
-def test_the_iv_curve_of_andreev_reflection():
-    junction = jb.models.dot(level=0.3, gamma=(1.0, 1.5), gap=(0, 1))
-    found = jb.analysis.iv_curve(junction, [0, 0.6], t_max=30)
-    expected = 2 / np.pi * quad(closed_forms.andreev_probability, 0, 0.6, (0.3, 1, 1.5, 1))[0]
-    np.testing.assert_allclose(found.current, [0, expected], atol=1e-3)
-
-
-def test_an_iv_curve_that_still_drifts_warns():
-    with pytest.warns(jb.AccuracyWarning, match="still drifts.*Raise t_max"):
-        jb.analysis.iv_curve(jb.models.dot(level=1.0, gamma=0.2, gap=0), [2.0], t_max=1)

@@ -3,6 +3,7 @@ import re
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 
 import jaxbdg as jb
@@ -18,6 +19,16 @@ def test_run_prints_draws_and_saves(tmp_path, capsys):
     assert picture.read_bytes().startswith(b"\x89PNG") and jb.load(out).times[-1] == 30
 
 
+def test_iv_writes_a_table_and_a_picture(tmp_path, capsys):
+    picture, out = tmp_path / "iv.png", tmp_path / "iv.csv"
+    arguments = "iv --transmission 0.1 --gap 2 --points 2".split()
+    assert main([*arguments, "--plot", str(picture), "--out", str(out)]) == 0
+    table = np.genfromtxt(out, delimiter=",", names=True)
+    assert table["bias"].tolist() == [2.5, 5] and table["current"][1] == pytest.approx(2 * 0.070763, abs=1e-4)
+    assert picture.read_bytes().startswith(b"\x89PNG") and "wrote" in capsys.readouterr().out
+    assert main(arguments) == 0 and capsys.readouterr().out == out.read_text()
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
@@ -26,6 +37,9 @@ def test_run_prints_draws_and_saves(tmp_path, capsys):
         ("run --bias nan", "--bias contains NaN"),
         ("run --plot nowhere/current.png", "--plot: cannot write into the folder"),
         ("run --plot current.doc", "names no picture format"),
+        ("iv --out curve.npz", "End it in .csv"),
+        ("iv --transmission 0.5 --sites 3", "--sites describes a dot or chain"),
+        ("iv --bias-min 1e-7", "too small"),
         ("paper figure1", "Choose from normal-dot"),
     ],
 )

@@ -23,7 +23,8 @@ assert not {"matplotlib", "tqdm", "scipy.linalg", "scipy.optimize", "scipy.spars
 
 # What has been released. Names may be added, and none removed.
 _RELEASED = """AccuracyWarning Hubbard Junction Lead Observables Result Solver WideBandLead analysis bands bound_states
-equilibrium from_kwant green_functions load mean_field models plot prepare pulses scattering_matrix simulate"""
+equilibrium from_kwant green_functions load mean_field models plot prepare pulses scattering_matrix simulate
+steady_state"""
 
 
 def test_importing_turns_on_double_precision_and_changes_and_loads_little_else():
@@ -45,7 +46,9 @@ def test_the_help_of_simulate_explains_every_argument_and_the_result():
     assert explained == list(inspect.signature(jb.simulate).parameters) and "Returns:" in jb.simulate.__doc__
 
 
-@pytest.mark.parametrize("function", [jb.simulate, jb.green_functions, jb.equilibrium, jb.Solver.__call__])
+@pytest.mark.parametrize(
+    "function", [jb.simulate, jb.green_functions, jb.equilibrium, jb.steady_state, jb.Solver.__call__]
+)
 def test_signatures_hide_nothing(function):
     assert not re.search(r"\bAny\b|\*\*", str(inspect.signature(function)))
 
@@ -64,4 +67,4 @@ def test_imports_point_up_the_table_of_the_architecture():
                 names = [f"{getattr(node, 'module', '')}.{one.name}".strip(".").split(".") for one in node.names]
                 parts = [[*name, "api"][1] for name in names if name[0] == "jaxbdg"]  # the top level offers `api`
                 downward |= {(part, other) for other in parts if ranks[other] > ranks[part]}
-    assert downward == {("results", "plot")}  # Result.plot
+    assert downward == {("results", "plot")}  # the methods `plot`

@@ -12,6 +12,7 @@ from jaxbdg.periodic.sidebands import Sidebands
 from jaxbdg.stationary.open_system import polarisation
 
 _DEEP = 30  # the states of a point contact do not fade, so their weights count only down to so many gaps
+_INFINITE = 1e14  # in gaps
 _PROBES = 3  # random vectors, of which one alone would too often be orthogonal to a level
 _AT_ONCE = 2**20  # numbers in the amplitudes of a batch of energies
 
@@ -55,7 +56,15 @@ class Comb:
         columns = _PROBES + len(self.teeth) * len(self.frame.port_offsets)
         batch = max(1, _AT_ONCE // (columns * (self._probes[..., 0].size + self.reader.numbers)))
         parts = [self._evaluate(energies[start : start + batch]) for start in range(0, len(energies), batch)]
-        return Integrand(*map(np.concatenate, zip(*parts)))
+        found = Integrand(*map(np.concatenate, zip(*parts)))
+        return found._replace(harmonics=found.harmonics - self._at_infinity)
+
+    @functools.cached_property
+    def _at_infinity(self) -> np.ndarray | float:
+        """Deep electrons and holes cancel. In a point contact they never fade, and nor does what the window cuts off."""
+        if self.frame.nambu.inertia or len(self.teeth) > 1:
+            return 0.0
+        return self._evaluate(np.array([-_INFINITE * self.frame.system.reach])).harmonics
 
     def survey(self, energies: Float[np.ndarray, " nodes"]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Rough values of `on_window` and `on_baths`, and the weights that a narrow resonance might have instead.

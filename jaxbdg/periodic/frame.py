@@ -186,7 +186,7 @@ class Frame:
     def static(self) -> Complex[np.ndarray, "size size"]:
         """The rest of it."""
         rows, columns, _, values = self._hamiltonian.where(self._hamiltonian.shift == 0)
-        found = np.diag(self.potentials + 0j)
+        found = np.diag(self.nambu.inertia * self.potentials + 0j)
         np.add.at(found, (rows, columns), values)
         return found
 

@@ -37,8 +37,8 @@ class Panel(NamedTuple):
     def nodes(self, fractions: np.ndarray, unit: float) -> tuple[np.ndarray, np.ndarray]:
         """E and its slope at these fractions of the way. Nodes crowd quadratically towards an edge."""
         if np.isinf(self.low):
-            scale, ratio = abs(self.high) + unit, (1 - fractions) / fractions
-            return self.high - scale * ratio**2, 2 * scale * ratio / fractions**2
+            scale = abs(self.high) + unit
+            return self.high - scale * (1 - fractions) ** 2 / fractions, scale * (1 / fractions**2 - 1)
         start, stop = -np.pi / 2 * self.is_edge[0], np.pi / 2 * self.is_edge[1]
         if start == stop:
             return self.low + (self.high - self.low) * fractions, np.full(len(fractions), self.high - self.low)
@@ -117,7 +117,7 @@ class Integrator:
                 panels += self._split(panel, found, pole)
 
     def _by_gauss(self, panel: Panel) -> tuple[Integral, np.ndarray | None]:
-        """If the panel leaves a pole unresolved, also returns the nodes between which it seems to lie."""
+        """If the panel leaves a pole unresolved, also returns the nodes on either side of it, if there are any."""
         fractions, rule = gauss_rule(self.order)
         energies, slopes = panel.nodes(fractions, self.unit)
         values = self.comb(energies)
@@ -127,13 +127,13 @@ class Integrator:
         if np.abs(last.response).max() <= self.faintest:
             return Integral(total, error, []), None
         peak = np.abs(values.response).sum(axis=1).argmax()
-        return Integral(total, error, []), energies[[k for k in (peak - 1, peak + 1) if 0 <= k < self.order]]
+        return Integral(total, error, []), energies[[peak - 1, peak + 1] if 0 < peak < self.order - 1 else []]
 
     def _split(self, panel: Panel, found: Integral, pole: np.ndarray | None) -> list[Panel]:
         weights = found.total.on_baths[self._owners] * self._is_inside(panel, self._roots)
         if weights.max(initial=0) > _AT_ONCE * min(found.error, self.allowed):
             return panel.cut(self._inside(panel, self._roots[weights >= _AT_ONCE * weights.max()]))
-        return panel.halves(self.unit) if pole is None else panel.cut(pole, is_edge=False)
+        return panel.halves(self.unit) if pole is None or not pole.size else panel.cut(pole, is_edge=False)
 
     def _rounding(self, panel: Panel) -> float:
         return _ROUNDING * (abs(panel.high) + self.unit)

@@ -16,6 +16,7 @@ from jaxbdg.system import checks
 
 _QUANTA = 2  # of the drive, by which the comb reaches below the gap. Deeper states hardly see the band edges.
 _RIM_SHARE, _SIDEBAND_SHARE = 0.2, 0.01  # of the tolerance: for the rim of a window, and for each sideband beyond it
+_BEYOND = 0.2  # of the amplitude on the rim: a generous figure for what those beyond it add to a curve
 _FAINTEST_POLE = 0.3  # times the root of the tolerance, at first: fainter ones are rare, and dear to look for
 _TIGHTER, _ROUNDS = 10, 4
 _PILOTS, _UNEVEN = 3, 0.9731  # energies at which sidebands are counted, and a factor that keeps them off band edges
@@ -88,13 +89,14 @@ def _ranges(frame: Frame) -> list[Range]:
 
 def _integrate(question: Question, energies: Range, goal: Goal) -> tuple[Points, Integral]:
     """The error includes that of the window. A mean feels the weight on its rim, and a harmonic the amplitude."""
-    lattice, power = question.frame.lattice, 1 if question.only_means else 2
-    floor = _SIDEBAND_SHARE * goal.error**power
+    lattice = question.frame.lattice
+    floor = _SIDEBAND_SHARE * goal.error ** (1 if question.only_means else 2)
     comb, guess = _first_comb(question, energies, floor)
     while True:
         integral = Integrator(comb, goal).over(energies.energies, guess)
         window, weights = comb.sidebands.window, integral.total.on_window
-        lost = weights[lattice.is_rim(window)].sum() ** (1 / power)
+        on_rim = weights[lattice.is_rim(window)].sum()
+        lost = on_rim if question.only_means else max(on_rim, _BEYOND * np.sqrt(on_rim))
         if not lost > _RIM_SHARE * goal.error:
             return comb.reader.points, integral._replace(error=integral.error + lost)
         floor = min(floor, weights[lattice.is_rim(window)].max() / 2)

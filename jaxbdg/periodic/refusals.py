@@ -17,6 +17,10 @@ _MOST_SIDEBANDS = 2000  # across the gap
 _FAINTEST = 1e-2  # of the tolerance: a smaller harmonic of a hopping is dropped
 
 
+class TooSlow(ValueError):
+    """A run in time would fare no better."""
+
+
 def checked_frame(junction: Junction, drive: Drive, operators: dict[str, np.ndarray], tolerance: float) -> Frame:
     for control in drive.controls:
         if control.kind == "gate" and isinstance(junction, PointContact):
@@ -35,7 +39,7 @@ def _check_size(frame: Frame) -> None:
     count = np.prod(2 * np.ceil(frame.gap_reach / basis) + 1)
     if count > _MOST_SIDEBANDS:
         is_bias = np.isclose(frame.josephson, basis[0], atol=0).any()
-        raise ValueError(
+        raise TooSlow(
             f"{f'The bias {basis[0] / 2:.3g}' if is_bias else f'The basic frequency {basis[0]:.3g}'} is too small: "
             f"{count:,.0f} sidebands would span the gap, and the limit is {_MOST_SIDEBANDS:,}. Raise it, or take the "
             "limit of a slow phase from analysis.current_phase."
@@ -46,7 +50,9 @@ def _has_levels(junction: Junction, frame: Frame) -> bool:
     """With no bias between the leads, those of the mean junction stay apart from the continuum."""
     if frame.nambu.is_broadened:
         return False
-    mean = replace(junction, hamiltonian=junction.hamiltonian + np.diag(frame.potentials[: junction.sites]))
+    mean = replace(
+        junction, hamiltonian=junction.hamiltonian + frame.nambu.inertia * np.diag(frame.potentials[: junction.sites])
+    )
     for name, angle in zip(junction.leads, frame.angles.offsets @ frame.windings[:, frame.lead_factors]):
         mean = with_phase(mean, name, -2 * angle)
     return len(bound_states(mean)) > frame.interior.dark.shape[1]

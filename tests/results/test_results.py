@@ -73,6 +73,16 @@ def test_the_sample_of_format_2_opens_whole(tmp_path):
             np.testing.assert_allclose(a, b, atol=2e-3)
 
 
+def test_the_sample_of_format_3_opens_whole(tmp_path):
+    leads = {"A": jb.WideBandLead(1.0, 1j, 0, dynes=0.02), "B": jb.Lead(0, 2, 0.8, 1.5, dynes=0.03)}
+    fresh = jb.simulate(jb.Junction(0.2, leads), [0, 1], bias={"B": 0.4})
+    fresh.save(tmp_path / "run")
+    for loaded in map(jb.load, (SAMPLE.with_name("result-3.npz"), tmp_path / "run")):
+        assert [lead.dynes for lead in loaded.junction.leads.values()] == [0.02, 0.03]
+        for a, b in zip(contents(loaded), contents(fresh), strict=True):
+            np.testing.assert_allclose(a, b, atol=2e-3)
+
+
 def test_damaged_foreign_and_newer_files_are_refused(tmp_path):
     path, whole = tmp_path / "run.npz", SAMPLE.read_bytes()
     flipped = bytearray(whole)
