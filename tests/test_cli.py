@@ -21,7 +21,7 @@ def test_run_prints_draws_and_saves(tmp_path, capsys):
 
 def test_iv_writes_a_table_and_a_picture(tmp_path, capsys):
     picture, out = tmp_path / "iv.png", tmp_path / "iv.csv"
-    arguments = "iv --transmission 0.1 --gap 2 --points 2".split()
+    arguments = ["iv", "--transmission", "0.1", "--gap", "2", "--points", "2"]
     assert main([*arguments, "--plot", str(picture), "--out", str(out)]) == 0
     table = np.genfromtxt(out, delimiter=",", names=True)
     assert table["bias"].tolist() == [2.5, 5] and table["current"][1] == pytest.approx(2 * 0.070763, abs=1e-4)

@@ -61,7 +61,7 @@ class Comb:
 
     @functools.cached_property
     def _at_infinity(self) -> np.ndarray | float:
-        """Deep electrons and holes cancel. In a point contact they never fade, and nor does what the window cuts off."""
+        """Deep electrons and holes cancel up to what the window cuts off, which in a point contact never fades."""
         if self.frame.nambu.inertia or len(self.teeth) > 1:
             return 0.0
         return self._evaluate(np.array([-_INFINITE * self.frame.system.reach])).harmonics

@@ -8,13 +8,13 @@ from jaxbdg.assembly.problem import Problem
 from jaxbdg.periodic.comb import Comb
 from jaxbdg.periodic.frame import Frame
 from jaxbdg.periodic.integral import Goal, Integral, Integrator, Panel, gauss_rule
-from jaxbdg.periodic.lattice import ORIGIN, Points, coordinates, point, sums
+from jaxbdg.periodic.lattice import ORIGIN, Lattice, Points, coordinates, point, sums
 from jaxbdg.periodic.readout import Harmonics, Question, Waves
 from jaxbdg.periodic.refusals import NOT_UNIQUE
 from jaxbdg.stationary.open_system import OpenSystem
 from jaxbdg.system import checks
 
-_QUANTA = 2  # of the drive, by which the comb reaches below the gap. Deeper states hardly see the band edges.
+_QUANTA = 1  # of the drive, by which the comb reaches below the gap: more waves in one solve, or more panels below it
 _RIM_SHARE, _SIDEBAND_SHARE = 0.2, 0.01  # of the tolerance: for the rim of a window, and for each sideband beyond it
 _BEYOND = 0.2  # of the amplitude on the rim: a generous figure for what those beyond it add to a curve
 _FAINTEST_POLE = 0.3  # times the root of the tolerance, at first: fainter ones are rare, and dear to look for
@@ -100,7 +100,9 @@ def _integrate(question: Question, energies: Range, goal: Goal) -> tuple[Points,
         if not lost > _RIM_SHARE * goal.error:
             return comb.reader.points, integral._replace(error=integral.error + lost)
         floor = min(floor, weights[lattice.is_rim(window)].max() / 2)
-        comb = energies.comb(question, np.union1d(window, lattice.around(window[weights > floor], 2 + _stride(window))))
+        comb = energies.comb(
+            question, np.union1d(window, lattice.around(window[weights > floor], 2 + _stride(lattice, window)))
+        )
         guess = _survey(comb, energies)[1]
 
 
@@ -113,9 +115,10 @@ def _survey(comb: Comb, energies: Range) -> tuple[np.ndarray, np.ndarray]:
     return np.maximum(rule[0] * slopes @ on_window, floor), rule[0] * slopes @ on_baths
 
 
-def _stride(window: Points) -> int:
-    widths = np.ptp(coordinates(window), axis=1)
-    return int(_GROWTH * min(widths[widths > 0], default=0))
+def _stride(lattice: Lattice, window: Points) -> int:
+    """In steps of the lattice."""
+    widths, steps = (np.ptp(coordinates(one), axis=1)[: lattice.rank] for one in (window, lattice.steps))
+    return int(_GROWTH * min(2 * widths / steps, default=0))
 
 
 def _first_comb(question: Question, energies: Range, floor: float) -> tuple[Comb, np.ndarray]:
@@ -134,7 +137,7 @@ def _first_comb(question: Question, energies: Range, floor: float) -> tuple[Comb
         needed = window[weights > floor]
         if np.isin(lattice.around(needed, 2), window).all():
             break
-        window = np.union1d(window, lattice.around(needed, 3 + _stride(window)))
+        window = np.union1d(window, lattice.around(needed, 3 + _stride(lattice, window)))
     enough = np.union1d(least, lattice.around(needed, 1))
     if len(window) - len(enough) < _SPARE:
         return comb, on_baths

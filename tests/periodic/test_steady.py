@@ -164,11 +164,13 @@ def test_the_general_form_agrees_and_a_dark_level_keeps_its_filling():
     assert found.density[2:].sum() == pytest.approx(float(expected.density[1] + 2 / (1 + np.exp(-2))), abs=1e-4)
 
 
-def test_a_narrow_resonance_is_filled_as_the_integral_across_it_says():
-    """Its width is about 1e-10. The loose tolerance takes it as a level, and the tight one resolves it."""
-    junction = dot(level=0.2, gamma=0.1)
-    loose, tight = (jb.steady_state(junction, bias={"L": 0.2}, tolerance=one).density[0] for one in (1e-4, 1e-9))
-    assert loose == pytest.approx(float(tight), abs=1e-5) and abs(tight - jb.equilibrium(junction).density[0]) > 0.5
+def test_a_narrow_resonance_is_filled_as_the_integral_across_it_says(monkeypatch):
+    def density(tolerance):
+        return float(jb.steady_state(dot(level=0.2, gamma=0.04), bias={"L": 0.25}, tolerance=tolerance).density[0])
+
+    as_level = density(1e-3)
+    monkeypatch.setattr("jaxbdg.periodic.integral.narrow_levels", lambda *_: [])
+    assert as_level == pytest.approx(density(1e-6), abs=1e-4) and as_level > 1.2  # at rest it is nearly empty
 
 
 @pytest.mark.slow
