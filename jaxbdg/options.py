@@ -7,6 +7,7 @@ from typing import Any
 import jax
 
 from jaxbdg.system import checks
+from jaxbdg.system.junction import Junction
 
 _SMALLEST_TOLERANCE = {"double": 1e-9, "single": 1e-4}
 
@@ -19,7 +20,7 @@ class Options:
     method: str = "auto"
     filling: Any = None
     operators: Any = None
-    occupations: bool = False
+    occupations: bool | Junction = False
     interaction: Any = None
     time_step: float | None = None
     cutoff: float | None = None

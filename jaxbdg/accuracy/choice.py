@@ -14,7 +14,6 @@ from jaxbdg.drive.survey import Survey
 from jaxbdg.execution.contour import ContourExecutor, PartsExecutor
 from jaxbdg.execution.states import StatesExecutor
 from jaxbdg.options import Options
-from jaxbdg.stationary.damped import common_dynes
 from jaxbdg.stationary.mesh import least_rows
 from jaxbdg.stationary.open_system import OpenSystem
 from jaxbdg.stationary.parts import Part, heaviest
@@ -39,11 +38,10 @@ def with_method(
 ) -> Options:
     """In place of "auto", the cheaper method. The choice ignores the devices, so that they never change a result."""
     if system.nambu.is_broadened and (options.filling or options.occupations):
-        common_dynes(system.nambu)
-        if options.method == "states":
+        if options.method == "states" or not system.nambu.is_thermal:
             raise ValueError(
-                "With dynes, filling and occupations need method='contour', which takes no interaction, states or "
-                "cutoff, and gives no Green's functions. Leave out dynes, or those."
+                "With dynes, filling and occupations need method='contour', which takes no interaction, states, cutoff "
+                "or lead with a filling of its own, and gives no Green's functions. Leave out dynes, or those."
             )
         return replace(options, method="contour")
     if not system.nambu.is_thermal:

@@ -102,7 +102,7 @@ class _PairEstimator(Estimator):
 def _gate_factors(problem: Problem, signals: Signals, times: np.ndarray, sites: tuple[int, ...]) -> np.ndarray:
     """exp(∓i ∫V dt) for the electrons and holes on `sites`."""
     driven = DrivenHamiltonian(problem.system.nambu, signals.controls, interacting=False)
-    gated = [[k in driven.potentials(site) for site in sites] for k in range(len(signals.controls))]
+    gated = [[(k in driven.potentials(site)) * one.winding for site in sites] for k, one in enumerate(signals.controls)]
     is_potential = np.array([one.is_potential for one in signals.controls], bool)
     columns = Columns(-np.array(gated, float).reshape(-1, len(sites)), np.full(len(sites), -1), is_potential)
     instant = math.ldexp(signals.end, -26)

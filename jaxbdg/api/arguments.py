@@ -13,7 +13,7 @@ from jaxbdg.observables import Observables
 from jaxbdg.options import Options, parse_options
 from jaxbdg.pulses import PulseLike
 from jaxbdg.system import checks
-from jaxbdg.system.junction import Junction, check_junction
+from jaxbdg.system.junction import Junction, check_junction, phases_between
 
 Bias: TypeAlias = Mapping[str, PulseLike]
 Gate: TypeAlias = Mapping[Any, PulseLike]  # its keys, and those of the next two, are sites or tuples of them
@@ -35,8 +35,10 @@ class Request(NamedTuple):
 
 def parse_request(junction: Junction, times: ArrayLike, **keywords: Any) -> Request:
     """From all arguments of `simulate`, by name."""
-    pulses = {name: keywords.pop(name) for name in ("bias", "gate", "peierls", "pairing", "terms")}
+    pulses = {name: keywords.pop(name) for name in ("bias", "phase", "gate", "peierls", "pairing", "terms")}
     drive = parse_drive(check_junction(junction, in_time=True), **pulses)
+    if isinstance(keywords.get("occupations"), Junction):
+        phases_between(junction, keywords["occupations"])
     return Request(junction, checks.output_times(times), drive, parse_options(keywords))
 
 

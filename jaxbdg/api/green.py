@@ -31,6 +31,7 @@ def green_functions(
     sites: Site | Sequence[Site] | None = None,
     bias: Bias | None = None,
     gate: Gate | None = None,
+    phase: Bias | None = None,
     peierls: Peierls | None = None,
     pairing: Pairing | None = None,
     terms: Terms | None = None,

@@ -25,6 +25,7 @@ from jaxbdg.api.arguments import (
     lists_its_arguments,
     parse_request,
 )
+from jaxbdg.api.arrival import check_arrival
 from jaxbdg.api.solver import Solver, make_result
 from jaxbdg.api.start import frozen_signals, planned_end, start
 from jaxbdg.arrays import is_traced, serial_blas
@@ -45,6 +46,7 @@ def simulate(
     *,
     bias: Bias | None = None,
     gate: Gate | None = None,
+    phase: Bias | None = None,
     peierls: Peierls | None = None,
     pairing: Pairing | None = None,
     terms: Terms | None = None,
@@ -52,7 +54,7 @@ def simulate(
     method: Literal["auto", "contour", "states"] = "auto",
     filling: Mapping[int, float] | None = None,
     operators: Mapping[str, ArrayLike] | None = None,
-    occupations: bool = False,
+    occupations: bool | Junction = False,
     interaction: Interaction | None = None,
     time_step: float | None = None,
     cutoff: float | None = None,
@@ -78,6 +80,7 @@ def simulate(
         times: the output times, ascending from 0 or later, at any spacing.
         bias: {lead name: pulse}, which raises the electron energies of that lead.
         gate: {site: pulse}, which raises the electron energy of that site. A key may be a tuple of sites.
+        phase: {lead name: pulse}, which is added to the phase of that lead's gap. A bias U is the phase -2∫U dt.
         peierls: {(i, j): pulse}, a phase A that multiplies hamiltonian[i, j] by exp(iA).
         pairing: {site: pulse} or {(i, j): pulse}, a complex field that is added to the junction's pairing.
         terms: [(matrix, pulse)], Hermitian matrices that are added to the hamiltonian, each times its pulse.
@@ -88,7 +91,8 @@ def simulate(
             a filling of their own. "auto" takes the cheaper one that applies.
         filling: {index: occupation} at t = 0, for levels of `bound_states(junction)`. The others are thermal.
         operators: {name: matrix} of further one-body observables. A stack of matrices gives an array.
-        occupations: whether to follow the occupation of each bound state too.
+        occupations: True follows the occupation of each bound state too. A junction, which may differ in its center and
+            in its leads' phases, follows those of its own. They hold when the drive has turned this one into it.
         interaction: `Hubbard(u)`, or a function from `Observables` to a dict of self-consistent fields, with any of
             the keys "potential", "pairing" and "peierls".
         time_step: the finest step. This grid and the next two are refined to the tolerance unless they are given.
@@ -122,6 +126,7 @@ def simulate(
     drive, midway = request.drive, np.array([planned_end(junction, request.times) / 2])
     if not is_traced([pulse(midway) for pulse in drive.pulses], drive.pulses):
         plan, values = _solve(request, is_only_drive=True)
+        check_arrival(junction, plan, drive)
         return make_result(junction, plan, drive, values, plan.error)
     plan, is_own = _plan_for_derivatives(request)
     values, error = plan.evaluate(drive)
@@ -137,6 +142,7 @@ def prepare(
     *,
     bias: Bias | None = None,
     gate: Gate | None = None,
+    phase: Bias | None = None,
     peierls: Peierls | None = None,
     pairing: Pairing | None = None,
     terms: Terms | None = None,
@@ -144,7 +150,7 @@ def prepare(
     method: Literal["auto", "contour", "states"] = "auto",
     filling: Mapping[int, float] | None = None,
     operators: Mapping[str, ArrayLike] | None = None,
-    occupations: bool = False,
+    occupations: bool | Junction = False,
     interaction: Interaction | None = None,
     time_step: float | None = None,
     cutoff: float | None = None,
@@ -180,7 +186,7 @@ def _plan_for_derivatives(request: Request) -> tuple[Plan, bool]:
     found = survey(frozen_signals(junction, times, drive), unit, options.tolerance)
     is_own = not drive.controls or found.amplitude >= _FAINT * unit or len(found.jumps) > 1
     if not is_own:
-        step = Step(_ADDED * (1 if drive.controls[0].kind == "peierls" else unit))
+        step = Step(_ADDED * (1 if drive.controls[0].is_angle else unit))
         drive = replace(drive, pulses=(drive.pulses[0] + step, *drive.pulses[1:]))
     return _solve(request._replace(drive=drive))[0], is_own
 

@@ -10,6 +10,7 @@ from jaxtyping import Float
 
 from jaxbdg.accuracy.plan import Plan
 from jaxbdg.api.arguments import Bias, Gate, Pairing, Peierls, Terms
+from jaxbdg.api.arrival import check_arrival
 from jaxbdg.api.start import frozen_signals
 from jaxbdg.arrays import AnyArray, known_value, to_device
 from jaxbdg.drive.controls import Drive, parse_drive
@@ -49,13 +50,16 @@ class Solver:
         *,
         bias: Bias | None = None,
         gate: Gate | None = None,
+        phase: Bias | None = None,
         peierls: Peierls | None = None,
         pairing: Pairing | None = None,
         terms: Terms | None = None,
     ) -> Result:
         """The result for this drive, whose arguments are those of `simulate`."""
         plan = self._plan
-        drive = parse_drive(self.junction, bias=bias, gate=gate, peierls=peierls, pairing=pairing, terms=terms)
+        drive = parse_drive(
+            self.junction, bias=bias, gate=gate, phase=phase, peierls=peierls, pairing=pairing, terms=terms
+        )
         values, error = plan.evaluate(drive)
         if (known := known_value(error)) is not None:
             worst = np.where(plan.exempt, 0, known - plan.error).max()
@@ -64,6 +68,7 @@ class Solver:
                     f"This drive is outside the range that the solver was prepared for: its error may reach "
                     f"{known.max():.0e}. Call prepare with it, or check with solver.estimate_error."
                 )
+            check_arrival(self.junction, plan, drive)
         return make_result(self.junction, plan, drive, values, error)
 
     @jax.enable_x64(True)
@@ -72,12 +77,15 @@ class Solver:
         *,
         bias: Bias | None = None,
         gate: Gate | None = None,
+        phase: Bias | None = None,
         peierls: Peierls | None = None,
         pairing: Pairing | None = None,
         terms: Terms | None = None,
     ) -> Float[np.ndarray, " times"]:
         """The full estimate of this solver's error for a drive, at the cost of about three calls. Not under `jit`."""
-        drive = parse_drive(self.junction, bias=bias, gate=gate, peierls=peierls, pairing=pairing, terms=terms)
+        drive = parse_drive(
+            self.junction, bias=bias, gate=gate, phase=phase, peierls=peierls, pairing=pairing, terms=terms
+        )
         return self._plan.estimate_error(frozen_signals(self.junction, self.times, drive))
 
 

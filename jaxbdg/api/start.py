@@ -91,5 +91,6 @@ def _fingerprint(junction: Junction, times: np.ndarray, signals: Signals, operat
     )
     drive = [[control.kind, control.where] for control in signals.controls], samples
     settings = [options.tolerance, options.time_step or 0, options.cutoff or 0, options.states or 0, options.precision]
-    extras = sorted((options.filling or {}).items()), operators, options.occupations, describe(options.interaction)
+    followed = contents(options.occupations) if isinstance(options.occupations, Junction) else options.occupations
+    extras = sorted((options.filling or {}).items()), operators, followed, describe(options.interaction)
     return digest([contents(junction), times, drive, settings, extras], np.complex64)

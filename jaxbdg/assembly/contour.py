@@ -29,6 +29,7 @@ class _Undriven(NamedTuple):
 
     hamiltonian: Complex[np.ndarray, "size size"]
     contacts: Complex[np.ndarray, "M size"]
+    pushes: Complex[np.ndarray, "size M"]  # how the fields act: V†, followed by their push on the probes
     half_step: float
     kernel: Kernel
 
@@ -36,7 +37,7 @@ class _Undriven(NamedTuple):
         """From the midpoints of a stationary state to its inputs: the state before the block, and the history."""
         (ports, size), kernel, steps = self.contacts.shape, self.kernel, len(self.kernel.echo)
         center, fields = np.split(np.eye(size + ports), [size])
-        state = center + 1j * self.half_step * (self.hamiltonian @ center + dagger(self.contacts) @ fields)
+        state = center + 1j * self.half_step * (self.hamiltonian @ center + self.pushes @ fields)
         echoes = np.concatenate([[kernel.instant], kernel.echo[:-1]]) @ self.contacts @ center
         return np.vstack([np.kron(np.eye(1, steps), state), np.kron(np.eye(steps), fields) - _causal(echoes)])
 
@@ -45,10 +46,10 @@ class _Undriven(NamedTuple):
         contacts, (ports, size), (_, instant, echo) = self.contacts, self.contacts.shape, self.kernel
         state, history = np.split(np.eye(size + len(echo) * ports, dtype=complex), [size])
         history = history.reshape(len(echo), ports, state.shape[1])
-        embedded = self.hamiltonian + dagger(contacts) @ instant @ contacts
+        embedded = self.hamiltonian + self.pushes @ instant @ contacts
         inverse, outputs, amplitudes = np.linalg.inv(np.eye(size) + 1j * self.half_step * embedded), [], []
         for k in range(len(echo)):
-            center = inverse @ (state - 1j * self.half_step * dagger(contacts) @ history[k])
+            center = inverse @ (state - 1j * self.half_step * self.pushes @ history[k])
             state, contact = 2 * center - state, contacts @ center
             history[k + 1 :] += echo[: len(echo) - k - 1] @ contact
             outputs.append(contact)
@@ -63,7 +64,7 @@ def assemble(
     undriven, bound = _undriven(layout, half_step, kernel), contour.bound
     ports, size = undriven.contacts.shape
     to_u = np.eye(size + ports)
-    if not layout.engine.center.has_damped_probes:  # then the continuum has no overlaps
+    if layout.pieces is None:  # then the continuum has no overlaps
         to_u = np.delete(to_u, np.s_[layout.size : size], axis=1)
     poles = _after_bound_states(layout, contour, to_u, half_step).padded(count)
     turn, gather, states, gram = _between_blocks(poles, half_step, len(kernel.echo), undriven.to_inputs())
@@ -94,10 +95,13 @@ def _first_gram(start: Start, kernel: Kernel) -> Complex[np.ndarray, "carry carr
 def _undriven(layout: Layout, half_step: float, kernel: Kernel) -> _Undriven:
     system, probes = layout.system, layout.engine.center.probes
     hamiltonian = scipy.linalg.block_diag(system.nambu.hamiltonian, np.diag([] if probes is None else probes.energies))
-    if probes is not None and probes.dynes is not None:
-        hamiltonian[system.center :, : system.center] = 1j * probes.dynes * probes.bras
     contacts = np.pad(system.contacts[:, : system.center], [(0, 0), (0, layout.levels)])
-    return _Undriven(hamiltonian, contacts, half_step, kernel)
+    pushes, center = dagger(contacts), slice(system.center)
+    if (pieces := layout.pieces) is not None:
+        on_center = pieces.bras @ system.nambu.hamiltonian - pieces.energies[:, None] * pieces.bras
+        hamiltonian[system.center :, center] = on_center + pieces.fields @ contacts[:, center]
+        pushes[system.center :] = pieces.bras @ pushes[center] - pieces.contacts
+    return _Undriven(hamiltonian, contacts, pushes, half_step, kernel)
 
 
 def _after_bound_states(layout: Layout, contour: Contour, to_u: np.ndarray, half_step: float) -> Poles:

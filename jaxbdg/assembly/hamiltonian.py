@@ -155,5 +155,5 @@ class DrivenHamiltonian:
         for (pulse, turns), column in self._columns.items():
             amplitude[column] = pulse
             for control, winding in turns:
-                windings[control, column] = winding / (-2 if self._controls[control].kind == "phase" else 1)
+                windings[control, column] = winding * self._controls[control].winding
         return Columns(windings, amplitude, np.array([control.is_potential for control in self._controls], bool))

@@ -15,9 +15,10 @@ from jaxbdg.dynamics.cayley import Center, Probes
 from jaxbdg.dynamics.engine import Engine, Stepping
 from jaxbdg.dynamics.entries import Entries, Factors
 from jaxbdg.dynamics.rows import Seeds
-from jaxbdg.stationary.damped import Excess, common_dynes
+from jaxbdg.stationary.damped import Excess
 from jaxbdg.stationary.ensemble import Ensemble
 from jaxbdg.stationary.open_system import OpenSystem, States
+from jaxbdg.stationary.overlaps import Pieces
 from jaxbdg.system.nambu import band_order
 
 LARGEST_DENSE = 160  # Nambu orbitals: beyond this, banded solves on the rows beat the dense matrix of a block
@@ -28,19 +29,22 @@ _MOMENTS_AT_ONCE = 2**19  # times rows, on the host
 
 
 class Layout:
+    pieces: Pieces | None = None
+
     def __init__(
         self,
         system: OpenSystem,
         controls: tuple[Control, ...],
         operators: dict[str, np.ndarray],
-        probed: States | None = None,
+        probed: States | Pieces | None = None,
         feedback: Any = None,
         keeps_dense: bool = False,
     ) -> None:
         self.system, self.levels = system, 0 if probed is None else len(probed)
+        self.pieces = probed if isinstance(probed, Pieces) else None
         nambu, contacts = system.nambu, len(system.contacts)
         self.driven = driven = DrivenHamiltonian(nambu, controls, feedback is not None)
-        self.targets = Targets(nambu, controls, driven, operators, None if probed is None else self.levels)
+        self.targets = Targets(nambu, controls, driven, operators, probed)
         hamiltonian, contact = driven.hamiltonian(), driven.contacts()
         gauge = np.array([driven.factor((), driven.gates(i)) for i in range(nambu.sites)] if self.levels else [], int)
         self.columns = driven.columns()
@@ -49,19 +53,21 @@ class Layout:
         is_dense = keeps_dense or system.center <= LARGEST_DENSE
         center = self._center(hamiltonian, contact, is_dense)
         if probed is not None and self.levels:
-            bras = self._placed(probed.amplitudes[:, : system.center].conj().T).T
-            gauge = self._placed(np.concatenate([gauge, gauge ^ 1]))
-            fields = probed.fields if nambu.is_broadened else system.full_fields(probed)
-            probes = Probes(probed.energies, bras, fields.conj(), self.at_rest, gauge)
-            if nambu.is_broadened:
-                dynes = np.array(common_dynes(nambu))
-                probes = probes._replace(energies=probed.energies - 1j * dynes, dynes=dynes)
-            center = replace(center, probes=probes)
+            probes = self._probes(probed, self._placed(np.concatenate([gauge, gauge ^ 1])))
+            center = replace(center, probes=probes, has_damped_probes=nambu.is_broadened)
         readout, self._constant = self.targets.readout(
             np.concatenate([self.place, self.size + np.arange(self.levels + 2 * contacts)])
         )
         feedback = feedback and eqx.tree_at(lambda one: one.seen, feedback, self.targets.undriven)
         self.engine = Engine(center, readout, feedback, self.at_rest.fields, is_dense)
+
+    def _probes(self, probed: States | Pieces, gauge: np.ndarray) -> Probes:
+        if isinstance(probed, States):
+            bras = self._placed(probed.amplitudes[:, : self.system.center].conj().T).T
+            return Probes(probed.energies, bras, self.system.full_fields(probed).conj(), self.at_rest, gauge)
+        bras = self._placed(probed.bras.T).T
+        reference = np.hstack([probed.energies[:, None] * bras, probed.contacts])
+        return Probes(probed.energies, bras, probed.fields, self.at_rest, gauge, reference)
 
     def _center(self, hamiltonian: Entries, contact: Entries, is_dense: bool) -> Center:
         """Also settles where each orbital is stored."""
@@ -104,6 +110,8 @@ class Layout:
         states, system = ensemble.states[rows], self.system
         indices = np.arange(len(ensemble.states))[rows]
         overlaps = (np.arange(self.levels)[:, None] == indices) & (indices < len(ensemble.share))
+        if self.pieces is not None and len(states):
+            overlaps = self.pieces.of(states)
         center = self._placed(states.amplitudes[:, : system.center].T)
         return np.vstack([center, overlaps, system.contacts @ states.amplitudes.T, system.full_fields(states).T])
 

@@ -11,11 +11,12 @@ from jaxbdg.assembly.parts import PartLayout
 from jaxbdg.drive.controls import Control
 from jaxbdg.stationary.bound import Bound, find_bound
 from jaxbdg.stationary.contact import IdealContact
-from jaxbdg.stationary.damped import DampedLevels, Excess
+from jaxbdg.stationary.damped import find_excess
 from jaxbdg.stationary.ensemble import Ensemble, bound_weights, ensemble, incomplete
 from jaxbdg.stationary.lead_fits import completed, fit_within
 from jaxbdg.stationary.mesh import EnergyMesh
 from jaxbdg.stationary.open_system import OpenSystem, polarisation
+from jaxbdg.stationary.overlaps import Pieces
 from jaxbdg.stationary.parts import Part, heaviest
 from jaxbdg.stationary.poles import Poles, rung
 from jaxbdg.stationary.quadrature import Stretch
@@ -32,7 +33,7 @@ class Problem:
         system: OpenSystem,
         filling: Any = None,
         operators: dict[str, np.ndarray] | None = None,
-        occupations: bool = False,
+        occupations: bool | Pieces = False,
         feedback: Any = None,
         keeps_dense: bool = False,
         needs_every_level: bool = True,
@@ -43,22 +44,19 @@ class Problem:
         With `parts`, it serves only the drive that keeps them apart.
         """
         self.system, self.unit, self.parts = system, system.nambu.unit, parts
-        names_levels = occupations or bool(filling)
-        self.excess: Excess | None = None
-        self._damped = None
+        self.excess = None
+        self.pieces = occupations if isinstance(occupations, Pieces) else None
+        names_levels = occupations is not False or bool(filling)
         if names_levels and system.nambu.is_broadened:  # all states are then thermal sums, the dark ones too
-            damped = DampedLevels(system)
-            self.bound, probed = Bound(damped.states[:0], np.zeros(0), damped.states[:0]), damped.states
-            self._damped, self.excess = (
-                damped if occupations else None,
-                damped.excess(filling, occupations) if filling else None,
-            )
-            filling = None
+            own = Pieces(system)
+            self.pieces = own if occupations is True else self.pieces
+            self.bound = Bound(nothing := system.no_states(), np.zeros(0), nothing)
+            self.excess, filling = find_excess(own, self.pieces, filling) if filling else None, None
         else:
             self.bound = find_bound(system, needs_every_level or names_levels or not system.nambu.is_thermal)
-            probed = self.bound.mirrored
         self._weights = bound_weights(system, self.bound, filling)
-        self._extras = operators or {}, probed if occupations else None, feedback, keeps_dense
+        probed = self.bound.mirrored if occupations is True and self.pieces is None else self.pieces
+        self._extras = operators or {}, probed, feedback, keeps_dense
         self._layouts: dict[tuple[Control, ...], Layout] = {}
 
     def layout(self, controls: tuple[Control, ...] = ()) -> Layout:
@@ -76,7 +74,11 @@ class Problem:
 
     @functools.cached_property
     def continuum(self) -> Continuum:
-        return self._damped.continuum() if self._damped else Continuum(self.system, self.bound.mirrored)
+        return (
+            Continuum(self.system, self.bound.mirrored)
+            if self.pieces is None
+            else self.pieces.continuum(self.bound.mirrored)
+        )
 
     @property
     def heaviest(self) -> OpenSystem:

@@ -13,8 +13,9 @@ from jaxbdg.assembly.hamiltonian import static_bonds, static_pairs
 from jaxbdg.assembly.problem import Problem
 from jaxbdg.options import Options
 from jaxbdg.stationary.open_system import OpenSystem
+from jaxbdg.stationary.overlaps import Pieces
 from jaxbdg.stationary.parts import Part
-from jaxbdg.system.junction import Junction, has_pairing
+from jaxbdg.system.junction import Junction, has_pairing, phases_between
 from jaxbdg.system.nambu import to_nambu
 
 _SEED = 0.1  # of the pairing field, in units of the junction's energy scale: lets a condensate form by itself
@@ -34,7 +35,11 @@ def initial_problem(
         feedback = make_feedback(options.interaction, junction, system.nambu)
         system = _with_center(system, self_consistent(junction, system, feedback, options))
     is_contour, is_states = options.method == "contour", options.method == "states"
-    return Problem(system, options.filling, operators, options.occupations, feedback, is_contour, is_states, parts)
+    followed: bool | Pieces = bool(options.occupations)
+    if isinstance(options.occupations, Junction):
+        angles = -phases_between(junction, options.occupations) / 2
+        followed = Pieces(system, to_nambu(options.occupations), angles.tolist())
+    return Problem(system, options.filling, operators, followed, feedback, is_contour, is_states, parts)
 
 
 def _with_center(system: OpenSystem, junction: Junction) -> OpenSystem:

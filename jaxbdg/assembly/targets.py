@@ -9,8 +9,10 @@ from jaxbdg.arrays import AnyArray
 from jaxbdg.assembly.hamiltonian import DrivenHamiltonian, Entry, static_bonds, static_pairs, to_entries
 from jaxbdg.drive.controls import Control
 from jaxbdg.dynamics.moments import Readout
+from jaxbdg.stationary.open_system import States
+from jaxbdg.stationary.overlaps import Pieces
 from jaxbdg.system import checks
-from jaxbdg.system.nambu import Nambu
+from jaxbdg.system.nambu import Nambu, PeriodicLead
 
 
 def check_operators(operators: Any, sites: int) -> dict[str, np.ndarray]:
@@ -28,7 +30,7 @@ def check_operators(operators: Any, sites: int) -> dict[str, np.ndarray]:
 
 
 class Targets:
-    """Amplitudes are counted as the center, the overlaps with `levels` bound states, the contacts and the fields."""
+    """Amplitudes are counted as the center, the overlaps with the `probed` levels, the contacts and the fields."""
 
     def __init__(
         self,
@@ -36,11 +38,12 @@ class Targets:
         controls: tuple[Control, ...],
         driven: DrivenHamiltonian,
         operators: dict[str, np.ndarray],
-        levels: int | None,
+        probed: States | Pieces | None,
     ) -> None:
         n, spins = nambu.sites, nambu.degeneracy
-        self._nambu, self._has_occupations = nambu, levels is not None
-        self._levels = levels = levels or 0
+        self._nambu, self._has_occupations = nambu, probed is not None
+        self._probes = 0 if probed is None else len(probed)
+        self._levels = len(probed.levels) if isinstance(probed, Pieces) else self._probes
         self._moments: dict[tuple[int, int], int] = {}
         self._entries: list[Entry] = []
         self._scales: list[float] = []
@@ -64,7 +67,7 @@ class Targets:
             name: np.reshape([self._add_operator(one, driven) for one in stack.reshape(-1, n, n)], stack.shape[:-2])
             for name, stack in operators.items()
         }
-        self._occupations = np.array([self._add([Entry(k, k, 1)]) for k in range(2 * n, 2 * n + levels)], int)
+        self._occupations = np.array([self._add(self._occupation(k, probed, driven)) for k in range(self._levels)], int)
 
         # Self-consistent fields see the observables of the undriven junction, and on an electrode they turn with it.
         pairs, bonds, seen_pairing = set(static_pairs(nambu)), set(static_bonds(nambu)), self.pairing.copy()
@@ -79,13 +82,31 @@ class Targets:
             self._bond_currents[[bond in bonds for bond in self.bonds]],
         ])  # fmt: skip
 
+    def _occupation(self, level: int, probed: States | Pieces | None, driven: DrivenHamiltonian) -> list[Entry]:
+        """The pieces of a level add up with the cosines of the angles that their leads are off by.
+
+        Those are ±1 when the drive has turned the junction into theirs: a whole turn of a phase flips a tail's sign.
+        """
+        places = range(2 * self._nambu.sites + level, 2 * self._nambu.sites + self._probes, self._levels)
+        if not isinstance(probed, Pieces) or probed.angles is None:
+            return [Entry(a, b, 1) for a in places for b in places]
+        pieces = list(zip(places, [0, *probed.angles], [[], *map(driven.turning, range(len(probed.angles)))]))
+        return [
+            Entry(a, b, np.exp(1j * way * (second - first)) / 2, driven.factor(forward, backward) ^ (way < 0))
+            for a, first, forward in pieces
+            for b, second, backward in pieces
+            for way in (1, -1)
+        ]
+
     def _inflow(self, index: int, driven: DrivenHamiltonian) -> list[Entry]:
         """What a lead and its electrode add to the particles on the other sites: 2 Im ψ*_j (H ψ)_j on each."""
         nambu, rate = self._nambu, -2j * self._nambu.degeneracy
         sizes = [len(lead.contact) for lead in nambu.leads]
-        contact, count = 2 * nambu.sites + self._levels + sum(sizes[:index]), sum(sizes)
-        electrode = nambu.electrodes.get(nambu.lead_names[index])
-        if not electrode:
+        contact, count = 2 * nambu.sites + self._probes + sum(sizes[:index]), sum(sizes)
+        electrode = nambu.electrodes.get(nambu.lead_names[index], ())
+        # A phase can turn a contact at t = 0, where only the center is known. A wide band has no current just then.
+        may_jump = driven.acting("phase", (index,)) and isinstance(nambu.leads[index], PeriodicLead)
+        if not electrode and not may_jump:
             return [Entry(count + a, a, rate) for a in range(contact, contact + sizes[index] // 2)]
         is_outside = np.isin(np.arange(2 * nambu.sites), np.setdiff1d(np.arange(nambu.sites), electrode))
         entries, contacts = driven.hamiltonian(), driven.contacts()
@@ -120,9 +141,10 @@ class Targets:
     def readout(self, place: np.ndarray) -> tuple[Readout, np.ndarray]:
         """For amplitudes that are stored at `place`. Also returns the moments' constant, from completeness."""
         nambu, first = self._nambu, 2 * self._nambu.sites
-        partner = [np.roll(np.arange(first), nambu.sites), first + np.arange(self._levels)[::-1]]
-        signs = [np.repeat([nambu.sign, 1], nambu.sites), np.ones(self._levels)]
-        start = first + self._levels
+        probes = first + np.arange(self._probes).reshape(-1, self._levels or 1)
+        partner = [np.roll(np.arange(first), nambu.sites), probes[:, ::-1].ravel()]
+        signs = [np.repeat([nambu.sign, 1], nambu.sites), np.ones(self._probes)]
+        start = first + self._probes
         for flip in (1, -1):  # the contacts, then the fields
             for size in (len(lead.contact) for lead in nambu.leads):
                 partner.append(start + np.roll(np.arange(size), size // 2))
@@ -131,7 +153,8 @@ class Targets:
         mirror, sign = np.concatenate(partner), np.concatenate(signs)
         i, j = np.array(list(self._moments)).T
         left, right = place[np.stack([i, mirror[j]])], place[np.stack([j, mirror[i]])]
-        return Readout(left, right, sign[i] * sign[j], to_entries(self._entries), len(self.scales)), (i == j) / 2
+        constant = (i == j) / np.where(np.isin(i, probes), 2 * len(probes), 2)  # the pieces of a level share theirs
+        return Readout(left, right, sign[i] * sign[j], to_entries(self._entries), len(self.scales)), constant
 
     def unpack(self, values: AnyArray) -> dict[str, Any]:
         """The arguments of `Observables`."""

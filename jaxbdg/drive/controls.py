@@ -34,6 +34,15 @@ class Control(NamedTuple):
         """Potentials are gauged away: their integrals become phases of the hoppings."""
         return self.kind in ("bias", "gate")
 
+    @property
+    def is_angle(self) -> bool:
+        return self.kind in ("phase", "peierls")
+
+    @property
+    def winding(self) -> float:
+        """The angle of a hopping for a unit of its angle or its integral. A gap's phase is that of two particles."""
+        return -0.5 if self.kind == "phase" else 1.0
+
 
 @dataclass(frozen=True)
 class Drive:

@@ -37,5 +37,5 @@ def roughness(signals: Signals, step: float, points: np.ndarray, coupling: float
             hopping = max((abs(value) for i, j, value in control.where if i != j), default=0)
             found += largest * in_area + hopping / coupling * in_value
         else:
-            found += in_value if control.kind == "peierls" else in_area
+            found += abs(control.winding) * in_value if control.is_angle else in_area
     return found

@@ -34,10 +34,11 @@ def survey(signals: Signals, unit: float, tolerance: float) -> Survey:
         is_jump |= np.abs(after - before) > 1e-3 * np.maximum(np.abs(values).max(), np.abs(after))
         if control.kind == "terms":
             values = values * max((abs(value) for *_, value in control.where), default=0)
-        angles = np.append(0, values if control.kind == "peierls" else np.cumsum(values) * spacing)
+        values = values * control.winding
+        angles = np.append(0, values if control.is_angle else np.cumsum(values) * spacing)
         amplitude = max(amplitude, np.abs(angles[window:] - angles[:-window]).max() / (window * spacing))
         for part in (values.real, values.imag):
-            frequency = max(frequency, _frequency(part, spacing, tolerance, control.kind == "peierls"))
+            frequency = max(frequency, _frequency(part, spacing, tolerance, control.is_angle))
     jumps = np.append(0, knots[is_jump])
     return Survey(float(amplitude), frequency, jumps[np.diff(jumps, prepend=-end) > 4 * INSTANT * end])
 

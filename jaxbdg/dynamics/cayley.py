@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Complex, Float, Inexact, Int
+from jaxtyping import Array, Complex, Inexact, Int
 
 from jaxbdg.arrays import AnyArray, dagger
 from jaxbdg.dynamics import banded
@@ -21,7 +21,7 @@ class Probes(NamedTuple):
     """Bound states n of the undriven junction, whose overlaps a with each row ride along with the center.
 
     i a' = E a + <n| δH |ψ> needs nothing from inside the leads, because δH lives on the center and its contacts.
-    Dynes broadening Γ adds -iΓ (a - <n| P |ψ>), which damps the part of a that is not on the center.
+    The pieces of other levels obey the same with their own `reference` in place of the junction at rest.
     """
 
     energies: Inexact[AnyArray, " levels"]
@@ -29,7 +29,7 @@ class Probes(NamedTuple):
     fields: Complex[AnyArray, "levels M"]  # conjugated, like the bras
     at_rest: Factors
     gauge: Int[AnyArray, " size"]  # the drive factor that takes each orbital back from the gauge without gates
-    dynes: Float[AnyArray, ""] | None = None  # the energies already include it
+    reference: Complex[AnyArray, "levels size+M"] | None = None
 
 
 class Cayley(NamedTuple):
@@ -61,14 +61,11 @@ class Center(eqx.Module):
     slab_size: int = eqx.field(static=True)
     width: int = eqx.field(static=True)
     ports: int = eqx.field(static=True)  # M, the contact amplitudes of all leads
+    has_damped_probes: bool = eqx.field(static=True, default=False)
 
     @property
     def size(self) -> int:
         return self.slabs * self.slab_size
-
-    @property
-    def has_damped_probes(self) -> bool:
-        return self.probes is not None and self.probes.dynes is not None
 
     def inputs(self, steps: int) -> int:
         """How many amplitudes enter a block of so many steps."""
@@ -78,9 +75,8 @@ class Center(eqx.Module):
         """With the factors of any other step that it is `like`, only that one is inverted, and then corrected."""
         probes, coupling, matrix = self.probes, None, self._matrix(factors, half_step, instant)
         if probes is not None:
-            coupling = self._probe_coupling(probes, factors) - self._probe_coupling(probes, probes.at_rest)
-            if probes.dynes is not None:
-                coupling = coupling.at[:, : self.size].add(1j * probes.dynes * probes.bras)
+            still = self._probe_coupling(probes, probes.at_rest) if probes.reference is None else probes.reference
+            coupling = self._probe_coupling(probes, factors) - still
         if like is None or self.varying is None:
             return Cayley(banded.factorise(matrix), self._contacts(factors), coupling)
         known = self._matrix(like, half_step, instant)

@@ -113,20 +113,20 @@ def _in_gap(system: OpenSystem, low: float, high: float) -> list[States]:
                 )
             )
     energies = np.array(roots)
-    apart = [b - a > _CLUSTER * _clearance(system, a) + system.resolution for a, b in zip(roots[:-1], roots[1:])]
+    apart = [b - a > _CLUSTER * clearance(system, a) + system.resolution for a, b in zip(roots[:-1], roots[1:])]
     clusters = np.split(energies, np.flatnonzero(apart) + 1) if roots else []
     return [_levels_near(system, cluster.mean(), count=len(cluster))[0] for cluster in clusters]
 
 
-def _clearance(system: OpenSystem, energy: float) -> float:
+def clearance(system: OpenSystem, energy: float) -> float:
     """The distance over which the self-energy is smooth. A level on an edge does not feel that edge."""
     distances = np.abs(system.edges - energy)
     return float(distances[distances > system.resolution].min(initial=system.nambu.unit + abs(energy)))
 
 
-def _slope(system: OpenSystem, energy: float) -> np.ndarray:
+def slope(system: OpenSystem, energy: float) -> np.ndarray:
     """dΣ/dE, from above the real axis."""
-    step = 1e-4 * _clearance(system, energy)
+    step = 1e-4 * clearance(system, energy)
     sigma, near, far = system.self_energy(_off_edge(system, energy) + 1j * step * np.arange(3))
     return (4 * near - far - 3 * sigma) / (2j * step)
 
@@ -143,11 +143,11 @@ def _levels_near(system: OpenSystem, energy: float, count: int = 0, width: float
     `width` within which to take all.
     """
     z = _off_edge(system, energy)
-    sigma, slope = system.self_energy(np.array([z]))[0], _slope(system, energy)
+    sigma, rise = system.self_energy(np.array([z]))[0], slope(system, energy)
     if count:
         basis = _least_stretched(system, z.real, (sigma + dagger(sigma)) / 2, count)[1][:, :count]
     else:
-        limit, wanted = width * min(1 + np.abs(slope).max(), _LARGEST_METRIC), 1
+        limit, wanted = width * min(1 + np.abs(rise).max(), _LARGEST_METRIC), 1
         while True:
             values, basis = _least_stretched(system, z, sigma, wanted)
             if values[wanted - 1] >= limit or len(values) == system.size:
@@ -155,7 +155,7 @@ def _levels_near(system: OpenSystem, energy: float, count: int = 0, width: float
             wanted = len(values)
         basis = basis[:, values < limit]
     touch = system.contacts @ basis
-    metric = np.eye(basis.shape[1]) - dagger(touch) @ (slope + dagger(slope)) @ touch / 2
+    metric = np.eye(basis.shape[1]) - dagger(touch) @ (rise + dagger(rise)) @ touch / 2
     if not count and basis.size:  # set aside the combinations that decay
         rates, vectors = np.linalg.eigh(1j * dagger(touch) @ (sigma - dagger(sigma)) @ touch)
         slow = vectors[:, rates <= max(rates[0] * 10, _DARK * system.resolution)]
@@ -166,7 +166,7 @@ def _levels_near(system: OpenSystem, energy: float, count: int = 0, width: float
     shifts, vectors = scipy.linalg.eigh(-(reduced + dagger(reduced)) / 2, metric)
     amplitudes = (basis @ vectors).T
     touch = amplitudes @ system.contacts.T
-    fields = touch @ sigma.T + shifts[:, None] * touch @ slope.T
+    fields = touch @ sigma.T + shifts[:, None] * touch @ rise.T
     return States(energy + shifts, amplitudes, fields), np.abs(np.diag(dagger(vectors) @ reduced @ vectors).imag)
 
 
@@ -228,7 +228,7 @@ def _with_dark(system: OpenSystem, known: States, energy: float, width: float) -
     floor, is_dark = _DARK * system.resolution, False
     for guess in distinct(_levels_near(system, energy, width=width)[0].energies, system.resolution):
         for _ in range(3):
-            states, rates = _levels_near(system, guess, width=_CLUSTER * _clearance(system, guess) + floor)
+            states, rates = _levels_near(system, guess, width=_CLUSTER * clearance(system, guess) + floor)
             guess = states.energies[np.abs(states.energies - guess).argmin()] if len(states) else guess
         states = states[(rates <= floor) & (states.energies <= floor)]
         is_dark |= bool(len(states))
@@ -243,9 +243,9 @@ def _without(system: OpenSystem, states: States, known: States) -> States:
     near = known[np.abs(known.energies[:, None] - states.energies).min(axis=1) <= _DARK * system.resolution]
     if not len(near):
         return states
-    slope = _slope(system, states.energies.mean())
+    rise = slope(system, states.energies.mean())
     bras = near.amplitudes.conj()
-    overlaps = states.amplitudes @ (bras - bras @ dagger(system.contacts) @ slope @ system.contacts).T
+    overlaps = states.amplitudes @ (bras - bras @ dagger(system.contacts) @ rise @ system.contacts).T
     shared, mixtures = np.linalg.eigh(overlaps @ dagger(overlaps))
     new = dagger(mixtures[:, shared < 0.99] / np.sqrt(1 - shared[shared < 0.99]))
     energies = np.abs(dagger(mixtures[:, shared < 0.99])) ** 2 @ states.energies

@@ -125,6 +125,9 @@ class OpenSystem:
         """The largest energy at which anything can ring: a level of the center, or a band edge."""
         return max(self.norm + self.broadening, float(np.abs(self.edges).max(initial=0)))
 
+    def no_states(self) -> States:
+        return States(np.zeros(0), self.contacts[:0], np.zeros((0, len(self.contacts)), complex))
+
     def intervals(self, in_continuum: bool) -> list[tuple[float, float]]:
         """The stretches of negative energy between band edges that lie in some lead's continuum, or in none."""
         points = [-np.inf, *self.edges[self.edges < 0].tolist(), 0.0]

@@ -26,7 +26,7 @@ _AT_ONCE = 2**22  # numbers in the factors of a batch of energies
 class Resolvent:
     """Less the poles of the bound states `levels`."""
 
-    overlaps = 0  # with damped levels, whose rows and columns would follow the center's
+    overlaps = 0  # with levels, whose rows and columns would follow the center's
 
     def __init__(self, system: OpenSystem, levels: States) -> None:
         self.system, self.size = system, system.center + len(system.contacts)

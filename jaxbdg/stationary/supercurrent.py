@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxbdg.arrays import serial_blas
-from jaxbdg.stationary.open_system import OpenSystem, States
+from jaxbdg.stationary.open_system import OpenSystem
 from jaxbdg.stationary.reservoir import reservoir
 from jaxbdg.stationary.resolvent import Resolvent
 from jaxbdg.stationary.thermal import frequencies
@@ -24,8 +24,7 @@ def supercurrents(junction: Junction, lead: str, phases: np.ndarray, tolerance: 
         return np.full(len(phases), np.nan)
     with serial_blas():
         system = OpenSystem(nambu, [reservoir(one, splits_ends=False) for one in nambu.leads])
-        nothing = States(np.zeros(0), system.contacts[:0], np.zeros((0, len(system.contacts))))
-        resolvent, ports = Resolvent(system, nothing), system.ports[nambu.lead_names.index(lead)]
+        resolvent, ports = Resolvent(system, system.no_states()), system.ports[nambu.lead_names.index(lead)]
         rules = (frequencies(system, finest * nambu.unit, share * min(tolerance, _LOOSEST)) for share, finest in _SUMS)
         rough, fine = (nambu.degeneracy * _summed(resolvent, ports, phases, *rule) for rule in rules)
     return np.where(np.abs(fine - rough) <= tolerance * nambu.unit, fine, np.nan)

@@ -169,6 +169,30 @@ def with_phase(junction: Junction, lead: str, phase: float) -> Junction:
     return replace(junction, leads={**junction.leads, lead: new}, pairing=junction.pairing * turn**shares)
 
 
+def phases_between(junction: Junction, other: Junction) -> Float[np.ndarray, " leads"]:
+    """What the other adds to the phase of each lead. Beyond that, it may differ only in its center."""
+    remedy = "It may differ from the junction only in its center and in the phases of its leads."
+    shapes = [(type(one), one.sites, one.form, one.mu, list(one.leads), one.electrodes) for one in (junction, other)]
+    for name, ours, theirs in zip(("kind", "sites", "form", "mu", "leads", "electrodes"), *shapes):
+        if ours != theirs:
+            raise ValueError(f"occupations: this junction has other {name}, {theirs} for {ours}. {remedy}")
+    phases = []
+    for name, lead in junction.leads.items():
+        ours, theirs = (_lead_entries(one.leads[name]) for one in (junction, other))
+        is_alike = type(lead) is type(other.leads[name]) and [len(one) for one in ours] == [len(one) for one in theirs]
+        phases.append(np.angle(np.vdot(ours[1], theirs[1])) if is_alike else 0.0)
+        turned = np.append(ours[0], ours[1] * np.exp(1j * phases[-1]))
+        if not is_alike or np.abs(turned - np.concatenate(theirs)).max() > 1e-9 * np.abs(turned).max():
+            raise ValueError(f"occupations: lead {name!r} of this junction differs by more than a phase. {remedy}")
+    return np.array(phases)
+
+
+def _lead_entries(lead: Lead | WideBandLead) -> list[np.ndarray]:
+    """The normal and the pairing entries of all that its levels depend on."""
+    blocks = {name: np.ravel(value) for name, value in vars(lead).items() if name not in ("mu", "temperature", "dynes")}
+    return [np.concatenate([one for name, one in blocks.items() if ("gap" in name) == kind]) for kind in (False, True)]
+
+
 def pairing_shares(sites: int, electrodes: Mapping[str, tuple[int, ...]], lead: str) -> Float[np.ndarray, "n n"]:
     """How much of a lead's phase each central pairing field follows: half, if it joins its electrode to another."""
     is_own = np.isin(np.arange(sites), electrodes.get(lead, ()))

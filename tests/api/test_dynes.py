@@ -1,5 +1,3 @@
-from dataclasses import replace
-
 import jax
 import numpy as np
 import pytest
@@ -91,8 +89,5 @@ def test_what_cannot_name_damped_levels_is_refused():
     junction = dot(dynes=0.01)
     with pytest.raises(ValueError, match="need method='contour'"):
         jb.simulate(junction, [1.0], occupations=True, method="states")
-    uneven = replace(junction, leads={**junction.leads, "R": dot().leads["R"]})
-    with pytest.raises(ValueError, match="same dynes in all leads"):
-        jb.equilibrium(uneven, filling={1: 1})
     with pytest.raises(ValueError, match="dynes must be 0 or more"):
         dot(dynes=-1)

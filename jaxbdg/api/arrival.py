@@ -1,0 +1,67 @@
+"""Whether a drive turns its junction into the one whose levels are followed."""
+
+import numpy as np
+
+from jaxbdg.accuracy.plan import Plan
+from jaxbdg.api.start import frozen_signals
+from jaxbdg.drive.controls import Control, Drive
+from jaxbdg.drive.signals import INSTANT
+from jaxbdg.drive.table import integrate
+from jaxbdg.system import checks
+from jaxbdg.system.junction import Junction, pairing_shares
+
+_CLOSE = 2e-3  # in radians, and in units of the junction's energy scale
+_FELT = 1e-12  # weight of a level in a normal lead, from which that lead's gauge matters
+
+
+def check_arrival(junction: Junction, plan: Plan, drive: Drive) -> None:
+    problem, other, times = plan.problem, plan.options.occupations, plan.times
+    if not isinstance(other, Junction) or not (pieces := problem.pieces):
+        return
+    signals = frozen_signals(junction, times, drive)
+    moments = np.maximum(times, INSTANT * signals.end)
+    values = dict(zip(signals.controls, zip(signals(moments), integrate(signals, moments))))
+    phases = np.zeros((len(junction.leads), len(times)))
+    for control, (value, area) in values.items():
+        if control.kind in ("bias", "phase"):
+            phases[control.where[0]] += value if control.kind == "phase" else -2 * area
+    weights = np.diag(pieces.among_tails).real.reshape(-1, len(pieces.levels))[1:].max(axis=1)
+    misses = np.abs(np.angle(np.exp(1j * (phases + 2 * np.array(pieces.angles)[:, None])))) * (weights > _FELT)[:, None]
+    of_phases = misses.max(axis=0, initial=0)
+    closest = np.inf
+    for k in np.argsort(of_phases):
+        if of_phases[k] >= closest or closest <= _CLOSE:
+            break
+        now = {control: value[k] for control, (value, _) in values.items()}
+        # The fields of an interaction are not known here.
+        of_center = (
+            0 if plan.options.interaction is not None else _distance(junction, other, now, phases[:, k]) / problem.unit
+        )
+        closest = min(closest, max(of_phases[k], of_center))
+    if closest > _CLOSE:
+        checks.warn(
+            f"occupations: at none of the times has the drive turned the junction into this one. At best, a lead's "
+            f"phase or an entry of the center is off by {closest:.2g}, so these are not the occupations of its levels. "
+            "Check each lead's phase and the gates: phase= adds to a phase, and a bias U turns it by -2∫U dt."
+        )
+
+
+def _distance(junction: Junction, other: Junction, values: dict[Control, complex], phases: np.ndarray) -> float:
+    normal, pairing = junction.hamiltonian.copy(), junction.pairing.copy()
+    for control, value in sorted(values.items(), key=lambda pair: pair[0].kind != "peierls"):
+        if control.kind == "peierls":
+            normal[control.where] *= np.exp(1j * value)
+            normal[control.where[::-1]] *= np.exp(-1j * value)
+        elif control.kind == "gate":
+            normal[control.where, control.where] += value
+        elif control.kind == "terms":
+            for i, j, entry in control.where:
+                normal[i, j] += entry * value
+        elif control.kind == "pairing":
+            pairing[control.where] += value
+            pairing[control.where[::-1]] += (
+                value * (len(set(control.where)) > 1) * (1 if junction.form == "singlet" else -1)
+            )
+    for name, phase in zip(junction.leads, phases):
+        pairing *= np.exp(1j * phase * pairing_shares(junction.sites, junction.electrodes, name))
+    return float(max(np.abs(normal - other.hamiltonian).max(), np.abs(pairing - other.pairing).max()))

@@ -1,0 +1,122 @@
+"""The overlaps of states with levels that are not stationary in their junction: another junction's, or damped ones.
+
+A level b of the energy E is cut into pieces: each lead's tail t with its electrode, and the rest of the center. If c
+and y are the amplitudes and the fields on that lead's contact, and Γ is its broadening, a state at the energy z has
+
+    (z + iΓ - E) <t|ψ> = y_b† c - c_b† y.
+
+So overlaps follow from what the center knows, in time as well as in the resolvent.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import scipy
+from jaxtyping import Complex, Float
+
+from jaxbdg.arrays import dagger
+from jaxbdg.stationary.bound import Bound, clearance, find_bound, slope
+from jaxbdg.stationary.open_system import OpenSystem, States
+from jaxbdg.stationary.resolvent import Resolvent
+from jaxbdg.stationary.thermal import Continuum
+from jaxbdg.system.nambu import Nambu, charges
+
+_DEGENERATE = 1e-7  # of the distance to a band edge: closer energies lose more to rounding than to a derivative
+
+
+def turned(system: OpenSystem, center: Nambu, angles: Sequence[float]) -> OpenSystem:
+    """With the center of another junction, and each lead and its electrode in a gauge that is turned by its angle."""
+    sites = np.zeros(center.sites)
+    for name, angle in zip(center.lead_names, angles):
+        sites[list(center.electrodes.get(name, ()))] = angle
+    gauge = np.exp(1j * np.append(sites, -sites))
+    leads = [
+        replace(lead, contact=np.exp(1j * angle * charges(len(lead.contact)))[:, None] * lead.contact * gauge.conj())
+        for lead, angle in zip(system.nambu.leads, angles)
+    ]
+    hamiltonian = scipy.sparse.csr_array(gauge[:, None] * center.hamiltonian * gauge.conj())
+    reservoirs = [replace(one, lead=lead) for one, lead in zip(system.reservoirs, leads)]
+    return OpenSystem(replace(system.nambu, sparse=hamiltonian, leads=tuple(leads)), reservoirs)
+
+
+class Pieces:
+    """Arrays run over all levels for the rest of the center, and then over all levels for each lead."""
+
+    def __init__(self, system: OpenSystem, other: Nambu | None = None, angles: Sequence[float] | None = None) -> None:
+        """The levels of `other`, which the contacts reach at these angles, or else the junction's own."""
+        nambu, self.system, self.angles = system.nambu, system, angles
+        self.sharp = OpenSystem(nambu.without_dynes()) if nambu.is_broadened else system
+        self._owner = self.sharp if other is None or angles is None else turned(self.sharp, other, angles)
+        self.bound: Bound = find_bound(self._owner)
+        self.levels = levels = self.bound.mirrored
+
+        # Which sites and which ports belong to each piece.
+        sites = np.array([np.isin(range(nambu.sites), nambu.electrodes.get(name, ())) for name in nambu.lead_names])
+        sites = np.tile(np.vstack([~sites.reshape(-1, nambu.sites).any(axis=0), *sites]), 2)
+        ports = np.zeros((len(sites), len(system.contacts)))
+        for piece, own in enumerate(system.ports, 1):
+            ports[piece, own] = 1
+
+        def cut(masks: np.ndarray, kets: np.ndarray) -> np.ndarray:
+            return (masks[:, None] * kets.conj()).reshape(-1, kets.shape[1])
+
+        self.bras = cut(sites, levels.amplitudes[:, : system.center])
+        self.contacts = cut(ports, levels.amplitudes @ self._owner.contacts.T)  # conjugated, as are the fields
+        self.fields = cut(ports, self._owner.full_fields(levels))
+        dynes = np.array([0, *(lead.dynes for lead in nambu.leads)])
+        self.energies = (levels.energies - 1j * dynes[:, None]).ravel()
+
+    def __len__(self) -> int:
+        return len(self.energies)
+
+    def of(self, states: States) -> Complex[np.ndarray, "pieces rows"]:
+        """For stationary states of the junction without broadening."""
+        return self.bras @ states.amplitudes[:, : self.system.center].T + self._tails(self.sharp, states)
+
+    def _tails(self, system: OpenSystem, states: States) -> Complex[np.ndarray, "pieces rows"]:
+        levels, contacts = self.levels, states.amplitudes @ system.contacts.T
+        own_contacts, apart = levels.amplitudes @ self._owner.contacts.T, states.energies - levels.energies[:, None]
+        is_same = np.abs(apart) <= _DEGENERATE * np.array([clearance(system, one) for one in levels.energies])[:, None]
+        found = np.zeros((1 + len(system.ports), *apart.shape), complex)
+        for tails, ports, ends in zip(found[1:], system.ports, system.ends):
+            own, theirs = own_contacts[:, ports].conj(), contacts[:, ports].T
+            tails += levels.fields[:, ports].conj() @ theirs - own @ states.fields[:, ports].T
+            tails /= np.where(is_same, 1, apart)
+            for k in np.flatnonzero(is_same.any(axis=1)):
+                tails[k, is_same[k]] = -own[k] @ slope(system, levels.energies[k])[ports, ports] @ theirs[:, is_same[k]]
+            tails += levels.amplitudes[:, ends].conj() @ states.amplitudes[:, ends].T
+        return found.reshape(len(self), len(states))
+
+    @property
+    def among_tails(self) -> Complex[np.ndarray, "pieces pieces"]:
+        by_piece = self._tails(self._owner, self.levels).reshape(1 + len(self.system.ports), *[len(self.levels)] * 2)
+        return scipy.linalg.block_diag(*by_piece)
+
+    def continuum(self, bound: States) -> Continuum:
+        """Of the center, the overlaps and the fields, without the junction's `bound` states."""
+        return Continuum(self.system, bound, _WithOverlaps(self, bound))
+
+
+class _WithOverlaps(Resolvent):
+    def __init__(self, pieces: Pieces, bound: States) -> None:
+        system = pieces.system
+        super().__init__(system, bound[:0])
+        self._pieces, self.overlaps, self._among_tails = pieces, len(pieces), pieces.among_tails
+        self._equation = np.hstack([pieces.fields @ system.contacts[:, : system.center], -pieces.contacts])
+        self._subtracted, overlaps = bound.energies, pieces.of(bound) if len(bound) else np.zeros((len(pieces), 0))
+        self._states = np.vstack([bound.amplitudes[:, : system.center].T, overlaps, system.full_fields(bound).T])
+
+    def __call__(self, z: Complex[np.ndarray, " k"]) -> Complex[np.ndarray, "k n n"]:
+        pieces, center, plain = self._pieces, self.system.center, super().__call__(z)
+        poles, direct = 1 / (z[:, None] - pieces.energies), np.hstack([0 * pieces.bras, pieces.fields])
+        wide = np.concatenate([plain, (dagger(direct) + plain @ dagger(self._equation)) * poles[:, None]], axis=2)
+        rows = (np.hstack([direct, self._among_tails]) + self._equation @ wide) * poles[..., None]
+        # From (center, fields, tails) to (center, overlaps, fields).
+        on_center, fields, tails = np.split(np.eye(self.size + len(pieces)), [center, self.size])
+        order = np.vstack([on_center, pieces.bras @ on_center + tails, fields])
+        found = order @ np.concatenate([wide, rows], axis=1) @ dagger(order)
+        return found - self._states / (z[:, None, None] - self._subtracted) @ dagger(self._states)
+
+    def summed(self, z: Complex[np.ndarray, " k"], weights: Float[np.ndarray, " k"]) -> Complex[np.ndarray, "n n"]:
+        return np.tensordot(weights, self(z), 1)
