@@ -38,7 +38,14 @@ def _text(name: str) -> str:
 
 
 def _styled(style: dict[str, Any], **defaults: Any) -> dict[str, Any]:
-    return defaults | style
+    """Users may write matplotlib's short names, such as `ms`."""
+    from matplotlib.cbook import normalize_kwargs
+    from matplotlib.lines import Line2D
+
+    if "norm" in style:
+        defaults = {name: value for name, value in defaults.items() if name not in ("vmin", "vmax")}
+    given = normalize_kwargs(style, Line2D) if "marker" in defaults else style
+    return defaults | given
 
 
 def _times(result: Result) -> np.ndarray:
@@ -84,7 +91,7 @@ def iv_curves(curve: IVCurve, axes: "Sequence[Axes] | None", style: dict[str, An
 
 def _curves(times: np.ndarray, result: Observables, what: str, ax: "Axes | None", style: dict[str, Any]) -> "Axes":
     choices: dict[str, tuple[str, str, Any]] = {
-        name: (_text(name), "component", values) for name, values in result.operators.items()
+        f"operators[{name!r}]": (_text(name), "component", values) for name, values in result.operators.items()
     }
     choices |= {
         "current": (_CURRENT, "lead", result.current),
@@ -95,6 +102,10 @@ def _curves(times: np.ndarray, result: Observables, what: str, ax: "Axes | None"
         choices["error"] = "estimated error", "", result.error
     if result.occupations is not None:
         choices["occupations"] = "occupation", "level", result.occupations
+    if what in result.operators and what in choices:
+        checks.warn(f'what: {what!r} is the built-in one. Draw the operator with "operators[{what!r}]".', UserWarning)
+    elif what in result.operators:
+        what = f"operators[{what!r}]"
     if what not in choices:
         raise ValueError(f"what must be one of {list(choices)}, got {what!r}. Occupations need occupations=True.")
     label, kind, values = choices[what]

@@ -39,6 +39,9 @@ class Pulse(eqx.Module):
         """The value at one time."""
         return self(time)
 
+    def __repr__(self) -> str:
+        return describe(self)
+
     def __add__(self, other: PulseLike) -> "Pulse":
         return _Sum(self, as_pulse(other))
 

@@ -19,6 +19,18 @@ def test_run_prints_draws_and_saves(tmp_path, capsys):
     assert picture.read_bytes().startswith(b"\x89PNG") and jb.load(out).times[-1] == 30
 
 
+def test_run_writes_a_table_and_scales_its_length_with_the_gap(tmp_path):
+    flags = ["--gap", "180", "--gamma", "180", "--bias", "-1e-1", "--phase", "-pi/2", "--out", str(tmp_path / "a.csv")]
+    assert main(["run", *flags]) == 0
+    table = np.genfromtxt(tmp_path / "a.csv", delimiter=",", names=True)
+    assert table["time"][-1] == pytest.approx(50 / 180) and table["current_L"][0] == pytest.approx(180 * 0.2917784)
+
+
+def test_a_long_run_is_announced_first(capsys):
+    assert main(["run", "--gap", "180", "--t-max", "50", "--max-steps", "10"]) == 2
+    assert "a long run, 180 times" in capsys.readouterr().err
+
+
 def test_iv_writes_a_table_and_a_picture(tmp_path, capsys):
     picture, out = tmp_path / "iv.png", tmp_path / "iv.csv"
     arguments = ["iv", "--transmission", "0.1", "--gap", "2", "--points", "2"]
@@ -37,6 +49,7 @@ def test_iv_writes_a_table_and_a_picture(tmp_path, capsys):
         ("run --bias nan", "--bias contains NaN"),
         ("run --plot nowhere/current.png", "--plot: cannot write into the folder"),
         ("run --plot current.doc", "names no picture format"),
+        ("run --out data.xlsx", "names no known format"),
         ("iv --out curve.npz", "End it in .csv"),
         ("iv --transmission 0.5 --sites 3", "--sites describes a dot or chain"),
         ("iv --bias-min 1e-7", "too small"),

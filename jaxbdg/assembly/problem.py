@@ -50,8 +50,9 @@ class Problem:
         if names_levels and system.nambu.is_broadened:  # all states are then thermal sums, the dark ones too
             own = Pieces(system)
             self.pieces = own if occupations is True else self.pieces
-            self.bound = Bound(nothing := system.no_states(), np.zeros(0), nothing)
-            self.excess, filling = find_excess(own, self.pieces, filling) if filling else None, None
+            self.bound = Bound(system.no_states(), np.zeros(0), system.no_states())
+            self.excess = find_excess(own, self.pieces, filling) if filling else None
+            filling = None
         else:
             self.bound = find_bound(system, needs_every_level or names_levels or not system.nambu.is_thermal)
         self._weights = bound_weights(system, self.bound, filling)

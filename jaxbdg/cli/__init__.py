@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import os
+import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -18,6 +19,7 @@ _COMMANDS = {
     "iv": (iv, "find the I-V curve of a point contact, a dot or a chain"),
     "paper": (figures, "draw the figures of Stefanucci, Perfetto and Cini (2010)"),
 }
+_NEGATIVE = re.compile(r"-(\.?\d|pi|π)")
 _UNITS = " Energies are in any one unit, and times in its inverse."
 
 
@@ -59,5 +61,7 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command")
     for name, (module, summary) in _COMMANDS.items():
         about = f"{summary[0].upper()}{summary[1:]}." + _UNITS * (module is not figures)
-        module.add_flags(commands.add_parser(name, help=summary, description=about))
+        command = commands.add_parser(name, help=summary, description=about)
+        command._negative_number_matcher = _NEGATIVE  # argparse takes -1e-1 for a flag, and offers no other way
+        module.add_flags(command)
     return parser

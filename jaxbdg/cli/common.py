@@ -3,6 +3,7 @@
 import argparse
 import csv
 import io
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -15,7 +16,19 @@ from jaxbdg import archive, models
 from jaxbdg.system.junction import Junction
 
 OF_CHAIN = ("sites", "level", "hopping", "lead_hopping")  # flags that a point contact does not have
+_OF_PI = re.compile(r"([+-]?)(?:([\d.]+)\*?)?(?:pi|π)(?:/([\d.]+))?")
 _EITHER = ("gamma", "gap", "phase", "temperature", "dynes")
+
+
+def angle(text: str) -> float:
+    """A number, or a multiple or fraction of pi."""
+    found = _OF_PI.fullmatch(text.strip())
+    if not found:
+        return float(text)
+    sign, factor, divisor = found.groups()
+    if not float(divisor or 1):
+        raise ValueError(text)
+    return float(sign + (factor or "1")) * np.pi / float(divisor or 1)
 
 
 def add_junction(parser: argparse.ArgumentParser) -> None:
@@ -25,7 +38,7 @@ def add_junction(parser: argparse.ArgumentParser) -> None:
     flag("--hopping", type=float, help="hopping along the chain (1)")
     flag("--gamma", type=float, nargs="+", help="tunnelling rate: one value, or left and right (1)")
     flag("--gap", type=float, nargs="+", default=[1.0], help="gap: one value, or left and right; 0 is normal (1)")
-    flag("--phase", type=float, default=0.0, help="phase of the left gap, in radians (0)")
+    flag("--phase", type=angle, default=0.0, help="phase of the left gap, in radians or as in -2pi/3 (0)")
     flag("--lead-hopping", type=float, help="hopping in the leads (the wide-band limit)")
     flag("--temperature", type=float, default=0.0, help="temperature, as an energy (0)")
     flag("--dynes", type=float, default=0.0, help="Dynes broadening of the leads (0)")

@@ -1,8 +1,10 @@
 """`jaxbdg run`."""
 
 import argparse
+import sys
 import time
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -10,27 +12,40 @@ from matplotlib.figure import Figure
 import jaxbdg as jb
 from jaxbdg.cli import common
 from jaxbdg.system import checks
+from jaxbdg.system.nambu import energy_scale
+
+_DURATION = 50  # by default, in 1 / gap
+_LONG = 2000  # turns of the gap or the bias, in radians, from which a run takes more than some ten seconds
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
     common.add_junction(parser)
     flag = parser.add_argument
     flag("--bias", type=float, default=1.0, help="step on the left lead at t = 0 (1)")
-    flag("--t-max", type=float, default=50.0, help="length of the run (50)")
+    flag("--t-max", type=float, help=f"length of the run ({_DURATION} / gap)")
     flag("--tolerance", type=float, default=1e-3, help="largest absolute error (0.001)")
     flag("--method", choices=("auto", "contour", "states"), default="auto", help="see help(jaxbdg.simulate) (auto)")
     flag("--max-rows", type=int, help="lifts the limit on the number of states")
     flag("--max-steps", type=int, help="lifts the limit on the number of time steps")
     flag("--checkpoint", type=Path, metavar="FILE", help="resume from this file if the run was killed")
     flag("--plot", type=Path, metavar="FILE", help="draw the current, the density and the pair amplitude")
-    flag("--out", type=Path, metavar="FILE", help="save the result, for jaxbdg.load")
+    flag("--out", type=Path, metavar="FILE", help="a table (.csv), or the result for jaxbdg.load (.npz)")
 
 
 def main(flags: argparse.Namespace) -> None:
     junction = common.chain(flags)
-    end, bias = checks.number("--t-max", flags.t_max, above=0), checks.number("--bias", flags.bias)
-    out, picture = common.destinations(flags)
+    end = checks.number("--t-max", _DURATION / (max(flags.gap) or 1) if flags.t_max is None else flags.t_max, above=0)
+    bias, (out, picture) = checks.number("--bias", flags.bias), common.destinations(flags)
+    if out and out.suffix.lower() not in ("", ".npz", ".csv"):
+        raise ValueError(f"--out: {out.name} names no known format. End it in .csv for a table, or in .npz.")
     common.print_device()
+    if (length := end * max(energy_scale(junction), abs(bias))) > _LONG:
+        print(
+            f"note: this will be a long run, {length / _DURATION:,.0f} times the default one. Times are in the inverse "
+            "unit of the energies, so check --t-max.",
+            file=sys.stderr,
+            flush=True,
+        )
     times = np.linspace(0, end, int(np.clip(10 * end * max(abs(bias), *flags.gap), 500, 100_000)) + 1)
     options = {name: getattr(flags, name) for name in ("tolerance", "method", "max_rows", "max_steps", "checkpoint")}
     started = time.perf_counter()
@@ -40,11 +55,22 @@ def main(flags: argparse.Namespace) -> None:
     print(f"late mean current: {_late_mean(result, bias)}")
     print(f"estimated error: {np.max(result.error):.1e}")
     if out:
-        result.save(out)
+        if out.suffix.lower() == ".csv":
+            common.write_table(out, _columns(result))
+        else:
+            result.save(out)
         print(f"wrote {out}")
     if picture:
         _picture(result, f"{junction.sites}-site junction, bias {bias:g}").savefig(picture, dpi=130)
         print(f"wrote {picture}")
+
+
+def _columns(result: jb.Result) -> dict[str, Any]:
+    columns = {"time": result.times} | {f"current_{name}": result.current[name] for name in result.junction.leads}
+    by_site = {"density": result.density, "pairing_real": result.pairing.real, "pairing_imag": result.pairing.imag}
+    for name, values in by_site.items():
+        columns |= {f"{name}_{site}": one for site, one in enumerate(np.asarray(values).T)}
+    return columns | {"error": result.error}
 
 
 def _late_mean(result: jb.Result, bias: float) -> str:

@@ -1,8 +1,9 @@
 """Carries out runs: prepares their work, has the host or one traced scan do it, and interpolates to the times."""
 
+import itertools
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
 from typing import Generic
 
 import numpy as np
@@ -27,6 +28,7 @@ from jaxbdg.options import Options
 @dataclass(frozen=True, eq=False)
 class Executor(ABC, Generic[Rowset]):
     options: Options
+    _passes: Iterator[int] = field(default_factory=lambda: itertools.count(1), init=False)
 
     @abstractmethod
     def _divide(
@@ -44,7 +46,7 @@ class Executor(ABC, Generic[Rowset]):
             found = traced.observe(work, bool(self.options.progress))
         else:
             shape = 2, layout.engine.readout.count
-            with hosted.progress_bar(work, self.options.progress) as progress:
+            with hosted.progress_bar(work, self.options.progress, next(self._passes)) as progress:
                 found = np.concatenate(
                     [sum(hosted.shares(work, job, shape, progress, checkpoint)) for job in work.jobs]
                 )

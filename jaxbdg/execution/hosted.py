@@ -21,8 +21,10 @@ _AHEAD = 4  # legs that are queued before the host collects the oldest: the devi
 _FEW_CALLS = 4  # send their own arguments faster than `place` sends them once
 
 
-def progress_bar(work: Work, show: bool | None) -> Progress:
-    return Progress(show, sum(job.tiles * len(job.steps) for job in work.jobs))
+def progress_bar(work: Work, show: bool | None, number: int) -> Progress:
+    """Refinement and its checks take several passes, so each bar tells its `number`."""
+    label = f"pass {number}: propagating" if number > 1 else "propagating"
+    return Progress(show, sum(job.tiles * len(job.steps) for job in work.jobs), label)
 
 
 def shares(

@@ -31,7 +31,7 @@ class StatesExecutor(Executor[Ensemble]):
         recorded = layout.place[orbitals]
         work = self._work(layout, replace(layout.engine, recorded=recorded), signals, [run])[0]
         tile = work.tiling.tile
-        with hosted.progress_bar(work, self.options.progress) as progress:
+        with hosted.progress_bar(work, self.options.progress, next(self._passes)) as progress:
             for k, found in enumerate(hosted.shares(work, work.jobs[0], (len(orbitals), tile), progress)):
                 first = layout.amplitudes(run.ensemble, slice(k * tile, (k + 1) * tile))[recorded]
                 yield interpolate(np.concatenate([first[None], found[..., : first.shape[1]]]), run.places, run.weights)

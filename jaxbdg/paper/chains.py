@@ -12,7 +12,7 @@ def _maps(title: str, results: dict[str, jb.Result]) -> Figure:
     figure = new_figure(title, 9, 2.3 * len(results) + 0.8)
     axes = figure.subplots(len(results), sharex=True)
     currents = np.array([result.bond_currents for result in results.values()])
-    scale = {"cmap": "turbo", "vmin": currents.min(), "vmax": currents.max()}
+    scale = {"cmap": "viridis", "vmin": currents.min(), "vmax": currents.max()}
     for ax, (name, result) in zip(axes, results.items()):
         jb.plot.bond_map(result, ax=ax, colorbar=False, shading="gouraud", **scale)
         ax.set(title=name, xlabel=TIME, ylabel="bond (n, n + 1)")

@@ -1,5 +1,7 @@
 """The equation (E + ω_k - H - V†ΣV) x = source on a finite window of sidebands, as a banded matrix."""
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import numpy as np

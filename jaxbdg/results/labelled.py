@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     import xarray
 
 
-def to_xarray(result: Result) -> "xarray.Dataset":
+def to_xarray(result: Result, split_complex: bool) -> "xarray.Dataset":
     try:
         import xarray
     except ImportError as error:
@@ -38,9 +38,12 @@ def to_xarray(result: Result) -> "xarray.Dataset":
         "bond_current": variable([part.bond_currents for part in parts], "bond"),
         "error": ((*batch, "time"), np.asarray(result.error)),
     }
+    if split_complex:
+        axes, pairing = data.pop("pairing")
+        data |= {"pairing_real": (axes, pairing.real), "pairing_imag": (axes, pairing.imag)}
     for name, value in result.operators.items():
-        axes = [f"operator_{name}_index"] * (value.ndim - result.error.ndim)
-        data[f"operator_{name}"] = variable([part.operators[name] for part in parts], *axes)
+        own = [f"operator_{name}_index"] * (value.ndim - result.error.ndim)
+        data[f"operator_{name}"] = variable([part.operators[name] for part in parts], *own)
     if result.occupations is not None:
         data["occupations"] = variable([part.occupations for part in parts], "level")
     coordinates: dict[str, Any] = {"part": ["total", "bound", "continuum"], "time": times, "lead": leads}

@@ -88,7 +88,8 @@ class Result(Observables):
 
         save(self, path)
 
-    def to_xarray(self) -> "xarray.Dataset":
+    def to_xarray(self, *, split_complex: bool = False) -> "xarray.Dataset":
+        """A labelled dataset. For `to_netcdf`, `split_complex` stores "pairing_real" and "pairing_imag"."""
         from jaxbdg.results.labelled import to_xarray
 
-        return to_xarray(self)
+        return to_xarray(self, split_complex)

@@ -74,8 +74,9 @@ class Junction:
 
     def __repr__(self) -> str:
         inside = "".join(f", {len(sites)} in {name!r}" for name, sites in self.electrodes.items() if sites)
+        kind = "sites" if self.form == "singlet" else "orbitals"
         return (
-            f"Junction(sites={self.sites}{inside}, leads={list(self.leads)}, mu={self.mu:g}, "
+            f"Junction({kind}={self.sites}{inside}, leads={list(self.leads)}, mu={self.mu:g}, "
             f"temperature={self.temperature:g}, form={self.form!r})"
         )
 

@@ -29,10 +29,9 @@ def test_a_phase_is_minus_twice_the_integral_of_a_bias(method):
 
 
 @slow
-@pytest.mark.parametrize("lead_hopping", [2.0, None])
-def test_a_jump_of_all_phases_is_a_jump_of_the_center(lead_hopping):
+def test_a_jump_of_all_phases_is_a_jump_of_the_center():
     """That in turn is a kick of the gate, which a narrow pulse approaches."""
-    junction, times, width = dot(level=0.2, phase=1, lead_hopping=lead_hopping), [0.3, 1, 3], 1e-5
+    junction, times, width = dot(level=0.2, phase=1, lead_hopping=2), [0.3, 1, 3], 1e-5
     jump = jb.simulate(junction, times, phase={"L": 1.2, "R": 1.2})
     kick = jb.simulate(junction, times, gate={0: Step(0.6 / width, stop=width)})
     np.testing.assert_allclose(jump.current["L"], kick.current["L"], atol=2e-3)

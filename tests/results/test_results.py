@@ -12,6 +12,7 @@ import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from matplotlib.colors import Normalize
 
 import jaxbdg as jb
 from jaxbdg import archive
@@ -195,3 +196,22 @@ def test_plots_take_and_return_axes_and_keep_names_as_text(result):
     axes[0].figure.canvas.draw()  # the name would be a broken formula
     np.testing.assert_array_equal(axes[1].lines[1].get_ydata(), result.density[:, 1])
     np.testing.assert_array_equal(axes[7].lines[0].get_ydata(), jb.bound_states(result.junction).energies)
+
+
+def test_pulses_and_junctions_print_what_they_are():
+    assert repr(jb.pulses.Sine(0.5, 2) + 1) == (
+        "(Sine(amplitude=0.5, frequency=2.0, phase=0.0) + Step(amplitude=1.0, start=0.0, stop=inf))"
+    )
+    assert "orbitals=40" in repr(jb.models.rashba(20))
+
+
+def test_styles_names_and_netcdf(tmp_path):
+    xarray = pytest.importorskip("xarray")
+    result = jb.simulate(jb.models.chain(2, phase=1), [0, 1], bias={"L": 1}, operators={"density": np.diag([3, 0])})
+    assert jb.plot.levels(result.junction, ms=3).lines[0].get_markersize() == 3
+    assert jb.plot.bond_map(result, norm=Normalize(-2, 2)).collections[0].norm.vmax == 2
+    with pytest.warns(UserWarning, match="built-in"):
+        result.plot("density")
+    np.testing.assert_allclose(result.plot("operators['density']").lines[0].get_ydata(), 3 * result.density[:, 0])
+    result.to_xarray(split_complex=True).to_netcdf(tmp_path / "run.nc")
+    np.testing.assert_allclose(xarray.load_dataset(tmp_path / "run.nc").pairing_imag[0], result.pairing.imag)
