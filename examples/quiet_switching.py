@@ -13,16 +13,15 @@ from descent import descend
 
 import jaxbdg as jb
 
-DURATION, AREA = 6.0, np.pi / 4  # the phase falls by twice the area of the bias
-KNOBS, SWING = 7, 0.5
-SPLITTING = np.ptp(jb.bound_states(jb.models.dot(phase=-2 * AREA)).energies)
+DURATION, TURN = 6.0, -np.pi / 2
+KNOBS, SWING = 7, 1.0
+SPLITTING = np.ptp(jb.bound_states(jb.models.dot(phase=TURN)).energies)
 WINDOW = np.linspace(0, 3 * 2 * np.pi / SPLITTING, 129)
 
 
-def pulse(knobs: jax.Array) -> jb.pulses.Spline:
-    """Its area is fixed, and it stays within 2 SWING of a constant."""
-    shape = SWING * jnp.tanh(knobs)
-    return jb.pulses.Spline(shape - shape.mean() + AREA * (KNOBS + 3) / (KNOBS * DURATION), 0.0, DURATION)
+def pulse(knobs: jax.Array) -> jb.pulses.Pulse:
+    """The phase: a smooth ramp, and a detour of at most SWING that is over when the ramp is."""
+    return jb.pulses.Ramp(TURN, DURATION) + jb.pulses.Spline(SWING * jnp.tanh(knobs), 0.0, DURATION)
 
 
 def ringing(result: jb.Result) -> jax.Array:
@@ -38,29 +37,29 @@ def main() -> None:
     parser.add_argument("--plot", default="quiet_switching.png")
     flags = parser.parse_args()
 
-    junction, square = jb.models.dot(), jb.pulses.Step(AREA / DURATION, stop=DURATION)
-    solver = jb.prepare(junction, 14 + WINDOW, bias={"L": pulse(0.3 * np.cos(np.arange(KNOBS)))})
-    loud = abs(ringing(jb.simulate(junction, 24 + WINDOW, bias={"L": square})))
+    junction, linear = jb.models.dot(), jb.pulses.Sampled([0, DURATION], [0, TURN])
+    solver = jb.prepare(junction, 14 + WINDOW, phase={"L": pulse(0.3 * np.cos(np.arange(KNOBS)))})
+    loud = abs(ringing(jb.simulate(junction, 24 + WINDOW, phase={"L": linear})))
 
     def loss(knobs: jax.Array) -> tuple[jax.Array, jb.Result]:
-        result = solver(bias={"L": pulse(knobs)})
+        result = solver(phase={"L": pulse(knobs)})
         amplitude = ringing(result) / loud
         return amplitude.real**2 + amplitude.imag**2, result
 
     evaluate = jax.jit(jax.value_and_grad(loss, has_aux=True))
     best = pulse(descend(evaluate, np.zeros(KNOBS), flags.evaluations, goal=1e-6)[0])
-    check = jb.simulate(junction, 24 + WINDOW, bias={"L": best}, tolerance=3e-5)  # later than it was trained on
+    check = jb.simulate(junction, 24 + WINDOW, phase={"L": best}, tolerance=3e-5)  # later than it was trained on
     quiet, times = abs(ringing(check)), np.linspace(0, 50, 501)
-    print(f"ringing after the square pulse: {loud:.2e}")
+    print(f"ringing after the linear ramp: {loud:.2e}")
     print(f"ringing after the designed one: {quiet:.2e}, with an error below {check.error.max():.0e}")
-    print(f"that is {loud / quiet:.0f} times less, with a bias of at most {abs(best(times)).max():.2f}")
+    print(f"that is {loud / quiet:.0f} times less")
 
     figure, (top, bottom) = plt.subplots(2, figsize=(7, 5.5), layout="constrained")
     early = np.linspace(-0.5, 7, 400)
-    for label, drive in (("square", square), ("designed", best)):
+    for label, drive in (("linear", linear), ("designed", best)):
         top.plot(early, drive(early), label=label)
-        bottom.plot(times, jb.simulate(junction, times, bias={"L": drive}).current["L"])
-    top.set(xlabel="time (ħ/Δ)", ylabel="bias (Δ/e)")
+        bottom.plot(times, jb.simulate(junction, times, phase={"L": drive}).current["L"])
+    top.set(xlabel="time (ħ/Δ)", ylabel="phase")
     top.legend()
     bottom.set(xlabel="time (ħ/Δ)", ylabel="current (eΔ/ħ)")
     figure.savefig(flags.plot, dpi=110)
