@@ -5,7 +5,7 @@ Importing jaxbdg turns on double precision in JAX. It changes no other global st
 
 import jax as _jax
 
-from jaxbdg import analysis, models, plot, pulses
+from jaxbdg import analysis, models, plot, pulses, units
 from jaxbdg.api.equilibrium import equilibrium, mean_field
 from jaxbdg.api.green import green_functions
 from jaxbdg.api.simulate import prepare, simulate
@@ -49,4 +49,5 @@ __all__ = [
     "scattering_matrix",
     "simulate",
     "steady_state",
+    "units",
 ]

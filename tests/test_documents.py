@@ -1,5 +1,6 @@
 """The manual, the examples and the notebooks run."""
 
+import json
 import os
 import re
 import subprocess
@@ -10,6 +11,7 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 
 
 def blocks(page):
@@ -43,18 +45,27 @@ def test_links_lead_somewhere(page):
     [
         ("quiet_switching", r"that is (\S+) times less", 100, float("inf")),
         ("qubit_flip", r"upper level: ([\d.]+)", 0.99, 1),
+        ("flux_pulse", r"upper level ([\d.]+), error below \de-0[5-9]", 0.999, 1),
         ("inversion", r"recovered fields: (\S+)", 0, 1e-2),
     ],
 )
 def test_an_example_reaches_its_goal(script, pattern, low, high, tmp_path):
     command = [sys.executable, ROOT / "examples" / f"{script}.py"]
     printed = subprocess.check_output(command, cwd=tmp_path, text=True, env=os.environ | {"MPLBACKEND": "Agg"})
-    assert low <= float(re.search(pattern, printed)[1]) <= high
+    found = [float(one) for one in re.findall(pattern, printed)]
+    assert low <= min(found) and max(found) <= high
     assert (tmp_path / f"{script}.png").exists() and "left the solver's range" not in printed
 
 
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_a_notebook_is_stored_small_and_with_its_pictures(path):
+    cells = [cell for cell in json.loads(path.read_text(encoding="utf-8"))["cells"] if cell["cell_type"] == "code"]
+    assert [cell["execution_count"] for cell in cells] == list(range(1, len(cells) + 1))
+    assert "image/png" in str(cells) and path.stat().st_size < 150_000
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_a_notebook_runs_draws_and_names_its_device(path, tmp_path):
     nbformat, nbclient = pytest.importorskip("nbformat"), pytest.importorskip("nbclient")
     notebook = nbformat.read(path, as_version=4)

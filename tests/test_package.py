@@ -24,7 +24,7 @@ assert not {"matplotlib", "tqdm", "scipy.linalg", "scipy.optimize", "scipy.spars
 # What has been released. Names may be added, and none removed.
 _RELEASED = """AccuracyWarning Hubbard Junction Lead Observables Result Solver WideBandLead analysis bands bound_states
 equilibrium from_kwant green_functions load mean_field models plot prepare pulses scattering_matrix simulate
-steady_state"""
+steady_state units"""
 
 
 def test_importing_turns_on_double_precision_and_changes_and_loads_little_else():

@@ -69,7 +69,7 @@ def _doubt_of_units(system: OpenSystem, end: float) -> str:
         return ""
     return (
         f"times: the run lasts {finding}. Check the units: ħ = 1, so divide times by ħ in your unit of energy. It is "
-        "6.582e-10 µeV s, 0.6582 µeV ns, 6.582e-16 eV s, or 1.055e-34 J s."
+        "6.582e-10 µeV s, 0.6582 µeV ns, 6.582e-16 eV s, or 1.055e-34 J s. jaxbdg.units has the factors for µeV."
     )
 
 

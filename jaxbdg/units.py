@@ -1,0 +1,27 @@
+"""Laboratory units, for energies in µeV. Multiply by one on the way in, and divide by it on the way out.
+
+>>> from jaxbdg.units import GHz, ns
+>>> round(10 * GHz, 2)  # the energy of a photon in µeV, and the angular frequency that a pulse takes
+41.36
+>>> round(1 / ns, 4)  # one unit of time, in ns
+0.6582
+"""
+
+import math
+
+__all__ = ["GHz", "mK", "meV", "nA", "ns", "ps", "uV", "ueV"]
+
+# Exact in the SI.
+_PLANCK, _CHARGE, _BOLTZMANN = 6.62607015e-34, 1.602176634e-19, 1.380649e-23
+
+_JOULE = 1e6 / _CHARGE
+_SECOND = 2 * math.pi / (_PLANCK * _JOULE)
+
+ueV: float = 1.0
+meV: float = 1e3
+uV: float = 1.0
+ns: float = 1e-9 * _SECOND
+ps: float = 1e-12 * _SECOND
+GHz: float = 2 * math.pi / ns  # of cycles, as on a generator's dial: the 2π is included
+mK: float = 1e-3 * _BOLTZMANN * _JOULE
+nA: float = 1e-9 / (_CHARGE * _SECOND)
