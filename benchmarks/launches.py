@@ -19,7 +19,7 @@ from typing import Any
 from workloads import LEAD_HOPPING
 
 END = 50
-BUDGETS = {"dot": 30, "gradient": 150, "chain": 60}  # launches per unit of simulated time
+BUDGETS = {"dot": 30, "gradient": 150, "reverse": 150, "chain": 60}  # launches per unit of simulated time
 H100 = {
     "cuda_compute_capability": "{ major: 9 }",
     "core_count": 132,
@@ -111,8 +111,12 @@ def workload(name: str) -> Callable[[Any], Any]:
     sites, gamma = (21, 2.0) if name == "chain" else (1, 1.0)
     junction = jb.models.chain(sites, gamma=gamma, lead_hopping=LEAD_HOPPING)
     solver = jb.prepare(junction, range(1, END + 1), bias={"L": 0.5})
-    transform = jax.grad if name == "gradient" else lambda function: function
-    return transform(lambda bias: solver(bias={"L": bias}).current["L"].mean())
+
+    def current(bias: Any) -> Any:
+        pulse = jb.pulses.Step(bias, stop=200 * bias) if name == "reverse" else bias  # two parameters, or one
+        return solver(bias={"L": pulse}).current["L"].mean()
+
+    return jax.grad(current) if name in ("gradient", "reverse") else current
 
 
 def main() -> None:

@@ -64,7 +64,8 @@ def gradient_time() -> dict[str, Any]:
 
 def gradient_memory() -> dict[str, Any]:
     solver = fixed(DOT, 100_000, 5000.0, tolerance=0.02)
-    return size(solver) | {"slope": float(jax.jit(jax.grad(lambda u: solver(bias={"L": u}).current["L"].sum()))(0.5))}
+    slopes = jax.jit(jax.grad(lambda biases: solver(bias=biases).current["L"].sum()))({"L": 0.5, "R": 0.0})
+    return size(solver) | {"slope": float(slopes["L"])}
 
 
 def efficiency(name: str) -> dict[str, Any]:

@@ -341,6 +341,13 @@ def tones(pulse: Pulse, name: str) -> list[tuple[float, complex]]:
     )
 
 
+def is_built_in(pulse: Pulse) -> bool:
+    """Whether the pulse is free of users' code, so that its leaves are all that it depends on."""
+    if isinstance(pulse, _Pair):
+        return is_built_in(pulse.first) and is_built_in(pulse.second)
+    return type(pulse) in (Step, Sine, Gaussian, Ramp, Sampled, Spline)
+
+
 def has_unknown_knots(pulse: Pulse) -> bool:
     """Whether users' code is part of the pulse, so that its jumps and spikes have to be searched for."""
     if isinstance(pulse, _Pair):

@@ -16,6 +16,18 @@ def _one_blas_thread():
         yield
 
 
+@pytest.fixture
+def reverse_mode(monkeypatch):
+    """Also for one parameter, whose derivative would be carried forward."""
+    monkeypatch.setattr("jaxbdg.accuracy.plan.call_in_cheaper_mode", lambda function, pulses: function(pulses))
+
+
+@pytest.fixture(params=["forward", "reverse"])
+def either_mode(request):
+    if request.param == "reverse":
+        request.getfixturevalue("reverse_mode")
+
+
 @pytest.fixture(scope="session")
 def reference():
     return json.loads((Path(__file__).parent / "data" / "reference.json").read_text())

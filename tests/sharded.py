@@ -29,7 +29,9 @@ def compute(case, **options):
         result = solver(bias={"L": 0.7})
         found += [result.current["L"], result.density, abs(result.pairing), result.bound.current["R"]]
         if case == "gradients":
-            found.append(jax.jit(jax.grad(lambda u, s=solver: s(bias={"L": u}).current["L"].sum()))(0.7))
+            # One parameter is carried forward, and two take reverse mode.
+            biases = {"L": 0.7} if extras.get("method") == "states" and junction is dot else {"L": 0.7, "R": -0.1}
+            found += jax.jit(jax.grad(lambda u, s=solver: s(bias=u).current["L"].sum()))(biases).values()
     return np.concatenate([np.ravel(one) for one in found]).tolist()
 
 

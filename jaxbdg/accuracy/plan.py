@@ -16,9 +16,10 @@ from jaxbdg.arrays import AnyArray, host_or_jit, known_value, namespace, serial_
 from jaxbdg.assembly.problem import Problem
 from jaxbdg.drive.controls import Control, Drive
 from jaxbdg.drive.signals import Signals
+from jaxbdg.execution.forward import call_in_cheaper_mode
 from jaxbdg.execution.run import Run, make_run, richardson
 from jaxbdg.options import Options
-from jaxbdg.pulses import describe
+from jaxbdg.pulses import Pulse, describe, is_built_in
 from jaxbdg.version import __version__
 
 _LEAST_SPREAD = 1e-15  # rounding
@@ -74,7 +75,13 @@ class Plan:
 
     def evaluate(self, drive: Drive) -> tuple[AnyArray, AnyArray]:
         """The total and the bound observables, and an estimate of their error that costs nothing."""
-        values, spread = self._observe(Signals(drive, self.end, self.problem.unit, searched=self.searched))
+
+        def observe(pulses: tuple[Pulse, ...]) -> tuple[AnyArray, AnyArray]:
+            own = Drive(drive.controls, pulses)
+            return self._observe(Signals(own, self.end, self.problem.unit, searched=self.searched))
+
+        hides_tracers = not all(map(is_built_in, drive.pulses))
+        values, spread = observe(drive.pulses) if hides_tracers else call_in_cheaper_mode(observe, drive.pulses)
         known = known_value(spread)
         spread = jax.lax.stop_gradient(spread) if known is None else known
         spread, xp = self.problem.layout(drive.controls).targets.distance(spread), namespace(spread)

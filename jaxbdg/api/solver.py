@@ -41,7 +41,10 @@ class Solver:
 
     def __repr__(self) -> str:
         settings = self.settings
-        stages = [", ".join(f"{k}={v:.6g}" for k, v in stage.items()) for stage in settings["stages"]]
+        unused = ["cutoff"] if settings["method"] == "contour" else []
+        stages = [
+            ", ".join(f"{k}={v:.6g}" for k, v in stage.items() if k not in unused) for stage in settings["stages"]
+        ]
         return "\n  ".join([f"Solver for {self.junction!r}, tolerance {settings['tolerance']:g}", *stages])
 
     @jax.enable_x64(True)

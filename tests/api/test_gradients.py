@@ -86,6 +86,37 @@ def test_ten_parameter_values_take_one_compilation_and_match_central_differences
     assert not compilations
 
 
+@pytest.mark.slow
+def test_one_parameter_is_carried_forward_under_any_nesting_of_transformations(solver):
+    def function(stop):
+        return charge(solver(bias={"L": Step(0.8, stop=stop), "R": Step(-0.2, stop=stop)}))
+
+    def hidden(stop):
+        class Own(Step):
+            def __call__(self, t):
+                return super().__call__(t) * stop / 2.23
+
+        return charge(solver(bias={"L": Own(0.8, stop=stop)}))
+
+    def slope_of(function):
+        return float(function(2.23 + 1e-5) - function(2.23 - 1e-5)) / 2e-5
+
+    assert "reverse=True" in str(jax.make_jaxpr(jax.grad(hidden))(2.23))
+    assert jax.jit(jax.grad(hidden))(2.23) == pytest.approx(slope_of(hidden), abs=1e-6)
+    assert jax.grad(jax.jit(function))(2.23) == pytest.approx(slope_of(function), abs=1e-6)
+    summed = jax.jit(jax.grad(lambda stops: jax.vmap(function)(stops).sum()))
+    assert summed(np.array([1.0, 2.23]))[1] == pytest.approx(slope_of(function), abs=1e-6)
+    slope = jax.jit(jax.grad(lambda u: charge(solver(bias={"L": u}))))
+    assert jax.grad(slope)(2.23) == pytest.approx(slope_of(slope), abs=1e-5)
+
+
+def test_the_gradient_by_one_parameter_keeps_nothing_for_a_way_back(solver):
+    def program(biases):
+        return str(jax.make_jaxpr(jax.grad(lambda u: charge(solver(bias=u))))(biases))
+
+    assert "reverse=True" not in program({"L": 0.5}) and "reverse=True" in program({"L": 0.5, "R": 0.1})
+
+
 def test_vmap_over_drives_with_a_progress_bar(capfd):
     solver = jb.prepare(jb.models.dot(), TIMES, bias={"L": 1.0}, progress=True)
     capfd.readouterr()
@@ -162,7 +193,7 @@ def test_grad_around_simulate_at_zero_bias_zero_gap_zero_ramp_time_and_a_phase_o
 
 
 @pytest.mark.slow
-def test_the_conductance_of_a_normal_lead_and_a_dot_on_a_superconductor():
+def test_the_conductance_of_a_normal_lead_and_a_dot_on_a_superconductor(reverse_mode):
     """Reverse mode at zero temperature, with one gap of 0."""
     solver = jb.prepare(jb.models.dot(level=0.3, gamma=(1.0, 1.5), gap=(0, 1)), [60.0], bias={"L": 0.6})
     slope = jax.jit(jax.grad(lambda u: solver(bias={"L": u}).current["L"][0]))

@@ -51,7 +51,7 @@ def test_a_self_consistent_pairing_field_is_no_source_of_charge():
 
 
 @pytest.mark.slow
-def test_the_gradient_through_a_self_consistent_run():
+def test_the_gradient_through_a_self_consistent_run(either_mode):
     solver = jb.prepare(DOT, TIMES, **DRIVE, interaction=jb.Hubbard(-1.5))
 
     def current(u):

@@ -90,7 +90,7 @@ def test_its_own_levels_are_those_of_true(junction):
 
 
 @slow
-def test_occupations_of_another_junction_have_gradients():
+def test_occupations_of_another_junction_have_gradients(reverse_mode):
     def drive(duration):
         return {"phase": {"L": Ramp(2.0, duration)}, "gate": {0: Ramp(-0.1, 3.0)}}
 

@@ -68,7 +68,7 @@ def solver():
 
 
 @pytest.mark.parametrize("transform", [lambda f: f, jax.grad], ids=["value", "gradient"])
-def test_the_program_for_cuda_stays_on_the_device(solver, transform):
+def test_the_program_for_cuda_stays_on_the_device(solver, transform, reverse_mode):
     function = jax.jit(transform(lambda u: solver(bias={"L": u}).current["L"].sum()))
     text = jax.export.export(function, platforms=["cuda"])(1.0).mlir_module()
     calls = set(re.findall(r"custom_call @([\w.$]+)", text))
@@ -78,7 +78,7 @@ def test_the_program_for_cuda_stays_on_the_device(solver, transform):
 
 
 @pytest.mark.slow
-def test_the_scan_that_keeps_fewer_states_gives_the_same_values_and_gradients(monkeypatch):
+def test_the_scan_that_keeps_fewer_states_gives_the_same_values_and_gradients(monkeypatch, reverse_mode):
     solver = jb.prepare(jb.models.dot(), [10.0, 40.0], bias={"L": 1.0}, tolerance=1e-2)
 
     def total(bias):

@@ -81,9 +81,12 @@ def test_a_program_holds_the_states_but_not_their_modes():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("method", "transform"), [("states", lambda f: f), ("states", jax.grad), ("contour", jax.grad)]
+    ("method", "mode"), [("states", None), ("states", "forward"), ("states", "reverse"), ("contour", "reverse")]
 )
-def test_many_pulses_stay_within_the_memory_of_a_small_device(method, transform, monkeypatch):
+def test_many_pulses_stay_within_the_memory_of_a_small_device(method, mode, monkeypatch, request):
+    transform = jax.grad if mode else lambda function: function
+    if mode == "reverse":
+        request.getfixturevalue("reverse_mode")
     solver, biases = jb.prepare(DOT, [20.0], bias={"L": 1.0}, method=method), np.linspace(0.5, 1, 32)
 
     def compiled():
