@@ -19,10 +19,8 @@ def blocks(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
 
 
-@pytest.mark.parametrize(
-    "page",
-    [pytest.param(one, id=one.name, marks=[] if one == PAGES[0] else pytest.mark.slow) for one in PAGES if blocks(one)],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("page", [one for one in PAGES if blocks(one)], ids=lambda page: page.name)
 def test_the_code_of_a_page(page, tmp_path, monkeypatch):
     code = "\n".join(blocks(page))
     if "import kwant" in code:
@@ -31,6 +29,8 @@ def test_the_code_of_a_page(page, tmp_path, monkeypatch):
     names = {}
     exec(compile(code, page.name, "exec"), names)
     assert "jb" in names
+    if page.name == "README.md":
+        assert names["upper_level"](names["best"])[-1] > 0.998
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
