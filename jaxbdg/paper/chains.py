@@ -8,11 +8,11 @@ from jaxbdg.paper import runs
 from jaxbdg.paper.dots import CURRENT, TIME, new_figure
 
 
-def _maps(title: str, results: dict[str, jb.Result]) -> Figure:
+def _maps(title: str, results: dict[str, jb.Result], is_signed: bool = False) -> Figure:
     figure = new_figure(title, 9, 2.3 * len(results) + 0.8)
     axes = figure.subplots(len(results), sharex=True)
-    currents = np.array([result.bond_currents for result in results.values()])
-    scale = {"cmap": "viridis", "vmin": currents.min(), "vmax": currents.max()}
+    largest = np.abs([result.bond_currents for result in results.values()]).max()
+    scale = {"vmin": -largest, "vmax": largest} if is_signed else {"cmap": "viridis", "vmin": 0, "vmax": largest}
     for ax, (name, result) in zip(axes, results.items()):
         jb.plot.bond_map(result, ax=ax, colorbar=False, shading="gouraud", **scale)
         ax.set(title=name, xlabel=TIME, ylabel="bond (n, n + 1)")
@@ -29,4 +29,4 @@ def reflections() -> Figure:
 
 def photon_assisted() -> Figure:
     results = {f"$U_r$ = {ripple:g}": runs.chain(0.8, ripple) for ripple in (0.0, 0.1, 0.3, 0.5)}
-    return _maps("Photon-assisted reflection: $U_L$ = 0.8 and $U_R$ = $U_r$ sin(0.4 t)", results)
+    return _maps("Photon-assisted reflection: $U_L$ = 0.8 and $U_R$ = $U_r$ sin(0.4 t)", results, is_signed=True)
