@@ -29,9 +29,10 @@ def compute(case, **options):
         result = solver(bias={"L": 0.7})
         found += [result.current["L"], result.density, abs(result.pairing), result.bound.current["R"]]
         if case == "gradients":
-            # One parameter is carried forward, and two take reverse mode.
-            biases = {"L": 0.7} if extras.get("method") == "states" and junction is dot else {"L": 0.7, "R": -0.1}
-            found += jax.jit(jax.grad(lambda u, s=solver: s(bias=u).current["L"].sum()))(biases).values()
+            slopes = jax.jit(jax.grad(lambda biases, s=solver: s(bias=biases).current["L"].sum()))
+            found += slopes({"L": 0.7, "R": -0.1}).values()
+            if extras["method"] == "states":  # one parameter alone is carried forward, through the sums over devices
+                found += slopes({"L": 0.7}).values()
     return np.concatenate([np.ravel(one) for one in found]).tolist()
 
 
@@ -40,7 +41,8 @@ def pulses(junction, method, **options):
     solver = jb.prepare(junction, [1.0, 3.0], bias={"L": 0.8}, tolerance=1e-2, method=method, **options)
 
     def charge(bias):
-        return solver(bias={"L": bias}).current["L"].sum()
+        other = {"R": -bias / 4} if method == "contour" else {}  # for reverse mode
+        return solver(bias={"L": bias} | other).current["L"].sum()
 
     values, slopes = jax.jit(jax.vmap(jax.value_and_grad(charge)))(np.linspace(0.2, 0.8, 4))
     assert [shard.data.shape for shard in values.addressable_shards] == ([(1,)] * 4 if options else [(4,)])

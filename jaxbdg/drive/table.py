@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Complex, Float, Int
 
-from jaxbdg.arrays import AnyArray, host_or_jit, is_traced, namespace
+from jaxbdg.arrays import AnyArray, host_or_jit, namespace
 from jaxbdg.drive.signals import INSTANT, Signals
 
 _NODES, _WEIGHTS = (np.polynomial.legendre.leggauss(4) + np.array([[1], [0]])) / 2
@@ -69,21 +69,10 @@ def _means(
     values = xp.stack([*pulses, xp.ones_like(pulses[0])], axis=-1)  # (pieces, nodes, controls + 1)
     real = values[..., :-1].real
     areas = widths[:, None] * (_WEIGHTS @ real)
-    integrals = (_running_sum(areas) - areas)[:, None] + widths[:, None, None] * (_PARTIAL @ real)
+    integrals = (xp.cumsum(areas, axis=0) - areas)[:, None] + widths[:, None, None] * (_PARTIAL @ real)
     angles = xp.where(columns.is_potential[None, None], integrals, real) @ columns.windings
     # Only the change is summed, so that rounding leaves an undriven junction at rest.
     at_rest = columns.at_rest[None]
     change = _WEIGHTS @ (values[..., columns.amplitude] * xp.exp(1j * angles) - at_rest[None])
-    before, after = _running_sum(change * widths[:, None])[ranks[places]]
+    before, after = xp.cumsum(change * widths[:, None], axis=0)[ranks[places]]
     return (at_rest + change[:1])[0], at_rest + (after - before) / lengths[:, None]
-
-
-def _running_sum(terms: AnyArray) -> AnyArray:
-    """Along the first axis. For a CPU, XLA makes ten kernels of a `cumsum`, and compiles a loop much faster."""
-    if not is_traced(terms):
-        return np.cumsum(terms, axis=0)
-
-    def in_turn(terms: AnyArray) -> AnyArray:
-        return jax.lax.scan(lambda total, term: 2 * (total + term,), np.zeros(terms.shape[1:], terms.dtype), terms)[1]
-
-    return jax.lax.platform_dependent(terms, cpu=in_turn, default=jax.lax.cumsum)
