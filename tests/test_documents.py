@@ -69,6 +69,9 @@ def test_a_notebook_is_stored_small_and_with_its_pictures(path):
 def test_a_notebook_runs_draws_and_names_its_device(path, tmp_path):
     nbformat, nbclient = pytest.importorskip("nbformat"), pytest.importorskip("nbclient")
     notebook = nbformat.read(path, as_version=4)
-    nbclient.execute(notebook, cwd=str(tmp_path), timeout=600)
+    config = pytest.importorskip("traitlets.config").Config()
+    if sys.platform == "linux":  # another test can take a TCP port between its choice and the kernel's start
+        config.KernelManager.update(transport="ipc", ip=str(tmp_path / "k"))
+    nbclient.execute(notebook, cwd=str(tmp_path), timeout=600, config=config)
     outputs = str([cell.get("outputs") for cell in notebook.cells])
     assert "Running on" in outputs and "image/png" in outputs and "AccuracyWarning" not in outputs
