@@ -8,10 +8,18 @@ import numpy as np
 import scipy
 
 from jaxbdg.kwant_bridge.blocks import Attached, Region, orbital_ranges, read
-from jaxbdg.kwant_bridge.nambu import SPIN_FLIP, Converted, Form, from_nambu
+from jaxbdg.kwant_bridge.declared import check_charge, declarations, declared_charge, unpaired_momenta
+from jaxbdg.kwant_bridge.nambu import SPIN_FLIP, BrokenSymmetry, Converted, Form, from_nambu
+from jaxbdg.kwant_bridge.operators import on_site
 from jaxbdg.system import checks
-from jaxbdg.system.junction import Junction
+from jaxbdg.system.junction import Junction, has_pairing
 from jaxbdg.system.leads import Lead
+
+_UNPAIRED = (
+    "params: at {} the wrapped system differs from that at the opposite momentum, and pairing joins the two. A "
+    "junction cannot hold one without the other. Build a ring of several cells in place of wraparound, or use a "
+    "momentum of 0 or π."
+)
 
 
 def from_kwant(
@@ -40,10 +48,13 @@ def from_kwant(
             the first.
         gaps: for a normal system, the on-site singlet gap: one number, one for each lead, or a dict by name.
         pairing: for a normal system, the central pairing field: one number, or a dict from kwant sites to numbers.
-        charge: for a Nambu system, the charge operator on one site, with +1 for electrons and -1 for holes. It
-            may be a function of the site, which returns +1 or -1 where electrons and holes have lattices of their own.
-        particle_hole: for a Nambu system, the U of the symmetry P = U K on one site, if its basis is not one of
-            (c↑, c†↓), (c, c†) and (c↑, c↓, c†↓, -c†↑).
+        charge: for a Nambu system, the charge operator on one site, with +1 for electrons and -1 for holes. That is
+            minus the usual `conservation_law`. As in kwant, it is a matrix, a dict by site family, or a function of the
+            site and of `params`. The last two may give +1 or -1 where electrons and holes have lattices of their own.
+            It can be left out if the leads declare `particle_hole` and the charge as their `conservation_law`.
+        particle_hole: for a Nambu system, the U of the symmetry P = U K on one site, in the same three forms. It is
+            needed if no lead declares it, and the basis is not one of (c↑, c†↓), (c, c†) and (c↑, c↓, c†↓, -c†↑). Its
+            overall phase does not matter.
         form: "singlet" if each orbital stands for both spins, "general" if spins are orbitals or absent. It is needed
             for a normal system with several orbitals on a site, and for spinless fermions without pairing.
         mu: for a normal system, the chemical potential. A Nambu system already contains it.
@@ -56,16 +67,30 @@ def from_kwant(
     if form not in (None, "singlet", "general"):
         raise ValueError(f"form must be 'singlet' or 'general', got {form!r}.")
     center, attached = read(system, params)
+    declared, momenta = declarations(system, center, attached, params), unpaired_momenta(system, params)
     if charge is None:
         if particle_hole is not None:
             raise ValueError("particle_hole belongs to a Nambu system. Give its charge too.")
+        is_normal = gaps is not None or pairing is not None
+        charge_of = declared_charge(declared, is_normal, may_be_normal=is_normal or form is not None)
+    else:
+        charge_of = on_site("charge", charge, params)
+        check_charge(charge_of, declared)
+    if charge_of is None:
         numbers = _numbers(names, [one.number for one in attached], len(attached))
         inside = _inside(center, numbers, {one.number: one.padding for one in attached}, electrodes)
         found = _from_normal(center, attached, dict(zip(numbers, _by_lead(gaps, list(numbers)))), pairing, inside, form)
     else:
         if gaps is not None or pairing is not None or mu:
-            raise ValueError("A Nambu system contains its gaps, pairing and mu. Leave them out, or leave out charge.")
-        found = from_nambu(center, attached, charge, particle_hole, form)
+            raise ValueError("A Nambu system contains its gaps, pairing and mu. Leave them out, or build a normal one.")
+        unitary = None if particle_hole is None else on_site("particle_hole", particle_hole, params)
+        mirrors = [one.particle_hole for one in declared if one.particle_hole]
+        try:
+            found = from_nambu(center, attached, charge_of, unitary, mirrors, form)
+        except BrokenSymmetry:
+            if momenta:
+                raise ValueError(_UNPAIRED.format(momenta)) from None
+            raise
         numbers = _numbers(names, list(found.leads), len(attached))
         inside = _inside(center, numbers, found.paddings, electrodes)
 
@@ -85,6 +110,8 @@ def from_kwant(
         form=found.form,
         electrodes={name: [found.orbitals[site] for site in sites] for name, sites in inside.items()},
     )
+    if momenta and charge_of is None and has_pairing(junction):
+        raise ValueError(_UNPAIRED.format(momenta))
     places = (found.orbitals[k] for k in range(len(center.sites)))
     return junction, {site: own[0] if len(own) == 1 else tuple(own) for site, own in zip(center.sites, places)}
 

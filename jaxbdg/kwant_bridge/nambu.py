@@ -2,13 +2,14 @@
 
 import functools
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import scipy
 
 from jaxbdg.kwant_bridge.blocks import Attached, Region, orbital_ranges
+from jaxbdg.kwant_bridge.operators import OnSite
 from jaxbdg.system import checks
 from jaxbdg.system.leads import Lead
 
@@ -23,6 +24,7 @@ class Place(NamedTuple):
     sites: list[int]
     orbitals: list[int]
     charge: np.ndarray
+    first: Any  # of kwant's sites
 
 
 class Converted(NamedTuple):
@@ -41,8 +43,31 @@ class _Quarters(NamedTuple):
     hole: Any
 
 
-def from_nambu(center: Region, leads: list[Attached], charge: Any, particle_hole: Any, form: Form | None) -> Converted:
-    charge_of = _checked(charge)
+class BrokenSymmetry(ValueError):
+    """No basis was found in which the holes mirror the electrons."""
+
+
+class _Convention(NamedTuple):
+    """A form that the system may have, and how the holes follow from the electrons."""
+
+    form: Form
+    particle_hole: OnSite | None = None  # with None they come in the order of the electrons,
+    flips: bool = False  # or with this as (c†↓, -c†↑)
+
+
+def from_nambu(
+    center: Region,
+    leads: list[Attached],
+    charge: OnSite,
+    particle_hole: OnSite | None,
+    declared: list[OnSite],
+    form: Form | None,
+) -> Converted:
+    """With the given `particle_hole`, or else the first of the `declared` ones and the usual bases that holds."""
+
+    def charge_of(site: Any, orbitals: int) -> np.ndarray:
+        return checks.hermitian("charge", charge(site, orbitals))
+
     places = _places(center, charge_of)
     leads = _merged(leads, places, charge_of)
     cells = [_places(lead.cell, charge_of) for lead in leads]
@@ -64,8 +89,8 @@ def from_nambu(center: Region, leads: list[Attached], charge: Any, particle_hole
         return Converted(*parts[0], made, {lead.number: lead.padding for lead in leads}, form, orbitals)
 
     least, as_singlet = np.inf, None
-    for found, flips in _conventions(counts, particle_hole, form):
-        bases = {id(own): _basis(own, particle_hole, flips) for own in (places, *cells)}
+    for found, unitary, flips in _conventions(places, counts, particle_hole, declared, form):
+        bases = {id(own): _basis(own, unitary, flips) for own in (places, *cells)}
         quarters = [_quarters(matrix, bases[id(rows)], bases[id(columns)]) for matrix, rows, columns in blocks]
         sign = -1 if found == "singlet" else 1
         of_pairing = max(abs(one.mirrored + sign * one.anomalous.conj()).max() for one in quarters)
@@ -79,31 +104,11 @@ def from_nambu(center: Region, leads: list[Attached], charge: Any, particle_hole
         on_site = [places, *(own for cell in cells for own in (cell, None, None))]
         if all(_between_sites(one.hole + one.normal.conj(), own) <= floor for one, own in zip(as_singlet, on_site)):
             return converted([_with_both_spins(one) for one in as_singlet], "general", spins=2)
-    raise ValueError(
+    raise BrokenSymmetry(
         f"system breaks particle-hole symmetry, by {least:.3g}. Its hole block must be -conj(K), with the opposite "
         "Peierls phases, and only an exchange field on the sites may set them apart. If the basis is unusual, give "
         "particle_hole, or form='singlet' for (c↑, c†↓) of several orbitals."
     )
-
-
-def _checked(charge: Any) -> Callable[[Any, int], np.ndarray]:
-    """The charges of a site with so many orbitals."""
-    fixed = None if callable(charge) else checks.hermitian("charge", charge)
-
-    def of_site(site: Any, orbitals: int) -> np.ndarray:
-        found = fixed
-        if found is None:
-            given = checks.numbers("charge", charge(site))
-            found = checks.hermitian("charge", np.diag(given) if given.ndim == 1 else given)
-            found = found * np.eye(orbitals) if not given.ndim else found
-        if len(found) != orbitals:
-            raise ValueError(
-                f"charge acts on {len(found)} orbitals, but {site} has {orbitals}. Check norbs, or give a function of "
-                "the site."
-            )
-        return found
-
-    return of_site
 
 
 def _sole_charge(charge: np.ndarray) -> int:
@@ -111,7 +116,7 @@ def _sole_charge(charge: np.ndarray) -> int:
     return int(charge.trace().real / len(charge))
 
 
-def _places(region: Region, charge_of: Callable[[Any, int], np.ndarray]) -> list[Place]:
+def _places(region: Region, charge_of: OnSite) -> list[Place]:
     """Electrons and holes on two lattices belong together by their tags or, on several sublattices, their positions."""
     ranges = orbital_ranges(region.orbitals)
     charges = [charge_of(site, len(own)) for site, own in zip(region.sites, ranges)]
@@ -130,11 +135,11 @@ def _places(region: Region, charge_of: Callable[[Any, int], np.ndarray]) -> list
                 "position. Give electrons and holes the same shape, in the leads too."
             )
         charge = scipy.linalg.block_diag(*(charges[k] for k in sites)) if len(sites) > 1 else charges[sites[0]]
-        found.append(Place(sites, [orbital for k in sites for orbital in ranges[k]], charge))
+        found.append(Place(sites, [orbital for k in sites for orbital in ranges[k]], charge, region.sites[sites[0]]))
     return found
 
 
-def _merged(leads: list[Attached], places: list[Place], charge_of: Callable[[Any, int], np.ndarray]) -> list[Attached]:
+def _merged(leads: list[Attached], places: list[Place], charge_of: OnSite) -> list[Attached]:
     """A lead of one charge is joined to the next one of the other charge on the same interface."""
     place_of = {site: k for k, place in enumerate(places) for site in place.sites}
     found: list[Attached] = []
@@ -151,55 +156,83 @@ def _merged(leads: list[Attached], places: list[Place], charge_of: Callable[[Any
     return found
 
 
-def _conventions(counts: set[int], particle_hole: Any, form: Form | None) -> Iterator[tuple[Form, bool]]:
-    """Each form that the system may have, and whether its holes come as (c†↓, -c†↑)."""
+def _conventions(
+    places: list[Place], counts: set[int], particle_hole: OnSite | None, declared: list[OnSite], form: Form | None
+) -> Iterator[_Convention]:
+    """The likeliest first. `counts` are the numbers of electron orbitals that sites have."""
+    site, charge = places[0].first, places[0].charge
     if particle_hole is not None:
-        unitary = checks.square("particle_hole", particle_hole)
-        implied: Form = "singlet" if (unitary @ unitary.conj())[0, 0].real < 0 else "general"
-        if form not in (None, implied):
-            raise ValueError(f"particle_hole squares to that of the {implied} form. Leave out form.")
-        yield implied, False
+        given = _of_symmetry(particle_hole, places[0])
+        if form not in (None, given.form):
+            raise ValueError(f"particle_hole squares to that of the {given.form} form. Leave out form.")
+        yield given
         return
     # With an even number of orbitals, mistaking spins for singlet orbitals would count every particle twice.
     is_even = not any(count % 2 for count in counts)
-    if form == "singlet" or (form is None and not is_even):
-        yield "singlet", False
-    if form != "singlet":
-        yield "general", False
+    allowed = [form] if form else ["general"] if is_even else ["singlet", "general"]
+    # A lead may declare a symmetry of its own, which is not that of the whole system.
+    for unitary in declared if len(places[0].sites) == 1 else []:
+        if _mirrors(unitary(site, len(charge)), charge) and (own := _of_symmetry(unitary, places[0])).form in allowed:
+            yield own
+    if "singlet" in allowed:
+        yield _Convention("singlet")
+    if "general" in allowed:
+        yield _Convention("general")
         if is_even:
-            yield "general", True
+            yield _Convention("general", flips=True)
 
 
-def _basis(places: list[Place], particle_hole: Any, flips: bool) -> tuple[Any, Any]:
+def _of_symmetry(particle_hole: OnSite, place: Place) -> _Convention:
+    """P = U K holds with any phase on U, which would turn every gap. The first hole is made positive."""
+    unitary = particle_hole(place.first, len(place.charge))
+    holes = _states(place.charge, unitary, flips=False)[1].ravel()
+    first = holes[np.abs(holes) > _SYMMETRIC][0]
+    form: Form = "singlet" if (unitary @ unitary.conj())[0, 0].real < 0 else "general"
+    return _Convention(form, lambda site, orbitals: particle_hole(site, orbitals) * (abs(first) / first))
+
+
+def _basis(places: list[Place], particle_hole: OnSite | None, flips: bool) -> tuple[Any, Any]:
     """The electron states and their holes, as the columns of sparse matrices."""
-
-    @functools.cache
-    def of_charge(entries: bytes, size: int) -> tuple[np.ndarray, np.ndarray]:
-        return _states(np.frombuffer(entries, complex).reshape(size, size), particle_hole, flips)
-
-    states = [of_charge(np.asarray(place.charge, complex).tobytes(), len(place.charge)) for place in places]
+    known: dict[bytes, list[Any]] = {}  # most sites are alike
+    states = []
+    for place in places:
+        unitary = particle_hole(place.first, len(place.charge)) if particle_hole else None
+        key = place.charge.tobytes() + (b"" if unitary is None else unitary.tobytes())
+        if key not in known:
+            known[key] = [scipy.sparse.coo_array(one) for one in _states(place.charge, unitary, flips)]
+        states.append(known[key])
     order = np.argsort([orbital for place in places for orbital in place.orbitals])
-    electrons, holes = (scipy.sparse.csr_array(scipy.sparse.block_diag(own))[order] for own in zip(*states))
+    electrons, holes = (scipy.sparse.block_diag(own, format="csr")[order] for own in zip(*states))
     return electrons, holes
 
 
-def _states(charge: np.ndarray, particle_hole: Any, flips: bool) -> tuple[np.ndarray, np.ndarray]:
+def _states(charge: np.ndarray, unitary: np.ndarray | None, flips: bool) -> tuple[np.ndarray, np.ndarray]:
+    """The electrons of one site as columns, and the hole U conj(electron) of each."""
     values, vectors = np.linalg.eigh(charge)
     if not np.allclose(np.abs(values), 1) or abs(values.sum()) > 0.5:
         raise ValueError(f"charge must have the eigenvalues +1 and -1 equally often, got {values.round(6).tolist()}.")
-    if not (charge - np.diag(np.diag(charge))).any():
+    if _is_diagonal(charge):
         values, vectors = np.diag(charge).real, np.eye(len(charge))
-    elif particle_hole is None:
+    elif unitary is None:
         raise ValueError("charge is not diagonal, so the basis cannot be guessed. Give particle_hole too.")
     electrons, holes = vectors[:, values > 0], vectors[:, values < 0]
-    if particle_hole is None:
+    if unitary is None:
         return electrons, holes @ np.kron(np.eye(len(charge) // 4), SPIN_FLIP) if flips else holes
-    unitary = checks.square("particle_hole", particle_hole, len(charge))
-    square, holes = unitary @ unitary.conj(), unitary @ electrons.conj()
-    is_involution = np.allclose(square, np.sign(square[0, 0].real) * np.eye(len(charge)))
-    if not (is_involution and np.allclose(charge @ holes, -holes) and np.allclose(scipy.linalg.svdvals(unitary), 1)):
+    if not _mirrors(unitary, charge):
         raise ValueError("particle_hole must be unitary, flip the charge, and square to -1 (singlet) or 1 (general).")
-    return electrons, holes
+    return electrons, unitary @ electrons.conj()
+
+
+def _is_diagonal(matrix: np.ndarray) -> bool:
+    return not (matrix - np.diag(np.diag(matrix))).any()
+
+
+def _mirrors(unitary: np.ndarray, charge: np.ndarray) -> bool:
+    """Whether U K is antiunitary, squares to ±1, and flips the charge."""
+    square, identity = unitary @ unitary.conj(), np.eye(len(charge))
+    is_involution = np.allclose(square, np.sign(square[0, 0].real) * identity)
+    is_unitary = np.allclose(unitary @ unitary.conj().T, identity)
+    return is_involution and is_unitary and np.allclose(charge @ unitary, -unitary @ charge.conj())
 
 
 def _quarters(matrix: Any, rows: tuple[Any, Any], columns: tuple[Any, Any]) -> _Quarters:
