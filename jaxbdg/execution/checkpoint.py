@@ -1,7 +1,9 @@
 """A file from which a killed simulation resumes.
 
 Planning is deterministic, so a second start asks for the same chunks in the same order. The file holds the results
-of the finished chunks and the carry of the current one, each under a digest of all its input.
+of the finished chunks and the carry of the current one. Each stands under a digest of all that decides its numbers:
+the text of the program that takes a leg, which holds every shape and the code and constants of an interaction, and the
+arrays that this program is given. So a file of any other origin matches nothing, and only costs time.
 """
 
 import hashlib
@@ -15,6 +17,7 @@ from jaxbdg import archive
 from jaxbdg.dynamics.rows import Carry
 from jaxbdg.execution.team import Team
 from jaxbdg.system import checks
+from jaxbdg.version import __version__
 
 VERSION = 1
 
@@ -35,7 +38,7 @@ class Checkpoint:
         self._unused: set[str] = set()  # of the chunks in the file
         self._done: dict[str, int] = {}
         self._arrays: dict[str, np.ndarray] = {}
-        self._current, self._saved_at = "", time.monotonic()
+        self._current, self._saved_at, self._is_failing = "", time.monotonic(), False
         if self._path.exists() and self._path.stat().st_size:
             self._read()
 
@@ -59,23 +62,31 @@ class Checkpoint:
                 raise ValueError(f"checkpoint: {self._path} is some other file. Choose another path.") from error
             checks.warn(f"checkpoint: {self._path} is incomplete, so the run starts over.", UserWarning)
 
-    def resume(self, inputs: Any, share: np.ndarray, carries: list[Carry]) -> tuple[np.ndarray, int, list[Carry]]:
-        """Turn to the chunk with these inputs. Returns its observables so far, its legs so far, and its carries."""
-        key = self._current = digest(inputs)
-        self._unused.discard(key)
-        if key not in self._done:
-            if self._unused:  # the run that wrote the file went another way from here
-                checks.warn(
-                    f"checkpoint: {len(self._unused)} of the {len(self._done)} parts in {self._path} cannot be reused, "
-                    "and are computed again. It was written by another release or machine, or with other `devices` or "
-                    "`chunk`, which led to other grids. The result is not affected.",
-                    UserWarning,
-                )
-                self._unused.clear()
-            return share, 0, carries
-        leaves, structure = jax.tree.flatten(carries)
-        stored = [self._arrays.get(f"{key}.{k}", leaf) for k, leaf in enumerate(leaves)]
-        return self._arrays[key], self._done[key], jax.tree.unflatten(structure, stored)
+    def resume(
+        self, program: str, inputs: Any, legs: int, share: np.ndarray, carries: list[Carry]
+    ) -> tuple[np.ndarray, int, list[Carry]]:
+        """Turn to the chunk that `program` takes through so many legs, from these inputs.
+
+        Returns its observables so far, its legs so far, and its carries. For a new chunk those are the given ones.
+        """
+        shapes = str([np.shape(leaf) for leaf in jax.tree.leaves(inputs)])
+        key = self._current = digest([__version__, program, shapes, inputs])
+        done, (leaves, structure) = self._done.get(key), jax.tree.flatten(carries)
+        needed = {key: share} | ({} if done == legs else {f"{key}.{k}": leaf for k, leaf in enumerate(leaves)})
+        is_whole = all(name in self._arrays and self._arrays[name].shape == one.shape for name, one in needed.items())
+        if isinstance(done, int) and 0 < done <= legs and is_whole:
+            self._unused.discard(key)
+            stored = [self._arrays.get(f"{key}.{k}", leaf) for k, leaf in enumerate(leaves)]
+            return self._arrays[key], done, jax.tree.unflatten(structure, stored)
+        if self._unused:  # the run that wrote the file went another way from here
+            checks.warn(
+                f"checkpoint: {len(self._unused)} of the {len(self._done)} parts in {self._path} cannot be reused, "
+                "and are computed again. It was written by another release or machine, with other `devices` or "
+                "`chunk`, or for another interaction. The result is not affected.",
+                UserWarning,
+            )
+            self._unused.clear()
+        return share, 0, carries
 
     def is_due(self) -> bool:
         """Whether it is time to save. All processes must ask."""
@@ -90,8 +101,18 @@ class Checkpoint:
             self._arrays[f"{key}.{k}"] = self._team.whole(leaf)
 
     def save(self) -> None:
-        if self._team.is_leader:
-            archive.write(
-                self._path, "checkpoint", VERSION, {"problem": self._problem, "done": self._done}, self._arrays
-            )
+        """A run is worth more than its checkpoint. A refused write warns, once in a row, and is tried again later."""
+        header = {"problem": self._problem, "done": self._done}
+        try:
+            if self._team.is_leader:
+                archive.write(self._path, "checkpoint", VERSION, header, self._arrays)
+            self._is_failing = False
+        except OSError as error:
+            if not self._is_failing:
+                checks.warn(
+                    f"checkpoint: {self._path} could not be written ({error}). The run goes on, and tries again after "
+                    "each checkpoint_interval.",
+                    UserWarning,
+                )
+            self._is_failing = True
         self._saved_at = time.monotonic()

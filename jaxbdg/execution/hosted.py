@@ -13,7 +13,7 @@ import numpy as np
 from jaxbdg.arrays import in_precision
 from jaxbdg.dynamics.engine import Leg
 from jaxbdg.execution.checkpoint import Checkpoint
-from jaxbdg.execution.programs import by_rows, programs
+from jaxbdg.execution.programs import by_rows, program_text, programs
 from jaxbdg.execution.progress import Progress
 from jaxbdg.execution.work import Job, Work
 
@@ -44,7 +44,9 @@ def _share(
     rows, carries = map(list, zip(*in_precision(started, work.precision)))
     if checkpoint is not None:
         inputs = work.engine, job.stepping, job.memory, rows, carries, table, job.wanted
-        share, done, carries = checkpoint.resume(inputs, share, carries)
+        first_leg = Leg(table[0], job.wanted[0])
+        program = program_text(work.engine, job.stepping, first_leg, job.memory, rows[0], carries[0])
+        share, done, carries = checkpoint.resume(program, inputs, len(table), share, carries)
         progress.advance(done * len(tiles))
     engine, stepping, memory = work.engine, job.stepping, job.memory
     if team.mesh is not None or len(table) * len(tiles) > _FEW_CALLS:

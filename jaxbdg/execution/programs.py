@@ -1,6 +1,8 @@
 """The engine's three parts as compiled programs, and its scan on several devices."""
 
 import functools
+import re
+import uuid
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,6 +11,7 @@ import jax.numpy as jnp
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxbdg.dynamics import leg
+from jaxbdg.dynamics.engine import Engine, Leg, Stepping
 from jaxbdg.dynamics.memory import Memory
 from jaxbdg.dynamics.rows import ROWS, Carry, Rows, Sums
 from jaxbdg.dynamics.scan import Products
@@ -72,3 +75,19 @@ def programs(platform: str) -> Programs:
         jit = functools.partial(jax.jit)
     add = functools.partial(jax.tree.map, jnp.add)
     return Programs(jit(leg.build), jit(advance_on, static_argnums=0), jit(add), jit(leg.read))
+
+
+def program_text(engine: Engine, stepping: Stepping, steps: Leg, memory: Memory, rows: Rows, carry: Carry) -> str:
+    """The program that takes one leg, with all its shapes and constants. Equal texts compute the same.
+
+    An interaction that calls back into Python may do anything there, so its text equals no other.
+    """
+    text = _whole_leg.lower(engine, stepping, steps, memory, rows, carry).as_text()
+    return text + uuid.uuid4().hex if re.search(r"custom_call @\w*callback", text) else text
+
+
+@jax.jit
+def _whole_leg(engine: Engine, stepping: Stepping, steps: Leg, memory: Memory, rows: Rows, carry: Carry) -> Any:
+    built, amplitudes = leg.build(engine, stepping, steps)
+    carry, sums = leg.advance(built, memory, rows, carry)
+    return carry, leg.read(engine, stepping, steps, amplitudes, sums)
