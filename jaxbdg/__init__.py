@@ -3,6 +3,11 @@
 Importing jaxbdg turns on double precision in JAX. It changes no other global state.
 """
 
+# ruff: noqa: E402
+from jaxbdg.cli.flags import answer_before_loading as _answer_before_loading
+
+_answer_before_loading()
+
 import jax as _jax
 
 from jaxbdg import analysis, models, plot, pulses, units

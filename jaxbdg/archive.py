@@ -25,9 +25,14 @@ _FAULTS = (
 )  # fmt: skip
 
 
+def expanded(path: str | os.PathLike[str]) -> Path:
+    """With a leading ~ turned into a home folder. As in a shell, it stays a plain character if there is none."""
+    return Path(os.path.expanduser(path))
+
+
 def check_destination(name: str, path: str | os.PathLike[str]) -> Path:
     """Find out before a long run that its file cannot be written."""
-    path = Path(path).expanduser()
+    path = expanded(path)
     if path.is_dir():
         raise ValueError(f"{name}: {path} is a folder. Give the name of a file.")
     if path.exists():

@@ -2,25 +2,25 @@
 
 import contextlib
 import os
+import re
 from collections.abc import Iterator
 from pathlib import Path
 
 import jax
+import psutil
 
 _MEMBERSHIP, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
-_UNKNOWN = 20e9  # bytes, where the system tells nothing
 
 
 def host_memory() -> float:
-    """The least of the physical memory and the limits of a container, a batch job and `ulimit -v`, in bytes."""
-    limits = [*_container_limits(), *_slurm_limits()]
-    with contextlib.suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    """In bytes: this task's share of the machine, the container and the batch job, or `ulimit -v` if that is less."""
+    shared = min(one for one in (psutil.virtual_memory().total, *_container_limits(), *_slurm_limits()) if one > 0)
+    limits = [shared / _slurm_tasks()]
     with contextlib.suppress(ImportError):
         import resource  # not on Windows
 
         limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
-    return min((one for one in limits if one > 0), default=_UNKNOWN)
+    return min(one for one in limits if one > 0)
 
 
 def device_memory(device: jax.Device) -> float:
@@ -45,7 +45,21 @@ def _container_limits() -> Iterator[float]:
 
 
 def _slurm_limits() -> Iterator[float]:
-    """SLURM can enforce these without a control group."""
+    """Those of the whole job on this node. SLURM can enforce them without a control group."""
     for megabytes, count in (("SLURM_MEM_PER_NODE", ""), ("SLURM_MEM_PER_CPU", "SLURM_CPUS_ON_NODE")):
         with contextlib.suppress(KeyError, ValueError):
             yield 2**20 * float(os.environ[megabytes]) * float(os.environ[count] if count else 1)
+
+
+def _slurm_tasks() -> int:
+    """How many tasks of a SLURM job share this node. A batch script that launches none has it to itself."""
+    launched = ["SLURM_STEP_TASKS_PER_NODE", "OMPI_COMM_WORLD_LOCAL_SIZE", "MPI_LOCALNRANKS"]
+    allocated = [] if os.environ.get("ENVIRONMENT") == "BATCH" else ["SLURM_TASKS_PER_NODE", "SLURM_NTASKS_PER_NODE"]
+    if not any(name.startswith("SLURM_") for name in os.environ):
+        return 1
+    for name in (*launched, *allocated):
+        runs = re.findall(r"(\d+)(?:\(x(\d+)\))?", os.environ.get(name, ""))  # "4(x2),3" is 4, 4 and 3 on three nodes
+        if counts := [int(tasks) for tasks, nodes in runs for _ in range(int(nodes or 1))]:
+            node = os.environ.get("SLURM_NODEID", "")
+            return max(counts[int(node)] if node.isdigit() and int(node) < len(counts) else max(counts), 1)
+    return 1

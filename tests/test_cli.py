@@ -1,7 +1,9 @@
+import importlib
 import os
 import re
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -73,3 +75,72 @@ def test_the_command_keeps_its_compilations_for_a_longer_run(tmp_path):
         subprocess.run(command, check=True, env=own | {"XDG_CACHE_HOME": str(tmp_path)})
         kept.append({path.name for path in (tmp_path / "jaxbdg").iterdir()})
     assert len(kept[0]) >= 3 and kept[1] == kept[0]
+
+
+def test_a_run_is_saved_before_its_summary_can_fail(tmp_path, monkeypatch):
+    def failing(*_, **__):
+        raise ValueError("no mean")
+
+    monkeypatch.setattr(jb.analysis, "mean_current", failing)
+    assert main(["run", "--t-max", "7", "--out", str(tmp_path / "run.npz")]) == 2
+    assert jb.load(tmp_path / "run.npz").times[-1] == 7
+
+
+def test_times_too_coarse_for_a_josephson_period_still_give_a_summary(monkeypatch, capsys):
+    coarse = jb.simulate(jb.models.dot(), np.linspace(0, 10, 6), bias={"L": 1.0})
+    monkeypatch.setattr(jb, "simulate", lambda *_, **__: coarse)
+    assert main(["run", "--t-max", "10"]) == 0 and "do not resolve a Josephson period" in capsys.readouterr().out
+
+
+def test_a_tilde_that_names_no_user_is_a_plain_character(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert main(["run", "--t-max", "1", "--out", "~run.npz"]) == 0 and jb.load("~run.npz").times[-1] == 1
+
+
+def test_a_picture_that_needs_a_missing_program_is_refused_before_any_work(tmp_path, monkeypatch, capsys):
+    monkeypatch.setenv("PATH", str(tmp_path))
+    assert main(["run", "--plot", str(tmp_path / "a.pgf")]) == 2
+    printed = capsys.readouterr()
+    assert "a.pgf cannot be drawn here" in printed.err and not printed.out
+
+
+_HOMELESS = """
+import pwd, sys
+def unknown(_):
+    raise KeyError
+pwd.getpwuid = unknown
+from jaxbdg.cli import main
+sys.exit(main())
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the home folder is found otherwise")
+def test_a_user_without_a_home_can_run_the_command(tmp_path):
+    own = {name: value for name, value in os.environ.items() if not name.startswith(("JAX_", "XDG_", "HOME"))}
+    command = [sys.executable, "-c", _HOMELESS, "iv", "--transmission", "0.5", "--points", "2"]
+    subprocess.run(command, check=True, env=own, cwd=tmp_path)
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("command", [[sys.executable, "-m", "jaxbdg"], [Path(sys.executable).with_name("jaxbdg")]])
+def test_help_loads_nothing_slow(command):
+    timed = os.environ | {"PYTHONPROFILEIMPORTTIME": "1"}
+    done = subprocess.run([*command, "paper", "--help"], check=True, capture_output=True, text=True, env=timed)
+    assert "argparse" in done.stderr and not re.search(r"\| +(jax|numpy|matplotlib)\b", done.stderr)
+    assert ",".join(importlib.import_module("jaxbdg.paper").FIGURES) in "".join(done.stdout.split())
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="only there can the user's cache folder be moved")
+def test_a_truncated_compilation_is_replaced(tmp_path):
+    own = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
+
+    def run():
+        command = [sys.executable, "-m", "jaxbdg", "run", "--t-max", "5"]
+        return subprocess.run(command, check=True, capture_output=True, env=own | {"XDG_CACHE_HOME": str(tmp_path)})
+
+    run()
+    entries = list((tmp_path / "jaxbdg").glob("*-cache"))
+    for entry in entries:
+        entry.write_bytes(entry.read_bytes()[:40])
+    assert not run().stderr and entries and all(entry.stat().st_size > 40 for entry in entries)

@@ -3,7 +3,6 @@
 import argparse
 import sys
 import time
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,37 +10,24 @@ from matplotlib.figure import Figure
 
 import jaxbdg as jb
 from jaxbdg.cli import common
+from jaxbdg.cli.flags import DURATION
 from jaxbdg.system import checks
 from jaxbdg.system.nambu import energy_scale
 
-_DURATION = 50  # by default, in 1 / gap
+_RESOLVING = 4  # output times in a Josephson period, which `mean_current` needs
 _LONG = 2000  # turns of the gap or the bias, in radians, from which a run takes more than some ten seconds
-
-
-def add_flags(parser: argparse.ArgumentParser) -> None:
-    common.add_junction(parser)
-    flag = parser.add_argument
-    flag("--bias", type=float, default=1.0, help="step on the left lead at t = 0 (1)")
-    flag("--t-max", type=float, help=f"length of the run ({_DURATION} / gap)")
-    flag("--tolerance", type=float, default=1e-3, help="largest absolute error (0.001)")
-    flag("--method", choices=("auto", "contour", "states"), default="auto", help="see help(jaxbdg.simulate) (auto)")
-    flag("--max-rows", type=int, help="lifts the limit on the number of states")
-    flag("--max-steps", type=int, help="lifts the limit on the number of time steps")
-    flag("--checkpoint", type=Path, metavar="FILE", help="resume from this file if the run was killed")
-    flag("--plot", type=Path, metavar="FILE", help="draw the current, the density and the pair amplitude")
-    flag("--out", type=Path, metavar="FILE", help="a table (.csv), or the result for jaxbdg.load (.npz)")
 
 
 def main(flags: argparse.Namespace) -> None:
     junction = common.chain(flags)
-    end = checks.number("--t-max", _DURATION / (max(flags.gap) or 1) if flags.t_max is None else flags.t_max, above=0)
+    end = checks.number("--t-max", DURATION / (max(flags.gap) or 1) if flags.t_max is None else flags.t_max, above=0)
     bias, (out, picture) = checks.number("--bias", flags.bias), common.destinations(flags)
     if out and out.suffix.lower() not in ("", ".npz", ".csv"):
         raise ValueError(f"--out: {out.name} names no known format. End it in .csv for a table, or in .npz.")
     common.print_device()
     if (length := end * max(energy_scale(junction), abs(bias))) > _LONG:
         print(
-            f"note: this will be a long run, {length / _DURATION:,.0f} times the default one. Times are in the inverse "
+            f"note: this will be a long run, {length / DURATION:,.0f} times the default one. Times are in the inverse "
             "unit of the energies, so check --t-max.",
             file=sys.stderr,
             flush=True,
@@ -50,15 +36,16 @@ def main(flags: argparse.Namespace) -> None:
     options = {name: getattr(flags, name) for name in ("tolerance", "method", "max_rows", "max_steps", "checkpoint")}
     started = time.perf_counter()
     result = jb.simulate(junction, times, bias={"L": bias}, **options)
+    seconds = time.perf_counter() - started
+    if out and out.suffix.lower() == ".csv":  # before anything else can fail
+        common.write_table(out, _columns(result))
+    elif out:
+        result.save(out)
     stage = result.settings["stages"][-1]
-    print(f"{stage['rows']} states, {stage['steps']} steps, {time.perf_counter() - started:.1f} s")
+    print(f"{stage['rows']} states, {stage['steps']} steps, {seconds:.1f} s")
     print(f"late mean current: {_late_mean(result, bias)}")
     print(f"estimated error: {np.max(result.error):.1e}")
     if out:
-        if out.suffix.lower() == ".csv":
-            common.write_table(out, _columns(result))
-        else:
-            result.save(out)
         print(f"wrote {out}")
     if picture:
         _picture(result, f"{junction.sites}-site junction, bias {bias:g}").savefig(picture, dpi=130)
@@ -75,9 +62,11 @@ def _columns(result: jb.Result) -> dict[str, Any]:
 
 def _late_mean(result: jb.Result, bias: float) -> str:
     end = float(result.times[-1])
-    if abs(bias) * end < np.pi:
+    per_period = np.pi * (len(result.times) - 1) / (abs(bias) * end) if bias else np.inf  # output times
+    if abs(bias) * end < np.pi or per_period < _RESOLVING:
         late = np.asarray(result.current["L"])[len(result.times) // 2 :]
-        return f"{late.mean():.4f} (over the second half, which is less than a Josephson period)"
+        why = "in which the times do not resolve" if per_period < _RESOLVING else "which is less than"
+        return f"{late.mean():.4f} (over the second half, {why} a Josephson period)"
     periods = max(1, int(end / 2 * abs(bias) / np.pi))
     mean = jb.analysis.mean_current(result, "L", bias, periods=periods)
     return f"{mean:.4f} (over the last {periods} Josephson periods)"

@@ -2,7 +2,6 @@
 
 import math
 import os
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -61,7 +60,7 @@ def save(result: Result, path: str | os.PathLike[str]) -> None:
 
 def load(path: str | os.PathLike[str]) -> Result:
     """Read what `Result.save` or `jaxbdg run --out` wrote, in this release or an earlier one."""
-    with archive.opened(Path(path).expanduser(), "result", VERSION) as stored:
+    with archive.opened(archive.expanded(path), "result", VERSION) as stored:
         header = stored.header
         with stored.checking():
             sizes = _sizes(header, stored.shapes)
