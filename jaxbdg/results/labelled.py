@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import re
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,6 +11,9 @@ from jaxbdg.results.result import Result
 
 if TYPE_CHECKING:
     import xarray
+
+_ILLEGAL = re.compile(r"[^ -~]|/| $")  # in a name, for at least one of xarray's netCDF engines
+_LONGEST = 200  # characters: netCDF allows 256, and suffixes may follow
 
 
 def to_xarray(result: Result, split_complex: bool) -> "xarray.Dataset":
@@ -41,9 +45,10 @@ def to_xarray(result: Result, split_complex: bool) -> "xarray.Dataset":
     if split_complex:
         axes, pairing = data.pop("pairing")
         data |= {"pairing_real": (axes, pairing.real), "pairing_imag": (axes, pairing.imag)}
+    labels = _operator_labels(result, split_complex)
     for name, value in result.operators.items():
-        own = [f"operator_{name}_index"] * (value.ndim - result.error.ndim)
-        data[f"operator_{name}"] = variable([part.operators[name] for part in parts], *own)
+        own = [f"{labels[name]}_index"] * (value.ndim - result.error.ndim)
+        data[labels[name]] = variable([part.operators[name] for part in parts], *own)
     if result.occupations is not None:
         data["occupations"] = variable([part.occupations for part in parts], "level")
     coordinates: dict[str, Any] = {"part": ["total", "bound", "continuum"], "time": times, "lead": leads}
@@ -51,4 +56,26 @@ def to_xarray(result: Result, split_complex: bool) -> "xarray.Dataset":
     coordinates["bond"] = [f"{i}-{j}" for i, j in result.bonds]
     if not is_on_site:
         coordinates["pair"] = [f"{i}-{j}" for i, j in result.pairs]
-    return xarray.Dataset(data, coordinates, attributes)
+    dataset = xarray.Dataset(data, coordinates, attributes)
+    for name, label in labels.items():
+        dataset[label].attrs["long_name"] = name
+    # To netCDF, an axis of length 0 is the one that grows, which must come first and be alone.
+    return dataset.drop_dims([axis for axis, size in dataset.sizes.items() if split_complex and not size])
+
+
+def _operator_labels(result: Result, for_netcdf: bool) -> dict[str, str]:
+    """The variable of each operator: "operator_" and its name, with "_" for what netCDF cannot hold.
+
+    A label that would clash with another, or with the axis of a stack, gains a further "_".
+    """
+    wanted = {name: f"operator_{name}" for name in result.operators}
+    legal = {name: _ILLEGAL.sub("_", label)[:_LONGEST] if for_netcdf else label for name, label in wanted.items()}
+    labels: dict[str, str] = {}
+    taken: set[str] = set()
+    for name in sorted(wanted, key=lambda name: legal[name] != wanted[name]):  # legal names keep their labels
+        label, suffixes = legal[name], ["", "_index"] if result.operators[name].ndim > result.error.ndim else [""]
+        while any(label + suffix in taken for suffix in suffixes):
+            label += "_"
+        labels[name] = label
+        taken.update(label + suffix for suffix in suffixes)
+    return labels

@@ -89,7 +89,11 @@ class Result(Observables):
         save(self, path)
 
     def to_xarray(self, *, split_complex: bool = False) -> "xarray.Dataset":
-        """A labelled dataset. For `to_netcdf`, `split_complex` stores "pairing_real" and "pairing_imag"."""
+        """A labelled dataset. With `split_complex` it holds only what netCDF can, and so suits `to_netcdf`.
+
+        It then has "pairing_real" and "pairing_imag", no empty axis, and "_" for a "/" or a character beyond ASCII in
+        an operator's name. The attribute "long_name" keeps that name as it was given.
+        """
         from jaxbdg.results.labelled import to_xarray
 
         return to_xarray(self, split_complex)

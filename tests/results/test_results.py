@@ -215,3 +215,20 @@ def test_styles_names_and_netcdf(tmp_path):
     np.testing.assert_allclose(result.plot("operators['density']").lines[0].get_ydata(), 3 * result.density[:, 0])
     result.to_xarray(split_complex=True).to_netcdf(tmp_path / "run.nc")
     np.testing.assert_allclose(xarray.load_dataset(tmp_path / "run.nc").pairing_imag[0], result.pairing.imag)
+
+
+@pytest.mark.parametrize("engine", ["scipy", "netcdf4", "h5netcdf"])
+@pytest.mark.parametrize("junction", [jb.models.dot(gap=0), jb.Junction(0.3, {})], ids=["no levels", "no leads"])
+def test_netcdf_holds_a_dot_and_any_name_of_an_operator(junction, engine, tmp_path):
+    xarray = pytest.importorskip("xarray")
+    pytest.importorskip({"netcdf4": "netCDF4", "h5netcdf": "h5py"}.get(engine, engine))
+    names = ["n/2", "Δn", "_n", "n_2", "n ", "line\nbreak", "", "x" * 300, "stack_index"]
+    operators = {name: [[k + 1]] for k, name in enumerate(names)} | {"stack": [[[1]], [[2]]]}
+    result = jb.simulate(junction, [0, 1], gate={0: 0.5}, operators=operators, occupations=True)
+    result.to_xarray(split_complex=True).to_netcdf(tmp_path / "run.nc", engine=engine)
+    stored = xarray.load_dataset(tmp_path / "run.nc", engine=engine)
+    by_name = {one.attrs["long_name"]: one for one in stored.values() if "long_name" in one.attrs}
+    for name in operators:
+        np.testing.assert_array_equal(by_name[name].sel(part="total"), result.operators[name])
+    assert by_name["n_2"].name == "operator_n_2"
+    assert {"operator_Δn", "bond_current"} <= set(result.to_xarray())
