@@ -5,8 +5,10 @@ from typing import Any
 import numpy as np
 from jaxtyping import Complex, Float
 
+from jaxbdg.api.arguments import check_passed_on
 from jaxbdg.api.equilibrium import equilibrium
 from jaxbdg.arrays import AnyArray, known_value, namespace, to_host
+from jaxbdg.drive.controls import parse_drive
 from jaxbdg.execution.progress import Progress
 from jaxbdg.iv import iv_curve
 from jaxbdg.results.result import Result
@@ -87,7 +89,9 @@ def spectrum(times: Any, values: Any, *, start: float = 0.0) -> tuple[np.ndarray
 def current_phase(junction: Junction, phases: Any, *, lead: str = "L", **options: Any) -> Float[np.ndarray, " phases"]:
     """The equilibrium current from `lead`, with each of `phases` added to its gap. `options` go to `equilibrium`."""
     checks.lead_name("lead", lead, tuple(check_junction(junction).leads))
+    check_passed_on(options, current_phase, equilibrium)
     phases = checks.numbers("phases", phases, real=True)
+    parse_drive(junction, phase={lead: 0.0})  # turning a lead at rest needs the same checks as turning it in time
     currents = np.full(phases.size, np.nan)
     if set(options) <= {"tolerance"}:
         currents = supercurrents(

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxbdg.api.arguments import check_passed_on
 from jaxbdg.api.simulate import simulate
 from jaxbdg.arrays import serial_blas
 from jaxbdg.drive.controls import parse_drive
@@ -57,6 +58,7 @@ def iv_curve(
         [0.42, 0.95]
     """
     checks.lead_name("lead", lead, tuple(check_junction(junction).leads))
+    check_passed_on(options, iv_curve, simulate)
     biases, unit = np.ravel(checks.numbers("biases", biases, real=True)), energy_scale(junction)
     biases = np.where(np.abs(biases) <= SAME * unit, 0.0, biases)
     show = options.pop("progress", None)
@@ -104,7 +106,7 @@ class _Sweep:
     def check(self, bias: float) -> None:
         try:
             self._frame(bias)
-        except ValueError as refusal:
+        except checks.NoSteadyState as refusal:
             if not self.may_run or (isinstance(refusal, TooSlow) and not self.is_in_time):
                 raise ValueError(f"biases: at {bias:g}: {refusal}") from None
 
@@ -113,7 +115,7 @@ class _Sweep:
         try:
             with serial_blas():
                 found = solve(Question(self._frame(bias), only_currents=True, only_means=True), self.tolerance)
-        except ValueError as refusal:
+        except checks.NoSteadyState as refusal:
             if self.may_run:
                 return None
             checks.warn(f"The current at the bias {bias:g} is NaN. {refusal}")

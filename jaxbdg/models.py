@@ -23,7 +23,7 @@ def chain(
     phase: float = 0.0,
     lead_hopping: float | None = None,
     temperature: float = 0.0,
-    dynes: float = 0.0,
+    dynes: Any = 0.0,
 ) -> Junction:
     """A chain between two leads, the model of Stefanucci, Perfetto and Cini.
 
@@ -36,19 +36,20 @@ def chain(
         phase: the phase of the left gap.
         lead_hopping: None for the wide-band limit. Otherwise the contact hopping is sqrt(gamma |lead_hopping| / 2).
         temperature: the temperature, as an energy.
-        dynes: the Dynes broadening of both leads.
+        dynes: the leads' Dynes broadening, one number or an (L, R) pair.
     """
     sites = checks.count("sites", sites)
     bonds = np.diag(np.full(sites - 1, checks.number("hopping", hopping)), 1)
     if lead_hopping is not None and not checks.number("lead_hopping", lead_hopping):
         raise ValueError("lead_hopping must not be 0. Pass None for the wide-band limit.")
     leads: dict[str, Lead | WideBandLead] = {}
-    for name, site, rate, field in zip("LR", (0, sites - 1), _pair("gamma", gamma), _gaps(gap, phase)):
+    sides = zip("LR", (0, sites - 1), _pair("gamma", gamma), _gaps(gap, phase), _pair("dynes", dynes))
+    for name, site, rate, field, width in sides:
         if lead_hopping is None:
-            leads[name] = WideBandLead(rate, field, site, dynes=dynes)
+            leads[name] = WideBandLead(rate, field, site, dynes=width)
         else:
             contact = np.sqrt(rate * abs(lead_hopping) / 2) * np.eye(sites)[[site]]
-            leads[name] = Lead(0.0, lead_hopping, field, contact, dynes=dynes)
+            leads[name] = Lead(0.0, lead_hopping, field, contact, dynes=width)
     return Junction(np.diag(_profile("level", level, sites)) + bonds + bonds.T, leads, temperature=temperature)
 
 
@@ -61,7 +62,7 @@ def dot(
     phase: float = 0.0,
     lead_hopping: float | None = None,
     temperature: float = 0.0,
-    dynes: float = 0.0,
+    dynes: Any = 0.0,
 ) -> Junction:
     """The `chain` of one site."""
     return chain(
@@ -76,7 +77,7 @@ def point_contact(
     gap: Any = 1.0,
     phase: float = 0.0,
     temperature: float = 0.0,
-    dynes: float = 0.0,
+    dynes: Any = 0.0,
     gamma: float | None = None,
 ) -> Junction:
     """One channel with a transmission that does not depend on the energy, as in an atomic contact.
@@ -108,22 +109,22 @@ def kitaev(
     link: float = 0.5,
     phase: float = 0.0,
     temperature: float = 0.0,
-    dynes: float = 0.0,
+    dynes: Any = 0.0,
 ) -> Junction:
     """Two spinless Kitaev chains joined by a weak link, in the general form.
 
     Each chain is H = Σ -mu c†c - hopping (c†_j c_j+1 + h.c.) + (gap c†_j c†_j+1 + h.c.), which is topological for
     |mu| < 2 |hopping|. The center is a normal stretch of `sites` sites, whose middle bond is `link` times `hopping`.
-    `gap` is one number or an (L, R) pair, and `phase` is that of the left one.
+    `gap` and `dynes` are one number or an (L, R) pair, and `phase` is that of the left gap.
     """
     sites, hopping = checks.count("sites", sites, at_least=2), checks.number("hopping", hopping)
     left, right = _gaps(gap, phase)
     bonds = np.diag(np.full(sites - 1, -hopping), 1)
     bonds[sites // 2 - 1] *= checks.number("link", link)
-    ends = -hopping * np.eye(sites)
+    ends, widths = -hopping * np.eye(sites), _pair("dynes", dynes)
     leads = {
-        "L": Lead(0.0, -hopping, 0.0, ends[:1], hopping_gap=-left, dynes=dynes),  # its cells run against j
-        "R": Lead(0.0, -hopping, 0.0, ends[-1:], hopping_gap=right, dynes=dynes),
+        "L": Lead(0.0, -hopping, 0.0, ends[:1], hopping_gap=-left, dynes=widths[0]),  # its cells run against j
+        "R": Lead(0.0, -hopping, 0.0, ends[-1:], hopping_gap=right, dynes=widths[1]),
     }
     return Junction(bonds + bonds.T, leads, mu=mu, temperature=temperature, form="general")
 
@@ -139,14 +140,14 @@ def rashba(
     barrier: Any = 0.0,
     phase: float = 0.0,
     temperature: float = 0.0,
-    dynes: float = 0.0,
+    dynes: Any = 0.0,
 ) -> Junction:
     """A nanowire with spin-orbit coupling in a magnetic field, in the general form.
 
     Orbitals 2j and 2j + 1 are spin up and down on site j. K[j, j] = 2 hopping + zeeman · σ and
     K[j, j + 1] = -hopping - i (spin_orbit / 2) σ_y, in the leads too. `zeeman` is a vector, or a number for a field
     along the wire (x). The center is normal, and `barrier` (one number or one a site) raises it. The leads are
-    topological for zeeman² > gap² + mu².
+    topological for zeeman² > gap² + mu². `gap` and `dynes` are one number or an (L, R) pair.
     """
     sites, hopping = checks.count("sites", sites), checks.number("hopping", hopping)
     field = checks.numbers("zeeman", zeeman, real=True)
@@ -158,9 +159,10 @@ def rashba(
     center = np.kron(np.eye(sites), onsite) + np.kron(np.diag(_profile("barrier", barrier, sites)), np.eye(2))
     center = center + np.kron(np.eye(sites, k=1), forward) + np.kron(np.eye(sites, k=-1), backward)
     left, right = (1j * _PAULI["y"] * one for one in _gaps(gap, phase))
+    widths = _pair("dynes", dynes)
     leads = {
-        "L": Lead(onsite, backward, left, np.kron(np.eye(sites)[:1], forward), dynes=dynes),
-        "R": Lead(onsite, forward, right, np.kron(np.eye(sites)[-1:], backward), dynes=dynes),
+        "L": Lead(onsite, backward, left, np.kron(np.eye(sites)[:1], forward), dynes=widths[0]),
+        "R": Lead(onsite, forward, right, np.kron(np.eye(sites)[-1:], backward), dynes=widths[1]),
     }
     return Junction(center, leads, mu=mu, temperature=temperature, form="general")
 

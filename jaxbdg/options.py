@@ -40,7 +40,10 @@ class Options:
 def parse_options(arguments: dict[str, Any]) -> Options:
     """None stands for the default."""
     if not jax.config.read("jax_enable_x64"):
-        raise RuntimeError("jaxbdg needs jax_enable_x64, which has been turned off. Pass precision='single' instead.")
+        raise RuntimeError(
+            "jaxbdg plans in double precision, and jax_enable_x64 has been turned off. Call it inside "
+            "`with jax.enable_x64(True):`, or turn that back on with jax.config.update('jax_enable_x64', True)."
+        )
     given = dict(arguments)
     precision = given.get("precision", "double")
     if precision not in _SMALLEST_TOLERANCE:

@@ -335,7 +335,7 @@ def tones(pulse: Pulse, name: str) -> list[tuple[float, complex]]:
     if type(pulse) is Sine:
         half = 0.5j * checks.number(name, pulse.amplitude) * np.exp(-1j * pulse.phase)
         return [(float(pulse.frequency), half), (-float(pulse.frequency), np.conj(half))]
-    raise ValueError(
+    raise checks.NoSteadyState(
         f"{name} holds {describe(pulse):.80}, which is not known to be periodic from t = 0 on. A steady state takes "
         "numbers and pulses.Sine, with their sums and products. For other pulses, use simulate."
     )

@@ -65,3 +65,21 @@ def test_all_points_are_checked_first(biases, options, message, monkeypatch):
     monkeypatch.delattr("jaxbdg.iv.solve")
     with pytest.raises(ValueError, match=message):
         iv_curve(dot(), biases, **options)
+
+
+@pytest.mark.parametrize("value", [1e-4, None])
+def test_a_misspelt_option_is_named(value):
+    with pytest.raises(TypeError, match="Unknown argument 'tolerence'. iv_curve takes: .*tolerance.*interaction"):
+        iv_curve(point_contact(0.5), [1.0], tolerence=value)
+    with pytest.raises(TypeError, match="Unknown argument 'tolerence'. current_phase takes: .*lead.*tolerance"):
+        jb.analysis.current_phase(dot(), [], tolerence=value)
+
+
+@pytest.mark.parametrize("options", [{}, {"gate": {0: 0.1}}])
+def test_only_the_lack_of_a_steady_state_becomes_nan_or_a_run(options, monkeypatch):
+    def broken(*_):
+        raise ValueError("something else")
+
+    monkeypatch.setattr("jaxbdg.iv.solve", broken)
+    with pytest.raises(ValueError, match="something else"):
+        iv_curve(dot(), [1.0], **options)

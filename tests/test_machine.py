@@ -3,7 +3,10 @@
 import os
 import subprocess
 import sys
+import tomllib
+from pathlib import Path
 
+import jax
 import pytest
 
 import jaxbdg as jb
@@ -33,6 +36,55 @@ def test_the_limit_of_a_batch_job_refuses_a_run(monkeypatch):
     monkeypatch.setenv("SLURM_CPUS_ON_NODE", "2")
     with pytest.raises(ValueError, match="the limit is 0.00839 GB"):
         long_run()
+
+
+@pytest.mark.parametrize(
+    ("variables", "megabytes"),
+    [
+        ({"SLURM_NTASKS_PER_NODE": "4"}, 30),
+        ({"SLURM_STEP_TASKS_PER_NODE": "4(x2),3", "SLURM_NODEID": "2", "SLURM_TASKS_PER_NODE": "8"}, 40),
+        ({"SLURM_TASKS_PER_NODE": "8", "ENVIRONMENT": "BATCH"}, 120),
+        ({"SLURM_TASKS_PER_NODE": "8", "ENVIRONMENT": "BATCH", "OMPI_COMM_WORLD_LOCAL_SIZE": "2"}, 60),
+    ],
+)
+def test_the_tasks_of_a_batch_job_share_their_node(variables, megabytes, monkeypatch):
+    for name, value in (variables | {"SLURM_MEM_PER_NODE": "120"}).items():
+        monkeypatch.setenv(name, value)
+    assert machine.host_memory() == megabytes * 2**20
+
+
+def test_the_memory_is_known_without_sysconf(monkeypatch):
+    expected = machine.host_memory()
+    monkeypatch.delattr(os, "sysconf", raising=False)
+    monkeypatch.setattr(machine, "_container_limits", lambda: [])
+    assert expected <= machine.host_memory() == pytest.importorskip("psutil").virtual_memory().total
+
+
+def test_the_oldest_threadpoolctl_knows_the_blas_of_numpy_2():
+    project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text(encoding="utf-8"))["project"]
+    (bound,) = (one.partition(">=")[2] for one in project["dependencies"] if one.startswith("threadpoolctl"))
+    assert tuple(map(int, bound.split("."))) >= (3, 5)
+
+
+def test_the_remedy_for_single_precision_in_jax_works():
+    with jax.enable_x64(False):
+        with pytest.raises(RuntimeError, match=r"with jax.enable_x64\(True\)"):
+            jb.simulate(jb.models.dot(), [1.0], bias={"L": 1.0}, precision="single")
+        with jax.enable_x64(True):
+            assert jb.simulate(jb.models.dot(), [1.0], bias={"L": 1.0}).current["L"] == pytest.approx(0.42, abs=0.01)
+
+
+@pytest.mark.parametrize("method", ["contour", "states"])
+def test_no_run_has_more_rows_than_allowed(method):
+    def rows(**limit):
+        settings = jb.simulate(jb.models.chain(3, lead_hopping=2), [30], bias={"L": 1}, method=method, **limit).settings
+        return max(stage["rows"] for stage in settings["stages"])
+
+    needed = rows()
+    with pytest.raises(
+        (ValueError, jb.AccuracyWarning), match=f"rows, and the limit is {needed - 1:,}. Raise max_rows"
+    ):
+        rows(max_rows=needed - 1)
 
 
 def test_a_chunk_that_the_device_cannot_hold_is_refused():

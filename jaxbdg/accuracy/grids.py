@@ -128,8 +128,8 @@ def excess(system: OpenSystem, grids: Grids, outputs: int, options: Options) -> 
         )
     is_contour, amplitudes = options.method == "contour", system.size + len(system.contacts)
     rows = contour_columns(system) if is_contour else options.states or least_rows(system, grids.mesh)
-    if rows > options.max_rows:
-        return f"at least {rows:,} rows, and the limit is {options.max_rows:,}. Raise max_rows, or shorten the run"
+    if too_many := excess_rows(rows, options):
+        return too_many
     # Two meshes, or a few samples of the correlation to each pole, with their working copies. Then some ten arrays of a
     # few observables a site at each node, and the drive.
     size = 16 * rows * amplitudes * (4 * amplitudes if is_contour else 12)
@@ -140,6 +140,13 @@ def excess(system: OpenSystem, grids: Grids, outputs: int, options: Options) -> 
             f"about {size / 1e9:.3g} GB for {rows:,} rows and {outputs:,} output times, and the limit is "
             f"{available / 1e9:.3g} GB. Ask for fewer times or a shorter run, or raise max_memory (in bytes)"
         )
+    return None
+
+
+def excess_rows(rows: int, options: Options) -> str | None:
+    """The same for the rows alone. `excess` only guesses them, so this is asked again once they have been made."""
+    if rows > options.max_rows:
+        return f"at least {rows:,} rows, and the limit is {options.max_rows:,}. Raise max_rows, or shorten the run"
     return None
 
 

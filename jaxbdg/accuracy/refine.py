@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxbdg.accuracy.estimate import Estimate, Estimator
-from jaxbdg.accuracy.grids import Grids, excess, is_stuck
+from jaxbdg.accuracy.grids import Grids, excess, excess_rows, is_stuck
 from jaxbdg.accuracy.hidden import RESOLVED
 from jaxbdg.system import checks
 
@@ -45,6 +45,8 @@ def refine(estimator: Estimator) -> list[Stage]:
     stages: list[Stage] = []
     attempts: list[Attempt] = []
     grids, times, tolerance = estimator.first, estimator.times, estimator.options.tolerance
+    if too_many := excess_rows(estimator.method.ensemble(grids).rows, estimator.options):
+        raise ValueError(f"This run would take {too_many}.")
     count = len(times)
     while count:
         estimate = estimator.estimate(grids, slice(0, count))
@@ -117,6 +119,8 @@ def _finer(estimator: Estimator, attempts: list[Attempt], estimate: Estimate, fa
     work, first = (one.steps * method.ensemble(one).rows for one in (grids, estimator.first))
     if work * finer.duration / grids.duration > max(_MOST_WORK, _MOST_GROWTH * first):
         return "Finer grids would take very long. Raise tolerance, or set time_step and cutoff"
+    if too_many := excess_rows(method.ensemble(finer).rows, options):
+        return f"Finer grids would take {too_many}"
     return finer
 
 

@@ -43,14 +43,19 @@ def parse_request(junction: Junction, times: ArrayLike, **keywords: Any) -> Requ
 
 
 def lists_its_arguments(function: Callable[P, T]) -> Callable[P, T]:
-    """When it is given one that it does not take."""
+    """Makes a function list its arguments when it is given one that it does not take."""
     names = list(inspect.signature(function).parameters)
 
     @functools.wraps(function)
     def checked(*arguments: P.args, **keywords: P.kwargs) -> T:
-        for name in keywords:
-            if name not in names:
-                raise TypeError(f"Unknown argument {name!r}. {function.__name__} takes: {', '.join(names)}.")
+        checks.argument_names(function.__name__, keywords, names)
         return function(*arguments, **keywords)
 
     return checked
+
+
+def check_passed_on(options: Mapping[str, Any], function: Callable[..., Any], receiver: Callable[..., Any]) -> None:
+    """Checks, before any work, the names of the `options` that `function` passes on to the keywords of `receiver`."""
+    own = [one.name for one in inspect.signature(function).parameters.values() if one.kind is not one.VAR_KEYWORD]
+    passed = [one.name for one in inspect.signature(receiver).parameters.values() if one.kind is one.KEYWORD_ONLY]
+    checks.argument_names(function.__name__, options, own + passed)

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 import jax
 from numpy.typing import ArrayLike
 
-from jaxbdg.api.arguments import Interaction
+from jaxbdg.api.arguments import Interaction, lists_its_arguments
 from jaxbdg.arrays import serial_blas, to_device
 from jaxbdg.assembly.feedback import make_feedback
 from jaxbdg.assembly.self_consistent import initial_problem, self_consistent
@@ -21,6 +21,7 @@ from jaxbdg.system.junction import Junction, check_junction
 from jaxbdg.system.nambu import to_nambu
 
 
+@lists_its_arguments
 @jax.enable_x64(True)
 def equilibrium(
     junction: Junction,
@@ -49,6 +50,7 @@ def equilibrium(
     return to_device(Equilibrium(**targets.unpack(values[0]), bound=bound, continuum=continuum, error=to_device(error)))
 
 
+@lists_its_arguments
 @jax.enable_x64(True)
 def mean_field(
     junction: Junction, interaction: Interaction, *, tolerance: float = 1e-6, filling: Mapping[int, float] | None = None

@@ -104,7 +104,7 @@ def simulate(
         devices: "all" or a list of JAX devices, which share the pulses of a `vmap`, or else the rows of the method
             "states". None is JAX's default.
         chunk: how many of those rows each device propagates at a time. None chooses by the cost and its memory.
-        max_rows: a run with more rows is refused.
+        max_rows: a run with more rows is refused. Those that only estimate its error may have some more.
         max_steps: a run with more time steps is refused.
         max_memory: a run that would need more bytes on the host is refused. None is 80% of what the process may use.
         progress: whether to show a bar. None shows one for long runs in terminals and notebooks.

@@ -18,7 +18,7 @@ from jaxbdg.drive.controls import Control
 from jaxbdg.drive.table import Columns
 from jaxbdg.dynamics.entries import Entries
 from jaxbdg.observables import Pairs
-from jaxbdg.system.nambu import Nambu
+from jaxbdg.system.nambu import Nambu, WideLead
 
 
 class Entry(NamedTuple):
@@ -45,8 +45,9 @@ def static_pairs(nambu: Nambu) -> Pairs:
         return tuple((i, i) for i in range(n))
     joined = (nambu.hamiltonian[:n, :n] != 0) | (nambu.hamiltonian[:n, n:] != 0)
     for lead in nambu.leads:
-        touched = lead.contact[:, :n].any(axis=0)
-        joined |= np.outer(touched, touched)
+        for ports in lead.joined_ports if isinstance(lead, WideLead) and lead.gap else [slice(None)]:
+            touched = np.flatnonzero(lead.contact[ports, :n].any(axis=0))
+            joined[np.ix_(touched, touched)] = True
     return _upper(joined | (np.arange(n)[:, None] // 2 == np.arange(n) // 2))
 
 
@@ -59,6 +60,7 @@ class DrivenHamiltonian:
 
     def __init__(self, nambu: Nambu, controls: tuple[Control, ...], interacting: bool) -> None:
         self._nambu, self._controls = nambu, controls
+        self.has_phase = any(control.kind == "phase" for control in controls)
         self._columns: dict[tuple[int, tuple[tuple[int, int], ...]], int] = {(-1, ()): 0}
         self._acting: dict[tuple[str, object], list[int]] = {}
         for k, control in enumerate(controls):

@@ -127,7 +127,8 @@ class Problem:
         values = layout.engine.readout.observables(contact.density * layout.moments(self.levels)[0], layout.at_rest)
         carried = np.array([contact.level_current(energy) for energy in energies])
         change = self._weights - polarisation(energies, self.system.nambu.temperature)
-        currents = contact.supercurrent(accuracy) + change @ carried, self._weights @ carried
+        total = contact.supercurrent(accuracy) + contact.filling_current(accuracy) + change @ carried
+        currents = total, self._weights @ carried
         values[:, layout.targets.currents] = np.outer(currents, [1, -1])
         return values
 

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from jaxtyping import Bool
 
 from jaxbdg.arrays import AnyArray
 from jaxbdg.assembly.hamiltonian import DrivenHamiltonian, Entry, static_bonds, static_pairs, to_entries
@@ -99,27 +100,50 @@ class Targets:
         ]
 
     def _inflow(self, index: int, driven: DrivenHamiltonian) -> list[Entry]:
-        """What a lead and its electrode add to the particles on the other sites: 2 Im ψ*_j (H ψ)_j on each."""
-        nambu, rate = self._nambu, -2j * self._nambu.degeneracy
-        sizes = [len(lead.contact) for lead in nambu.leads]
-        contact, count = 2 * nambu.sites + self._probes + sum(sizes[:index]), sum(sizes)
-        electrode = nambu.electrodes.get(nambu.lead_names[index], ())
-        # A phase can turn a contact at t = 0, where only the center is known. A wide band has no current just then.
-        may_jump = driven.acting("phase", (index,)) and isinstance(nambu.leads[index], PeriodicLead)
-        if not electrode and not may_jump:
-            return [Entry(count + a, a, rate) for a in range(contact, contact + sizes[index] // 2)]
-        is_outside = np.isin(np.arange(2 * nambu.sites), np.setdiff1d(np.arange(nambu.sites), electrode))
-        entries, contacts = driven.hamiltonian(), driven.contacts()
-        leaving = is_outside[entries.row] & np.isin(entries.column % nambu.sites, electrode)
-        found = [
-            Entry(i, j, rate * value, drive, field)
+        """The particles that leave a lead and its electrode: for the other sites, and for the other leads.
+
+        A hopping from i adds 2 Im ψ*_j H_ji ψ_i to site j. What passes between two terminals counts for both with
+        opposite signs, so all currents add up to what the sites outside the electrodes gain. Pairing between two
+        electrodes turns with both condensates, and so moves nothing from one to the other.
+        """
+        nambu, sites = self._nambu, self._nambu.sites
+        is_own = np.isin(np.arange(sites), nambu.electrodes.get(nambu.lead_names[index], ()))
+        found = self._from_lead(index, ~is_own, driven)
+        if not is_own.any():
+            return found
+        for other in range(len(nambu.leads)):
+            if other != index:
+                found += [one._replace(coefficient=-one.coefficient) for one in self._from_lead(other, is_own, driven)]
+        entries, is_named = driven.hamiltonian(), np.isin(np.arange(sites), sum(nambu.electrodes.values(), ()))
+        leaving = (entries.row < sites) & ~is_own[entries.row % sites] & is_own[entries.column % sites]
+        leaving &= (entries.column < sites) | ~is_named[entries.row % sites]
+        return found + [
+            Entry(i, j, -2j * nambu.degeneracy * value, drive, field)
             for j, i, value, drive, field in zip(*(one[leaving] for one in entries))
         ]
-        ports = contacts.row - sum(sizes[:index])
-        direct = is_outside[contacts.column] & (ports >= 0) & (ports < sizes[index])
-        for a, j, value, drive in zip(ports[direct], *(one[direct] for one in contacts[1:4])):
-            found.append(Entry(count + contact + a, j, rate * np.conj(value), drive ^ 1))
-        return found
+
+    def _from_lead(self, index: int, is_counted: Bool[np.ndarray, " n"], driven: DrivenHamiltonian) -> list[Entry]:
+        """What the field y of one lead adds to the counted sites j through its contact V: Σ 2 Im ψ*_j (V† y)_j."""
+        nambu, lead, rate = self._nambu, self._nambu.leads[index], -2j * self._nambu.degeneracy
+        sizes = [len(one.contact) for one in nambu.leads]
+        first_port = sum(sizes[:index])
+        first_contact = 2 * nambu.sites + self._probes + first_port
+        first_field = first_contact + sum(sizes)
+        touches = lead.contact[: sizes[index] // 2, : nambu.sites] != 0  # (electron ports, sites)
+        is_reached, is_split = touches[:, is_counted].any(axis=1), touches[:, ~is_counted].any(axis=1)
+        # The contact amplitudes V ψ give the same with fewer moments. But a phase can turn V at t = 0, where only ψ
+        # is known. A wide band has no current just then.
+        may_jump = driven.has_phase and isinstance(lead, PeriodicLead)
+        if not may_jump and not (is_reached & is_split).any():
+            reached = np.flatnonzero(is_reached).tolist()
+            return [Entry(first_field + port, first_contact + port, rate) for port in reached]
+        contacts = driven.contacts()
+        ports = contacts.row - first_port
+        is_direct = np.isin(contacts.column, np.flatnonzero(is_counted)) & (ports >= 0) & (ports < sizes[index])
+        return [
+            Entry(first_field + port, site, rate * np.conj(value), drive ^ 1)
+            for port, site, value, drive in zip(ports[is_direct], *(one[is_direct] for one in contacts[1:4]))
+        ]
 
     def _add(self, summands: list[Entry], scale: float = 1.0) -> int:
         """A new observable Σ coefficient · factors · C[row, column]."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxbdg.pulses import Pulse, as_pulse
 from jaxbdg.system import checks
-from jaxbdg.system.junction import Junction
+from jaxbdg.system.junction import Junction, PointContact
 from jaxbdg.system.leads import Lead, is_superconducting
 
 _EXAMPLES = {
@@ -51,17 +51,22 @@ class Drive:
 
 
 def parse_drive(junction: Junction, *, terms: Any = None, **pulses: Any) -> Drive:
-    """The keywords are those of `simulate`."""
+    """The drive, checked against the junction. The keywords are those of `simulate`.
+
+    Every entry point that biases, turns or gates anything comes through here, so a check of a drive belongs here.
+    """
     found = list(_terms(junction, terms))
     for kind, given in pulses.items():
         if given is not None and not isinstance(given, Mapping):
             raise TypeError(f"{kind} must be a dict such as {_EXAMPLES[kind]}, got a {type(given).__name__}.")
         for key, pulse in (given or {}).items():
             found += [(Control(kind, where, f"{kind}[{key!r}]"), pulse) for where in _places(junction, kind, key)]
-        if kind in ("bias", "phase"):
-            for lead in given or {}:
-                _check_electrode(junction, kind, lead)
     found.sort(key=lambda pair: pair[0].label)
+    for control, _ in found:
+        if control.kind in ("bias", "phase"):
+            _check_electrode(junction, control.kind, list(junction.leads)[control.where[0]])
+        elif isinstance(junction, PointContact):
+            raise ValueError(f"{control.label} has no effect on an ideal point contact. Give the contact a gamma.")
     return Drive(tuple(one for one, _ in found), tuple(as_pulse(pulse, one.label) for one, pulse in found))
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxbdg.stationary.bands import distinct
+from jaxbdg.system.checks import NoSteadyState
 
 Points: TypeAlias = Int[np.ndarray, "..."]
 
@@ -82,7 +83,7 @@ def find_lattice(frequencies: np.ndarray) -> Lattice:
         if planes:
             return min(planes, key=lambda plane: np.abs(coordinates(plane.steps)).sum())
     if common is None:
-        raise ValueError(
+        raise NoSteadyState(
             f"The drive has a third independent frequency among {', '.join(f'{one:.12g}' for one in frequencies)}, "
             "where a bias between superconductors counts as twice its value. A steady state can have two. Make one a "
             "simple multiple of another, or a sum of such, or use simulate."

@@ -63,7 +63,7 @@ def _attempt(question: Question, goal: Goal, tolerance: float) -> Waves:
         spectral, error = spectral + integral.total.spectral, error + integral.error
         undecided += integral.undecided
         if max(undecided, default=0) > tolerance:
-            raise ValueError(NOT_UNIQUE)
+            raise checks.NoSteadyState(NOT_UNIQUE)
     if frame.nambu.inertia and not undecided:
         error += np.abs(spectral - 1).max()
     return Waves(question, harmonics, float(error + max(undecided, default=0)))

@@ -7,7 +7,8 @@ import numpy as np
 from jaxbdg.drive.controls import Drive
 from jaxbdg.periodic.frame import Frame
 from jaxbdg.stationary.waveguide import bound_states
-from jaxbdg.system.junction import Junction, PointContact, with_phase
+from jaxbdg.system.checks import NoSteadyState
+from jaxbdg.system.junction import Junction, with_phase
 
 NOT_UNIQUE = (
     "The steady state is not unique: the junction has bound states that nothing damps, and their filling depends on "
@@ -17,20 +18,17 @@ _MOST_SIDEBANDS = 2000  # across the gap
 _FAINTEST = 1e-2  # of the tolerance: a smaller harmonic of a hopping is dropped
 
 
-class TooSlow(ValueError):
+class TooSlow(NoSteadyState):
     """A run in time would fare no better."""
 
 
 def checked_frame(junction: Junction, drive: Drive, operators: dict[str, np.ndarray], tolerance: float) -> Frame:
-    for control in drive.controls:
-        if control.kind == "gate" and isinstance(junction, PointContact):
-            raise ValueError(f"{control.label} has no effect on an ideal point contact. Give the contact a gamma.")
     frame = Frame(junction, drive, operators, _FAINTEST * tolerance)
     if not frame.angles.is_zero:
         _check_size(frame)
         has_continuum = any(lead.spectrum.bands.size or lead.lead.dynes for lead in frame.system.reservoirs)
         if not has_continuum or (not frame.offsets.any() and _has_levels(junction, frame)):
-            raise ValueError(NOT_UNIQUE)
+            raise NoSteadyState(NOT_UNIQUE)
     return frame
 
 

@@ -12,6 +12,7 @@ from jaxbdg.arrays import dagger
 from jaxbdg.machine import host_memory
 from jaxbdg.periodic.frame import Bath, Frame, Series
 from jaxbdg.periodic.lattice import Points, sums
+from jaxbdg.system.checks import NoSteadyState
 
 _ROUNDING = 1e-14  # of the largest entry of a block: a smaller one is left out of the band
 _FEW = 10**6  # entries, which are not worth asking for the memory
@@ -149,7 +150,7 @@ def _sandwich(matrix: scipy.sparse.csr_array, ports: int) -> tuple[np.ndarray, .
 
 def _check_memory(entries: int, sidebands: int) -> None:
     if entries > _FEW and _BYTES * entries > host_memory():
-        raise ValueError(
+        raise NoSteadyState(
             f"The steady state needs {sidebands:,} sidebands, which would take about {_BYTES * entries / 1e9:.3g} GB. "
             "Raise tolerance, lower the amplitude of the sine, or use simulate."
         )

@@ -13,11 +13,16 @@ import numpy as np
 import scipy
 from jaxtyping import Float
 
-from jaxbdg.stationary.open_system import OpenSystem
+from jaxbdg.arrays import dagger
+from jaxbdg.stationary import surface
+from jaxbdg.stationary.open_system import OpenSystem, polarisation
 from jaxbdg.stationary.thermal import frequencies
+from jaxbdg.system import checks
+from jaxbdg.system.junction import dot_transmission
 from jaxbdg.system.nambu import Nambu, WideLead
 
 _FINEST = 1e-13  # of the gap: a lower level counts as 0, and one that is nearer to the edge as absent
+_RESOLVED = 1e-10  # of the gap: rounding at its edges leaves less than this in an integral over real energies
 _STEP = 1e-30  # of the gap, for a derivative from the imaginary part
 
 
@@ -25,7 +30,8 @@ class IdealContact:
     def __init__(self, nambu: Nambu) -> None:
         self.nambu, self.leads = nambu, cast(tuple[WideLead, WideLead], nambu.leads)
         left, right = self.leads
-        self.transmission = float(1 / (1 + (nambu.hamiltonian[0, 0].real / left.gamma) ** 2))
+        self.level = float(nambu.hamiltonian[0, 0].real)
+        self.transmission = dot_transmission(self.level, left.gamma, right.gamma)
         self.gap = min(left.gap, right.gap)
         half = np.angle(left.pairing[0, 1] * right.pairing[0, 1].conj()) / 2
         self._cosine = np.cos(half) * (np.cos(half) > 10 * _FINEST)
@@ -34,7 +40,7 @@ class IdealContact:
     @property
     def density(self) -> float:
         """That of a level in an infinitely wide band, which no bias or pairing can change."""
-        return float(2 / np.pi * np.arcsin(np.sqrt(self.transmission)))
+        return float(2 / np.pi * np.arctan2(sum(lead.gamma for lead in self.leads) / 2, self.level))
 
     def _determinant(self, z: np.ndarray | complex) -> np.ndarray:
         left, right = (np.arcsin((z + 1j * lead.dynes) / lead.gap) for lead in self.leads)
@@ -51,11 +57,49 @@ class IdealContact:
         return np.array([0.0 - energy, energy])
 
     def supercurrent(self, accuracy: float) -> float:
-        """From the first lead."""
+        """From the first lead, if the junction's Fermi function fills all states."""
         if not self.gap or not self._slope:
             return 0.0
         heights, weights = frequencies(OpenSystem(self.nambu), _FINEST * self.gap, accuracy)
         return float(4 * self._slope * weights @ (1 / self._determinant(1j * heights).real))
+
+    def filling_current(self, accuracy: float) -> float:
+        """What the leads' own `mu` and temperatures add to the current from the first lead.
+
+        Lead a sends in the fields <y y†> = δf_a Γ_a / 2π beyond the junction's Fermi function, where Γ = i (Σ - Σ†).
+        With G = 1 / (-H - Σ_L - Σ_R), they carry ∫ dE 2 Im tr τ_z (Σ_L G Σ_a <y y†>_a + <y y†>_L) G†. The integrand is
+        even in E, and has its square roots, steps and narrow peaks at the ends of the pieces of the quadrature.
+        """
+        nambu = self.nambu
+        if nambu.is_thermal:
+            return 0.0
+        peaks = IdealContact(nambu.without_dynes()).levels
+        marks = np.abs([0, *peaks, *(lead.gap for lead in self.leads), *(one.mu for one in nambu.fillings)])
+        hottest = max(nambu.temperature, *(one.temperature for one in nambu.fillings))
+        cuts = np.unique(np.append(marks, marks.max() - hottest * np.log(_FINEST)))
+        allowed = max(accuracy, _FINEST) * nambu.unit
+        lows, highs = cuts[:-1] + _FINEST * nambu.unit, cuts[1:] - _FINEST * nambu.unit  # Σ is infinite on an edge
+        lows, highs = lows[lows < highs], highs[lows < highs]
+        found = scipy.integrate.tanhsinh(self._filling_density, lows, highs, atol=allowed, minlevel=4)
+        if not found.error.sum() <= max(_RESOLVED * nambu.unit, len(cuts) * allowed):
+            checks.warn(
+                f"The current of the point contact may be off by {2 * found.error.sum():.0e}, because a resonance is "
+                "too narrow to be integrated. Give the leads a larger dynes, or none."
+            )
+        return float(2 * found.integral.sum())
+
+    def _filling_density(self, energies: np.ndarray) -> np.ndarray:
+        """The integrand of `filling_current`, at energies of any shape."""
+        nambu, flat, charge = self.nambu, energies.ravel(), np.array([1.0, -1.0])
+        sigmas = [surface.self_energy(lead, flat + 1j * lead.dynes) for lead in self.leads]
+        thermal, fields = polarisation(flat[:, None], nambu.temperature), []
+        for lead, sigma, (mu, temperature) in zip(self.leads, sigmas, nambu.fillings):
+            excess = (polarisation(flat[:, None] - mu * charge, temperature) - thermal) / 2  # of electrons and holes
+            is_open = (flat[:, None] > lead.gap) | bool(lead.dynes)  # rounding must not feed a bound state
+            fields.append((excess * is_open)[:, :, None] * 1j * (sigma - dagger(sigma)) / (2 * np.pi))
+        green = np.linalg.inv(-nambu.hamiltonian - sigmas[0] - sigmas[1])
+        flows = (sigmas[0] @ green @ (fields[0] + fields[1]) + fields[0]) @ dagger(green)
+        return 2 * np.einsum("kaa,a->k", flows, charge).imag.reshape(energies.shape)
 
     def level_current(self, energy: float) -> float:
         """What the level of this negative energy carries if it is full, and its partner empty: -2 dE/dφ."""

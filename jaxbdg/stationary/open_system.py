@@ -82,9 +82,10 @@ class OpenSystem:
         self.edges = distinct(np.concatenate([[], *(one.spectrum.edges for one in self.reservoirs)]), self.resolution)
 
         self.pattern = (self.hamiltonian != 0) | np.eye(self.size, dtype=bool)
-        for ports in self.ports:
-            touched = np.flatnonzero(self.contacts[ports].any(axis=0))
-            self.pattern[np.ix_(touched, touched)] = True
+        for lead in nambu.leads:
+            for ports in lead.joined_ports:
+                touched = np.flatnonzero(lead.contact[ports].any(axis=0))
+                self.pattern[np.ix_(touched, touched)] = True
         self._order, self.bandwidth = band_order(self.pattern)
         self._entries = np.nonzero(self.pattern[np.ix_(self._order, self._order)])
         self._sparse = scipy.sparse.csr_array(self.hamiltonian)

@@ -63,6 +63,8 @@ class Reservoir:
     def self_energy(self, z: Complex[np.ndarray, " k"]) -> Complex[np.ndarray, "k m m"]:
         """The part of the self-energy that is due to the continuum."""
         z, size = np.asarray(z, complex) + 1j * self.lead.dynes, len(self.lead.contact)
+        if isinstance(self.lead, WideLead) and self.sectors:  # its closed form serves all sites at once
+            return surface.self_energy(self.lead, z)
         found = self.all_ends.self_energy(z) if self.lead.dynes else np.zeros((len(z), size, size), complex)
         if self.sectors:
             fields = np.concatenate([one.self_energy(z) @ one.lead.contact for one in self.sectors], axis=1)
@@ -78,7 +80,8 @@ def reservoir(lead: PeriodicLead | WideLead, splits_ends: bool = True) -> Reserv
     """Away from the real axis, the end states can stay in the self-energy."""
     parts: list[PeriodicLead | WideLead]
     if isinstance(lead, WideLead):
-        parts = [replace(lead, contact=np.eye(len(lead.contact)))]
+        ports = np.eye(len(lead.contact))
+        parts = [replace(lead, contact=ports[own], pairing=lead.pairing[np.ix_(own, own)]) for own in lead.joined_ports]
     else:
         parts = [part for part, _ in sectors(lead)]
     whole = joint_spectrum(lead, [spectrum(part) for part in parts])

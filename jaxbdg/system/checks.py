@@ -18,6 +18,10 @@ class AccuracyWarning(UserWarning):
     """A result may be less accurate than was asked for."""
 
 
+class NoSteadyState(ValueError):
+    """A valid junction and drive whose steady state does not exist, or is out of reach."""
+
+
 def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
     """A warning that points at the user's line, however deep in the library it arises."""
     frame, level = inspect.currentframe(), 1
@@ -93,6 +97,14 @@ def lead_name(name: str, value: Any, known: tuple[str, ...]) -> int:
     if value not in known:
         raise ValueError(f"{name}: unknown lead {value!r}. The junction's leads are {list(known)}.")
     return known.index(value)
+
+
+def argument_names(function: str, given: Iterable[str], known: Iterable[str]) -> None:
+    """Refuses a keyword that the function does not take, and lists those that it does."""
+    known = list(dict.fromkeys(known))
+    for name in given:
+        if name not in known:
+            raise TypeError(f"Unknown argument {name!r}. {function} takes: {', '.join(known)}.")
 
 
 def _matrix(name: str, value: Any) -> np.ndarray:

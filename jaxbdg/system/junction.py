@@ -25,7 +25,7 @@ class Junction:
         form: in the "singlet" form each site holds both spins, and H = Σ K c†c + Σ (Δ c†↑ c†↓ + h.c.). In the
             "general" form each orbital is one fermion, and H = Σ K c†c + ½ Σ (Δ c†c† + h.c.) with Δ antisymmetric.
         electrodes: {lead name: sites} for central sites that are part of that lead. They share its bias and its phase,
-            and its current is what leaves them for the rest of the center.
+            and its current is what leaves them for the rest of the center and for other leads.
     """
 
     hamiltonian: Complex[np.ndarray, "n n"]
@@ -87,10 +87,35 @@ class PointContact(Junction):
     Only their ratio is left, so the dot follows the leads at once: its Green's function is 1 / (-H - Σ).
     """
 
+    def __init__(self, hamiltonian: Any, leads: Mapping[str, Lead | WideBandLead], **options: Any) -> None:
+        super().__init__(hamiltonian, leads, **options)
+        is_wide = all(isinstance(lead, WideBandLead) and lead.gamma for lead in self.leads.values())
+        obstacles = {
+            "hamiltonian": self.sites != 1,
+            "leads": len(self.leads) != 2 or not is_wide,
+            "pairing": self.pairing.any(),
+            "form": self.form != "singlet",
+            "electrodes": any(self.electrodes.values()),
+        }
+        for name, is_obstacle in obstacles.items():
+            if is_obstacle:
+                raise ValueError(
+                    f"{name}: an ideal point contact is one plain site between two wide-band leads, in the singlet "
+                    "form. For more than that, start from one with a width, as in models.point_contact(..., gamma=20)."
+                )
+
+    @property
+    def transmission(self) -> float:
+        left, right = (cast(WideBandLead, lead).gamma for lead in self.leads.values())
+        return dot_transmission(self.hamiltonian[0, 0].real - self.mu, left, right)
+
     def __repr__(self) -> str:
-        left = cast(WideBandLead, self.leads["L"])
-        transmission = 1 / (1 + (self.hamiltonian[0, 0].real / left.gamma) ** 2)
-        return f"PointContact(transmission={transmission:g}, temperature={self.temperature:g})"
+        return f"PointContact(transmission={self.transmission:g}, temperature={self.temperature:g})"
+
+
+def dot_transmission(level: float, left: float, right: float) -> float:
+    """4 Γ_L Γ_R / ((Γ_L + Γ_R)² + 4 level²), at the energy from which the level is counted."""
+    return float(left / right / (((1 + left / right) / 2) ** 2 + (level / right) ** 2))
 
 
 def _check_lead(name: Any, lead: Any, sites: int, singlet: bool, mu: float) -> None:
@@ -107,8 +132,11 @@ def _check_lead(name: Any, lead: Any, sites: int, singlet: bool, mu: float) -> N
     elif isinstance(lead, WideBandLead):
         for site in lead.sites:
             checks.index(f"{label}.site", site, sites)
-        if lead.gap and not singlet and len(lead.sites) != 2:
-            raise ValueError(f"{label}.site must be the pair of orbitals (spin up, spin down) in the general form.")
+        if lead.gap and not singlet and len(lead.sites) % 2:
+            raise ValueError(
+                f"{label}.site must be the pair of orbitals (spin up, spin down) in the general form, or a list of "
+                "such pairs."
+            )
     else:
         raise TypeError(f"{label} must be a Lead or a WideBandLead, got a {type(lead).__name__}.")
     if lead.mu not in (None, mu) and is_superconducting(lead):

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from jaxtyping import Complex
+from numpy.typing import ArrayLike
 
 from jaxbdg.system import checks
 
@@ -92,8 +93,8 @@ class WideBandLead:
     Args:
         gamma: the tunnelling rate.
         gap: the complex pairing field, 0 for a normal lead.
-        site: the central site that it touches. A superconducting lead in the general form takes the pair of
-            orbitals (spin up, spin down).
+        site: the central site that it touches, or several, each of which then feels the same self-energy. A
+            superconducting lead in the general form takes the pair of orbitals (spin up, spin down) of each site.
         mu, temperature, dynes: as for `Lead`.
     """
 
@@ -108,7 +109,7 @@ class WideBandLead:
         self,
         gamma: float,
         gap: complex,
-        site: int | tuple[int, ...],
+        site: ArrayLike,
         *,
         mu: float | None = None,
         temperature: float | None = None,

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
-from jaxtyping import Complex
+from jaxtyping import Complex, Int
 
 from jaxbdg.system.junction import Junction, PointContact
 from jaxbdg.system.leads import Lead, WideBandLead
@@ -28,6 +28,11 @@ class PeriodicLead:
     coupling: Complex[np.ndarray, "c m"]
     dynes: float = 0.0
 
+    @property
+    def joined_ports(self) -> Int[np.ndarray, "1 m"]:
+        """The groups of ports that the self-energy may join, which is all of them."""
+        return np.arange(len(self.contact))[None]
+
 
 @dataclass(frozen=True, eq=False)
 class WideLead:
@@ -37,6 +42,14 @@ class WideLead:
     pairing: Complex[np.ndarray, "m m"]  # its square is gap² times the identity
     gap: float
     dynes: float = 0.0
+
+    @property
+    def joined_ports(self) -> Int[np.ndarray, "sites ports"]:
+        """The groups of ports that the self-energy may join. Each site has a band of its own."""
+        half = len(self.pairing) // 2
+        pairs_two_orbitals = self.gap and not self.pairing[0, half]
+        electrons = np.arange(half).reshape(-1, 2 if pairs_two_orbitals else 1)
+        return np.hstack([electrons, half + electrons])
 
 
 class Filling(NamedTuple):
@@ -173,7 +186,7 @@ def _contact(rows: np.ndarray, touched: np.ndarray, sites: int) -> Complex[np.nd
 
 def _wide(name: str, lead: WideBandLead, sites: int, sign: int) -> WideLead:
     rows = np.eye(len(lead.sites))
-    pattern = np.array([[0, 1], [-1, 0]]) if sign > 0 and lead.gap else np.eye(len(rows))
+    pattern = np.kron(np.eye(len(rows) // 2), [[0, 1], [-1, 0]]) if sign > 0 and lead.gap else rows
     pairing = _block(0 * pattern, lead.gap * pattern, sign)
     dynes = lead.dynes if lead.gap and lead.gamma else 0.0  # a constant self-energy does not feel it
     return WideLead(name, _contact(rows, np.array(lead.sites), sites), lead.gamma, pairing, abs(lead.gap), dynes)

@@ -66,13 +66,53 @@ def test_an_electrode_shares_the_phase(p_wave):
     np.testing.assert_allclose(found, expected, atol=2e-6)
 
 
-def test_a_bias_beside_unnamed_sites_of_the_same_gap_warns():
-    for named in (None, {"S": [2]}):
-        with pytest.warns(UserWarning, match=r"lead 'S' touches the sites \[\d\].*electrodes="):
-            jb.simulate(junction(2, electrodes=named), [0.1], bias={"S": 0.1})
+@pytest.mark.parametrize("probe", [jb.Lead(0, -1, 0, [[-0.7]]), jb.WideBandLead(0.9, 0, 0)])
+def test_what_another_lead_sends_into_an_electrode_is_part_of_its_current(probe):
+    touched = jb.Junction(0, {"N": probe, "S": jb.Lead(0, -1, 0.3, -1)}, pairing=0.3, electrodes={"S": [0]})
+    for found in (jb.steady_state(touched, bias={"N": 0.2}), jb.simulate(touched, [2.0], bias={"N": 0.2})):
+        assert found.current["N"] > 0.03
+        np.testing.assert_allclose(found.current["S"], -found.current["N"], atol=1e-12)
+
+
+def test_a_jump_of_an_electrode_s_phase_turns_the_contact_of_a_lead_on_it_at_once():
+    leads = {"A": jb.Lead(0, -1, 0.5, -0.7), "S": jb.Lead(0, -1, 0.5, -1)}
+    touched = jb.Junction(0, leads, pairing=0.5, electrodes={"S": [0], "A": []})
+    own, opposite = (jb.simulate(touched, [0, 0.5], phase=one).current["A"] for one in ({"A": 1.0}, {"S": -1.0}))
+    assert abs(own[0]) > 0.1
+    np.testing.assert_allclose(opposite, own, atol=1e-3)
+
+
+def test_pairing_between_two_electrodes_carries_no_current():
+    leads = {"A": jb.Lead(0, -1, 0.5j, [[-1, 0]]), "S": jb.Lead(0, -1, 0.5, [[0, -1]])}
+    pairing = [[0.5j, -0.3], [-0.3, 0.5]]
+    joined = jb.Junction([[0.2, -0.6], [-0.6, 0]], leads, pairing=pairing, electrodes={"A": [0], "S": [1]})
+    state = jb.equilibrium(joined)
+    assert [state.current["A"], -state.current["S"]] == pytest.approx([float(state.bond_current(0, 1))] * 2)
+
+
+_TURNING = {
+    "simulate": lambda one: jb.simulate(one, [0.1], bias={"S": 0.1}),
+    "prepare": lambda one: jb.prepare(one, [0.1], phase={"S": 0.1}),
+    "green_functions": lambda one: jb.green_functions(one, [0.1], bias={"S": 0.1}),
+    "steady_state": lambda one: jb.steady_state(one, bias={"S": 0.1}),
+    "iv_curve": lambda one: jb.analysis.iv_curve(one, [0.1], lead="S"),
+    "current_phase": lambda one: jb.analysis.current_phase(one, [0.1], lead="S"),
+}
+
+
+@pytest.mark.filterwarnings("error:.*electrodes=")
+@pytest.mark.parametrize("named", [None, {"S": [2]}])
+@pytest.mark.parametrize("entry", _TURNING)
+def test_whatever_turns_a_lead_beside_unnamed_sites_of_its_gap_warns(entry, named):
+    with pytest.raises(UserWarning, match=r"lead 'S' touches the sites \[\d\].*electrodes="):
+        _TURNING[entry](junction(2, electrodes=named))
+
+
+def test_an_empty_electrode_turns_that_warning_off():
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        jb.simulate(junction(2, electrodes={"S": []}), [0.1], bias={"S": 0.1})
+        for entry in ("simulate", "current_phase"):
+            _TURNING[entry](junction(2, electrodes={"S": []}))
 
 
 @pytest.mark.parametrize(

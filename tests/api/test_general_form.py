@@ -111,3 +111,23 @@ def test_the_yu_shiba_rusinov_level(strength):
     impurity = jb.Junction(strength * gamma / 2 * X, {"S": jb.WideBandLead(gamma, 2.0, (0, 1))}, form="general")
     level = 2.0 * abs(1 - strength**2) / (1 + strength**2)
     np.testing.assert_allclose(jb.bound_states(impurity).energies, [-level, level], atol=1e-5)
+
+
+def test_one_wide_band_superconductor_may_cover_a_wire():
+    wire, spins = jb.models.rashba(3, zeeman=0.4, mu=1.0).hamiltonian, [(0, 1), (2, 3), (4, 5)]
+    probe = {"N": jb.WideBandLead(0.5, 0, (0, 1))}
+    whole = jb.Junction(wire, probe | {"S": jb.WideBandLead(0.8, 1j, spins)}, mu=1.0, form="general")
+    each = {f"S{k}": jb.WideBandLead(0.8, 1j, site) for k, site in enumerate(spins)}
+    apart = dataclasses.replace(whole, leads=probe | each)
+    for solve, allowed in (
+        (lambda one: jb.steady_state(one, bias={"N": 0.4}), 2e-6),
+        (lambda one: jb.simulate(one, [1.0, 2.0], bias={"N": Ramp(0.4, 1.0)}), 2e-3),
+    ):
+        found, expected = solve(whole), solve(apart)
+        assert found.pairs == expected.pairs and np.abs(found.current["S"]).max() > 0.01
+        np.testing.assert_allclose(found.current["S"], sum(expected.current[name] for name in each), atol=2 * allowed)
+        np.testing.assert_allclose(found.pairing, expected.pairing, atol=allowed)
+    andreev = [jb.scattering_matrix(one, 0.3).andreev("N", "N") for one in (whole, apart)]
+    assert andreev[0] == pytest.approx(andreev[1])
+    with pytest.raises(ValueError, match="site must be the pair of orbitals .* or a list of such pairs"):
+        dataclasses.replace(whole, leads={"S": jb.WideBandLead(0.8, 1, (0, 1, 2))})

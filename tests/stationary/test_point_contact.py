@@ -1,5 +1,9 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
+from referees import closed_forms
+from scipy.integrate import quad
 
 import jaxbdg as jb
 from jaxbdg.models import point_contact
@@ -45,3 +49,46 @@ def test_time_needs_a_width():
             function(point_contact(0.5), [1.0], bias={"L": 1.0})
     with pytest.raises(ValueError, match="transmission must be at most 1"):
         point_contact(1.2)
+
+
+def with_left_lead(junction, **changes):
+    return replace(junction, leads={**junction.leads, "L": replace(junction.leads["L"], **changes)})
+
+
+@pytest.mark.parametrize(("transmission", "mu"), [(0.6, 0.5), (0.02, -1.7)])
+def test_a_mu_of_its_own_draws_the_current_of_blonder_tinkham_and_klapwijk(transmission, mu):
+    junction, barrier = with_left_lead(point_contact(transmission, gap=(0, 1)), mu=mu), np.sqrt(1 / transmission - 1)
+    pieces = (0, min(abs(mu), 1)), (1, max(abs(mu), 1))
+    expected = np.sign(mu) * sum(quad(closed_forms.btk_conductance, *one, (barrier,))[0] for one in pieces) / np.pi
+    found = jb.equilibrium(junction), jb.steady_state(junction)
+    assert [float(one.current["L"]) for one in found] == pytest.approx([expected] * 2, abs=1e-7)
+    assert jb.analysis.current_phase(junction, 1.0, lead="R") == pytest.approx(-expected, abs=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("changes", "dynes"), [({"temperature": 0.6}, 0), ({"temperature": 0.6}, (0.05, 0.2)), ({"gamma": 3}, 0)]
+)
+def test_a_lead_of_its_own_kind_has_the_limit_of_a_wide_dot_too(changes, dynes):
+    options = {"gap": (0.6, 1), "phase": 2.0, "dynes": dynes}
+    plain = point_contact(0.7, **options)
+    wide = point_contact(0.7, gamma=1e4, **options)
+    wide = with_left_lead(wide, **{name: value * (1e4 if name == "gamma" else 1) for name, value in changes.items()})
+    found, expected = jb.equilibrium(with_left_lead(plain, **changes)), jb.equilibrium(wide, tolerance=1e-4)
+    assert abs(found.current["L"] - jb.equilibrium(plain).current["L"]) > 5e-3
+    np.testing.assert_allclose(
+        [found.current["L"], *found.density], [expected.current["L"], *expected.density], atol=1e-3
+    )
+
+
+@pytest.mark.parametrize(
+    "changes", [{"pairing": 0.3}, {"electrodes": {"L": [0]}}, {"leads": jb.models.dot(lead_hopping=2).leads}]
+)
+def test_what_its_closed_form_does_not_hold_is_refused(changes):
+    with pytest.raises(ValueError, match=f"{next(iter(changes))}: an ideal point contact is one plain site.*gamma"):
+        replace(point_contact(0.5), **changes)
+
+
+@pytest.mark.parametrize("model", [point_contact, jb.models.chain, jb.models.kitaev, jb.models.rashba])
+def test_each_lead_of_a_model_may_have_its_own_broadening(model):
+    junction = model(1 if model is point_contact else 2, dynes=(0.01, 0.2))
+    assert [lead.dynes for lead in junction.leads.values()] == [0.01, 0.2]

@@ -1,0 +1,128 @@
+"""Wherever features meet, each entry point refuses them by name or obeys the laws.
+
+The laws: charge is conserved; a common shift, a common phase and a moved cut change nothing; and entry points agree
+wherever two of them apply. COMBINATIONS=300 runs that many seeds among the slow tests.
+"""
+
+import os
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from referees import combinations as build
+from scipy.integrate import cumulative_simpson
+
+import jaxbdg as jb
+
+_QUICK_AT_REST, _QUICK_IN_TIME, _ALL = 12, 1, int(os.environ.get("COMBINATIONS", "12"))
+_LATE = 40.0  # by when a warm and broadened junction has forgotten its start
+
+
+def seeds(quick):
+    return [pytest.param(seed, marks=[pytest.mark.slow] * (seed >= quick)) for seed in range(max(_ALL, quick))]
+
+
+def unless_refused(case, function, *arguments, **options):
+    """The result, or None after a refusal that names one of the features."""
+    try:
+        return function(*arguments, **options)
+    except ValueError as refusal:
+        assert any(word in str(refusal) for word in case.words), f"{case} is refused with: {refusal}"
+        return None
+
+
+def seen(state, junction, index=...):
+    """The currents, and then the densities outside the electrodes, along the last axis."""
+    currents = np.stack([np.asarray(state.current[name]) for name in junction.leads], axis=-1)
+    return np.concatenate([currents, np.asarray(state.density)[..., build.outside_electrodes(junction)]], -1)[index]
+
+
+def assert_same(first, second, junction, allowed):
+    """Both were refused, or both agree."""
+    assert (first is None) == (second is None)
+    if first is not None:
+        np.testing.assert_allclose(seen(first, junction), seen(second, junction), atol=allowed, rtol=0)
+
+
+def filling_of(case, junction):
+    """For the highest level, unless it has no basis of its own. Without a level it must be refused."""
+    energies = jb.bound_states(junction).energies
+    is_unique = len(energies) != 1 and np.diff(energies[-2:]).min(initial=1) > 1e-6
+    return {"filling": {max(len(energies) - 1, 0): 0.8}} if case.filling and is_unique else {}
+
+
+@pytest.mark.parametrize("seed", seeds(_QUICK_AT_REST))
+def test_at_rest(seed):
+    case = build.features(seed)
+    junction = build.junction(case)
+    other, filling = build.disguised(case, junction, {})[0], filling_of(case, junction)
+    state = unless_refused(case, jb.equilibrium, junction, **filling)
+    assert_same(state, unless_refused(case, jb.equilibrium, other, **filling), junction, 2e-6)
+    if state is None:
+        state, filling = jb.equilibrium(junction), {}
+    assert sum(state.current.values()) == pytest.approx(0, abs=3e-6)
+
+    for lead in junction.leads:
+        turned = build.turned(junction, 0.1, [lead])
+        own = filling if len(jb.bound_states(turned)) == len(jb.bound_states(junction)) else {}
+        expected = float(jb.equilibrium(turned, **own).current[lead])
+        for one in (junction, other):
+            assert jb.analysis.current_phase(one, 0.1, lead=lead, **own) == pytest.approx(expected, abs=2e-6)
+    if not filling:
+        assert_same(state, jb.steady_state(junction), junction, 2e-6)
+
+
+@pytest.mark.parametrize("seed", seeds(_QUICK_AT_REST // 2))
+def test_in_a_steady_state(seed):
+    case = build.features(seed)
+    junction = build.junction(case)
+    drive = build.drive(case, junction)
+    drive = drive if set(drive) <= {"bias", "gate", "phase"} else {"bias": {"A": 0.8}}
+    other, its_drive = build.disguised(case, junction, drive)
+    state = unless_refused(case, jb.steady_state, junction, **drive, tolerance=1e-4)
+    assert_same(state, unless_refused(case, jb.steady_state, other, **its_drive, tolerance=1e-4), junction, 2e-4)
+    if state is not None:
+        assert sum(state.current.values()) == pytest.approx(0, abs=3e-4)
+        ((lead, bias),) = drive.get("bias", {"A": 0.0}).items()
+        curve = jb.analysis.iv_curve(junction, [bias], lead=lead, **drive | {"bias": None}, tolerance=1e-4)
+        assert curve.current[0] == pytest.approx(float(state.current[lead]), abs=2e-4)
+
+    # A phase that is switched on and then held leads to the rest of the turned junction, if its levels are damped.
+    held = unless_refused(case, jb.steady_state, junction, phase={"A": 0.7}, tolerance=1e-4)
+    if held is not None:
+        assert_same(held, jb.equilibrium(build.turned(junction, 0.7, ["A"])), junction, 2e-4)
+    # In a wide normal band, a mu of its own is a bias.
+    lead = junction.leads["B"]
+    if lead.mu is not None and isinstance(lead, jb.WideBandLead):
+        plain = replace(junction, leads={**junction.leads, "B": replace(lead, mu=None)})
+        assert_same(
+            jb.steady_state(plain, bias={"B": lead.mu}, tolerance=1e-4), jb.equilibrium(junction), junction, 2e-4
+        )
+
+
+@pytest.mark.parametrize("seed", seeds(_QUICK_IN_TIME))
+def test_in_time(seed):
+    case = build.features(seed)
+    junction = build.junction(case)
+    drive, filling = build.drive(case, junction), filling_of(case, junction)
+    other, its_drive = build.disguised(case, junction, drive)
+    early = np.append(0, np.linspace(0.5, 2.5, 41))
+    settles = case.dynes and case.is_warm and set(drive) <= {"bias", "gate", "phase"}
+    times = np.append(early, _LATE) if settles else early
+    result = unless_refused(case, jb.simulate, junction, times, **drive, **filling, tolerance=2e-3)
+    assert_same(
+        result, unless_refused(case, jb.simulate, other, times, **its_drive, **filling, tolerance=2e-3), junction, 4e-3
+    )
+    if result is None:
+        return
+    np.testing.assert_allclose(
+        seen(result, junction, 0), seen(jb.equilibrium(junction, **filling), junction), atol=2e-3
+    )
+
+    if "pairing" not in drive:  # which makes pairs of its own
+        currents, densities = np.split(seen(result, junction, slice(1, len(early))), [len(junction.leads)], axis=1)
+        gained = cumulative_simpson(currents.sum(axis=1), x=early[1:], initial=0)
+        np.testing.assert_allclose(densities.sum(axis=1) - densities[0].sum(), gained, atol=4e-3)
+    if settles:
+        late = jb.steady_state(junction, **drive, tolerance=1e-3).at(_LATE)
+        np.testing.assert_allclose(seen(result, junction, -1), seen(late, junction), atol=5e-3)
