@@ -65,6 +65,17 @@ def add_at(target: AnyArray, index: AnyArray, values: AnyArray) -> AnyArray:
     return total
 
 
+def repeat(step: Callable[[Any], tuple[Any, AnyArray]], carry: Any, count: int, xp: ModuleType) -> tuple[Any, AnyArray]:
+    """`lax.scan` over nothing, or the same loop in NumPy: the last carry, and the stack of what each step reports."""
+    if xp is not np:
+        return jax.lax.scan(lambda carry, _: step(carry), carry, length=count)
+    reports = []
+    for _ in range(count):
+        carry, report = step(carry)
+        reports.append(report)
+    return carry, np.stack(reports)
+
+
 def dagger(matrices: AnyArray) -> AnyArray:
     return matrices.conj().swapaxes(-1, -2)
 
@@ -72,7 +83,9 @@ def dagger(matrices: AnyArray) -> AnyArray:
 def to_device(tree: Any) -> Any:
     """JAX arrays of the same precision, even where the caller has turned double precision off."""
     with jax.enable_x64(True):
-        return jax.tree.map(lambda leaf: leaf if is_traced(leaf) else jax.device_put(leaf), tree)
+        if is_traced(tree):
+            return jax.tree.map(lambda leaf: leaf if is_traced(leaf) else jax.device_put(leaf), tree)
+        return jax.device_put(tree)
 
 
 def in_precision(tree: Any, precision: str) -> Any:

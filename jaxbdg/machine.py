@@ -1,6 +1,7 @@
 """How much memory this process may use."""
 
 import contextlib
+import functools
 import os
 import re
 from collections.abc import Iterator
@@ -14,7 +15,7 @@ _MEMBERSHIP, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 def host_memory() -> float:
     """In bytes: this task's share of the machine, the container and the batch job, or `ulimit -v` if that is less."""
-    shared = min(one for one in (psutil.virtual_memory().total, *_container_limits(), *_slurm_limits()) if one > 0)
+    shared = min(one for one in (*_hardware_limits(_MEMBERSHIP, _GROUPS), *_slurm_limits()) if one > 0)
     limits = [shared / _slurm_tasks()]
     with contextlib.suppress(ImportError):
         import resource  # not on Windows
@@ -28,16 +29,22 @@ def device_memory(device: jax.Device) -> float:
     return (device.memory_stats() or {}).get("bytes_limit") or host_memory()
 
 
-def _container_limits() -> Iterator[float]:
+@functools.cache
+def _hardware_limits(membership: Path, groups: Path) -> tuple[float, ...]:
+    """The machine's memory and the container's. Reading them takes as long as a small run, so it is done once."""
+    return psutil.virtual_memory().total, *_container_limits(membership, groups)
+
+
+def _container_limits(membership: Path, groups: Path) -> Iterator[float]:
     """Those of this process's control group and of the groups above it, in either version of Linux's interface."""
     try:
-        memberships = [line.split(":", 2) for line in _MEMBERSHIP.read_text().splitlines()]
+        memberships = [line.split(":", 2) for line in membership.read_text().splitlines()]
     except OSError:
         return
     for _, controllers, group in memberships:
         if controllers and "memory" not in controllers.split(","):
             continue
-        root, name = (_GROUPS / "memory", "memory.limit_in_bytes") if controllers else (_GROUPS, "memory.max")
+        root, name = (groups / "memory", "memory.limit_in_bytes") if controllers else (groups, "memory.max")
         own = Path(group.lstrip("/"))
         for folder in (own, *own.parents):
             with contextlib.suppress(OSError, ValueError):  # it may be out of sight, or say "max"

@@ -53,10 +53,10 @@ def test_the_tasks_of_a_batch_job_share_their_node(variables, megabytes, monkeyp
     assert machine.host_memory() == megabytes * 2**20
 
 
-def test_the_memory_is_known_without_sysconf(monkeypatch):
+def test_the_memory_is_known_without_sysconf(tmp_path, monkeypatch):
     expected = machine.host_memory()
     monkeypatch.delattr(os, "sysconf", raising=False)
-    monkeypatch.setattr(machine, "_container_limits", lambda: [])
+    monkeypatch.setattr(machine, "_MEMBERSHIP", tmp_path / "none")
     assert expected <= machine.host_memory() == pytest.importorskip("psutil").virtual_memory().total
 
 

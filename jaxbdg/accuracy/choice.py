@@ -22,6 +22,7 @@ from jaxbdg.system.nambu import PeriodicLead
 _FIT_SHARE = 0.2  # of the tolerance, for the states' fit of the memory. Less would mean more poles.
 _ROWS_PER_PORT = 40  # that a real mesh needs for its band edges, however short the run
 _ROWS_PER_LEVEL = 5  # of a large center, most of which are resonances
+_COLUMNS_PER_ROW = 2  # of the contour's carry cost as much as a dense real row, whose memory has twice the poles
 _BLOCK = 8  # steps, as is usual
 _WORTH_SPLITTING = 48  # Nambu orbitals: a smaller center gains less than its parts cost to find and to fit
 
@@ -33,9 +34,7 @@ def may_split(system: OpenSystem, options: Options) -> bool:
     return system.center >= _WORTH_SPLITTING and is_periodic and options.method != "states" and not names_levels
 
 
-def with_method(
-    options: Options, system: OpenSystem, parts: Sequence[Part], drive: Survey, duration: float, outputs: int
-) -> Options:
+def with_method(options: Options, system: OpenSystem, parts: Sequence[Part], drive: Survey, outputs: int) -> Options:
     """In place of "auto", the cheaper method. The choice ignores the devices, so that they never change a result."""
     if system.nambu.is_broadened and (options.filling or options.occupations):
         if options.method == "states" or not system.nambu.is_thermal:
@@ -51,12 +50,12 @@ def with_method(
     if options.method != "auto":
         return options
     states, contour = replace(options, method="states"), replace(options, method="contour")
-    grids = first_grids(system, drive, duration, states)
+    grids = first_grids(system, drive, states)
     if excess(heaviest(system, parts), grids, outputs, contour):
         return states
     rows = least_rows(system, grids.mesh) + _ROWS_PER_PORT * len(system.contacts)
-    if system.center <= LARGEST_DENSE and not parts:  # a real row then costs as much as a column of the contour's carry
-        return contour if contour_columns(system) < rows else states
+    if system.center <= LARGEST_DENSE and not parts:
+        return contour if contour_columns(system) < _COLUMNS_PER_ROW * rows else states
     rows += _ROWS_PER_LEVEL * system.size + len(system.edges) * len(system.contacts)
     of_contour = sum(_dense_cost(one) for one in [part.system for part in parts] or [system])
     return contour if of_contour < rows * _banded_cost(system) else states

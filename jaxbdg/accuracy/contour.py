@@ -12,36 +12,38 @@ from jaxbdg.assembly.problem import Problem
 from jaxbdg.execution.contour import ContourExecutor, PartsExecutor
 from jaxbdg.stationary.contour import Contour, Contours, Fitter
 
-_FIRST_TARGET = 0.02  # of the tolerance. Fits leave up to about ten times their target.
+_FIRST_TARGET = 0.01  # of the tolerance. Fits leave up to about fifty times their target.
 _TIGHTER = 10  # each target than the last
+_SEEN = 0.15  # over the smallest step: the energy up to which the fits must be tight, as measured on wide-band dots
+_WIDER = 4  # that energy is rounded to a power of this, so that most rounds keep their fits
 _MOST_RUNGS = 3  # that are climbed at once
-_FINE = 0.02  # step times reach. A finer step sees so much of the fits' loose far ends that they look like ringing.
-_LARGE = 160  # rows and modes: beyond this, smaller fits for a replay gain more than they cost to make and compile
-_LARGE_STAGE = 500  # the same for a stage, which needs two of them
-_SHORTER = 4  # the durations of those fits are powers of this apart, so that they recur
 
 
 @dataclass(eq=False)
 class ContourMethod(Method[Any]):
-    """While they are small, all stages use fits for the whole run, and so share them and their compilations."""
+    """One pair of fits serves the whole run, with all its sizes of the step."""
 
     problem: Problem
     executor: ContourExecutor
     first: Grids
     span: float
     reach: float
-    _made: dict[tuple[int, float], Any] = field(default_factory=dict, init=False)
+    _made: dict[tuple[int, int], Any] = field(default_factory=dict)
 
-    when_stuck = "Tighter fits do not lower it. Raise tolerance, or give method='states'"
+    when_stuck = (
+        "Tighter fits do not lower it. Raise tolerance, or give method='states'. If that time closely follows a "
+        "jump of a phase between wide bands, where the current diverges, move it away"
+    )
     safety = 1.6  # their error is measured with twice the step, which can see less of it
     errors_last = True
 
     def ensemble(self, grids: Grids, checking: bool = False) -> Any:
-        return self._fitted(self._rung(grids) + checking, self._span(grids, _LARGE_STAGE))
-
-    def for_replay(self, grids: Grids) -> Any:
-        """Tighter fits, which know more of the far band edges that ring."""
-        return self._fitted(self._rung(grids) + 1 + (grids.step * self.reach < _FINE), self._span(grids, _LARGE))
+        rung = round(math.log(self.first.tolerance / grids.tolerance, _TIGHTER)) + checking
+        widening = max(round(math.log(_SEEN / (grids.steps.guide.steps.min() * self.reach), _WIDER)), 0)
+        if (rung, widening) not in self._made:
+            target = _FIRST_TARGET * self.executor.options.tolerance / _TIGHTER**rung
+            self._made[rung, widening] = self._fit(self.reach * _WIDER**widening, target)
+        return self._made[rung, widening]
 
     def finer(self, grids: Grids, errors: list[float]) -> Grids:
         rungs = int(np.clip(np.ceil(math.log(errors[-1], _TIGHTER)), 1, _MOST_RUNGS))
@@ -53,26 +55,9 @@ class ContourMethod(Method[Any]):
     def for_plan(self) -> "ContourMethod":
         return replace(self, executor=replace(self.executor, is_reused=True))
 
-    def _rung(self, grids: Grids) -> int:
-        return round(math.log(self.first.tolerance / grids.tolerance, _TIGHTER))
-
-    def _span(self, grids: Grids, large: int) -> float:
-        """The duration that the fits for these grids are made for."""
-        power = math.floor(math.log(self.span / max(grids.duration, _SHORTER / self.reach), _SHORTER))
-        if power <= 0:
-            return self.span
-        whole = self._fitted(1, self.span)
-        return self.span / _SHORTER**power if whole.rows + sum(self.poles(whole)) > large else self.span
-
-    def _fitted(self, rung: int, span: float) -> Any:
-        if (rung, span) not in self._made:
-            self._made[rung, span] = self._fit(span, _FIRST_TARGET * self.executor.options.tolerance / _TIGHTER**rung)
-        return self._made[rung, span]
-
-    def _fit(self, span: float, target: float) -> Any:
-        return Fitter(self.problem.continuum, self.problem.levels, span, self.reach, target).contour(
-            self.problem.excess
-        )
+    def _fit(self, seen: float, target: float) -> Any:
+        problem = self.problem
+        return Fitter(problem.continuum, problem.levels, self.span, self.reach, seen, target).contour(problem.excess)
 
 
 @dataclass(eq=False)
@@ -88,6 +73,8 @@ class PartsMethod(ContourMethod):
                 counts[name] += len(fit.poles)
         return list(counts.values())
 
-    def _fit(self, span: float, target: float) -> Contours:
-        fitters = (Fitter(one.continuum, one.bound, span, self.reach, target) for one in self.executor.layouts)
+    def _fit(self, seen: float, target: float) -> Contours:
+        fitters = (
+            Fitter(one.continuum, one.bound, self.span, self.reach, seen, target) for one in self.executor.layouts
+        )
         return Contours(tuple(fitter.contour() for fitter in fitters))

@@ -9,20 +9,21 @@ from dataclasses import dataclass, replace
 import numpy as np
 from jaxtyping import Complex, Float
 
-from jaxbdg.accuracy.estimate import Estimate, Estimator
+from jaxbdg.accuracy.estimate import STIFF_SAFETY, Estimate, Estimator, step_error
 from jaxbdg.accuracy.grids import Grids
-from jaxbdg.accuracy.hidden import RESOLVED
 from jaxbdg.accuracy.refine import refine
 from jaxbdg.accuracy.states import StatesMethod
 from jaxbdg.assembly.hamiltonian import DrivenHamiltonian
 from jaxbdg.assembly.problem import Problem
+from jaxbdg.drive.cells import Cells
 from jaxbdg.drive.signals import Signals
 from jaxbdg.drive.table import Columns, tabulate
-from jaxbdg.execution.run import STEP_SAFETY, make_run, richardson
+from jaxbdg.execution.run import BETWEEN, COARSE, FINE, make_run, richardson
 from jaxbdg.options import Options
 from jaxbdg.stationary.ensemble import Ensemble
 
-_STEP_SAFETY = 2 * STEP_SAFETY  # no neighbouring times are asked, so an error may be near a zero
+_RESOLVED = 0.5  # step times the fastest energy
+_WIDE = 25  # gaps: the edges of a band that reaches further hardly show in the center
 
 
 @dataclass(frozen=True)
@@ -34,16 +35,10 @@ def correlations(
     problem: Problem, signals: Signals, times: np.ndarray, options: Options, sites: tuple[int, ...]
 ) -> tuple[Complex[np.ndarray, "T T 2 a b"], Float[np.ndarray, "T T"]]:
     """Σ f ψ_a(t) conj ψ_b(t') over all states and the same with 1 - f, and their error."""
-    values = np.zeros((len(times), len(times), 2, 2 * len(sites), 2 * len(sites)), complex)
-    error = np.zeros((len(times), len(times)))
-    for outputs, _, estimate in refine(_PairEstimator(problem, signals, times, options, sites)):
-        assert isinstance(estimate, _PairEstimate)
-        earlier = slice(outputs.stop)
-        values[outputs, earlier], error[outputs, earlier] = estimate.values, estimate.pairs
-        values[earlier, outputs] = estimate.values.transpose(1, 0, 2, 4, 3).conj()
-        error[earlier, outputs] = estimate.pairs.T
+    estimate = refine(_PairEstimator(problem, signals, times, options, sites)).estimate
+    assert isinstance(estimate, _PairEstimate)
     gauge = _gate_factors(problem, signals, times, sites)
-    return values * gauge[:, None, None, :, None] * gauge.conj()[None, :, None, None, :], error
+    return estimate.values * gauge[:, None, None, :, None] * gauge.conj()[None, :, None, None, :], estimate.pairs
 
 
 class _PairEstimator(Estimator):
@@ -53,39 +48,46 @@ class _PairEstimator(Estimator):
     def __init__(
         self, problem: Problem, signals: Signals, times: np.ndarray, options: Options, sites: tuple[int, ...]
     ) -> None:
+        self.sites = sites
         super().__init__(problem, signals, times, options)
-        self.sites, system = sites, problem.system
-        if not options.time_step:  # these functions show every level with its full weight, so no step may hide one
-            fastest = system.norm + system.broadening if self.is_wide else system.fastest
-            step = self.hidden.resolving_step(min(self.first.step, RESOLVED / fastest), times)
-            self.first = replace(self.first, step=step)
 
-    def estimate(self, grids: Grids, outputs: slice) -> _PairEstimate:
-        times, states = self.times[outputs], self.method.ensemble(grids)
-        coarse, middle, fine = (self._correlate(states, k * grids.step, times) for k in (4, 2, 1))
-        checked = self._correlate(self.method.ensemble(grids, checking=True), 2 * grids.step, times)
-        values = richardson(middle, fine)
-        step = _STEP_SAFETY * np.abs(values - richardson(coarse, middle)).max(axis=(2, 3, 4))
-        mesh = self.method.safety * np.abs(checked - middle).max(axis=(2, 3, 4)) + states.defect
-        fixed, nothing = self.method.drift * times, np.zeros(len(times))
+    def in_sight(self, grids: Grids) -> Grids:
+        """These functions show every level with its full weight, drive or no drive, so no step may hide one."""
+        system, steps = self.problem.system, grids.steps
+        is_wide = any(
+            np.abs(lead.spectrum.bands).max(initial=0) > _WIDE * self.problem.unit for lead in system.reservoirs
+        )
+        fastest = system.norm + system.broadening if is_wide else system.fastest
+        largest = steps.largest if steps.freedom == "fixed" else min(steps.largest, _RESOLVED / fastest)
+        return super().in_sight(replace(grids, steps=steps.paced(largest=largest)))
+
+    def estimate(self, grids: Grids) -> _PairEstimate:
+        states, cells = self.method.ensemble(grids), grids.steps.cells
+        fine, between, coarse = (self._correlate(states, cells, count) for count in (FINE, BETWEEN, COARSE))
+        checked = self._correlate(self.method.ensemble(grids, checking=True), cells, COARSE)
+        step = STIFF_SAFETY * np.abs(step_error(fine, between, coarse)).max(axis=(2, 3, 4))
+        mesh = self.method.safety * np.abs(checked - coarse).max(axis=(2, 3, 4)) + states.defect
+        fixed, nothing = self.method.drift * self.times, np.zeros(len(self.times))
         return _PairEstimate(
-            values=values,
+            values=richardson(coarse, fine),
             spread=nothing,
             step=np.tril(step).max(axis=1),
             hidden=nothing,
             mesh=np.tril(mesh).max(axis=1),
             fixed=fixed,
-            transient=nothing,
+            at_jumps=np.zeros(1),  # a pair of times may span any jump
+            ringing=[],
             pairs=step + mesh + np.maximum.outer(fixed, fixed),
         )
 
-    def _correlate(self, states: Ensemble, step: float, times: np.ndarray) -> Complex[np.ndarray, "T T 2 a b"]:
+    def _correlate(self, states: Ensemble, cells: Cells, per_cell: int) -> Complex[np.ndarray, "T T 2 a b"]:
+        times = self.times
         nambu, sites, count = self.problem.system.nambu, self.sites, 2 * len(self.sites)
         orbitals = np.concatenate([sites, np.add(sites, nambu.sites)])
         share = np.append(states.share, np.ones(len(states.weights) - len(states.share)))
         fillings = (share + np.outer([1, -1], states.weights)) / 2
         sums, done = np.zeros((2, len(times) * count, len(times) * count), complex), 0
-        run = make_run(states, step, times, self.drive.jumps)
+        run = make_run(states, cells, per_cell, times, self.signals.end)
         for amplitudes in self.method.executor.amplitudes(self.layout, self.signals, run, orbitals):
             flat = amplitudes.reshape(len(times) * count, -1)
             sums += (flat * fillings[:, None, done : done + flat.shape[1]]) @ flat.conj().T

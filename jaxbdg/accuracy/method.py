@@ -20,10 +20,6 @@ class Method(ABC, Generic[Rowset]):
         """The rows of a run or, with `checking`, the better ones against which their error is measured."""
 
     @abstractmethod
-    def for_replay(self, grids: Grids) -> Rowset:
-        """The rows of a short run that looks at the step alone."""
-
-    @abstractmethod
     def finer(self, grids: Grids, errors: list[float]) -> Grids:
         """With better rows. `errors` are those that earlier rows have left with this step, in units of the aim."""
 
@@ -37,4 +33,4 @@ class Method(ABC, Generic[Rowset]):
 
     @abstractmethod
     def for_plan(self) -> "Method[Rowset]":
-        """The same method for many calls, without the rows that it has tried so far."""
+        """The same method for many calls, without the real rows that it has tried so far."""

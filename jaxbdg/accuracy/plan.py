@@ -1,34 +1,30 @@
 """What refinement has chosen, frozen, and its use for other drives."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Complex, Float
 
 from jaxbdg.accuracy.estimate import Estimator
 from jaxbdg.accuracy.grids import Grids
 from jaxbdg.accuracy.method import Method
-from jaxbdg.accuracy.refine import Stage
+from jaxbdg.accuracy.refine import Attempt
 from jaxbdg.arrays import AnyArray, host_or_jit, known_value, namespace, serial_blas
 from jaxbdg.assembly.problem import Problem
+from jaxbdg.assembly.targets import Targets
+from jaxbdg.drive.cells import Cells
 from jaxbdg.drive.controls import Control, Drive
 from jaxbdg.drive.signals import Signals
 from jaxbdg.execution.forward import call_in_cheaper_mode
-from jaxbdg.execution.run import Run, make_run, richardson
+from jaxbdg.execution.run import COARSE, FINE, Run, make_run, richardson
 from jaxbdg.options import Options
 from jaxbdg.pulses import Pulse, describe, is_built_in
 from jaxbdg.version import __version__
 
-_LEAST_SPREAD = 1e-15  # rounding
-
-
-class PlannedStage(NamedTuple):
-    outputs: slice
-    grids: Grids
-    runs: tuple[Run, ...]  # that give its values, the finest last
+_LEAST_SWING = 1e-15  # rounding
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,30 +32,32 @@ class Plan:
     problem: Problem
     method: Method
     times: Float[np.ndarray, " times"]
-    end: float
     searched: Mapping[Control, np.ndarray]  # the knots that were found in users' functions
-    stages: tuple[PlannedStage, ...]
-    error: Float[np.ndarray, " times"]  # for the drive that it was made for
-    exempt: Bool[np.ndarray, " times"]  # from the tolerance
-    calibration: Float[np.ndarray, " times"]  # of that error against the square of the spread between the two runs
+    tested_jumps: int  # of the drive that it was made for, beside those of its steps
+    grids: Grids
+    rows: Any  # what the method propagates on these grids
+    error: Float[np.ndarray, " times"]  # for that drive
+    calibration: float  # of the step's error against spread² / swing
 
     @property
     def options(self) -> Options:
         return self.method.executor.options
 
     @property
+    def end(self) -> float:
+        return self.grids.steps.end
+
+    @property
     def settings(self) -> dict[str, Any]:
-        stages = [
-            {
-                "until": float(self.times[outputs][-1]),
-                "time_step": float(grids.step),
-                "steps": sum(run.steps for run in runs),
-                "rows": runs[0].ensemble.rows,
-                "cutoff": float(grids.cutoff),
-            }
-            for outputs, grids, runs in self.stages
-        ]
-        options = self.options
+        options, cells = self.options, self.grids.steps.cells
+        whole_run = {
+            "until": float(self.times[-1]),
+            "time_step": float(options.time_step or cells.steps.max()),
+            "smallest_step": float(cells.steps.min()),
+            "steps": sum(run.steps for run in self._runs(cells, self.times[-1:])),
+            "rows": self.rows.rows,
+            "cutoff": float(self.grids.cutoff),
+        }
         return {
             "jaxbdg": __version__,
             "method": options.method,
@@ -67,39 +65,51 @@ class Plan:
             "energy_scale": self.problem.unit,
             "extrapolate": bool(options.extrapolate),
             "precision": options.precision,
-            "poles": self.method.poles(self.stages[-1].runs[0].ensemble),
+            "poles": self.method.poles(self.rows),
             "filling": [[int(level), float(value)] for level, value in (options.filling or {}).items()],
             "interaction": options.interaction and describe(options.interaction),
-            "stages": stages,
+            "stages": [whole_run],
         }
 
     def evaluate(self, drive: Drive) -> tuple[AnyArray, AnyArray]:
-        """The total and the bound observables, and an estimate of their error that costs nothing."""
+        """The total and the bound observables, and a rough estimate of their error that costs nothing.
 
-        def observe(pulses: tuple[Pulse, ...]) -> tuple[AnyArray, AnyArray]:
+        A wave of amplitude A that has drifted by the phase θ sets the two runs apart by the spread s = 3Aθ, and leaves
+        their extrapolation the error 2Aθ² = 2/9 s² / A, up to about s. The largest swing of any observable stands in
+        for A. The factor is larger where several waves mix, so it is taken from the drive that the plan was made for.
+        """
+
+        def observe(pulses: tuple[Pulse, ...]) -> tuple[AnyArray, AnyArray, AnyArray]:
             own = Drive(drive.controls, pulses)
             return self._observe(Signals(own, self.end, self.problem.unit, searched=self.searched))
 
         hides_tracers = not all(map(is_built_in, drive.pulses))
-        values, spread = observe(drive.pulses) if hides_tracers else call_in_cheaper_mode(observe, drive.pulses)
-        known = known_value(spread)
-        spread = jax.lax.stop_gradient(spread) if known is None else known
-        spread, xp = self.problem.layout(drive.controls).targets.distance(spread), namespace(spread)
-        return values, xp.maximum(self.error, xp.minimum(self.calibration * spread**2, spread))
+        values, spread, lost = observe(drive.pulses) if hides_tracers else call_in_cheaper_mode(observe, drive.pulses)
+        seen, spread, lost = map(_without_derivative, (values, spread, lost))
+        targets, xp = self.problem.layout(drive.controls).targets, namespace(seen, spread, lost)
+        spread = targets.distance(spread)
+        rough = xp.minimum(self.calibration * spread**2 / _swing(targets, seen), spread)
+        return values, xp.maximum(self.error, rough) + lost
 
     def estimate_error(self, signals: Signals) -> Float[np.ndarray, " times"]:
+        """The full estimate for another drive, on the steps that `evaluate` gives it."""
         estimator = Estimator(self.problem, signals, self.times, self.options, method=self.method.for_plan())
+        steps = self.grids.steps.for_jumps(estimator.drive.jumps)
         with serial_blas():
-            estimates = [estimator.estimate(stage.grids, stage.outputs) for stage in self.stages]
-        # The estimator interpolates around this drive's jumps, and the plan around those it was made for.
-        difference = self._observe(signals)[0] - np.concatenate([one.values for one in estimates])
-        return np.concatenate([one.error for one in estimates]) + estimator.layout.targets.distance(difference)
+            return estimator.estimate(estimator.in_sight(replace(self.grids, steps=steps))).error
 
-    def _observe(self, signals: Signals) -> tuple[AnyArray, AnyArray]:
-        by_step = zip(*(stage.runs for stage in self.stages))
-        runs, layout = [run for same_step in by_step for run in same_step], self.problem.layout(signals.controls)
+    def _runs(self, cells: Cells, times: np.ndarray) -> list[Run]:
+        counts = (COARSE, FINE) if self.options.extrapolate else (FINE,)
+        return [make_run(self.rows, cells, count, times, self.end) for count in counts]
+
+    def _observe(self, signals: Signals) -> tuple[AnyArray, AnyArray, AnyArray]:
+        """The values, their spread, and an error of 1 if there are more traced jumps than the steps can end on."""
+        jumps = signals.jumps(self.tested_jumps)
+        runs = self._runs(self.grids.steps.tails.lay(jumps.times, self.end), self.times)
         with serial_blas():
-            return _extrapolated(self.method.executor.observe(layout, signals, runs), self.times)
+            found = self.method.executor.observe(self.problem.layout(signals.controls), signals, runs)
+        values, spread = _extrapolated(found, self.times)
+        return values, spread, 1.0 - jumps.is_complete
 
 
 @host_or_jit
@@ -109,24 +119,27 @@ def _extrapolated(found: AnyArray, times: AnyArray) -> tuple[AnyArray, AnyArray]
     return richardson(coarse, fine), fine - coarse
 
 
-def make_plan(estimator: Estimator, stages: list[Stage]) -> Plan:
-    planned, calibration = [], []
-    for outputs, grids, estimate in stages:
-        ensemble, times = estimator.method.ensemble(grids), estimator.times[outputs]
-        steps = (2 * grids.step, grids.step) if estimator.options.extrapolate else (grids.step,)
-        runs = tuple(make_run(ensemble, step, times, estimator.drive.jumps) for step in steps)
-        planned.append(PlannedStage(outputs, grids, runs))
-        usual = ~estimator.exempt[outputs]
-        spread = estimate.spread[usual].max(initial=_LEAST_SPREAD)
-        calibration.append(np.full(len(times), estimate.error[usual].max(initial=0) / spread**2))
+def _without_derivative(value: AnyArray) -> AnyArray:
+    known = known_value(value)
+    return jax.lax.stop_gradient(value) if known is None else known
+
+
+def _swing(targets: Targets, values: Complex[AnyArray, "times 2 observables"]) -> AnyArray:
+    """The most that any observable has changed, in the units of the tolerance."""
+    return targets.distance(values - values[:1]).max() + _LEAST_SWING
+
+
+def make_plan(estimator: Estimator, attempt: Attempt) -> Plan:
+    grids, estimate = attempt
+    rows, swing = estimator.method.ensemble(grids), _swing(estimator.layout.targets, estimate.values)
     return Plan(
         problem=estimator.problem,
         method=estimator.method.for_plan(),
         times=estimator.times,
-        end=estimator.signals.end,
         searched=estimator.signals.searched,
-        stages=tuple(planned),
-        error=np.concatenate([stage.estimate.error for stage in stages]),
-        exempt=estimator.exempt,
-        calibration=np.concatenate(calibration),
+        tested_jumps=estimator.signals.jumps().tested,
+        grids=grids,
+        rows=rows,
+        error=estimate.error,
+        calibration=float(estimate.step.max() * swing / max(estimate.spread.max(), _LEAST_SWING) ** 2),
     )

@@ -33,16 +33,13 @@ class StatesMethod(Method[Ensemble]):
             mesh = replace(mesh, density=max(density, 1) if checking else density)
         return self._on(mesh)
 
-    def for_replay(self, grids: Grids) -> Ensemble:
-        return self.ensemble(grids)
-
     def finer(self, grids: Grids, errors: list[float]) -> Grids:
         if not grids.is_thinned or self.executor.options.cutoff:
             return grids.finer_mesh(1)
         deeper = float(np.clip(errors[-1] ** (2 / 3), *_DEEPER))
         if is_stuck(errors, patience=1):  # so thinning, which is the likeliest cause, was not the only one
             return grids.finer_mesh(deeper)
-        return replace(grids, cutoff=deeper * grids.cutoff)
+        return grids.deeper(deeper)
 
     def poles(self, rows: Ensemble) -> list[int]:
         return [len(fit.poles) for fit in self.executor.fits]

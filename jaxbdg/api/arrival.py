@@ -5,7 +5,7 @@ import numpy as np
 from jaxbdg.accuracy.plan import Plan
 from jaxbdg.api.start import frozen_signals
 from jaxbdg.drive.controls import Control, Drive
-from jaxbdg.drive.signals import INSTANT
+from jaxbdg.drive.jumps import INSTANT
 from jaxbdg.drive.table import integrate
 from jaxbdg.system import checks
 from jaxbdg.system.junction import Junction, pairing_shares

@@ -95,11 +95,11 @@ def simulate(
             in its leads' phases, follows those of its own. They hold when the drive has turned this one into it.
         interaction: `Hubbard(u)`, or a function from `Observables` to a dict of self-consistent fields, with any of
             the keys "potential", "pairing" and "peierls".
-        time_step: the finest step. This grid and the next two are refined to the tolerance unless they are given.
-            Given ones keep the error estimate, and its warning.
+        time_step: one step for all of the finest run, in place of steps that follow the drive. This grid and the next
+            two are refined to the tolerance unless they are given. Given ones keep the error estimate, and its warning.
         cutoff: the depth below `mu` from which the energy mesh is thinned.
         states: about how many scattering states to propagate. This and `cutoff` imply the method "states".
-        extrapolate: with False, return the plain second-order run with the finest step.
+        extrapolate: with False, return the plain second-order run with the finest steps.
         precision: of the propagation. "single" is for GPUs that are slow in double, at tolerances from 1e-4 up.
         devices: "all" or a list of JAX devices, which share the pulses of a `vmap`, or else the rows of the method
             "states". None is JAX's default.
@@ -195,8 +195,8 @@ def _solve(request: Request, is_only_drive: bool = False) -> tuple[Plan, np.ndar
     """The plan, and the observables that were found on the way to it."""
     with serial_blas():
         problem, signals, options, checkpoint = start(request, is_only_drive)
-        estimator = Estimator(problem, signals, request.times, options, checkpoint)
-        stages = refine(estimator)
+        estimator = Estimator(problem, signals, request.times, options, checkpoint, is_only_drive=is_only_drive)
+        attempt = refine(estimator)
         if checkpoint is not None:
             checkpoint.save()
-        return make_plan(estimator, stages), np.concatenate([stage.estimate.values for stage in stages])
+        return make_plan(estimator, attempt), attempt.estimate.values

@@ -14,6 +14,7 @@ from jaxbdg.api.arrival import check_arrival
 from jaxbdg.api.start import frozen_signals
 from jaxbdg.arrays import AnyArray, known_value, to_device
 from jaxbdg.drive.controls import Drive, parse_drive
+from jaxbdg.execution.alarm import raise_alarm
 from jaxbdg.observables import Observables
 from jaxbdg.pulses import describe
 from jaxbdg.results.record import Record
@@ -21,7 +22,11 @@ from jaxbdg.results.result import Result
 from jaxbdg.system import checks
 from jaxbdg.system.junction import Junction
 
-_OUT_OF_RANGE = 4  # times the tolerance
+_SUSPECT, _OUT_OF_RANGE = 3, 4  # tolerances: the rough error from which the full one is found, and either one warns
+_OUTSIDE = (
+    "This drive is outside the range that the solver was prepared for: its error {}. Call prepare with it, or check "
+    "with solver.estimate_error. warn=False turns this warning off."
+)
 
 
 class Solver:
@@ -36,7 +41,7 @@ class Solver:
 
     @property
     def settings(self) -> dict[str, Any]:
-        """The grids that were chosen: those of each stage serve the output times up to its `until`."""
+        """The method and the grids that were chosen. "stages" has one entry, with the largest and the smallest step."""
         return self._plan.settings
 
     def __repr__(self) -> str:
@@ -57,20 +62,25 @@ class Solver:
         peierls: Peierls | None = None,
         pairing: Pairing | None = None,
         terms: Terms | None = None,
+        warn: bool = True,
     ) -> Result:
-        """The result for this drive, whose arguments are those of `simulate`."""
+        """The result for this drive, whose arguments are those of `simulate`.
+
+        An `AccuracyWarning` tells if its error is well beyond the tolerance. Under `jit` and `vmap` that takes one call
+        from the program to the host, and JAX keeps no such program in its cache on disk. With `warn=False` the call
+        checks nothing, and `error` is the rough estimate.
+        """
         plan = self._plan
         drive = parse_drive(
             self.junction, bias=bias, gate=gate, phase=phase, peierls=peierls, pairing=pairing, terms=terms
         )
         values, error = plan.evaluate(drive)
-        if (known := known_value(error)) is not None:
-            worst = np.where(plan.exempt, 0, known - plan.error).max()
-            if not worst <= _OUT_OF_RANGE * plan.options.tolerance:
-                checks.warn(
-                    f"This drive is outside the range that the solver was prepared for: its error may reach "
-                    f"{known.max():.0e}. Call prepare with it, or check with solver.estimate_error."
-                )
+        if (known := known_value(error)) is None:
+            if warn:
+                raise_alarm((error - plan.error) / plan.options.tolerance, _warn_from_program)
+        elif warn:
+            if not (known - plan.error <= _SUSPECT * plan.options.tolerance).all():
+                error = self._checked_error(drive)
             check_arrival(self.junction, plan, drive)
         return make_result(self.junction, plan, drive, values, error)
 
@@ -90,6 +100,20 @@ class Solver:
             self.junction, bias=bias, gate=gate, phase=phase, peierls=peierls, pairing=pairing, terms=terms
         )
         return self._plan.estimate_error(frozen_signals(self.junction, self.times, drive))
+
+    def _checked_error(self, drive: Drive) -> Float[np.ndarray, " times"]:
+        """The full estimate, for a drive whose rough one looks bad. Warns if it is bad too."""
+        plan = self._plan
+        error = plan.estimate_error(frozen_signals(self.junction, self.times, drive))
+        if not (error - plan.error <= _OUT_OF_RANGE * plan.options.tolerance).all():
+            checks.warn(_OUTSIDE.format(f"may reach {error.max():.0e}"))
+        return error
+
+
+def _warn_from_program(excess: np.ndarray) -> None:
+    """`excess` is the rough error beyond that of the prepared drive, in tolerances."""
+    if not float(excess) <= _OUT_OF_RANGE:
+        checks.warn(_OUTSIDE.format("is well beyond the tolerance, as the result's `error` shows"))
 
 
 def make_result(junction: Junction, plan: Plan, drive: Drive, values: AnyArray, error: AnyArray) -> Result:

@@ -47,9 +47,9 @@ def start(request: Request, is_only_drive: bool = False) -> Start:
     system = OpenSystem(to_nambu(junction))
     surveyed = survey(signals, system.nambu.unit, options.tolerance)
     parts = conserved_parts(system, drive.controls) if is_only_drive and may_split(system, options) else []
-    options = with_method(options, system, parts, surveyed, signals.end, len(times))
+    options = with_method(options, system, parts, surveyed, len(times))
     parts = parts if options.method == "contour" else []
-    grids = first_grids(system, surveyed, signals.end, options)
+    grids = first_grids(system, surveyed, options)
     doubt = _doubt_of_units(system, float(times[-1]))
     if too_much := excess(heaviest(system, parts), grids, len(times), options):
         raise ValueError(f"This run would take {too_much}. {doubt}".strip())

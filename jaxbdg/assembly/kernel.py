@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Complex
 
+from jaxbdg.arrays import AnyArray, namespace
 from jaxbdg.dynamics.memory import Memory, Modes
 from jaxbdg.dynamics.packed import pack, real_form
 from jaxbdg.stationary.poles import Poles
@@ -13,21 +14,37 @@ from jaxbdg.stationary.poles import Poles
 
 class Kernel(NamedTuple):
     memory: Memory
-    instant: Complex[np.ndarray, "M M"]
-    echo: Complex[np.ndarray, "steps M M"]
+    instant: Complex[AnyArray, "M M"]
+    echo: Complex[AnyArray, "steps M M"]
 
 
-def discretise(fits: Sequence[Poles], half_step: float, steps: int) -> Kernel:
-    """For blocks of so many steps."""
-    ports = sum(len(fit.constant) for fit in fits)
-    leads, kernel, own = [], np.zeros((steps + 1, ports, ports), complex), slice(0)
+def cayley_factors(
+    poles: Complex[np.ndarray, " N"], half_step: AnyArray, steps: int
+) -> tuple[Complex[AnyArray, " N"], Complex[AnyArray, "steps+1 N"]]:
+    """D = 1 / (1 + iδq) for each pole q, and the powers from 0 to `steps` of its turn in one step, 2D - 1."""
+    damping = 1 / (1 + 1j * half_step * poles)
+    powers = [1 + 0 * damping]
+    for _ in range(steps):
+        powers.append(powers[-1] * (2 * damping - 1))
+    return damping, namespace(half_step).stack(powers)
+
+
+def discretise(fits: Sequence[Poles], half_step: AnyArray, steps: int) -> Kernel:
+    """The leads' kernel κ for one block of so many Cayley steps, whose size may be traced.
+
+    For Σ(z) = S + C (z - q)⁻¹ B, with D = 1 / (1 + iδq) and p = 2D - 1,
+
+        κ_0 = S - iδ C D B,      κ_j = -2iδ C D² p^(j-1) B.
+    """
+    xp, ports = namespace(half_step), sum(len(fit.constant) for fit in fits)
+    leads, kernel, first = [], np.zeros((steps + 1, ports, ports), complex), 0
     for fit in fits:
-        damping = 1 / (1 + 1j * half_step * fit.poles)
-        powers = (2 * damping - 1) ** np.arange(steps + 1)[:, None]
-        intake = -2j * half_step * damping[:, None] * fit.absorb
-        emit = fit.emit * damping * powers[:-1, None]
-        absorb = powers[-2::-1, :, None] * intake
-        leads.append(Modes(real_form(np.vstack(emit)), real_form(np.hstack(absorb)), pack(powers[-1][:, None])))
-        own = slice(own.stop, own.stop + len(fit.constant))
-        kernel[0, own, own], kernel[1:, own, own] = fit.constant + fit.emit @ intake / 2, emit @ intake
+        damping, powers = cayley_factors(fit.poles, half_step, steps)
+        intake, size = -2j * half_step * damping[:, None] * fit.absorb, len(fit.constant)
+        emit, absorb = fit.emit * damping * powers[:-1, None], powers[-2::-1, :, None] * intake
+        emitting, absorbing = emit.reshape(steps * size, -1), absorb.swapaxes(0, 1).reshape(-1, steps * size)
+        leads.append(Modes(real_form(emitting), real_form(absorbing), pack(powers[-1][:, None])))
+        own = xp.concatenate([(fit.constant + fit.emit @ intake / 2)[None], emit @ intake])
+        kernel = kernel + xp.pad(own, [(0, 0), *[(first, ports - first - size)] * 2])
+        first += size
     return Kernel(Memory(tuple(leads)), kernel[0], kernel[1:])

@@ -5,8 +5,9 @@ from typing import Any
 
 import equinox as eqx
 import numpy as np
+from jaxtyping import Complex, Float
 
-from jaxbdg.arrays import dagger, round_up
+from jaxbdg.arrays import AnyArray, dagger, namespace, round_up
 from jaxbdg.assembly.hamiltonian import DrivenHamiltonian
 from jaxbdg.assembly.kernel import Kernel
 from jaxbdg.assembly.targets import Targets
@@ -115,28 +116,32 @@ class Layout:
         center = self._placed(states.amplitudes[:, : system.center].T)
         return np.vstack([center, overlaps, system.contacts @ states.amplitudes.T, system.full_fields(states).T])
 
-    def moments(self, ensemble: Ensemble, half_step: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
-        """The total and bound moments at rest, and by how much they exceed the plain sums over midpoints.
+    def moments(self, ensemble: Ensemble) -> Complex[np.ndarray, "2 pairs"]:
+        """The total and the bound moments at rest."""
+        return np.outer([1, 0], self._constant) + self._summed(ensemble, np.ones((1, ensemble.rows)))[0]
+
+    def lost_moments(self, ensemble: Ensemble, half_steps: AnyArray) -> Complex[AnyArray, "sizes 2 pairs"]:
+        """By how much those exceed the plain sums over midpoints, for each size of the step.
 
         A stationary midpoint is shorter than its state by 1 / (1 + iδE). Adding the loss keeps equilibrium exact.
         """
-        energies, bound, readout = ensemble.states.energies, len(ensemble.share), self.engine.readout
-        factors = np.ones(len(energies)), 1 - 1 / (1 + (half_step * energies) ** 2)
-        found = np.zeros((2, 2, len(self._constant)), complex)
-        found[:, 0] = self._constant
-        batch = max(bound, 1, _MOMENTS_AT_ONCE // len(self._constant))
-        for start in range(0, len(energies), batch):
-            rows = slice(start, start + batch)
-            amplitudes = self.amplitudes(ensemble, rows)
-            for sums, factor in zip(found, factors):
-                sums[0] += readout.plain_sum(amplitudes, np.outer([0.5, -0.5], (ensemble.weights * factor)[rows]))
-                if not start:
-                    sums[1] = readout.plain_sum(amplitudes[:, :bound], ensemble.filling * factor[:bound])
-        return found[0], found[1]
+        losses = 1 - 1 / (1 + (half_steps[:, None] * ensemble.states.energies) ** 2)
+        return np.outer([1, 0], self._constant) + self._summed(ensemble, losses)
+
+    def _summed(self, ensemble: Ensemble, factors: Float[AnyArray, "sums rows"]) -> Complex[AnyArray, "sums 2 pairs"]:
+        """The total and the bound moments of the rows, each row with a factor."""
+        readout, bound, xp = self.engine.readout, len(ensemble.share), namespace(factors)
+        batch, totals = max(1, _MOMENTS_AT_ONCE // len(self._constant)), []
+        for rows in (slice(start, start + batch) for start in range(0, max(ensemble.rows, 1), batch)):
+            by_row = readout.by_row(self.amplitudes(ensemble, rows), np.outer([0.5, -0.5], ensemble.weights[rows]))
+            totals.append(by_row.T if xp is not np else factors[:, rows] @ by_row.T)
+        total = sum(totals) if xp is np else factors @ np.vstack(totals)
+        of_bound = readout.by_row(self.amplitudes(ensemble, slice(bound)), ensemble.filling)
+        return xp.stack([total, factors[:, :bound] @ of_bound.T], axis=1)
 
     def thermal_moments(self, bound: Ensemble, correlation: np.ndarray) -> np.ndarray:
         """The total and bound moments at rest, from the continuum's correlation on the center and the fields."""
-        found = self.moments(bound)[0]
+        found = self.moments(bound)
         found[0] += self.engine.readout.of_gram(dagger(self._completed(dagger(self._completed(correlation)))))
         return found
 
@@ -153,15 +158,16 @@ class Layout:
         return np.vstack([self._placed(center), overlaps, system.contacts[:, : system.center] @ center, fields])
 
     def stepping(
-        self, ensemble: Ensemble, half_step: float, kernel: Kernel, at_rest: np.ndarray, offset: np.ndarray
+        self, ensemble: Ensemble, half_step: AnyArray, kernel: Kernel, at_rest: np.ndarray, offset: AnyArray
     ) -> Stepping:
         """From the moments at rest, and what has to be added to those of the midpoints."""
         filling = np.pad(ensemble.filling, [(0, 0), (0, ensemble.tracked - len(ensemble.share))])
         observables = self.engine.readout.observables(at_rest, self.at_rest)[0]
-        offset = np.broadcast_to(offset, (len(kernel.echo), *at_rest.shape))
-        return Stepping(np.array(half_step), kernel.instant, kernel.echo, filling, offset, observables)
+        xp = namespace(half_step)
+        offset = xp.broadcast_to(offset, (len(kernel.echo), *at_rest.shape))
+        return Stepping(xp.asarray(half_step), kernel.instant, kernel.echo, filling, offset, observables, kernel.memory)
 
-    def seeds(self, ensemble: Ensemble, half_step: float, count: int, tile: int) -> Seeds:
+    def seeds(self, ensemble: Ensemble, count: int, tile: int) -> Seeds:
         """One tile of so many rows, filled up with empty ones."""
         first = tile * count
         rows, system = slice(first, first + count), self.system
@@ -176,7 +182,6 @@ class Layout:
             position=first + np.arange(count),
             weights=padded(ensemble.weights[rows]),
             energies=padded(states.energies),
-            angles=padded(half_step * states.energies),
             center=center,
             contacts=tuple(contacts[ports] for ports in system.ports),
             fields=tuple(fields[ports] for ports in system.ports),

@@ -119,12 +119,12 @@ class Problem:
             moments += layout.excess_moments(self.excess) if self.excess else 0
         else:
             states = self.stationary_states(max(accuracy, _FINEST_MESH))
-            moments = layout.moments(states)[0]
+            moments = layout.moments(states)
         return layout.engine.readout.observables(moments, layout.at_rest), states
 
     def _of_point_contact(self, accuracy: float) -> np.ndarray:
         layout, contact, energies = self.layout(), IdealContact(self.system.nambu), self.bound.states.energies
-        values = layout.engine.readout.observables(contact.density * layout.moments(self.levels)[0], layout.at_rest)
+        values = layout.engine.readout.observables(contact.density * layout.moments(self.levels), layout.at_rest)
         carried = np.array([contact.level_current(energy) for energy in energies])
         change = self._weights - polarisation(energies, self.system.nambu.temperature)
         total = contact.supercurrent(accuracy) + contact.filling_current(accuracy) + change @ carried

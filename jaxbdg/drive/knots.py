@@ -11,7 +11,7 @@ from jaxbdg.arrays import AnyArray
 _SAMPLES = 2**16
 _MOST_CELLS = 4096
 _COMPARISONS = ("lt", "le", "gt", "ge", "max", "min")
-_SEEDS = 64
+SEEDS = 64  # from which the roots of each switch are looked for
 
 
 def search_knots(function: Callable[[np.ndarray], np.ndarray], end: float, unit: float) -> np.ndarray:
@@ -65,7 +65,7 @@ def switching_times(function: Callable[[AnyArray], AnyArray], end: float) -> Any
         value, slope = jax.jvp(distance, (t,), (jnp.ones_like(t),))
         return jnp.where(slope != 0, value / jnp.where(slope != 0, slope, 1), 2 * end)
 
-    seeds, which = (x.ravel() for x in np.meshgrid((np.arange(_SEEDS) + 0.4) * end / _SEEDS, range(len(switches))))
+    seeds, which = (x.ravel() for x in np.meshgrid((np.arange(SEEDS) + 0.4) * end / SEEDS, range(len(switches))))
 
     def newton(t: AnyArray, _: None) -> tuple[AnyArray, AnyArray]:
         step = jax.vmap(correction)(t, which)

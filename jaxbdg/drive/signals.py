@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
@@ -11,13 +11,13 @@ import numpy as np
 
 from jaxbdg.arrays import AnyArray, is_traced, known_value, namespace, to_host
 from jaxbdg.drive.controls import Control, Drive
-from jaxbdg.drive.knots import search_knots, switching_times
-from jaxbdg.pulses import Pulse, Ramp, Step, has_unknown_knots, map_parts
+from jaxbdg.drive.jumps import INSTANT, Jumps, collect_jumps, tested_knots
+from jaxbdg.drive.knots import SEEDS, search_knots, switching_times
+from jaxbdg.pulses import Gaussian, Pulse, Ramp, Sine, Spline, Step, has_unknown_knots, is_built_in, map_parts
 
 # Each pulse is delayed by another multiple of this fraction of the run, about a thousand roundings. Otherwise the
 # derivatives with respect to two switching times of equal value could not be told apart.
 _DELAY = 2.0**-42
-INSTANT = 1e-8  # a change within this fraction of the run is a jump
 
 
 class _Placed(Pulse):
@@ -45,22 +45,6 @@ class _Placed(Pulse):
         return knots + self.delay
 
 
-class _Excerpt(Pulse):
-    """The change of a signal since `start`, on a clock that starts there. From `stop` on it is held."""
-
-    signal: Callable[[AnyArray], AnyArray]
-    breaks: np.ndarray
-    start: float
-    stop: float
-
-    def __call__(self, t: AnyArray) -> AnyArray:
-        before = self.signal(np.array([self.start]))[0] if self.start else 0.0
-        return self.signal(np.clip(self.start + t, self.start, self.stop)) - before
-
-    def knots(self) -> AnyArray:
-        return np.append(self.breaks[(self.breaks > self.start) & (self.breaks < self.stop)], self.stop) - self.start
-
-
 class Signals:
     """The values of a drive up to the time `end`.
 
@@ -78,11 +62,17 @@ class Signals:
         searched: Mapping[Control, np.ndarray] | None = None,
     ) -> None:
         self.controls, self.end, self._frozen = drive.controls, end, frozen
-        delays = itertools.count(1)
-        given = jax.tree.map(self._freeze, drive.pulses)
-        self._pulses = [map_parts(one, lambda part: self._place(part, next(delays))) for one in given]
+        delays, given = itertools.count(1), jax.tree.map(self._freeze, drive.pulses)
+        self._parts: list[tuple[Control, _Placed, AnyArray]] = []  # the terms and factors of all pulses, with knots
+
+        def placed(control: Control, pulse: Pulse) -> Pulse:
+            part = self._place(pulse, next(delays))
+            self._parts.append((control, part, self._freeze(part.knots())))
+            return part
+
+        self._pulses = [map_parts(one, functools.partial(placed, own)) for own, one in zip(self.controls, given)]
         self.searched = dict(searched or {})
-        knots = [np.zeros(0), *(self._freeze(one.knots()) for one in self._pulses)]
+        knots = [np.zeros(0), *(own for *_, own in self._parts)]
         for k, control in enumerate(self.controls):
             if has_unknown_knots(given[k]):
                 if known_value(self._control(k, np.array([end / 2]))) is not None:
@@ -97,17 +87,29 @@ class Signals:
     def __call__(self, t: AnyArray) -> list[AnyArray]:
         return [self._control(k, t) for k in range(len(self.controls))]
 
-    def excerpt(self, start: float, stop: float, end: float, unit: float) -> "Signals":
-        """The part of the drive from `start` to `stop`, as a drive of its own for a run up to `end`."""
-        signals = (functools.partial(self._control, k) for k in range(len(self.controls)))
-        return Signals(
-            Drive(self.controls, tuple(_Excerpt(one, self.knots, start, stop) for one in signals)), end, unit
-        )
+    def jumps(self, expected: int = 0) -> Jumps:
+        """Where the drive jumps. Beside those of its steps, a traced one has room for a few more than `expected`."""
+        certain, tested, places = [], [], expected + expected // 4
+        for control, part, knots in self._parts:
+            pulse = part.pulse
+            if isinstance(pulse, Step):
+                certain += [self._freeze(to_host(one) + part.delay)[None] for one in (pulse.start, pulse.stop)]
+            elif type(pulse) is Ramp:
+                is_sudden = not is_traced(pulse.duration) and pulse.duration <= INSTANT * self.end
+                certain += [knots[:1]] * bool(is_sudden)
+            elif type(pulse) not in (Gaussian, Sine, Spline):
+                if is_traced(knots) and not is_built_in(pulse):  # each branch of a user's code may bring one
+                    places = max(places, len(knots) // SEEDS if has_unknown_knots(pulse) else min(len(knots), 2))
+                if not len(knots) and control in self.searched:
+                    knots = self.searched[control]
+                if len(knots):
+                    tested.append(tested_knots(lambda t, part=part: self._freeze(part(t)), knots, self.end))  # type: ignore[misc]
+        return collect_jumps(certain, tested, places, self.end)
 
     def _freeze(self, value: Any) -> Any:
         return known(value) if self._frozen and is_traced(value) else value
 
-    def _place(self, pulse: Pulse, rank: int) -> Pulse:
+    def _place(self, pulse: Pulse, rank: int) -> _Placed:
         # A pulse or a rise of no length still has a derivative with respect to that length.
         if isinstance(pulse, Step):
             pulse = eqx.tree_at(lambda step: step.stop, pulse, to_host(pulse.stop) + _DELAY * self.end / 2)

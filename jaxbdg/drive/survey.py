@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxbdg.drive.signals import INSTANT, Signals
+from jaxbdg.drive.jumps import preceding
+from jaxbdg.drive.signals import Signals
 
 _SAMPLES = 2**15
 _SWINGS = 6  # so many turning points in a row make an oscillation
@@ -15,23 +16,19 @@ class Survey:
     amplitude: float  # an energy, averaged over a short time so that a spike counts with its area
     frequency: float
     jumps: np.ndarray  # ascending, the start at 0 included
+    end: float
 
     def since_jump(self, times: np.ndarray) -> np.ndarray:
         """The time since the last jump, where a jump at that very time has not happened yet."""
-        return times - self.jumps[np.maximum(np.searchsorted(self.jumps, times * (1 - 10 * INSTANT)) - 1, 0)]
+        return times - self.jumps[preceding(self.jumps, times, self.end)]
 
 
 def survey(signals: Signals, unit: float, tolerance: float) -> Survey:
     end = signals.end
     spacing = end / _SAMPLES
     window = int(np.clip(0.5 / unit / spacing, 1, _SAMPLES // 2))
-    knots = np.unique(signals.knots[(signals.knots > 10 * INSTANT * end) & (signals.knots < 2 * end)])
-    sides = knots + INSTANT * end * np.array([[-1], [1]])
     amplitude = frequency = 0.0
-    is_jump = np.zeros(len(knots), bool)
-    samples = signals((np.arange(_SAMPLES) + 0.382) * spacing)
-    for control, values, (before, after) in zip(signals.controls, samples, signals(sides)):
-        is_jump |= np.abs(after - before) > 1e-3 * np.maximum(np.abs(values).max(), np.abs(after))
+    for control, values in zip(signals.controls, signals((np.arange(_SAMPLES) + 0.382) * spacing)):
         if control.kind == "terms":
             values = values * max((abs(value) for *_, value in control.where), default=0)
         values = values * control.winding
@@ -39,8 +36,7 @@ def survey(signals: Signals, unit: float, tolerance: float) -> Survey:
         amplitude = max(amplitude, np.abs(angles[window:] - angles[:-window]).max() / (window * spacing))
         for part in (values.real, values.imag):
             frequency = max(frequency, _frequency(part, spacing, tolerance, control.is_angle))
-    jumps = np.append(0, knots[is_jump])
-    return Survey(float(amplitude), frequency, jumps[np.diff(jumps, prepend=-end) > 4 * INSTANT * end])
+    return Survey(float(amplitude), frequency, signals.jumps().times, end)
 
 
 def _frequency(values: np.ndarray, spacing: float, tolerance: float, is_angle: bool) -> float:

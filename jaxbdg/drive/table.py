@@ -2,7 +2,7 @@
 
 A factor is a pulse, or 1, times exp(i Σ winding · angle), where an angle is a Peierls phase or the integral of a
 potential. Taking means, with the quadrature split at the pulses' knots, keeps the area of a pulse that is shorter than
-a step, and gives a switching time a derivative.
+a step.
 """
 
 from typing import NamedTuple
@@ -11,8 +11,9 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Complex, Float, Int
 
-from jaxbdg.arrays import AnyArray, host_or_jit, namespace
-from jaxbdg.drive.signals import INSTANT, Signals
+from jaxbdg.arrays import AnyArray, host_or_jit, is_traced, namespace
+from jaxbdg.drive.jumps import INSTANT
+from jaxbdg.drive.signals import Signals
 
 _NODES, _WEIGHTS = (np.polynomial.legendre.leggauss(4) + np.array([[1], [0]])) / 2
 # Integrates the cubic through the values at the nodes, from 0 to each node.
@@ -32,12 +33,13 @@ class Columns(NamedTuple):
 
 
 def tabulate(
-    signals: Signals, columns: Columns, starts: np.ndarray, stops: np.ndarray
+    signals: Signals, columns: Columns, starts: AnyArray, stops: AnyArray
 ) -> tuple[Complex[AnyArray, " columns"], Complex[AnyArray, "steps columns"]]:
     """The factors just after t = 0, and their means over the steps from `starts` to `stops`."""
     if not signals.controls:
         return columns.at_rest, np.tile(columns.at_rest, (len(starts), 1))
-    edges, places = np.unique(np.stack([starts, stops]), return_inverse=True)
+    edges = namespace(starts, stops).concatenate([starts, stops])
+    edges, places = (edges, np.arange(len(edges))) if is_traced(edges) else np.unique(edges, return_inverse=True)
     nodes, widths, ranks = _partition(edges, signals.knots, INSTANT * signals.end)
     return _means(signals(nodes), widths, ranks, places.reshape(2, -1), stops - starts, columns)
 
@@ -53,7 +55,7 @@ def integrate(signals: Signals, times: np.ndarray) -> list[np.ndarray]:
 def _partition(edges: AnyArray, knots: AnyArray, instant: float) -> tuple[AnyArray, AnyArray, AnyArray]:
     """Gauss nodes between all edges and knots, after a first piece of no width, and the edges' places among them."""
     xp = namespace(edges, knots)
-    points = xp.concatenate([edges, xp.where(knots <= 0, 0, xp.where(knots >= edges[-1], edges[-1], knots))])
+    points = xp.concatenate([edges, xp.where(knots <= 0, 0, xp.where(knots >= edges.max(), edges.max(), knots))])
     order = xp.argsort(points if xp is np else jax.lax.stop_gradient(points), stable=True)
     points = points[order]
     widths = xp.diff(points, prepend=0)

@@ -22,17 +22,16 @@ from jaxbdg.dynamics.platforms import short_scan
 TakeStep = Callable[[Vectors, Any, Any], tuple[Midpoint, Any, Any]]
 
 
-def over_steps(function: Callable[[Factors], Any], table: Complex[Array, "blocks steps columns"]) -> Any:
-    """For all steps in one batch."""
-    stack = jax.vmap(lambda drive: function(Factors(drive)))(table.reshape(-1, table.shape[-1]))
-    return jax.tree.map(lambda one: one.reshape(*table.shape[:2], *one.shape[1:]), stack)
+def over_steps(function: Callable[[Factors], Any], table: Complex[Array, "steps columns"]) -> Any:
+    """For all steps of a block in one batch."""
+    return jax.vmap(lambda drive: function(Factors(drive)))(table)
 
 
-def block_matrices(
-    engine: Engine, stepping: Stepping, table: Complex[Array, "blocks steps columns"]
-) -> tuple[Complex[Array, "blocks inputs inputs"], Complex[Array, "blocks steps amplitudes inputs"]]:
-    """The map of each block, and the amplitudes of its midpoints on the basis."""
-    center, ports, first = engine.center, engine.center.ports, Factors(jax.lax.stop_gradient(table[0, 0]))
+def block_matrix(
+    engine: Engine, stepping: Stepping, table: Complex[Array, "steps columns"]
+) -> tuple[Complex[Array, "inputs inputs"], Complex[Array, "steps amplitudes inputs"]]:
+    """The map of one block, and the amplitudes of its midpoints on the basis."""
+    center, ports, first = engine.center, engine.center.ports, Factors(jax.lax.stop_gradient(table[0]))
 
     def step_matrix(factors: Factors) -> Array:
         cayley = center.cayley(factors, stepping.half_step, stepping.instant, like=first)
@@ -42,11 +41,9 @@ def block_matrices(
         amplitudes = apply(matrix, inputs)
         return Midpoint(*jnp.split(amplitudes, [len(inputs) - ports, len(inputs)])), None, amplitudes
 
-    def block_matrix(steps: Array) -> tuple[Array, None, Array]:
-        return step_through(stepping, take_step, basis(center, len(steps), table), None, steps, short_scan)
-
-    matrices, _, amplitudes = jax.vmap(block_matrix)(over_steps(step_matrix, table))
-    return matrices, amplitudes
+    columns, steps = basis(center, len(table), table), over_steps(step_matrix, table)
+    matrix, _, amplitudes = step_through(stepping, take_step, columns, None, steps, short_scan)
+    return matrix, amplitudes
 
 
 def basis(center: Center, steps: int, like: Array) -> Complex[Array, "inputs inputs"]:

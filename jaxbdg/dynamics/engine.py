@@ -1,13 +1,14 @@
 """What the engine is given, sorted by what it depends on."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jaxbdg.arrays import AnyArray
 from jaxbdg.dynamics.cayley import Center
+from jaxbdg.dynamics.memory import Memory
 from jaxbdg.dynamics.moments import Readout
 
 
@@ -23,7 +24,10 @@ class Engine(eqx.Module):
 
 
 class Stepping(NamedTuple):
-    """What depends on the run. No shape here depends on its length or its tolerance."""
+    """What depends on the size of the step, for one block. A leg has one for each of its blocks, along a first axis.
+
+    No shape here depends on the length of the run.
+    """
 
     half_step: Float[AnyArray, ""]
     instant: Complex[AnyArray, "M M"]  # κ_0
@@ -31,6 +35,12 @@ class Stepping(NamedTuple):
     filling: Float[AnyArray, "2 tracked"]  # of the leading rows, among which are the bound states, and their partners
     offset: Complex[AnyArray, "steps 2 pairs"]  # added to the total and the bound moments, in each step of a block
     at_rest: Complex[AnyArray, " observables"]
+    memory: Memory | None  # only `advance` needs this and the next, whose shapes follow the fits
+    correlation: Any = None  # a `contour.Correlation`, if the rows lie at complex energies
+
+    def without_fits(self) -> "Stepping":
+        """For `build` and `read`, whose programs then serve every tolerance."""
+        return self._replace(memory=None, correlation=None)
 
 
 class Leg(NamedTuple):

@@ -1,14 +1,15 @@
 """The three calls that take a leg of steps: `build` once, `advance` for each set of rows, and `read` their sum."""
 
+import functools
 from typing import Any
 
 import jax
 from jaxtyping import Array
 
-from jaxbdg.dynamics.blocks import block_matrices, over_steps
-from jaxbdg.dynamics.contour import ComplexRows
+from jaxbdg.dynamics.blocks import block_matrix, over_steps
+from jaxbdg.dynamics.cayley import Cayley
+from jaxbdg.dynamics.contour import Deviations
 from jaxbdg.dynamics.engine import Engine, Leg, Stepping
-from jaxbdg.dynamics.memory import Memory
 from jaxbdg.dynamics.packed import real_form
 from jaxbdg.dynamics.readout import read_blocks
 from jaxbdg.dynamics.rows import Carry, Rows
@@ -21,24 +22,27 @@ _full_precision = jax.default_matmul_precision("highest")  # or GPUs round singl
 @_full_precision
 def build(engine: Engine, stepping: Stepping, leg: Leg) -> tuple[Products | Stepwise, Array | None]:
     """All that is independent of the rows: what `advance` needs, and what `read` needs."""
-    tracked = stepping.filling.shape[1] if engine.recorded is None else None
+    tracked = stepping.filling.shape[-1] if engine.recorded is None else None
     if engine.feedback is not None:
-        return Stepwise(engine, stepping, leg, None, tracked), None
+        return Stepwise(engine, leg, None, tracked), None
     if not engine.is_dense:
-        steps = over_steps(lambda one: engine.center.cayley(one, stepping.half_step, stepping.instant), leg.table)
-        return Stepwise(engine, stepping, leg, steps, tracked), None
-    matrices, amplitudes = block_matrices(engine, stepping, leg.table)
-    return Products(real_form(matrices), leg.wanted.any(axis=1), len(stepping.echo), tracked), amplitudes
+
+        def factorised(own: Stepping, table: Array) -> Cayley:
+            return over_steps(lambda factors: engine.center.cayley(factors, own.half_step, own.instant), table)
+
+        return Stepwise(engine, leg, jax.vmap(factorised)(stepping, leg.table), tracked), None
+    matrices, amplitudes = jax.vmap(functools.partial(block_matrix, engine))(stepping, leg.table)
+    return Products(real_form(matrices), leg.wanted.any(axis=1), leg.table.shape[1], tracked), amplitudes
 
 
 @_full_precision
 def advance(
-    built: Products | Stepwise, memory: Memory, rows: Rows, carry: Carry, sharded: bool = False
+    built: Products | Stepwise, stepping: Stepping, rows: Rows, carry: Carry, sharded: bool = False
 ) -> tuple[Carry, Any]:
     """The carry after the leg, and sums over these rows. With `sharded`, other devices hold further rows."""
-    if isinstance(rows, ComplexRows):
-        return rows.advance(built, memory, carry)
-    return built.advance(memory, rows, carry, sharded)
+    if isinstance(carry, Deviations):
+        return carry.advance(built, stepping)
+    return built.advance(stepping, rows, carry, sharded)
 
 
 @_full_precision

@@ -47,8 +47,12 @@ class Readout(eqx.Module):
 
     def plain_sum(self, amplitudes: Complex[AnyArray, "size rows"], filling: AnyArray) -> Complex[AnyArray, " pairs"]:
         """The sum with `filling[0]` on each row and `filling[1]` on its partner."""
-        moments = (amplitudes[self.left] * amplitudes[self.right].conj() * filling[:, None]).sum(axis=-1)
-        return moments[0] + self.signs * moments[1]
+        return self.by_row(amplitudes, filling).sum(axis=-1)
+
+    def by_row(self, amplitudes: Complex[AnyArray, "size rows"], filling: AnyArray) -> Complex[AnyArray, "pairs rows"]:
+        """The terms of `plain_sum`."""
+        moments = amplitudes[self.left] * amplitudes[self.right].conj() * filling[:, None]
+        return moments[0] + self.signs[:, None] * moments[1]
 
     def observables(self, moments: Complex[AnyArray, "parts pairs"], factors: Factors) -> AnyArray:
         terms = moments.T[self.entries.column] * self.entries.values(factors)[:, None]

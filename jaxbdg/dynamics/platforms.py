@@ -41,5 +41,19 @@ def short_scan(step: Callable[[T, Any], tuple[T, Any]], first: T, stack: Any) ->
     return jax.lax.platform_dependent(first, stack, cpu=scan, default=functools.partial(scan, unroll=True))
 
 
+def sliced_in_graph(given: T) -> T:
+    """What a scan hands to one turn, unchanged.
+
+    On a GPU the host copies each plain slice with a launch of its own. Times a 1 that XLA cannot see through, a slice
+    is a kernel in the CUDA graph of the turn.
+    """
+
+    def scaled(given: T) -> T:
+        one = jax.lax.optimization_barrier(jnp.ones((), bool))
+        return jax.tree.map(lambda leaf: leaf * one.astype(leaf.dtype), given)
+
+    return jax.lax.platform_dependent(given, cpu=lambda given: given, default=scaled)
+
+
 def zeros_like_result(function: Callable[..., T], *arguments: Any) -> T:
     return jax.tree.map(lambda one: jnp.zeros(one.shape, one.dtype), jax.eval_shape(function, *arguments))

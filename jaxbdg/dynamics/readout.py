@@ -22,15 +22,15 @@ def read_blocks(
     amplitudes: Complex[Array, "blocks steps amplitudes inputs"],
     sums: Sums,
 ) -> Array:
-    def read_block(block: tuple[Leg, Array, Sums]) -> Array:
-        (table, wanted), amplitudes, sums = block
+    def read_block(block: tuple[Stepping, Leg, Array, Sums]) -> Array:
+        stepping, (table, wanted), amplitudes, sums = block
         read_step = functools.partial(observe, engine, stepping, sums.view())
         steps = Factors(table), amplitudes, stepping.offset
         if amplitudes.shape[-1] < _WORTH_SKIPPING:
             return jax.vmap(read_step)(*steps)
         return map_needed(lambda step: read_step(*step), wanted, steps)
 
-    return map_needed(read_block, leg.wanted.any(axis=1), (leg, amplitudes, sums))
+    return map_needed(read_block, leg.wanted.any(axis=1), (stepping.without_fits(), leg, amplitudes, sums))
 
 
 def observe(

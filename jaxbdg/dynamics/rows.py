@@ -21,14 +21,13 @@ class Seeds(NamedTuple):
     position: Int[AnyArray, " rows"]  # among all rows of the run
     weights: Float[AnyArray, " rows"]
     energies: Float[AnyArray, " rows"]
-    angles: Float[AnyArray, " rows"]  # δE
     center: Complex[AnyArray, "size rows"]
     contacts: tuple[Complex[AnyArray, "m rows"], ...]  # for each lead
     fields: tuple[Complex[AnyArray, "m rows"], ...]
     ends: tuple[Complex[AnyArray, "ends rows"], ...]
 
-    def start(self, fits: Sequence[Poles], steps: int, fields: AnyArray | None) -> tuple["Rows", "Carry"]:
-        """For blocks of so many steps. On the host this runs in NumPy, which spares a compilation."""
+    def start(self, fits: Sequence[Poles], fields: AnyArray | None) -> tuple["Rows", "Carry"]:
+        """With the modes of these fits. On the host this runs in NumPy, which spares a compilation."""
         xp = namespace(self)
         modes, sources = [], [self.center[:0]]
         for fit, contact, field, ends in zip(fits, self.contacts, self.fields, self.ends):
@@ -36,8 +35,7 @@ class Seeds(NamedTuple):
             driven = fit.absorb[:fitted] @ contact / (self.energies[None] - fit.poles[:fitted, None])
             modes.append(xp.concatenate([driven, ends]))
             sources.append(field - fit.constant @ contact - fit.emit @ modes[-1])
-        turns = xp.exp(-2j * xp.outer(xp.arange(steps + 1), xp.arctan(self.angles)))
-        rows = Rows(self.position, self.weights, pack(turns[:-1] / (1 + 1j * self.angles[None])), pack(turns[-1:]))
+        rows = Rows(self.position, self.weights, self.energies)
         return rows, Carry(pack(self.center), tuple(map(pack, modes)), pack(xp.concatenate(sources)), fields)
 
 
@@ -66,8 +64,22 @@ class Rows(NamedTuple):
 
     position: Int[AnyArray, " rows"]
     weights: Float[AnyArray, " rows"]
-    phases: Float[AnyArray, "steps 2 rows"]  # of a stationary midpoint, from the start of its block
-    turn: Float[AnyArray, "1 2 rows"]  # of a stationary state over one block
+    energies: Float[AnyArray, " rows"]
+
+    def phases(
+        self, half_steps: Float[Array, " blocks"], steps: int
+    ) -> tuple[Float[Array, "blocks steps 2 rows"], Float[Array, "blocks 2 rows"]]:
+        """What a stationary state is multiplied by, from the start of each block: to its midpoints, and to its end.
+
+        With D = 1 / (1 + iδE) and λ = 2D - 1, those are D λ^j and λ^steps.
+        """
+        angles = half_steps[:, None] * self.energies[None]
+        damping = jax.lax.complex(jnp.ones_like(angles), -angles) / (1 + angles**2)
+        powers = [jnp.ones_like(damping)]
+        for _ in range(steps):
+            powers.append(powers[-1] * (2 * damping - 1))
+        turn = powers.pop()
+        return pack(damping[:, None] * jnp.stack(powers, axis=1)), pack(turn / jnp.abs(turn))  # rounding must not grow
 
     def view(self, tracked: int | None) -> View:
         """Of the rows' own amplitudes. It tracks so many leading rows of the run, or with None these very rows."""

@@ -9,15 +9,16 @@ import jax.numpy as jnp
 from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Bool, Float
 
-from jaxbdg.dynamics.memory import Memory
+from jaxbdg.dynamics.engine import Stepping
 from jaxbdg.dynamics.packed import Batch, apply_real, multiply
-from jaxbdg.dynamics.platforms import map_needed
+from jaxbdg.dynamics.platforms import map_needed, sliced_in_graph
 from jaxbdg.dynamics.rows import Carry, Rows, Sums
 
 KEPT = "kept"  # names the values that spare the reverse pass the recomputation of the memory
 
-# From the inputs of a block, the self-consistent fields and its own data to its outputs, new fields and a report.
-TakeBlock = Callable[[Batch, Any, Any], tuple[Batch, Any, Any]]
+# From the inputs of a block, the self-consistent fields, its stepping and its own data to its outputs, new fields and a
+# report.
+TakeBlock = Callable[[Batch, Any, Stepping, Any], tuple[Batch, Any, Any]]
 
 
 class Products(eqx.Module):
@@ -28,25 +29,26 @@ class Products(eqx.Module):
     steps: int = eqx.field(static=True)  # in a block
     tracked: int | None = eqx.field(static=True)
 
-    def advance(self, memory: Memory, rows: Rows, carry: Carry, sharded: bool) -> tuple[Carry, Sums]:
-        def take_block(inputs: Batch, _: None, matrix: Array) -> tuple[Batch, None, Batch]:
+    def advance(self, stepping: Stepping, rows: Rows, carry: Carry, sharded: bool) -> tuple[Carry, Sums]:
+        def take_block(inputs: Batch, _: None, __: Stepping, matrix: Array) -> tuple[Batch, None, Batch]:
             inputs = checkpoint_name(inputs, KEPT)
             return apply_real(matrix, inputs), None, inputs
 
-        carry, inputs = scan_blocks(take_block, memory, rows, carry, self.matrices)
+        carry, inputs = scan_blocks(take_block, stepping, rows, carry, self.matrices)
         sums = map_needed(lambda one: rows.sums(one, self.tracked), self.wanted, inputs)
         return carry, jax.tree.map(lambda one: checkpoint_name(one, KEPT), sums)
 
 
-def scan_blocks(take_block: TakeBlock, memory: Memory, rows: Rows, carry: Carry, blocks: Any) -> tuple[Carry, Any]:
+def scan_blocks(take_block: TakeBlock, stepping: Stepping, rows: Rows, carry: Carry, blocks: Any) -> tuple[Carry, Any]:
     """The carry after the blocks, and the report of each."""
 
-    def block(carry: Carry, own: Any) -> tuple[Carry, Any]:
-        history = memory.recall(carry.modes, multiply(rows.phases[:, None], carry.sources[None]))
+    def block(carry: Carry, given: tuple[Any, Array, Array, Any]) -> tuple[Carry, Any]:
+        (stepping, phases, turn), own = sliced_in_graph(given[:3]), given[3]
+        history = stepping.memory.recall(carry.modes, multiply(phases[:, None], carry.sources[None]))
         inputs = jnp.concatenate([carry.center, history.reshape(-1, *carry.center.shape[1:])])
-        outputs, fields, report = take_block(inputs, carry.fields, own)
+        outputs, fields, report = take_block(inputs, carry.fields, stepping, own)
         center, contacts = jnp.split(outputs, [len(carry.center)])
-        modes = memory.advance(carry.modes, contacts.reshape(history.shape))
-        return Carry(center, modes, multiply(rows.turn, carry.sources), fields), report
+        modes = stepping.memory.advance(carry.modes, contacts.reshape(history.shape))
+        return Carry(center, modes, multiply(turn[None], carry.sources), fields), report
 
-    return jax.lax.scan(block, carry, blocks)
+    return jax.lax.scan(block, carry, (stepping, *rows.phases(stepping.half_step, stepping.echo.shape[1]), blocks))

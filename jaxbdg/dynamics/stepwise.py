@@ -12,7 +12,6 @@ from jaxbdg.dynamics.blocks import basis, step_through
 from jaxbdg.dynamics.cayley import Cayley, Midpoint
 from jaxbdg.dynamics.engine import Engine, Leg, Stepping
 from jaxbdg.dynamics.entries import Factors
-from jaxbdg.dynamics.memory import Memory
 from jaxbdg.dynamics.moments import View
 from jaxbdg.dynamics.packed import Batch, Vectors, apply
 from jaxbdg.dynamics.platforms import when, zeros_like_result
@@ -27,31 +26,36 @@ class Stepwise(eqx.Module):
     """A leg as single steps, which are factorised already unless they depend on self-consistent fields."""
 
     engine: Engine
-    stepping: Stepping
     leg: Leg
     steps: Cayley | None
     tracked: int | None = eqx.field(static=True)
 
-    def advance(self, memory: Memory, rows: Rows, carry: Carry, sharded: bool) -> tuple[Carry, Array]:
+    def advance(self, stepping: Stepping, rows: Rows, carry: Carry, sharded: bool) -> tuple[Carry, Array]:
         """Returns these rows' share of the observables."""
 
-        def on_rows(inputs: Batch, fields: Any, steps: Any) -> tuple[Batch, Any, Array]:
-            take_step = functools.partial(self._take_step, rows.view(self.tracked), sharded)
-            return step_through(self.stepping, take_step, inputs, fields, steps)
+        def on_rows(inputs: Batch, fields: Any, stepping: Stepping, steps: Any) -> tuple[Batch, Any, Array]:
+            take_step = functools.partial(self._take_step, stepping, rows.view(self.tracked), sharded)
+            return step_through(stepping, take_step, inputs, fields, steps)
 
-        def on_basis(inputs: Batch, fields: Any, steps: Any) -> tuple[Batch, Any, Array]:
+        def on_basis(inputs: Batch, fields: Any, stepping: Stepping, steps: Any) -> tuple[Batch, Any, Array]:
             inputs = checkpoint_name(inputs, KEPT)
-            take_step = functools.partial(self._take_step, rows.sums(inputs, self.tracked).view(), sharded)
-            columns = basis(self.engine.center, len(self.stepping.echo), self.leg.table)
-            matrix, fields, found = step_through(self.stepping, take_step, columns, fields, steps)
+            take_step = functools.partial(self._take_step, stepping, rows.sums(inputs, self.tracked).view(), sharded)
+            columns = basis(self.engine.center, len(stepping.echo), self.leg.table)
+            matrix, fields, found = step_through(stepping, take_step, columns, fields, steps)
             return apply(matrix, inputs), fields, found
 
-        return scan_blocks(on_basis if self.engine.is_dense else on_rows, memory, rows, carry, (self.leg, self.steps))
+        return scan_blocks(on_basis if self.engine.is_dense else on_rows, stepping, rows, carry, (self.leg, self.steps))
 
     def _take_step(
-        self, view: View, sharded: bool, inputs: Vectors, fields: Any, own: tuple[Leg, Cayley | None]
+        self,
+        stepping: Stepping,
+        view: View,
+        sharded: bool,
+        inputs: Vectors,
+        fields: Any,
+        own: tuple[Leg, Cayley | None],
     ) -> tuple[Midpoint, Any, Array]:
-        engine, stepping, ((drive, is_wanted), factorised) = self.engine, self.stepping, own
+        engine, ((drive, is_wanted), factorised) = self.engine, own
         offset = stepping.offset[0]  # real rows have the same in every step
 
         def solve(factors: Factors) -> Midpoint:

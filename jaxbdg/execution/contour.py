@@ -1,15 +1,16 @@
 """Runs of the contour method. Its few rows act on each other, so they form one tile on one device."""
 
+import functools
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Int
 
-from jaxbdg.arrays import AnyArray, round_up
-from jaxbdg.assembly.contour import assemble
-from jaxbdg.assembly.kernel import discretise
+from jaxbdg.arrays import AnyArray, is_traced, round_up
+from jaxbdg.assembly.contour import ComplexRows
 from jaxbdg.assembly.layout import Layout
 from jaxbdg.assembly.parts import PartLayout
 from jaxbdg.drive.signals import Signals
@@ -25,12 +26,13 @@ from jaxbdg.stationary.poles import rung
 
 _COMPILATION = 1e8  # costs as much as so many steps times the square of rows and modes
 _LEAST_ROWS, _LEAST_MODES = 64, 32  # of the size that recurs: smaller ones would save a short run next to nothing
+_KEPT_SIZES = 32  # of the step, whose matrices are kept. A jump that moves brings new ones in every call.
 _MULTIPLE = 4  # of the rows and of each lead's modes, which fills the lanes of a vector unit
 
 
 @dataclass(frozen=True, eq=False)
 class ContourExecutor(Executor[Contour]):
-    is_reused: bool = False  # for the same runs, so often that it keeps their setups, and compiles for each size
+    is_reused: bool = False  # for the same rows, so often that it keeps their setups, and compiles for each size
     _setups: dict[Hashable, Setup] = field(default_factory=dict, init=False)
 
     def _divide(
@@ -39,17 +41,22 @@ class ContourExecutor(Executor[Contour]):
         sizes = _padded_sizes(runs, mapped is not None, 0 if self.is_reused else _COMPILATION)
         rows, *poles = sizes.max(axis=0).tolist()
         tiling = tile_complex_rows(engine, sum(poles), rows, team, mapped)
-        setups = [self._setup(layout, run, tiling.block, *own) for run, own in zip(runs, sizes.tolist())]
-        return Division(team if team.size == 1 or tiling.shards_pulses else Team([team.device]), tiling, (), setups)
+        made, setups = self._setups if self.is_reused else {}, []
+        for run, (count, *modes) in zip(runs, sizes.tolist()):
+            if (key := (layout, run.ensemble, count, *modes)) not in made:
+                made[key] = _setup(ComplexRows(layout, run.ensemble, tiling.block, count, modes), sum(modes))
+            setups.append(made[key])
+        own_team = team if team.size == 1 or tiling.shards_pulses else Team([team.device])
+        return Division(own_team, tiling, (), setups)
 
-    def _setup(self, layout: Layout, run: Run[Contour], block: int, rows: int, *poles: int) -> Setup:
-        if (key := (layout, run, rows, poles)) in self._setups:
-            return self._setups[key]
-        fits = [fit.padded(count) for fit, count in zip(run.ensemble.fits, poles)]
-        kernel = discretise(fits, run.step / 2, block)
-        seeds, stepping, at_rest = assemble(layout, run.ensemble, run.step / 2, kernel, rows)
-        setup = Setup(stepping, kernel.memory, 1, lambda _: seeds, at_rest)
-        return self._setups.setdefault(key, setup) if self.is_reused else setup
+
+def _setup(rows: ComplexRows, modes: int) -> Setup:
+    known = functools.lru_cache(_KEPT_SIZES)(rows.stepping)
+
+    def steppings(half_steps: AnyArray) -> Any:
+        return jax.vmap(rows.stepping)(half_steps) if is_traced(half_steps) else list(map(known, half_steps.tolist()))
+
+    return Setup(steppings, 1, lambda _: rows.first, rows.at_rest, modes, {})
 
 
 @dataclass(frozen=True, eq=False)

@@ -21,7 +21,8 @@ from jaxbdg.execution.checkpoint import Checkpoint
 from jaxbdg.execution.mapped import mapped_sizes
 from jaxbdg.execution.run import Rowset, Run, interpolate, joint_stencils
 from jaxbdg.execution.team import Team
-from jaxbdg.execution.work import Division, Job, Work
+from jaxbdg.execution.tiling import Tiling
+from jaxbdg.execution.work import Division, Job, Setup, Work
 from jaxbdg.options import Options
 
 
@@ -58,23 +59,28 @@ class Executor(ABC, Generic[Rowset]):
     ) -> tuple[Work, AnyArray, list[np.ndarray]]:
         """Also returns the drive's factors just after t = 0, and each run's moments at rest."""
         team, precision, steps = Team(self.options.devices), self.options.precision, [run.steps for run in runs]
-        starts, stops = (np.concatenate([(np.arange(run.steps) + k) * run.step for run in runs]) for k in (0, 1))
+        edges = [run.edges for run in runs]
+        starts, stops = (namespace(edges).concatenate([one[own] for one in edges]) for own in np.s_[:-1, 1:])
         initial, table = tabulate(signals, layout.columns, starts, stops)
         mapped = mapped_sizes(table) if _is_transformed(table) else None
         own_team, tiling, fits, setups = self._divide(layout, engine, runs, team, mapped)
         if not is_staging():
             team.check_agreement(
-                np.array([*steps, *(run.ensemble.rows for run in runs), *(one.memory.size for one in setups)])
+                np.array([*steps, *(run.ensemble.rows for run in runs), *(one.modes for one in setups)])
             )
 
-        jobs = []
-        for run, first, setup in zip(runs, np.cumsum([0, *steps]), setups):
-            own = np.arange(round_up(run.steps, tiling.leg)).reshape(-1, tiling.leg // tiling.block, tiling.block)
-            stepping, memory = in_precision((setup.stepping, setup.memory), precision)
-            in_table, wanted = first + np.minimum(own, run.steps - 1), np.isin(own + 1, run.nodes)
-            jobs.append(Job(stepping, memory, in_table, wanted, setup.tiles, setup.seeds))
+        jobs = [_job(run, setup, first, tiling) for run, setup, first in zip(runs, setups, np.cumsum([0, *steps]))]
         engine, table = in_precision((engine, table), precision)
         return Work(engine, fits, table, jobs, tiling, own_team, precision), initial, [one.at_rest for one in setups]
+
+
+def _job(run: Run, setup: Setup, first: int, tiling: Tiling) -> Job:
+    """For a run whose steps start at the place `first` in the table."""
+    padded = np.arange(round_up(run.steps, tiling.leg)).reshape(-1, tiling.leg // tiling.block, tiling.block)
+    steps, cells = np.minimum(padded, run.steps - 1), run.cells
+    known, moving = (lengths / (2 * run.per_cell) for lengths in (cells.lengths, cells.traced_lengths))
+    sizes, wanted = cells.kinds[steps[..., 0] // run.per_cell], run.wanted[steps] & (padded < run.steps)
+    return Job(setup, known, moving, sizes, first + steps, wanted, run.kept)
 
 
 def _is_transformed(table: AnyArray) -> bool:

@@ -11,47 +11,66 @@ import jax
 import numpy as np
 
 from jaxbdg.arrays import in_precision
-from jaxbdg.dynamics.engine import Leg
+from jaxbdg.dynamics.engine import Leg, Stepping
 from jaxbdg.execution.checkpoint import Checkpoint
 from jaxbdg.execution.programs import by_rows, program_text, programs
 from jaxbdg.execution.progress import Progress
 from jaxbdg.execution.work import Job, Work
 
 _AHEAD = 4  # legs that are queued before the host collects the oldest: the device never idles, and Ctrl-C is prompt
-_FEW_CALLS = 4  # send their own arguments faster than `place` sends them once
+_KEPT_BYTES = 1e8  # of steppings that stay on the device, beside the present one
+_FEW_CALLS = 8  # send their own arguments faster than `place` sends them once
 
 
 def progress_bar(work: Work, show: bool | None, number: int) -> Progress:
     """Refinement and its checks take several passes, so each bar tells its `number`."""
     label = f"pass {number}: propagating" if number > 1 else "propagating"
-    return Progress(show, sum(job.tiles * len(job.steps) for job in work.jobs), label)
+    return Progress(show, sum(job.setup.tiles * len(job.steps) for job in work.jobs), label)
 
 
 def shares(
     work: Work, job: Job, shape: tuple[int, int], progress: Progress, checkpoint: Checkpoint | None = None
 ) -> Iterator[np.ndarray]:
     """For one chunk of tiles after another, what is read at the wanted steps, as (steps, *shape)."""
-    for first in range(0, job.tiles, work.tiling.chunk):
-        tiles = range(job.tiles)[first : first + work.tiling.chunk]
-        yield _share(work, job, tiles, np.zeros((job.wanted.sum(), *shape), complex), progress, checkpoint)
+    steppings = in_precision(job.setup.steppings(job.half_steps), work.precision)
+    for first in range(0, job.setup.tiles, work.tiling.chunk):
+        tiles = range(job.setup.tiles)[first : first + work.tiling.chunk]
+        yield _share(work, job, steppings, tiles, np.zeros((job.kept, *shape), complex), progress, checkpoint)
 
 
 def _share(
-    work: Work, job: Job, tiles: range, share: np.ndarray, progress: Progress, checkpoint: Checkpoint | None
+    work: Work,
+    job: Job,
+    steppings: list[Stepping],
+    tiles: range,
+    share: np.ndarray,
+    progress: Progress,
+    checkpoint: Checkpoint | None,
 ) -> np.ndarray:
-    team, table, done = work.team, work.table[job.steps], 0
-    started = [job.seeds(k).start(work.fits, work.tiling.block, work.engine.fields_at_rest) for k in tiles]
+    team, engine, table, done = work.team, work.engine, work.table[job.steps], 0
+    started = [job.setup.seeds(k).start(work.fits, engine.fields_at_rest) for k in tiles]
     rows, carries = map(list, zip(*in_precision(started, work.precision)))
+
+    def stacked(sizes: np.ndarray) -> Stepping:
+        return jax.tree.map(lambda *blocks: np.stack(blocks), *(steppings[size] for size in sizes))
+
     if checkpoint is not None:
-        inputs = work.engine, job.stepping, job.memory, rows, carries, table, job.wanted
-        first_leg = Leg(table[0], job.wanted[0])
-        program = program_text(work.engine, job.stepping, first_leg, job.memory, rows[0], carries[0])
+        program = program_text(engine, stacked(job.sizes[0]), Leg(table[0], job.wanted[0]), rows[0], carries[0])
+        inputs = engine, steppings, job.sizes, rows, carries, table, job.wanted
         share, done, carries = checkpoint.resume(program, inputs, len(table), share, carries)
         progress.advance(done * len(tiles))
-    engine, stepping, memory = work.engine, job.stepping, job.memory
     if team.mesh is not None or len(table) * len(tiles) > _FEW_CALLS:
-        engine, stepping, memory = team.place((engine, stepping, memory))
+        engine = team.place(engine)
         rows, carries = map(list, zip(*(team.place(tile, by_rows(*tile)) for tile in zip(rows, carries))))
+
+    def of_leg(sizes: np.ndarray) -> Stepping:
+        """Most legs have the steps of the one before, and a prepared solver those of its last call."""
+        placed, key = job.setup.placed, (job.half_steps[sizes].tobytes(), team.device)
+        stepping = placed.pop(key, None) or team.place(stacked(sizes))
+        while placed and len(placed) * sum(leaf.nbytes for leaf in jax.tree.leaves(stepping)) > _KEPT_BYTES:
+            placed.pop(next(iter(placed)), None)  # the one that was used longest ago
+        placed[key] = stepping
+        return stepping
 
     build, advance, add, read = programs(team.device.platform)
     filled = np.append(0, np.cumsum(job.wanted.sum(axis=(1, 2))))
@@ -59,12 +78,13 @@ def _share(
     for k in range(done, len(table)):
         leg = Leg(table[k], job.wanted[k])
         leg = leg if team.mesh is None else team.place(leg)
-        built, amplitudes = build(engine, stepping, leg)
+        stepping = of_leg(job.sizes[k])
+        built, amplitudes = build(engine, stepping.without_fits(), leg)
         total = None
         for tile in range(len(tiles)):
-            carries[tile], sums = advance(team.mesh, built, memory, rows[tile], carries[tile])
+            carries[tile], sums = advance(team.mesh, built, stepping, rows[tile], carries[tile])
             total = sums if total is None else add(total, sums)
-        queue.append((k, read(engine, stepping, leg, amplitudes, total)))
+        queue.append((k, read(engine, stepping.without_fits(), leg, amplitudes, total)))
 
         is_last, is_due = k + 1 == len(table), checkpoint is not None and checkpoint.is_due()
         while len(queue) > (0 if is_last or is_due else _AHEAD):

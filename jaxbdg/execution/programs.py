@@ -12,7 +12,6 @@ from jax.sharding import Mesh, PartitionSpec
 
 from jaxbdg.dynamics import leg
 from jaxbdg.dynamics.engine import Engine, Leg, Stepping
-from jaxbdg.dynamics.memory import Memory
 from jaxbdg.dynamics.rows import ROWS, Carry, Rows, Sums
 from jaxbdg.dynamics.scan import Products
 from jaxbdg.dynamics.stepwise import Stepwise
@@ -34,14 +33,14 @@ def by_rows(rows: Rows, carry: Carry) -> tuple[Rows, Carry]:
 
 
 def advance_on(
-    mesh: Mesh | None, built: Products | Stepwise, memory: Memory, rows: Rows, carry: Carry
+    mesh: Mesh | None, built: Products | Stepwise, stepping: Stepping, rows: Rows, carry: Carry
 ) -> tuple[Carry, Any]:
     """`leg.advance`, with the rows sharded over the mesh, and with sums over all of them."""
     if mesh is None:
-        return leg.advance(built, memory, rows, carry)
+        return leg.advance(built, stepping, rows, carry)
 
-    def on_device(built: Products | Stepwise, memory: Memory, rows: Rows, carry: Carry) -> tuple[Carry, Any]:
-        carry, sums = leg.advance(built, memory, rows, carry, sharded=True)
+    def on_device(built: Products | Stepwise, stepping: Stepping, rows: Rows, carry: Carry) -> tuple[Carry, Any]:
+        carry, sums = leg.advance(built, stepping, rows, carry, sharded=True)
         if built.tracked is not None:
             return carry, jax.lax.psum(sums, ROWS)
         if isinstance(sums, Sums):
@@ -51,7 +50,7 @@ def advance_on(
     shared, (of_rows, of_carry) = PartitionSpec(), by_rows(rows, carry)
     given, returned = (shared, shared, of_rows, of_carry), (of_carry, shared)
     sharded = jax.shard_map(on_device, mesh=mesh, in_specs=given, out_specs=returned, check_vma=False)
-    return sharded(built, memory, rows, carry)
+    return sharded(built, stepping, rows, carry)
 
 
 def _joined(batch: jax.Array) -> jax.Array:
@@ -77,17 +76,17 @@ def programs(platform: str) -> Programs:
     return Programs(jit(leg.build), jit(advance_on, static_argnums=0), jit(add), jit(leg.read))
 
 
-def program_text(engine: Engine, stepping: Stepping, steps: Leg, memory: Memory, rows: Rows, carry: Carry) -> str:
+def program_text(engine: Engine, stepping: Stepping, steps: Leg, rows: Rows, carry: Carry) -> str:
     """The program that takes one leg, with all its shapes and constants. Equal texts compute the same.
 
     An interaction that calls back into Python may do anything there, so its text equals no other.
     """
-    text = _whole_leg.lower(engine, stepping, steps, memory, rows, carry).as_text()
+    text = _whole_leg.lower(engine, stepping, steps, rows, carry).as_text()
     return text + uuid.uuid4().hex if re.search(r"custom_call @\w*callback", text) else text
 
 
 @jax.jit
-def _whole_leg(engine: Engine, stepping: Stepping, steps: Leg, memory: Memory, rows: Rows, carry: Carry) -> Any:
+def _whole_leg(engine: Engine, stepping: Stepping, steps: Leg, rows: Rows, carry: Carry) -> Any:
     built, amplitudes = leg.build(engine, stepping, steps)
-    carry, sums = leg.advance(built, memory, rows, carry)
+    carry, sums = leg.advance(built, stepping, rows, carry)
     return carry, leg.read(engine, stepping, steps, amplitudes, sums)

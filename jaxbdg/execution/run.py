@@ -1,37 +1,76 @@
-"""One propagation on one grid, and the interpolation from its midpoints to the output times."""
+"""One propagation through the cells of a run, and the interpolation from its midpoints to the output times."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 
+import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
-from jaxbdg.arrays import AnyArray, is_traced
-from jaxbdg.drive.signals import INSTANT
+from jaxbdg.arrays import AnyArray, add_at, is_traced, namespace
+from jaxbdg.drive.cells import CELL, Cells
+from jaxbdg.drive.jumps import preceding
 from jaxbdg.stationary.contour import Contour, Contours
 from jaxbdg.stationary.end_states import lagrange_weights
 from jaxbdg.stationary.ensemble import Ensemble
 
 Rowset = TypeVar("Rowset", bound=Ensemble | Contour | Contours)  # what a method propagates
-_ORDER = 4
-# Once the extrapolation has converged, its error is 1/15 of its change. Before, it can be as large as the change.
-STEP_SAFETY = 0.5
+FINE, BETWEEN, COARSE = CELL, 3 * CELL // 4, CELL // 2  # steps to a cell, in the runs with the steps h, 4h/3 and 2h
+_NEAREST = 0.5001  # not a half, so that rounding does not choose between two stencils
+_ORDER = 6  # nodes of an interpolation. With 4, a one-sided one would be the largest error of the run.
 
 
 @dataclass(frozen=True, eq=False)
 class Run(Generic[Rowset]):
-    """Node 0 is the state at t = 0, and node k the middle of step k."""
+    """Node 0 is the state at t = 0, and node k the middle of step k. Only the wanted nodes are kept."""
 
     ensemble: Rowset
-    step: float
-    nodes: Int[np.ndarray, " nodes"]  # those that are needed, ascending from 0
-    places: Int[np.ndarray, "times 4"]  # in `nodes`
-    weights: Float[np.ndarray, "times 4"]
+    cells: Cells
+    per_cell: int  # steps
+    wanted: Bool[AnyArray, " steps"]
+    kept: int  # nodes beside node 0: the wanted ones or, if they are traced, the most that there can be
+    places: Int[AnyArray, "times order"]  # among node 0 and the kept nodes
+    weights: Float[AnyArray, "times order"]
 
     @property
     def steps(self) -> int:
-        return int(self.nodes[-1])
+        return len(self.wanted)
+
+    @property
+    def edges(self) -> Float[AnyArray, " steps+1"]:
+        """The times between its steps."""
+        edges, fractions = self.cells.edges, np.arange(self.per_cell)[None] / self.per_cell
+        inner = edges[:-1, None] + (edges[1:] - edges[:-1])[:, None] * fractions
+        return namespace(edges).append(inner.ravel(), edges[-1])[: self.steps + 1]
+
+
+def make_run(ensemble: Rowset, cells: Cells, per_cell: int, times: np.ndarray, end: float) -> Run[Rowset]:
+    """For these output times, in a run that lasts until `end`."""
+    stencils = _traced_stencils if is_traced(cells) else _stencils
+    wanted, places, weights = stencils(cells, per_cell, times, end)
+    if is_traced(wanted):
+        return Run(ensemble, cells, per_cell, wanted, min(len(wanted), places.size), places, weights)
+    return Run(ensemble, cells, per_cell, wanted[: np.flatnonzero(wanted)[-1] + 1], int(wanted.sum()), places, weights)
+
+
+def _stencils(cells: Cells, per_cell: int, times: AnyArray, end: float) -> tuple[AnyArray, AnyArray, AnyArray]:
+    """The `wanted`, `places` and `weights` of a run. Each time takes the nearest nodes in its stretch of equal steps.
+
+    So no jump is crossed, and the error of second order is the same function of time in all runs through these cells.
+    """
+    xp, count = namespace(cells), len(cells.kinds)
+    cell = xp.minimum(preceding(cells.edges, times, end), count - 1)
+    stretch = xp.cumsum(cells.is_first)
+    first, after = (per_cell * xp.searchsorted(stretch, stretch[cell], side) for side in ("left", "right"))
+    position = per_cell * (cell + (times - cells.edges[cell]) / (cells.edges[cell + 1] - cells.edges[cell]))  # in steps
+    centered = xp.floor(position + _NEAREST).astype(int) + 1 - _ORDER // 2
+    nodes = xp.clip(centered, first + (first > 0), after + 1 - _ORDER)[:, None] + np.arange(_ORDER)[None]
+    is_kept = add_at(np.zeros(count * per_cell + 1, int), nodes.ravel(), 1)[1:] > 0
+    return is_kept, xp.append(0, xp.cumsum(is_kept))[nodes], lagrange_weights(xp.maximum(nodes - 0.5, 0), position)
+
+
+_traced_stencils = jax.jit(_stencils, static_argnums=1)
 
 
 def interpolate(values: AnyArray, places: AnyArray, weights: AnyArray) -> AnyArray:
@@ -41,29 +80,11 @@ def interpolate(values: AnyArray, places: AnyArray, weights: AnyArray) -> AnyArr
     return sum(weights[:, k, None, None] * values[places[:, k]] for k in range(_ORDER))
 
 
-def joint_stencils(runs: Sequence[Run]) -> tuple[np.ndarray, np.ndarray]:
-    """The places and weights of all runs, among node 0 of each run followed by the later nodes of each."""
-    before = len(runs) - 1 + np.cumsum([0, *(len(run.nodes) - 1 for run in runs)])
-    places = [np.where(run.places > 0, before[k] + run.places, k) for k, run in enumerate(runs)]
-    return np.concatenate(places), np.concatenate([run.weights for run in runs])
-
-
-def make_run(ensemble: Rowset, step: float, times: np.ndarray, jumps: np.ndarray) -> Run[Rowset]:
-    """Each time takes the nearest nodes that no jump of the drive separates from it, if there are enough."""
-    latest = np.maximum(np.searchsorted(jumps, times * (1 - 10 * INSTANT)) - 1, 0)
-    lowest = np.where(latest > 0, np.ceil(jumps[latest] / step - 1e-3) + 1, 0)
-    highest = np.floor(np.append(jumps, np.inf)[latest + 1] / step + 1e-3) + 1 - _ORDER
-    centered = np.maximum(np.floor(times / step + 0.5) - 1, 0)
-    first = np.where(lowest <= highest, np.clip(centered, lowest, highest), centered).astype(int)
-    stencils = first[:, None] + np.arange(_ORDER)
-    nodes = np.union1d(0, stencils)
-    weights = lagrange_weights(np.maximum(stencils - 0.5, 0), times / step)
-    return Run(ensemble, step, nodes, np.searchsorted(nodes, stencils), weights)
-
-
-def running_max(values: np.ndarray, windows: Int[np.ndarray, "count 2"]) -> np.ndarray:
-    """The largest of the values in each range of indices."""
-    return np.maximum.reduceat(np.append(values, 0), windows.ravel())[::2]
+def joint_stencils(runs: Sequence[Run]) -> tuple[AnyArray, AnyArray]:
+    """The places and weights of all runs, among node 0 of each run followed by the kept nodes of each."""
+    xp, before = namespace([run.places for run in runs]), len(runs) - 1 + np.cumsum([0, *(run.kept for run in runs)])
+    places = [xp.where(run.places > 0, before[k] + run.places, k) for k, run in enumerate(runs)]
+    return xp.concatenate(places), xp.concatenate([run.weights for run in runs])
 
 
 def richardson(coarse: AnyArray, fine: AnyArray) -> AnyArray:

@@ -3,18 +3,21 @@
 import functools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
+import jax
 import numpy as np
 
+from jaxbdg.arrays import AnyArray, is_traced
 from jaxbdg.assembly.kernel import discretise
 from jaxbdg.assembly.layout import Layout
 from jaxbdg.drive.signals import Signals
-from jaxbdg.dynamics.engine import Engine
+from jaxbdg.dynamics.engine import Engine, Stepping
 from jaxbdg.execution import hosted
 from jaxbdg.execution.executor import Executor
 from jaxbdg.execution.run import Run, interpolate
 from jaxbdg.execution.team import Team
-from jaxbdg.execution.tiling import tile_real_rows
+from jaxbdg.execution.tiling import Tiling, tile_real_rows
 from jaxbdg.execution.work import Division, Setup
 from jaxbdg.stationary.ensemble import Ensemble
 from jaxbdg.stationary.poles import Poles
@@ -42,14 +45,23 @@ class StatesExecutor(Executor[Ensemble]):
         rows, steps = [run.ensemble.rows for run in runs], [run.steps for run in runs]
         poles = sum(len(fit.poles) for fit in self.fits)
         tiling = tile_real_rows(engine, poles, rows, steps, team, self.options.chunk, mapped)
-        setups = []
-        for run in runs:
-            ensemble, half_step = run.ensemble, run.step / 2
-            kernel, (at_rest, offset) = (
-                discretise(self.fits, half_step, tiling.block),
-                layout.moments(ensemble, half_step),
+        ensembles = {id(run.ensemble): run.ensemble for run in runs}
+        made = {key: self._setup(layout, ensemble, tiling) for key, ensemble in ensembles.items()}
+        return Division(team, tiling, self.fits, [made[id(run.ensemble)] for run in runs])
+
+    def _setup(self, layout: Layout, ensemble: Ensemble, tiling: Tiling) -> Setup:
+        at_rest = layout.moments(ensemble)
+
+        def stepping(half_step: AnyArray, offset: AnyArray) -> Stepping:
+            return layout.stepping(ensemble, half_step, discretise(self.fits, half_step, tiling.block), at_rest, offset)
+
+        def steppings(half_steps: AnyArray) -> Any:
+            offsets = layout.lost_moments(ensemble, half_steps)
+            return (
+                jax.vmap(stepping)(half_steps, offsets)
+                if is_traced(half_steps)
+                else list(map(stepping, half_steps, offsets))
             )
-            stepping = layout.stepping(ensemble, half_step, kernel, at_rest, offset)
-            seeds = functools.partial(layout.seeds, ensemble, half_step, tiling.tile)
-            setups.append(Setup(stepping, kernel.memory, max(1, -(-ensemble.rows // tiling.tile)), seeds, at_rest))
-        return Division(team, tiling, self.fits, setups)
+
+        seeds, modes = functools.partial(layout.seeds, ensemble, tiling.tile), sum(len(fit.poles) for fit in self.fits)
+        return Setup(steppings, max(1, -(-ensemble.rows // tiling.tile)), seeds, at_rest, modes, {})

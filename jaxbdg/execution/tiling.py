@@ -14,7 +14,7 @@ from jaxbdg.dynamics.engine import Engine
 from jaxbdg.execution.team import Team
 from jaxbdg.machine import device_memory
 
-_BLOCKS = (2, 4, 8, 16)  # steps. Longer blocks pass over the carry less often, but have larger matrices.
+_BLOCKS = (2, 4, 8)  # steps, which must divide those of a cell. Longer ones pass over the carry less often.
 _USUAL_POLES = 25  # to a port. The block does not follow the real number, so that other fits share its programs.
 _PASS = 25  # over one mode of the carry, in multiplications
 _USUAL_ROWS = 1000  # that share the making of a block's matrix

@@ -14,25 +14,23 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Complex, Int
 
-from jaxbdg.arrays import AnyArray, in_precision
-from jaxbdg.dynamics.contour import ComplexRows
+from jaxbdg.arrays import AnyArray, in_precision, namespace
+from jaxbdg.dynamics.contour import Deviations
 from jaxbdg.dynamics.engine import Engine, Leg, Stepping
 from jaxbdg.dynamics.leg import build, read
-from jaxbdg.dynamics.memory import Memory
 from jaxbdg.dynamics.platforms import when, zeros_like_result
 from jaxbdg.dynamics.rows import Carry, Rows, Seeds
 from jaxbdg.dynamics.scan import KEPT
 from jaxbdg.execution.mapped import shard_mapped_axis
 from jaxbdg.execution.programs import advance_on
 from jaxbdg.execution.progress import report_from_scan
-from jaxbdg.execution.work import Work
+from jaxbdg.execution.work import Job, Work
 from jaxbdg.stationary.poles import Poles
 
 
 class _Schedule(NamedTuple):
     """For each turn of the scan."""
 
-    job: Int[AnyArray, " turns"]
     tile: Int[AnyArray, " turns"]
     leg: Int[AnyArray, " turns"]
     is_first: Bool[AnyArray, " turns"]  # of its tile
@@ -40,11 +38,11 @@ class _Schedule(NamedTuple):
 
 
 class _Stacks(NamedTuple):
-    """Of all jobs, tiles or legs."""
+    """Of all sizes of the step, all tiles, or all legs."""
 
     stepping: Stepping
-    memory: Memory
-    seeds: Seeds | ComplexRows
+    seeds: Seeds | Deviations
+    sizes: Int[AnyArray, "legs blocks"]
     steps: Int[AnyArray, "legs blocks steps"]
     destinations: Int[AnyArray, "legs blocks steps"]  # of each step's observables, or -1
 
@@ -62,23 +60,41 @@ class _Form(NamedTuple):
 
 def observe(work: Work, shows_progress: bool) -> Complex[Array, "wanted 2 observables"]:
     jobs, turns, legs = work.jobs, [], 0
-    seeds: list[Seeds | ComplexRows] = []
-    for k, job in enumerate(jobs):
-        for tile in range(job.tiles):
-            turns += [(k, len(seeds), legs + leg, leg == 0, True) for leg in range(len(job.steps))]
-            seeds.append(job.seeds(tile))
+    seeds: list[Seeds | Deviations] = []
+    for job in jobs:
+        for tile in range(job.setup.tiles):
+            turns += [(len(seeds), legs + leg, leg == 0, True) for leg in range(len(job.steps))]
+            seeds.append(job.setup.seeds(tile))
         legs += len(job.steps)
-    wanted = np.concatenate([job.wanted for job in jobs])
+    xp, firsts = namespace([job.wanted for job in jobs]), np.cumsum([0, *(job.kept for job in jobs)])
+    destinations = [
+        xp.where(job.wanted, first + xp.cumsum(job.wanted).reshape(job.steps.shape) - 1, -1)
+        for job, first in zip(jobs, firsts)
+    ]
+    stepping, sizes = _all_steppings(jobs)
+    steps = np.concatenate([job.steps for job in jobs])
     stacks = _Stacks(
-        _stacked([job.stepping for job in jobs]),
-        _stacked([job.memory for job in jobs]),
-        _stacked(seeds),
-        np.concatenate([job.steps for job in jobs]),
-        np.where(wanted, np.cumsum(wanted).reshape(wanted.shape) - 1, -1),
+        in_precision(stepping, work.precision), _stacked(seeds), sizes, steps, xp.concatenate(destinations)
     )
     group = 0 if len(turns) <= work.tiling.kept_legs else math.isqrt(len(turns) - 1) + 1
-    form = _Form(int(wanted.sum()), work.precision, group, work.team.mesh, work.tiling.shards_pulses, shows_progress)
+    form = _Form(int(firsts[-1]), work.precision, group, work.team.mesh, work.tiling.shards_pulses, shows_progress)
     return _scan(work.engine, work.fits, stacks, _Schedule(*map(np.array, zip(*turns))), work.table, form)
+
+
+def _all_steppings(jobs: Sequence[Job]) -> tuple[Stepping, Int[AnyArray, "legs blocks"]]:
+    """One stack for jobs with the same rows, the known sizes first, and the place in it of each block's."""
+    steppings, xp = jobs[0].setup.steppings, namespace([job.sizes for job in jobs])
+    known = np.unique(np.concatenate([job.half_steps for job in jobs]))
+    stack, sizes, first = _stacked(steppings(known)), [], len(known)
+    for job in jobs:
+        places = np.append(np.searchsorted(known, job.half_steps), first + np.arange(len(job.traced_half_steps)))
+        sizes.append(xp.asarray(places)[job.sizes])
+        first += len(job.traced_half_steps)
+    if first > len(known):
+        with jax.numpy_rank_promotion("allow"), jax.default_matmul_precision("highest"):
+            traced = jax.jit(steppings)(jnp.concatenate([job.traced_half_steps for job in jobs]))
+        stack = jax.tree.map(lambda *both: jnp.concatenate(both), stack, traced)
+    return stack, xp.concatenate(sizes)
 
 
 def _stacked(trees: Sequence[Any]) -> Any:
@@ -98,20 +114,23 @@ def _scan(
     engine, fits, stacks = jax.lax.optimization_barrier((engine, fits, stacks))  # or XLA folds them, slowly
     if form.shards_pulses:
         table = shard_mapped_axis(table, form.mesh)
-    table, count = table[stacks.steps], len(schedule.job)
+    table, count = table[stacks.steps], len(schedule.leg)
 
     @jax.jit
     def start_tile(tile: AnyArray) -> tuple[Rows, Carry]:
-        started = _picked(stacks.seeds, tile).start(fits, table.shape[2], engine.fields_at_rest)
+        started = _picked(stacks.seeds, tile).start(fits, engine.fields_at_rest)
         return in_precision(started, form.precision)
 
     @functools.partial(jax.checkpoint, prevent_cse=False, policy=jax.checkpoint_policies.save_only_these_names(KEPT))
     def take_leg(state: tuple[Rows, Carry], now: _Schedule) -> tuple[tuple[Rows, Carry], Array]:
         rows, carry = when(now.is_first, lambda: start_tile(now.tile), state)
-        stepping, memory = _picked((stacks.stepping, stacks.memory), now.job)
+        sizes = _picked(stacks.sizes, now.leg)
+        stepping = jax.tree.map(
+            lambda one: one.at[sizes].get(mode="promise_in_bounds", wrap_negative_indices=False), stacks.stepping
+        )
         leg = Leg(*_picked((table, stacks.destinations >= 0), now.leg))
         built, amplitudes = build(engine, stepping, leg)
-        carry, sums = advance_on(None if form.shards_pulses else form.mesh, built, memory, rows, carry)
+        carry, sums = advance_on(None if form.shards_pulses else form.mesh, built, stepping, rows, carry)
         return (rows, carry), read(engine, stepping, leg, amplitudes, sums)
 
     def turn(carried: tuple[Any, Array], given: tuple[_Schedule, Array]) -> tuple[tuple[Any, Array], None]:

@@ -1,15 +1,14 @@
 """Runs in the form in which both the host's loop and the traced scan take them."""
 
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Complex, Int
+from jaxtyping import Bool, Complex, Float, Int
 
 from jaxbdg.arrays import AnyArray
-from jaxbdg.dynamics.contour import ComplexRows
+from jaxbdg.dynamics.contour import Deviations
 from jaxbdg.dynamics.engine import Engine, Stepping
-from jaxbdg.dynamics.memory import Memory
 from jaxbdg.dynamics.rows import Seeds
 from jaxbdg.execution.team import Team
 from jaxbdg.execution.tiling import Tiling
@@ -17,13 +16,15 @@ from jaxbdg.stationary.poles import Poles
 
 
 class Setup(NamedTuple):
-    """What a method supplies for one run."""
+    """What a method supplies for one set of rows."""
 
-    stepping: Stepping
-    memory: Memory
+    # From some half steps to the stepping of each: a list for known ones, and one stack for traced ones.
+    steppings: Callable[[Float[AnyArray, " sizes"]], Any]
     tiles: int
-    seeds: Callable[[int], Seeds | ComplexRows]  # of a tile
+    seeds: Callable[[int], Seeds | Deviations]  # of a tile
     at_rest: Complex[np.ndarray, "2 pairs"]  # the total and the bound moments
+    modes: int  # of all leads
+    placed: dict[Hashable, Stepping]  # the steppings of some legs, as they lie on the devices
 
 
 class Division(NamedTuple):
@@ -38,12 +39,13 @@ class Division(NamedTuple):
 class Job(NamedTuple):
     """One run."""
 
-    stepping: Stepping
-    memory: Memory
+    setup: Setup
+    half_steps: Float[np.ndarray, " known"]
+    traced_half_steps: Float[AnyArray, " traced"]
+    sizes: Int[AnyArray, "legs blocks"]  # of each block's steps, among the known half steps followed by the traced ones
     steps: Int[np.ndarray, "legs blocks steps"]  # in the table. The last one is repeated to fill the last leg.
-    wanted: Bool[np.ndarray, "legs blocks steps"]
-    tiles: int
-    seeds: Callable[[int], Seeds | ComplexRows]
+    wanted: Bool[AnyArray, "legs blocks steps"]
+    kept: int  # places for the observables of the wanted steps
 
 
 class Work(NamedTuple):

@@ -71,11 +71,17 @@ class Contours:
 
 
 class Fitter:
-    """For a run of this duration, in which the center and the drive have energies up to `reach`."""
+    """For a run of this duration, in which the center and the drive have energies up to `reach`.
 
-    def __init__(self, continuum: Continuum, bound: Ensemble, duration: float, reach: float, target: float) -> None:
+    A small step h also sees the fits up to the energy 1 / h, and turns their errors there into noise. So they are kept
+    tight up to the energy `seen`, which is at least the reach.
+    """
+
+    def __init__(
+        self, continuum: Continuum, bound: Ensemble, duration: float, reach: float, seen: float, target: float
+    ) -> None:
         self.continuum, self.system, self.bound = continuum, continuum.system, bound
-        self.height, self.reach, self.target = 1 / duration, reach, target
+        self.height, self.reach, self.seen, self.target = 1 / duration, reach, seen, target
         self.unit = self.system.nambu.unit
         self.breadth = max(self.unit, self.system.broadening)  # over which the center feels the leads
         digits = max(-np.log10(target), 4)
@@ -110,8 +116,8 @@ class Fitter:
         edges = np.append(system.edges[system.edges <= filled], -1j * (lowest_energy(system) + np.pi * temperature))
         narrow = [pole for pole in _resonances(system, fits) if pole.real <= filled]
         # Only a wide band needs a ceiling, which changes the occupation at the energy E by (E / ceiling)².
-        ceiling = self.reach / np.sqrt(self.target) if continuum.at_infinity.any() else np.inf
-        farthest = _SAMPLED * ceiling if np.isfinite(ceiling) else self.reach
+        ceiling = self.seen / np.sqrt(self.target) if continuum.at_infinity.any() else np.inf
+        farthest = max(_SAMPLED * ceiling if np.isfinite(ceiling) else 0, self.seen)
         fractions = np.repeat([self.spacing, _AT_RESONANCE], [len(edges) + 1, len(narrow)])
         z = sample_line(np.concatenate([edges, [-1j * farthest], narrow]), fractions, self.height)
 
@@ -129,12 +135,12 @@ class Fitter:
     def _weights(
         self, z: np.ndarray, edges: np.ndarray, leads: Sequence[Reservoir | Sector], fall: float
     ) -> np.ndarray:
-        """Of a relative error, in the unit of currents. Beyond the reach they fall by the given power."""
+        """Of a relative error, in the unit of currents. Beyond what is seen they fall by the given power."""
         width = np.minimum(np.abs(z[:, None] - edges).min(axis=1), self.breadth) / self.unit
         # A level near an edge lives mostly in the leads, and hardly feels the contacts.
         lasting = _LASTING * self._depth(z) / self.height * ~_is_open(leads, z.real)
         lasting /= 1 + np.abs(z / self.reach) ** _LEAD_FALL
-        return width * (1 + lasting) / (1 + np.abs(z / self.reach) ** fall)
+        return width * (1 + lasting) / (1 + np.abs(z / self.seen) ** fall)
 
     def _drift(self, z: np.ndarray, on_contact: np.ndarray) -> np.ndarray:
         """Weights for a lead with several bands, in whose continuum a level can last as long as one band is closed.

@@ -7,7 +7,7 @@ import numpy as np
 import scipy
 from jaxtyping import Complex, Float
 
-from jaxbdg.arrays import dagger
+from jaxbdg.arrays import dagger, namespace
 from jaxbdg.stationary import surface
 from jaxbdg.stationary.bands import Spectrum, distinct, spectrum
 from jaxbdg.stationary.sectors import hole_image, identity, once_per_cell
@@ -38,9 +38,10 @@ class _Pole(NamedTuple):
 
 def lagrange_weights(nodes: np.ndarray, points: np.ndarray) -> np.ndarray:
     """Interpolation weights (..., nodes) for `points` (...) from `nodes` (..., nodes)."""
-    others = ~np.eye(nodes.shape[-1], dtype=bool)
-    spacing = np.where(others, nodes[..., :, None] - nodes[..., None, :], 1)
-    return np.where(others, (points[..., None] - nodes)[..., None, :] / spacing, 1).prod(axis=-1)
+    xp, size = namespace(nodes, points), nodes.shape[-1]
+    spacing, distances = nodes[..., :, None] - nodes[..., None, :], (points[..., None] - nodes)[..., None, :]
+    others = ~np.eye(size, dtype=bool).reshape((1,) * (nodes.ndim - 1) + (size, size))
+    return xp.where(others, distances / xp.where(others, spacing, 1), 1).prod(axis=-1)
 
 
 def unreached(green: Complex[np.ndarray, "m m"]) -> Complex[np.ndarray, "m dark"]:

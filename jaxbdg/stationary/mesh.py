@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Complex, Float
 
 from jaxbdg.stationary.open_system import OpenSystem, Scattering, States, join
-from jaxbdg.stationary.quadrature import Panel, Stretch, first_panels
+from jaxbdg.stationary.quadrature import Blend, Panel, Stretch, first_panels
 from jaxbdg.system.nambu import charges
 
 _MOST_PANELS = 20_000
@@ -20,7 +20,7 @@ class EnergyMesh:
     """What a mesh has to resolve."""
 
     duration: float
-    stretch: Stretch
+    stretch: Stretch | Blend
     tolerance: float
     density: float = 1.0  # a factor on the number of nodes
     # Two rules differ on an unresolved pole by a random number of order 1, so this is about the chance to miss it.

@@ -7,6 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy
 
+_ROUNDING = 1e-15
+_DOUBLINGS = 100  # far from its goal, each of Newton's steps doubles the energy
+
 
 @dataclass(frozen=True)
 class Stretch:
@@ -32,6 +35,35 @@ class Stretch:
         frequency = np.maximum(position, -self.cutoff) + self.taper * slope
         energy = np.tan(self.half_step * frequency) / self.half_step if self.half_step else frequency
         return energy, (1 + slope**2) * (1 + (self.half_step * energy) ** 2)
+
+    def density(self, energy: np.ndarray) -> np.ndarray:
+        """du/dE"""
+        frequency = np.arctan(self.half_step * energy) / self.half_step if self.half_step else energy
+        return (
+            1 / (1 + (np.minimum(frequency + self.cutoff, 0) / self.taper) ** 2) / (1 + (self.half_step * energy) ** 2)
+        )
+
+
+@dataclass(frozen=True)
+class Blend:
+    """The same for a run with steps of several sizes: the mean of their stretches, by their shares of its time."""
+
+    stretches: tuple[Stretch, ...]
+    shares: tuple[float, ...]
+
+    def position(self, energy: np.ndarray) -> np.ndarray:
+        return np.tensordot(self.shares, [one.position(energy) for one in self.stretches], 1)
+
+    def energy(self, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """E and dE/du, for E ≤ 0. There u(E) is convex, so Newton's method descends to E from u without passing it."""
+        energy = position
+        for _ in range(_DOUBLINGS):
+            slope = 1 / np.tensordot(self.shares, [one.density(energy) for one in self.stretches], 1)
+            miss = position - self.position(energy)
+            energy = energy + miss * slope
+            if (miss >= _ROUNDING * position).all():
+                break
+        return energy, slope
 
 
 @dataclass(frozen=True)

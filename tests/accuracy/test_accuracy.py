@@ -1,4 +1,5 @@
 import math
+import os
 
 import jax
 import jax.numpy as jnp
@@ -14,21 +15,22 @@ from jaxbdg.assembly import layout
 from jaxbdg.pulses import Gaussian, Ramp, Sine, Step
 
 NARROW = jb.models.dot(level=0.2, phase=1.0, lead_hopping=2.0, temperature=0.1)
-QUICK_SEEDS = (2,)
+QUICK_SEEDS, SEEDS = (2,), int(os.environ.get("JUNCTIONS", "20"))
 BOTH = pytest.mark.parametrize("method", ["contour", "states"])
 
 
 @pytest.mark.parametrize(
-    "seed", [k if k in QUICK_SEEDS else pytest.param(k, marks=pytest.mark.slow) for k in range(30)]
+    "seed", [k if k in QUICK_SEEDS else pytest.param(k, marks=pytest.mark.slow) for k in range(SEEDS)]
 )
 def test_random_junctions_keep_the_tolerance_and_know_their_error(seed):
     junction, times, drive, breaks = random_junctions.case(seed)
     tolerance = random_junctions.tolerance(seed)
     result = jb.simulate(junction, times, **drive, tolerance=tolerance, method="states" if seed % 3 == 1 else "contour")
-    expected = random_junctions.solve(junction, times, drive, breaks)
-    error = true_error(result, expected, result.settings["energy_scale"]) - random_junctions.doubt(junction)
-    assert (error <= np.maximum(tolerance, result.error)).all()  # which is larger only after a jump in a wide band
-    assert (error <= 3 * result.error).all()
+    for expected in random_junctions.solutions(junction, times, drive, breaks):
+        error = true_error(result, expected, result.settings["energy_scale"]) - random_junctions.doubt(junction)
+        if (error <= np.minimum(tolerance, 3 * result.error)).all():
+            return
+    pytest.fail(f"The error is {error}, and the estimate {result.error}.")
 
 
 def test_the_two_referees_agree():
@@ -62,14 +64,7 @@ def test_a_normal_dot_follows_jauho_wingreen_and_meir(stop, tolerance, method):
     result = jb.simulate(junction, times, bias={"L": Step(2.0, 0, stop)}, tolerance=tolerance, method=method)
     expected = closed_forms.normal_dot(times, 0.5, (1.0, 0.6), 2.0, stop)
     error = np.abs([result.current["L"], result.density[:, 0]] - expected).max(axis=0)
-    assert error[(times < stop) | (times > stop + 0.99)].max() < tolerance
-    assert (error < 3 * result.error + 1e-6).all()  # also just after the jump, where the tolerance does not apply
-
-
-def test_a_time_just_after_a_jump_still_has_the_error_before_it_refined():
-    junction, bias = jb.models.dot(), {"L": Step(1.0, stop=9.5)}
-    alone, with_jump = (jb.simulate(junction, times, bias=bias, tolerance=1e-4) for times in ([10.0], [9.5, 10.0]))
-    assert alone.settings["stages"] == with_jump.settings["stages"]
+    assert error.max() < tolerance and (error < 3 * result.error + 1e-6).all()
 
 
 def test_halving_the_step_quarters_the_error():

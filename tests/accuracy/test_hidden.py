@@ -7,8 +7,9 @@ from referees.split_step import SplitStep
 
 import jaxbdg as jb
 from jaxbdg.accuracy.estimate import Estimator
+from jaxbdg.accuracy.sight import Sight
 from jaxbdg.assembly import problem
-from jaxbdg.pulses import Sampled, Step
+from jaxbdg.pulses import Gaussian, Sampled, Step
 
 
 def assert_honest(junction, times, drive, breaks=(), doubt=1e-6):
@@ -22,6 +23,31 @@ def assert_honest(junction, times, drive, breaks=(), doubt=1e-6):
 def ns_junction(gap, mu):
     leads = {"N": jb.Lead(2, -1, 0, [[-1]]), "S": jb.Lead(2, -1, gap, [[-1]])}
     return jb.Junction([[4.0]], leads, mu=mu, temperature=0.05)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("is_blind", [False, True])
+def test_a_level_far_above_the_step_is_seen_only_by_the_fine_steps_after_a_jump(is_blind, monkeypatch):
+    """Two sites that no lead damps ring for ever, at 400 times the gap of a superconductor beside them."""
+    center, times = np.array([[0, 0, 0], [0, 100, 170], [0, 170, -100.0]]), np.linspace(2, 3, 5)
+    junction = jb.Junction(center, {"S": jb.WideBandLead(1.0, 1.0, 0)})
+    if is_blind:
+        monkeypatch.setattr(Sight, "after_jumps", lambda *_: [])
+    result = jb.simulate(junction, times, terms=[(np.diag([0, 1, -1]), 0.5)], tolerance=1e-1)
+    rest, driven = (np.linalg.eigh(center[1:, 1:] + np.diag([one, -one])) for one in (0, 0.5))
+    psi = np.exp(-1j * np.outer(times, driven[0])) * (driven[1].T @ rest[1][:, 0]) @ driven[1].T
+    error = np.abs(result.bond_current(1, 2) - 4 * 170 * (psi[:, 1].conj() * psi[:, 0]).imag)
+    assert (error.max() > 0.1) == is_blind
+
+
+@pytest.mark.parametrize("is_blind", [False, True])
+def test_a_kick_within_one_step_is_seen_only_by_the_steps_that_follow_its_roughness(is_blind, monkeypatch):
+    if is_blind:
+        monkeypatch.setattr(Sight, "of_roughness", lambda *_: [])
+    kick = Gaussian(0.8 / np.sqrt(2 * np.pi) / 1e-4, 1.03, 1e-4)
+    junction = jb.Junction(np.diag([-0.01, 0.01, 0]), {"S": jb.WideBandLead(1.0, 1.0, 2)})
+    result = jb.simulate(junction, [2.0], terms=[([[0, 1, 0], [1, 0, 0], [0, 0, 0]], kick)])
+    assert (abs(result.density[0, 1] - 2 * np.sin(0.8) ** 2) > 1e-3) == is_blind
 
 
 def test_band_edges_ring_far_above_a_small_gap():

@@ -113,6 +113,7 @@ def test_the_yu_shiba_rusinov_level(strength):
     np.testing.assert_allclose(jb.bound_states(impurity).energies, [-level, level], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_one_wide_band_superconductor_may_cover_a_wire():
     wire, spins = jb.models.rashba(3, zeeman=0.4, mu=1.0).hamiltonian, [(0, 1), (2, 3), (4, 5)]
     probe = {"N": jb.WideBandLead(0.5, 0, (0, 1))}

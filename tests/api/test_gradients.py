@@ -121,7 +121,7 @@ def test_vmap_over_drives_with_a_progress_bar(capfd):
     solver = jb.prepare(jb.models.dot(), TIMES, bias={"L": 1.0}, progress=True)
     capfd.readouterr()
     biases = np.array([0.3, 1.0, 4.0])
-    sweep = jax.block_until_ready(jax.vmap(lambda u: solver(bias={"L": u}))(biases))
+    sweep = jax.block_until_ready(jax.vmap(lambda u: solver(bias={"L": u}, warn=False))(biases))
     jax.effects_barrier()
     assert "propagating" in capfd.readouterr().err
     np.testing.assert_allclose(sweep.current["L"][0], solver(bias={"L": 0.3}).current["L"], atol=1e-12)

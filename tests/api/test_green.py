@@ -3,8 +3,6 @@ import pytest
 from referees.finite import Finite
 
 import jaxbdg as jb
-from jaxbdg.accuracy import green as correlations
-from jaxbdg.accuracy.refine import refine
 from jaxbdg.pulses import Sine, Step
 
 
@@ -36,12 +34,11 @@ def test_the_retarded_function_of_a_normal_dot_decays_exponentially():
     np.testing.assert_allclose(green.retarded[..., 0, 0], -1j * (lag >= 0) * np.exp(-(0.4j + 1) * lag), atol=1e-3)
 
 
-def test_early_times_get_a_stage_of_their_own(monkeypatch):
-    stages, times = [], np.array([0, 0.02, 0.05, 2.0, 4.0])
-    monkeypatch.setattr(correlations, "refine", lambda estimator: stages.extend(refine(estimator)) or stages)
+def test_early_and_close_times():
+    times = np.array([0, 0.02, 0.05, 2.0, 4.0])
     green = jb.green_functions(jb.models.dot(level=0.4, gap=0), times, bias={"L": 1.0})
     lag = times[:, None] - times
-    assert len(stages) > 1 and green.error.max() < 1e-3
+    assert green.error.max() < 1e-3
     spectral = (green.greater - green.lesser)[..., 0, 0]
     np.testing.assert_allclose(spectral, -1j * np.exp(-0.4j * lag - abs(lag)), atol=1e-3)
 

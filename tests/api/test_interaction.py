@@ -44,8 +44,9 @@ def test_without_a_drive_it_stays_put_at_its_equilibrium():
 
 
 def test_a_self_consistent_pairing_field_is_no_source_of_charge():
+    """With one step throughout. Where it changes, the error jumps, and a difference over 0.01 magnifies that."""
     times = np.linspace(0, 3, 301)
-    result = jb.simulate(DOT, times, **DRIVE, interaction=jb.Hubbard(-1.5), tolerance=1e-4)
+    result = jb.simulate(DOT, times, **DRIVE, interaction=jb.Hubbard(-1.5), tolerance=1e-4, time_step=0.025)
     inflow = result.current["L"] + result.current["R"]
     np.testing.assert_allclose(np.diff(result.density[:, 0]) / 0.01, (inflow[1:] + inflow[:-1]) / 2, atol=1e-4)
 

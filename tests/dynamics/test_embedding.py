@@ -7,6 +7,7 @@ from referees.finite import Finite
 
 import jaxbdg as jb
 from jaxbdg.assembly.problem import Problem
+from jaxbdg.drive.cells import CELL, Pace, lay_cells
 from jaxbdg.drive.controls import parse_drive
 from jaxbdg.drive.signals import Signals
 from jaxbdg.dynamics import banded
@@ -76,7 +77,9 @@ def test_with_the_carry_of_fixed_size(problem, finite, target):
     states, expected = finite
     executor = StatesExecutor(Options(), problem.fit_leads(STEP * STEPS, 5.0, target))
     rows = Ensemble(states, np.ones(len(states)), np.zeros(0), 0.0)
-    run = make_run(rows, STEP, STEP * (np.arange(STEPS) + 0.5), np.zeros(1))
+    run = make_run(
+        rows, lay_cells(Pace(STEP), [], np.zeros(1), STEP * STEPS), CELL, STEP * (np.arange(STEPS) + 0.5), STEP * STEPS
+    )
     signals = Signals(DRIVE, STEP * STEPS, 1.0)
     (found,) = executor.amplitudes(problem.layout(DRIVE.controls), signals, run, np.arange(2))
     assert np.abs(found - expected).max() < target * STEP * STEPS

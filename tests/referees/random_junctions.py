@@ -153,6 +153,18 @@ def solve(junction, times, drive, breaks, band=BAND):
     return Finite(junction, 500, **drive, breaks=breaks).solve(times)
 
 
+def solutions(junction, times, drive, breaks):
+    """Ever better ones. The first is quick, but its wide band is too narrow for a fast drive or the first moments after
+    a jump, and its step too long for a spike on a phase."""
+    yield solve(junction, times, drive, breaks)
+    if isinstance(junction.leads["A"], jb.WideBandLead):
+        yield from (solve(junction, times, drive, breaks, band) for band in (4 * BAND, 10 * BAND))
+    elif junction.temperature:
+        yield Finite(
+            junction, int(Finite(junction, 2).speed * (times[-1] + 5 / junction.temperature)), **drive, breaks=breaks
+        ).solve(times)
+
+
 def doubt(junction):
     """The error of `solve`, as a wider band and a smaller step show it. Fast drives in a wide band have more."""
     return 1e-4 if isinstance(junction.leads["A"], jb.WideBandLead) else 1e-6

@@ -47,7 +47,7 @@ CASES = {
     r"tolerance 1e-06 cannot be met.*0.0001 or more": lambda: run(tolerance=1e-6, precision="single"),
     r"tolerance must be more than 0": lambda: run(tolerance=0),
     r"Unknown argument 'dt'.*time_step": lambda: run(dt=0.1),
-    r"14,285,715 time steps.*limit is 1,000,000. Raise max_steps": lambda: run([1e6], bias={"L": 1}),
+    r"[\d,]{9} time steps.*limit is 1,000,000. Raise max_steps": lambda: run([1e6], bias={"L": 1}),
     r"at least [\d,]+ rows, and the limit is 100. Raise max_rows": lambda: run([100], bias={"L": 1}, max_rows=100),
     r"about [\d.]+ GB.*limit is 0.001 GB.*max_memory": lambda: run([1000], bias={"L": 1}, max_memory=1e6),
     r"filling: bound state 2 is out of range": lambda: run(filling={2: 1}),

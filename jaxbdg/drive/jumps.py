@@ -1,0 +1,65 @@
+"""The times at which a drive jumps, as numbers or as differentiable functions of its parameters."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxbdg.arrays import AnyArray, host_or_jit, is_traced, namespace
+
+INSTANT = 1e-8  # a change within this fraction of the run is a jump
+NEVER = 1e9  # times the run: where a jump lies that does not happen
+_SIDE = 1e-10  # of the run: so far on either side of a knot is a pulse asked. The search for knots is finer.
+_STEEP = 100  # times the change just beside it: a change across a knot that is larger is a jump
+_ROUNDING = 1e-9  # of a pulse's value
+_MERGED = 4 * INSTANT  # of the run: a jump that follows another so closely gets no cell of its own
+
+
+class Jumps(NamedTuple):
+    times: Float[AnyArray, " segments"]  # ascending from 0, the start. Traced ones end in some that never happen.
+    tested: int  # how many of them are not those of a `Step`, and had to be found by the pulse's values
+    is_complete: Bool[AnyArray, ""] | bool  # traced ones have a fixed number of places, which may be too few
+
+
+def tested_knots(pulse: Callable[[AnyArray], AnyArray], knots: AnyArray, end: float) -> AnyArray:
+    """The knots, with those at which the pulse does not jump moved to `NEVER`."""
+    xp = namespace(knots)
+    inside = xp.clip(jax.lax.stop_gradient(knots) if is_traced(knots) else knots, 0, end)
+    with np.errstate(all="ignore"):
+        far_before, before, after, far_after = pulse(inside[None] + _SIDE * end * np.array([[-3], [-1], [1], [3]]))
+    beside = abs(before - far_before) + abs(far_after - after)
+    is_jump = abs(after - before) > _STEEP * beside + _ROUNDING * abs(after)
+    return namespace(knots, is_jump).where(is_jump, knots, NEVER * end)
+
+
+def collect_jumps(certain: Sequence[AnyArray], tested: Sequence[AnyArray], places: int, end: float) -> Jumps:
+    """From the switching times of steps, and from knots that `tested_knots` has sifted.
+
+    It is not known how many of the traced ones among the latter are jumps, so they get this many `places`.
+    """
+    known = [
+        _distinct(np.concatenate([[], *(one for one in own if not is_traced(one))]), end) for own in (certain, tested)
+    ]
+    known = [own[own < NEVER * end] for own in known]
+    moving = [[one for one in own if is_traced(one)] for own in (certain, tested if places else ())]
+    times = _distinct(namespace(moving).concatenate([*known, *moving[0], *moving[1]]), end)
+    if not is_traced(times):
+        return Jumps(np.append(0, times[times < NEVER * end]), len(known[1]), True)
+    count = sum(map(len, (*known, *moving[0]))) + places * bool(moving[1])
+    return Jumps(namespace(times).append(0, times[:count]), len(known[1]), (times[count:] >= end).all())
+
+
+@host_or_jit
+def _distinct(times: AnyArray, end: float) -> AnyArray:
+    """Ascending, with those moved to `NEVER` that lie outside the run's reach or just after another or the start."""
+    xp = namespace(times)
+    times = xp.sort(xp.clip(times, 0, NEVER * end))
+    return xp.sort(xp.where(xp.diff(times, prepend=0) > _MERGED * end, times, NEVER * end))
+
+
+def preceding(starts: Float[AnyArray, " n"], times: AnyArray, end: float) -> Int[AnyArray, "..."]:
+    """For each time, the place of the last start before it. A jump at that very time has not happened yet."""
+    xp = namespace(starts, times)
+    return xp.maximum(xp.searchsorted(starts, times * (1 - 10 * INSTANT) - 2 * _SIDE * end) - 1, 0)
