@@ -19,7 +19,8 @@ from typing import Any
 from workloads import LEAD_HOPPING
 
 END = 50
-BUDGETS = {"dot": 30, "gradient": 150, "reverse": 150, "chain": 60}  # launches per unit of simulated time
+# Launches per unit of simulated time: at most 1.5 times the counts.
+BUDGETS = {"dot": 11, "gradient": 11, "reverse": 49, "switching": 16, "chain": 16}
 H100 = {
     "cuda_compute_capability": "{ major: 9 }",
     "core_count": 132,
@@ -113,10 +114,10 @@ def workload(name: str) -> Callable[[Any], Any]:
     solver = jb.prepare(junction, range(1, END + 1), bias={"L": 0.5})
 
     def current(bias: Any) -> Any:
-        pulse = jb.pulses.Step(bias, stop=200 * bias) if name == "reverse" else bias  # two parameters, or one
-        return solver(bias={"L": pulse}).current["L"].mean()
+        drives = {"reverse": {"L": bias, "R": bias / 9}, "switching": {"L": jb.pulses.Step(0.5, stop=50 * bias)}}
+        return solver(bias=drives.get(name, {"L": bias})).current["L"].mean()
 
-    return jax.grad(current) if name in ("gradient", "reverse") else current
+    return current if name in ("dot", "chain") else jax.grad(current)
 
 
 def main() -> None:
