@@ -20,7 +20,7 @@ from workloads import LEAD_HOPPING
 
 END = 50
 # Launches per unit of simulated time: at most 1.5 times the counts.
-BUDGETS = {"dot": 11, "gradient": 11, "reverse": 49, "switching": 16, "chain": 16}
+BUDGETS = {"dot": 9, "gradient": 9, "reverse": 32, "switching": 15, "chain": 11}
 H100 = {
     "cuda_compute_capability": "{ major: 9 }",
     "core_count": 132,
