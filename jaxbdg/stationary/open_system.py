@@ -114,7 +114,8 @@ class OpenSystem:
     @functools.cached_property
     def broadening(self) -> float:
         """The typical size of the self-energy."""
-        return float(np.linalg.norm(self._embedded(self.self_energy(np.array([2j * self.nambu.unit])))[0], 2))
+        (sigma,) = self._embedded(self.self_energy(np.array([2j * self.nambu.unit])))
+        return float(np.linalg.svd(sigma, compute_uv=False).max(initial=0))  # without leads it is empty
 
     @property
     def reach(self) -> float:
