@@ -128,7 +128,9 @@ def _finer(estimator: Estimator, attempts: list[Attempt], failing: np.ndarray) -
         finer = grids
     elif steps.freedom != "fixed":
         if bad_step.any():
-            steps = steps.shrunk(_allowed_steps(estimator, attempts, bad_step, _AIM * for_step))
+            # Each earlier choice of steps that has missed shows that the prediction is too hopeful.
+            aim = _AIM ** len({one.grids.steps for one in attempts})
+            steps = steps.shrunk(_allowed_steps(estimator, attempts, bad_step, aim * for_step))
             if len(attempts) > 1 and (bad_step & (estimate.step > 2 * attempts[-2].estimate.step)).any():
                 # Finer steps have made it worse, so it lies where they grow again.
                 steps = steps.gentler(_GENTLER)

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxbdg.arrays import AnyArray, host_or_jit, is_traced, namespace
+from jaxbdg.drive.coincidence import without_curvature
 
 INSTANT = 1e-8  # a change within this fraction of the run is a jump
 NEVER = 1e9  # times the run: where a jump lies that does not happen
@@ -56,7 +57,10 @@ def _distinct(times: AnyArray, end: float) -> AnyArray:
     """Ascending, with those moved to `NEVER` that lie outside the run's reach or just after another or the start."""
     xp = namespace(times)
     times = xp.sort(xp.clip(times, 0, NEVER * end))
-    return xp.sort(xp.where(xp.diff(times, prepend=0) > _MERGED * end, times, NEVER * end))
+    is_merged = xp.diff(times, prepend=0) <= _MERGED * end
+    if is_traced(times):
+        times = without_curvature(times, is_merged & (times < end))
+    return xp.sort(xp.where(is_merged, NEVER * end, times))
 
 
 def preceding(starts: Float[AnyArray, " n"], times: AnyArray, end: float) -> Int[AnyArray, "..."]:

@@ -55,3 +55,22 @@ def test_every_kind_of_pulse_tells_its_jumps_and_no_kinks(make):
     expected = jumps(4.0).tested
     found, slopes = jax.jit(lambda x: jax.jvp(lambda x: jumps(x, expected).times[:3], (x,), (1.0,)))(7.0)
     np.testing.assert_allclose([found, slopes], [[0, 1, 7], [0, 0, 1]], atol=1e-8)
+
+
+def _squared_jumps(first, second):
+    """A stand-in for a result, which is as cheap to differentiate as the jumps themselves."""
+    drive = parse_drive(jb.models.dot(), bias={"L": Step(1.0, 1.0, first)}, gate={0: Step(0.5, second)})
+    times = Signals(drive, 8.0, 1.0).jumps().times
+    return (times**2 * (times < 8)).sum()
+
+
+@pytest.mark.parametrize("twice", [jax.hessian, lambda f: jax.jacrev(jax.grad(f)), lambda f: jax.jit(jax.hessian(f))])
+def test_a_second_derivative_is_refused_where_two_jumps_would_part(twice):
+    curvature = twice(lambda times: _squared_jumps(*times))
+    np.testing.assert_allclose(curvature(np.array([3.0, 4.0])), 2 * np.eye(2))
+    with pytest.raises(Exception, match="jump at t = 3 coincides"):
+        np.asarray(curvature(np.array([3.0, 3.0])))
+
+
+def test_jumps_that_move_together_keep_their_second_derivative():
+    assert jax.hessian(lambda time: _squared_jumps(time, time))(3.0) == pytest.approx(2)
