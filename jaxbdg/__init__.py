@@ -11,21 +11,21 @@ _answer_before_loading()
 import jax as _jax
 
 from jaxbdg import analysis, models, plot, pulses, units
+from jaxbdg._util.checks import AccuracyWarning
 from jaxbdg.api.equilibrium import equilibrium, mean_field
 from jaxbdg.api.green import green_functions
 from jaxbdg.api.simulate import prepare, simulate
 from jaxbdg.api.solver import Solver
 from jaxbdg.api.steady import steady_state
-from jaxbdg.interactions import Hubbard
-from jaxbdg.kwant_bridge.convert import from_kwant
-from jaxbdg.observables import Observables
 from jaxbdg.results.result import Result
 from jaxbdg.results.storage import load
 from jaxbdg.stationary.scattering import scattering_matrix
-from jaxbdg.stationary.waveguide import bands, bound_states
-from jaxbdg.system.checks import AccuracyWarning
+from jaxbdg.stationary.spectrum import bands, bound_states
+from jaxbdg.system.interactions import Hubbard
 from jaxbdg.system.junction import Junction
+from jaxbdg.system.kwant.convert import from_kwant
 from jaxbdg.system.leads import Lead, WideBandLead
+from jaxbdg.system.observables import Observables
 from jaxbdg.version import __version__ as __version__
 
 _jax.config.update("jax_enable_x64", True)

@@ -5,16 +5,16 @@ from typing import Any
 import numpy as np
 from jaxtyping import Complex, Float
 
+from jaxbdg._util import checks
+from jaxbdg._util.arrays import AnyArray, known_value, namespace, to_host
+from jaxbdg._util.progress import Progress
 from jaxbdg.api.arguments import check_passed_on
 from jaxbdg.api.equilibrium import equilibrium
-from jaxbdg.arrays import AnyArray, known_value, namespace, to_host
+from jaxbdg.api.iv import iv_curve
 from jaxbdg.drive.controls import parse_drive
-from jaxbdg.execution.progress import Progress
-from jaxbdg.iv import iv_curve
 from jaxbdg.results.result import Result
 from jaxbdg.results.steady import IVCurve
 from jaxbdg.stationary.supercurrent import supercurrents
-from jaxbdg.system import checks
 from jaxbdg.system.junction import Junction, check_junction, with_phase
 
 __all__ = ["IVCurve", "current_phase", "harmonics", "iv_curve", "mean_current", "spectrum"]

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxbdg.system import checks
+from jaxbdg._util import checks
 from jaxbdg.system.junction import Junction, PointContact
 from jaxbdg.system.leads import Lead, WideBandLead
 

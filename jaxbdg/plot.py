@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxbdg.observables import Observables
+from jaxbdg._util import checks
 from jaxbdg.results.result import Result
 from jaxbdg.results.steady import IVCurve, SteadyState
-from jaxbdg.stationary.waveguide import bound_states
-from jaxbdg.system import checks
+from jaxbdg.stationary.spectrum import bound_states
 from jaxbdg.system.junction import Junction
+from jaxbdg.system.observables import Observables
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -14,8 +14,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxbdg.arrays import AnyArray, is_traced, known_value, namespace, to_host
-from jaxbdg.system import checks
+from jaxbdg._util import checks
+from jaxbdg._util.arrays import AnyArray, is_traced, known_value, namespace, to_host
 
 __all__ = ["Gaussian", "Pulse", "Ramp", "Sampled", "Sine", "Spline", "Step"]
 

@@ -19,7 +19,7 @@ def _one_blas_thread():
 @pytest.fixture
 def reverse_mode(monkeypatch):
     """Also for one parameter, whose derivative would be carried forward."""
-    monkeypatch.setattr("jaxbdg.accuracy.plan.call_in_cheaper_mode", lambda function, pulses: function(pulses))
+    monkeypatch.setattr("jaxbdg.transient.control.plan.call_in_cheaper_mode", lambda function, pulses: function(pulses))
 
 
 @pytest.fixture(params=["forward", "reverse"])

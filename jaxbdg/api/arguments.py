@@ -8,12 +8,12 @@ from typing import Any, NamedTuple, ParamSpec, TypeAlias, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxbdg._util import checks
 from jaxbdg.drive.controls import Drive, parse_drive
-from jaxbdg.observables import Observables
-from jaxbdg.options import Options, parse_options
 from jaxbdg.pulses import PulseLike
-from jaxbdg.system import checks
 from jaxbdg.system.junction import Junction, check_junction, phases_between
+from jaxbdg.system.observables import Observables
+from jaxbdg.transient.options import Options, parse_options
 
 Bias: TypeAlias = Mapping[str, PulseLike]
 Gate: TypeAlias = Mapping[Any, PulseLike]  # its keys, and those of the next two, are sites or tuples of them

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from jaxbdg.accuracy.plan import Plan
-from jaxbdg.api.start import frozen_signals
+from jaxbdg._util import checks
 from jaxbdg.drive.controls import Control, Drive
 from jaxbdg.drive.jumps import INSTANT
 from jaxbdg.drive.table import integrate
-from jaxbdg.system import checks
 from jaxbdg.system.junction import Junction, pairing_shares
+from jaxbdg.transient.control.plan import Plan
+from jaxbdg.transient.start import frozen_signals
 
 _CLOSE = 2e-3  # in radians, and in units of the junction's energy scale
 _FELT = 1e-12  # weight of a level in a normal lead, from which that lead's gauge matters

@@ -7,18 +7,18 @@ from collections.abc import Mapping
 import jax
 from numpy.typing import ArrayLike
 
+from jaxbdg._util import checks
+from jaxbdg._util.arrays import serial_blas, to_device
 from jaxbdg.api.arguments import Interaction, lists_its_arguments
-from jaxbdg.arrays import serial_blas, to_device
-from jaxbdg.assembly.feedback import make_feedback
-from jaxbdg.assembly.self_consistent import initial_problem, self_consistent
-from jaxbdg.assembly.targets import check_operators
-from jaxbdg.observables import Observables
-from jaxbdg.options import Options
+from jaxbdg.drive.targets import check_operators
 from jaxbdg.results.result import Equilibrium
+from jaxbdg.stationary.feedback import make_feedback
 from jaxbdg.stationary.open_system import OpenSystem
-from jaxbdg.system import checks
+from jaxbdg.stationary.self_consistent import initial_problem, self_consistent
 from jaxbdg.system.junction import Junction, check_junction
 from jaxbdg.system.nambu import to_nambu
+from jaxbdg.system.observables import Observables
+from jaxbdg.transient.options import Options
 
 
 @lists_its_arguments

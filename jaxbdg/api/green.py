@@ -9,16 +9,16 @@ from typing import Literal
 import jax
 from numpy.typing import ArrayLike
 
-from jaxbdg.accuracy.green import correlations
-from jaxbdg.accuracy.grids import UNTHINNED, memory_limit
+from jaxbdg._util import checks
+from jaxbdg._util.arrays import is_traced, serial_blas
 from jaxbdg.api.arguments import Bias, Gate, Interaction, Pairing, Peierls, Terms, lists_its_arguments, parse_request
-from jaxbdg.api.start import start
-from jaxbdg.arrays import is_traced, serial_blas
-from jaxbdg.observables import Site
-from jaxbdg.options import Options
 from jaxbdg.results.green import GreenFunctions
-from jaxbdg.system import checks
 from jaxbdg.system.junction import Junction
+from jaxbdg.system.observables import Site
+from jaxbdg.transient.grids.grids import UNTHINNED, memory_limit
+from jaxbdg.transient.options import Options
+from jaxbdg.transient.start import start
+from jaxbdg.transient.states.green import correlations
 
 _COPIES = 16  # of one function that are alive at once while its error is estimated
 

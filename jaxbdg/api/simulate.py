@@ -11,9 +11,7 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxbdg.accuracy.estimate import Estimator
-from jaxbdg.accuracy.plan import Plan, make_plan
-from jaxbdg.accuracy.refine import refine
+from jaxbdg._util.arrays import is_traced, serial_blas
 from jaxbdg.api.arguments import (
     Bias,
     Gate,
@@ -27,14 +25,16 @@ from jaxbdg.api.arguments import (
 )
 from jaxbdg.api.arrival import check_arrival
 from jaxbdg.api.solver import Solver, make_result
-from jaxbdg.api.start import frozen_signals, planned_end, start
-from jaxbdg.arrays import is_traced, serial_blas
 from jaxbdg.drive.survey import survey
-from jaxbdg.options import Options
 from jaxbdg.pulses import Step
 from jaxbdg.results.result import Result
 from jaxbdg.system.junction import Junction
 from jaxbdg.system.nambu import energy_scale
+from jaxbdg.transient.control.estimate import Estimator
+from jaxbdg.transient.control.plan import Plan, make_plan
+from jaxbdg.transient.control.refine import refine
+from jaxbdg.transient.options import Options
+from jaxbdg.transient.start import frozen_signals, planned_end, start
 
 _FAINT, _ADDED = 0.02, 0.2  # in units of the junction's energy scale: a faint drive, and the step that is added to it
 

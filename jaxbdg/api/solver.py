@@ -8,19 +8,19 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxbdg.accuracy.plan import Plan
+from jaxbdg._util import checks
+from jaxbdg._util.arrays import AnyArray, known_value, to_device
 from jaxbdg.api.arguments import Bias, Gate, Pairing, Peierls, Terms
 from jaxbdg.api.arrival import check_arrival
-from jaxbdg.api.start import frozen_signals
-from jaxbdg.arrays import AnyArray, known_value, to_device
 from jaxbdg.drive.controls import Drive, parse_drive
-from jaxbdg.execution.alarm import raise_alarm
-from jaxbdg.observables import Observables
 from jaxbdg.pulses import describe
 from jaxbdg.results.record import Record
 from jaxbdg.results.result import Result
-from jaxbdg.system import checks
 from jaxbdg.system.junction import Junction
+from jaxbdg.system.observables import Observables
+from jaxbdg.transient.control.plan import Plan
+from jaxbdg.transient.run.alarm import raise_alarm
+from jaxbdg.transient.start import frozen_signals
 
 _SUSPECT, _OUT_OF_RANGE = 3, 4  # tolerances: the rough error from which the full one is found, and either one warns
 _OUTSIDE = (

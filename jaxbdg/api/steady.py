@@ -9,16 +9,16 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxbdg._util import checks
+from jaxbdg._util.arrays import serial_blas, to_device
 from jaxbdg.api.arguments import Bias, Gate, lists_its_arguments
-from jaxbdg.arrays import serial_blas, to_device
-from jaxbdg.assembly.targets import check_operators
 from jaxbdg.drive.controls import parse_drive
+from jaxbdg.drive.targets import check_operators
 from jaxbdg.periodic.frame import Frame
 from jaxbdg.periodic.readout import Question, Waves
 from jaxbdg.periodic.refine import solve
 from jaxbdg.periodic.refusals import checked_frame
 from jaxbdg.results.steady import Later, SteadyState
-from jaxbdg.system import checks
 from jaxbdg.system.junction import Junction, check_junction
 
 

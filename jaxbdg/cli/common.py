@@ -12,7 +12,8 @@ import numpy as np
 from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 
-from jaxbdg import archive, models
+from jaxbdg import models
+from jaxbdg._util import archive
 from jaxbdg.system.junction import Junction
 
 OF_CHAIN = ("sites", "level", "hopping", "lead_hopping")  # flags that a point contact does not have

@@ -4,7 +4,7 @@ import argparse
 import time
 
 from jaxbdg import paper
-from jaxbdg.archive import check_destination, expanded
+from jaxbdg._util.archive import check_destination, expanded
 from jaxbdg.cli.common import print_device
 
 

@@ -6,9 +6,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import jaxbdg as jb
+from jaxbdg._util import checks
 from jaxbdg.cli import common
 from jaxbdg.cli.flags import REACH
-from jaxbdg.system import checks
 from jaxbdg.system.nambu import energy_scale
 
 

@@ -9,9 +9,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import jaxbdg as jb
+from jaxbdg._util import checks
 from jaxbdg.cli import common
 from jaxbdg.cli.flags import DURATION
-from jaxbdg.system import checks
 from jaxbdg.system.nambu import energy_scale
 
 _RESOLVING = 4  # output times in a Josephson period, which `mean_current` needs

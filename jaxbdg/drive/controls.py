@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxbdg._util import checks
 from jaxbdg.pulses import Pulse, as_pulse
-from jaxbdg.system import checks
 from jaxbdg.system.junction import Junction, PointContact
 from jaxbdg.system.leads import Lead, is_superconducting
 

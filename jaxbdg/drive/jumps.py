@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxbdg.arrays import AnyArray, host_or_jit, is_traced, namespace
+from jaxbdg._util.arrays import AnyArray, host_or_jit, is_traced, namespace
 from jaxbdg.drive.coincidence import without_curvature
 
 INSTANT = 1e-8  # a change within this fraction of the run is a jump

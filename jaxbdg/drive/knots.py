@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxbdg.arrays import AnyArray
+from jaxbdg._util.arrays import AnyArray
 
 _SAMPLES = 2**16
 _MOST_CELLS = 4096

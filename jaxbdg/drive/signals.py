@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from jaxbdg.arrays import AnyArray, is_traced, known_value, namespace, to_host
+from jaxbdg._util.arrays import AnyArray, is_traced, known_value, namespace, to_host
 from jaxbdg.drive.controls import Control, Drive
 from jaxbdg.drive.jumps import INSTANT, Jumps, collect_jumps, tested_knots
 from jaxbdg.drive.knots import SEEDS, search_knots, switching_times

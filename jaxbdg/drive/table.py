@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Complex, Float, Int
 
-from jaxbdg.arrays import AnyArray, host_or_jit, is_traced, namespace
+from jaxbdg._util.arrays import AnyArray, host_or_jit, is_traced, namespace
 from jaxbdg.drive.jumps import INSTANT
 from jaxbdg.drive.signals import Signals
 

@@ -13,15 +13,15 @@ import numpy as np
 import scipy
 from jaxtyping import Complex, Float, Int
 
-from jaxbdg.arrays import dagger
-from jaxbdg.assembly.hamiltonian import DrivenHamiltonian
-from jaxbdg.assembly.targets import Targets
+from jaxbdg._util.arrays import dagger
 from jaxbdg.drive.controls import Drive
-from jaxbdg.dynamics.entries import Entries
+from jaxbdg.drive.entries import Entries
+from jaxbdg.drive.hamiltonian import DrivenHamiltonian
+from jaxbdg.drive.targets import Targets
+from jaxbdg.leads.reservoir import Reservoir, reservoir
 from jaxbdg.periodic.angles import drive_angles
 from jaxbdg.periodic.lattice import SAME, Points, coordinates, find_lattice, point
 from jaxbdg.stationary.open_system import OpenSystem
-from jaxbdg.stationary.reservoir import Reservoir, reservoir
 from jaxbdg.system.junction import Junction
 from jaxbdg.system.leads import is_superconducting
 from jaxbdg.system.nambu import Filling, charges, to_nambu

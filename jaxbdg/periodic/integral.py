@@ -11,9 +11,9 @@ import numpy as np
 import scipy
 from jaxtyping import Float
 
+from jaxbdg.leads.bands import distinct
 from jaxbdg.periodic.comb import Comb, Integrand
 from jaxbdg.periodic.resonance import narrow_levels
-from jaxbdg.stationary.bands import distinct
 
 _PANEL_SHARE = 0.05  # of the error, for each panel
 _ORDERS = 10, 20  # the fewest and the most nodes of a panel

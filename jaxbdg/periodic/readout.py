@@ -9,12 +9,12 @@ import numpy as np
 import scipy
 from jaxtyping import Bool, Complex, Float
 
-from jaxbdg.arrays import dagger
-from jaxbdg.dynamics.entries import Entries, Factors
+from jaxbdg._util.arrays import dagger
+from jaxbdg.drive.entries import Entries, Factors
+from jaxbdg.leads.bands import distinct
 from jaxbdg.periodic.frame import Frame
 from jaxbdg.periodic.lattice import ORIGIN, SAME, Points, box, coordinates
 from jaxbdg.periodic.sidebands import Sidebands
-from jaxbdg.stationary.bands import distinct
 from jaxbdg.stationary.contact import IdealContact
 from jaxbdg.stationary.open_system import polarisation
 

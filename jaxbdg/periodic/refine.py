@@ -4,15 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxbdg.assembly.problem import Problem
+from jaxbdg._util import checks
 from jaxbdg.periodic.comb import Comb
 from jaxbdg.periodic.frame import Frame
 from jaxbdg.periodic.integral import Goal, Integral, Integrator, Panel, gauss_rule
 from jaxbdg.periodic.lattice import ORIGIN, Lattice, Points, coordinates, point, sums
 from jaxbdg.periodic.readout import Harmonics, Question, Waves
 from jaxbdg.periodic.refusals import NOT_UNIQUE
+from jaxbdg.stationary.initial import Problem
 from jaxbdg.stationary.open_system import OpenSystem
-from jaxbdg.system import checks
 
 _QUANTA = 1  # of the drive, by which the comb reaches below the gap: more waves in one solve, or more panels below it
 _RIM_SHARE, _SIDEBAND_SHARE = 0.2, 0.01  # of the tolerance: for the rim of a window, and for each sideband beyond it

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from jaxbdg._util.checks import NoSteadyState
 from jaxbdg.drive.controls import Drive
 from jaxbdg.periodic.frame import Frame
-from jaxbdg.stationary.waveguide import bound_states
-from jaxbdg.system.checks import NoSteadyState
+from jaxbdg.stationary.spectrum import bound_states
 from jaxbdg.system.junction import Junction, with_phase
 
 NOT_UNIQUE = (

@@ -11,7 +11,7 @@ import numpy as np
 import scipy
 from jaxtyping import Complex
 
-from jaxbdg.arrays import dagger
+from jaxbdg._util.arrays import dagger
 from jaxbdg.periodic.comb import Comb, Integrand
 
 _BLOCK, _ITERATIONS = 6, 3  # vectors of an inverse iteration, which bounds the degeneracy, and its rounds

@@ -8,11 +8,11 @@ import numpy as np
 import scipy
 from jaxtyping import Complex, Float, Int
 
-from jaxbdg.arrays import dagger
-from jaxbdg.machine import host_memory
+from jaxbdg._util.arrays import dagger
+from jaxbdg._util.checks import NoSteadyState
+from jaxbdg._util.machine import host_memory
 from jaxbdg.periodic.frame import Bath, Frame, Series
 from jaxbdg.periodic.lattice import Points, sums
-from jaxbdg.system.checks import NoSteadyState
 
 _ROUNDING = 1e-14  # of the largest entry of a block: a smaller one is left out of the band
 _FEW = 10**6  # entries, which are not worth asking for the memory

@@ -16,8 +16,8 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxbdg.arrays import AnyArray, known_value
-from jaxbdg.system.checks import AccuracyWarning
+from jaxbdg._util.arrays import AnyArray, known_value
+from jaxbdg._util.checks import AccuracyWarning
 from jaxbdg.system.junction import Junction, contents
 
 # A stamp is a few whole numbers times this. They survive single precision and means, and vanish in any norm.

@@ -9,10 +9,10 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxbdg.arrays import AnyArray, is_traced
-from jaxbdg.observables import Observables, summary
+from jaxbdg._util.arrays import AnyArray, is_traced
 from jaxbdg.results.record import Record
 from jaxbdg.system.junction import Junction
+from jaxbdg.system.observables import Observables, summary
 
 if TYPE_CHECKING:
     import xarray

@@ -10,10 +10,10 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 from numpy.typing import ArrayLike
 
-from jaxbdg.arrays import to_device
-from jaxbdg.observables import Observables, summary
+from jaxbdg._util import checks
+from jaxbdg._util.arrays import to_device
 from jaxbdg.periodic.readout import Waves
-from jaxbdg.system import checks
+from jaxbdg.system.observables import Observables, summary
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -7,13 +7,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxbdg import archive
-from jaxbdg.arrays import is_traced, to_device
-from jaxbdg.observables import Observables
+from jaxbdg._util import archive
+from jaxbdg._util.arrays import is_traced, to_device
 from jaxbdg.results.record import Record
 from jaxbdg.results.result import Result
 from jaxbdg.system.junction import Junction
 from jaxbdg.system.leads import Lead, WideBandLead
+from jaxbdg.system.observables import Observables
 
 VERSION = 3  # version 2 has no Dynes broadening, and version 1 also lacks electrodes and the leads' own filling
 _PARTS = ("total", "bound", "continuum")

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
-from jaxbdg.arrays import dagger
-from jaxbdg.stationary.bands import distinct
+from jaxbdg._util.arrays import dagger
+from jaxbdg.leads.bands import distinct
+from jaxbdg.leads.end_states import unreached
 from jaxbdg.stationary.contact import IdealContact
-from jaxbdg.stationary.end_states import unreached
 from jaxbdg.stationary.mesh import close_in_on_poles
 from jaxbdg.stationary.open_system import OpenSystem, States, join
 from jaxbdg.system.nambu import charges, conjugate

@@ -13,11 +13,11 @@ import numpy as np
 import scipy
 from jaxtyping import Float
 
-from jaxbdg.arrays import dagger
-from jaxbdg.stationary import surface
+from jaxbdg._util import checks
+from jaxbdg._util.arrays import dagger
+from jaxbdg.leads import surface
 from jaxbdg.stationary.open_system import OpenSystem, polarisation
 from jaxbdg.stationary.thermal import frequencies
-from jaxbdg.system import checks
 from jaxbdg.system.junction import dot_transmission
 from jaxbdg.system.nambu import Nambu, WideLead
 

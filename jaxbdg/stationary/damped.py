@@ -7,10 +7,10 @@ import numpy as np
 import scipy
 from jaxtyping import Complex, Float
 
-from jaxbdg.stationary.ensemble import chosen_weights
+from jaxbdg.leads.poles import Poles, sample_line
+from jaxbdg.stationary.filled import chosen_weights
 from jaxbdg.stationary.open_system import OpenSystem
 from jaxbdg.stationary.overlaps import Pieces
-from jaxbdg.stationary.poles import Poles, sample_line
 
 _SPACING = 0.1  # of the samples, as a fraction of the distance to the nearest band edge
 _RANK = 1e-8  # weaker combinations of a lead's modes are not used, because the Gram matrix squares their sizes

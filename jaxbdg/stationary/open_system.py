@@ -8,10 +8,10 @@ import numpy as np
 import scipy
 from jaxtyping import Complex, Float, Int
 
-from jaxbdg.arrays import dagger
-from jaxbdg.stationary import surface
-from jaxbdg.stationary.bands import distinct
-from jaxbdg.stationary.reservoir import Reservoir, reservoir
+from jaxbdg._util.arrays import dagger
+from jaxbdg.leads import surface
+from jaxbdg.leads.bands import distinct
+from jaxbdg.leads.reservoir import Reservoir, reservoir
 from jaxbdg.system.nambu import Nambu, band_order
 
 _LARGE = 160  # orbitals: up to here, banded solves are as fast

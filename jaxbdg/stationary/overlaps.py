@@ -15,7 +15,7 @@ import numpy as np
 import scipy
 from jaxtyping import Complex, Float
 
-from jaxbdg.arrays import dagger
+from jaxbdg._util.arrays import dagger
 from jaxbdg.stationary.bound import Bound, clearance, find_bound, slope
 from jaxbdg.stationary.open_system import OpenSystem, States
 from jaxbdg.stationary.resolvent import Resolvent

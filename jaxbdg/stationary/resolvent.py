@@ -14,7 +14,7 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Complex, Float
 
-from jaxbdg.arrays import dagger
+from jaxbdg._util.arrays import dagger
 from jaxbdg.stationary.open_system import OpenSystem, States
 
 _LOW = (

@@ -7,9 +7,9 @@ import numpy as np
 import scipy
 from jaxtyping import Complex
 
-from jaxbdg.arrays import serial_blas
-from jaxbdg.stationary.modes import ABOVE, boundaries
-from jaxbdg.system import checks
+from jaxbdg._util import checks
+from jaxbdg._util.arrays import serial_blas
+from jaxbdg.leads.waves import ABOVE, boundaries
 from jaxbdg.system.junction import Junction, check_junction
 from jaxbdg.system.nambu import Nambu, to_nambu
 

@@ -3,9 +3,9 @@
 import numpy as np
 from jaxtyping import Float
 
-from jaxbdg.arrays import serial_blas
+from jaxbdg._util.arrays import serial_blas
+from jaxbdg.leads.reservoir import reservoir
 from jaxbdg.stationary.open_system import OpenSystem
-from jaxbdg.stationary.reservoir import reservoir
 from jaxbdg.stationary.resolvent import Resolvent
 from jaxbdg.stationary.thermal import frequencies
 from jaxbdg.system.junction import Junction

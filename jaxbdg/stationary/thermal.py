@@ -11,7 +11,7 @@ spectral density A(E) = Σ u u† δ(E - E_u) of the continuum and the Fermi fun
 import numpy as np
 from jaxtyping import Complex, Float
 
-from jaxbdg.arrays import dagger
+from jaxbdg._util.arrays import dagger
 from jaxbdg.stationary.open_system import OpenSystem, States
 from jaxbdg.stationary.resolvent import Resolvent
 

@@ -7,7 +7,7 @@ from typing import Any, Literal, cast
 import numpy as np
 from jaxtyping import Complex, Float
 
-from jaxbdg.system import checks
+from jaxbdg._util import checks
 from jaxbdg.system.leads import Lead, WideBandLead, is_superconducting
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Complex
 from numpy.typing import ArrayLike
 
-from jaxbdg.system import checks
+from jaxbdg._util import checks
 
 
 @dataclass(frozen=True, init=False, eq=False)

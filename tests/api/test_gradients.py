@@ -7,8 +7,8 @@ from referees import closed_forms
 from referees.finite import Finite
 
 import jaxbdg as jb
-from jaxbdg.assembly import layout
 from jaxbdg.pulses import Gaussian, Ramp, Sampled, Sine, Spline, Step
+from jaxbdg.transient import layout
 
 TIMES = np.linspace(0, 6, 13)
 

@@ -15,7 +15,7 @@ import pytest
 from matplotlib.colors import Normalize
 
 import jaxbdg as jb
-from jaxbdg import archive
+from jaxbdg._util import archive
 
 SAMPLE = Path(__file__).parents[1] / "data" / "result-1.npz"
 ODD_NAME = r"../$\bad{$ <b>é"

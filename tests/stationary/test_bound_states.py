@@ -5,7 +5,7 @@ from referees import random_junctions
 from referees.finite import Finite
 
 import jaxbdg as jb
-from jaxbdg.assembly.problem import Problem
+from jaxbdg.stationary.initial import Problem
 from jaxbdg.stationary.open_system import OpenSystem
 from jaxbdg.system.nambu import to_nambu
 

@@ -1,0 +1,159 @@
+"""Versioned files of named arrays: NumPy's .npz with a JSON header, written atomically and read without pickle."""
+
+import contextlib
+import io
+import json
+import math
+import os
+import shutil
+import stat
+import uuid
+import zipfile
+import zlib
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from jaxbdg._util.machine import host_memory
+
+_HEADER_RATIO = 30  # a header that unpacks to more than this many times the whole file is no JSON of ours
+_FAULTS = (
+    zipfile.BadZipFile, zlib.error, OSError, EOFError, ValueError, KeyError, TypeError, AttributeError,
+    NotImplementedError, RuntimeError, OverflowError,
+)  # fmt: skip
+
+
+def expanded(path: str | os.PathLike[str]) -> Path:
+    """With a leading ~ turned into a home folder. As in a shell, it stays a plain character if there is none."""
+    return Path(os.path.expanduser(path))
+
+
+def check_destination(name: str, path: str | os.PathLike[str]) -> Path:
+    """Find out before a long run that its file cannot be written."""
+    path = expanded(path)
+    if path.is_dir():
+        raise ValueError(f"{name}: {path} is a folder. Give the name of a file.")
+    if path.exists():
+        if not os.access(path, os.W_OK):
+            raise ValueError(f"{name}: {path} is write-protected. Allow writing, or choose another path.")
+        return path
+    if os.path.islink(target := os.path.realpath(path)):
+        raise ValueError(f"{name}: {path} is a loop of links. Remove it, or choose another path.")
+    if not os.path.isdir(folder := os.path.dirname(target)) or not os.access(folder, os.W_OK):
+        raise ValueError(f"{name}: cannot write into the folder {folder}. Create it, or choose another.")
+    return path
+
+
+def write(path: Path, kind: str, version: int, header: dict[str, Any], arrays: dict[str, Any]) -> None:
+    """Only the content of the file changes. If it can be replaced whole, a reader sees the old one or the new one."""
+    text = json.dumps({"format": f"jaxbdg {kind}", "version": version, **header})
+    with replacing(path) as file:
+        np.savez(file, header=np.frombuffer(text.encode(), np.uint8), **arrays)
+
+
+@contextlib.contextmanager
+def replacing(path: Path) -> Iterator[BinaryIO]:
+    old, target = path.stat() if path.exists() else None, Path(os.path.realpath(path))
+    draft = target.with_name(f".{target.name[:100]}.{uuid.uuid4().hex[:8]}.part")
+    try:
+        if old is None or _can_stand_in(draft, target, old):
+            with open(draft, "wb") as file:
+                yield file
+                file.flush()
+                os.fsync(file.fileno())
+            os.replace(draft, target)
+        else:
+            yield (content := io.BytesIO())
+            path.write_bytes(content.getbuffer())
+    finally:
+        with contextlib.suppress(OSError):
+            draft.unlink()
+
+
+def _can_stand_in(draft: Path, target: Path, old: os.stat_result) -> bool:
+    """Makes an empty file with the owner and the rights of the target. No file stands in for a pipe or a hard link."""
+    if not stat.S_ISREG(old.st_mode) or old.st_nlink != 1:
+        return False
+    try:
+        draft.touch(0o600, exist_ok=False)
+        if (draft.stat().st_uid, draft.stat().st_gid) != (old.st_uid, old.st_gid):
+            os.chown(draft, old.st_uid, old.st_gid)
+        shutil.copystat(target, draft)
+    except OSError:
+        return False
+    return True
+
+
+class DamagedFile(ValueError):
+    pass
+
+
+class Archive:
+    """An open file. Its header and its arrays' shapes have been read and checked, and none of their content."""
+
+    def __init__(self, path: Path, file: BinaryIO, kind: str, newest: int) -> None:
+        self._path, self._kind = path, kind
+        with self.checking():
+            self._zip = zipfile.ZipFile(file)
+            if self._zip.getinfo("header.npy").file_size > _HEADER_RATIO * file.seek(0, os.SEEK_END):
+                raise ValueError("its header is far larger than the file")
+            self._shape("header")
+            self.header = json.loads(self._array("header").tobytes())
+            found, version = self.header["format"], int(self.header["version"])
+        if found != f"jaxbdg {kind}":
+            raise ValueError(f"{path} holds a {found!s:.80}, not a jaxbdg {kind}. Check the path.")
+        if version > newest:
+            raise ValueError(
+                f"{path} has format version {version}, and this jaxbdg reads up to {newest}. Upgrade jaxbdg."
+            )
+        with self.checking():
+            names = [one.removesuffix(".npy") for one in self._zip.namelist() if one.endswith(".npy")]
+            self.shapes = {name: self._shape(name) for name in names if name != "header"}
+
+    def read(self, names: Iterable[str]) -> dict[str, np.ndarray]:
+        sizes = {name: self._zip.getinfo(f"{name}.npy").file_size for name in names}
+        if (total := sum(sizes.values())) > host_memory():
+            largest = max(sizes, key=sizes.__getitem__)
+            raise ValueError(
+                f"{self._path} holds {total / 1e9:.3g} GB, most of it in {largest!r}, "
+                f"and this process may use {host_memory() / 1e9:.3g} GB. Open it where there is more memory."
+            )
+        with self.checking():
+            return {name: self._array(name) for name in sizes}
+
+    @contextlib.contextmanager
+    def checking(self) -> Iterator[None]:
+        """Blames the file for what goes wrong inside."""
+        try:
+            yield
+        except _FAULTS as error:
+            raise DamagedFile(
+                f"{self._path} is damaged, or is not a jaxbdg {self._kind} ({error!s:.200}). Restore it from a copy, "
+                "or run again."
+            ) from error
+
+    def _shape(self, name: str) -> tuple[int, ...]:
+        entry = self._zip.getinfo(f"{name}.npy")
+        with self._zip.open(entry) as member:
+            start = io.BytesIO(member.read(2**14))
+        npy = np.lib.format
+        read_header = npy.read_array_header_1_0 if npy.read_magic(start) == (1, 0) else npy.read_array_header_2_0
+        shape, _, dtype = read_header(start)
+        if dtype.kind not in "biufc":
+            raise ValueError(f"{name!r} holds no numbers")
+        stored = entry.compress_size if entry.compress_type == zipfile.ZIP_STORED else entry.file_size
+        if min(shape, default=0) < 0 or math.prod(shape) * dtype.itemsize != stored - start.tell():
+            raise ValueError(f"{name!r} claims the shape {shape}, but has {stored - start.tell()} bytes")
+        return shape
+
+    def _array(self, name: str) -> np.ndarray:
+        with self._zip.open(f"{name}.npy") as member:
+            return np.lib.format.read_array(member, allow_pickle=False)
+
+
+@contextlib.contextmanager
+def opened(path: Path, kind: str, newest: int) -> Iterator[Archive]:
+    with open(path, "rb") as file:
+        yield Archive(path, file if file.seekable() else io.BytesIO(file.read()), kind, newest)

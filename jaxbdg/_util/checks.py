@@ -1,0 +1,183 @@
+"""Conversion of users' input, with errors that name the argument and the remedy."""
+
+import inspect
+import operator
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import scipy
+
+from jaxbdg._util.arrays import is_traced
+
+MOST_SITES = 2500  # of a center that is diagonalised. A larger one stays sparse, and has only a scattering matrix.
+
+
+class AccuracyWarning(UserWarning):
+    """A result may be less accurate than was asked for."""
+
+
+class NoSteadyState(ValueError):
+    """A valid junction and drive whose steady state does not exist, or is out of reach."""
+
+
+def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
+    """A warning that points at the user's line, however deep in the library it arises."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in ("jaxbdg", "jax", "contextlib"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def numbers(name: str, value: Any, *, real: bool = False) -> np.ndarray:
+    """A finite, read-only copy of `value`."""
+    if is_traced(value):
+        raise TypeError(
+            f"{name} is a JAX tracer, but only the drive can be differentiated or mapped over. Build the junction "
+            "and call `prepare` with plain numbers, outside grad, jit and vmap. For a derivative with respect to a "
+            "junction, take finite differences."
+        )
+    if hasattr(value, "toarray"):  # a sparse matrix
+        value = value.toarray()
+    try:
+        array = np.asarray(value)
+        if array.dtype.kind not in "biufcO" or value is None:
+            raise TypeError
+        array = array.astype(complex)
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} must be a number or a rectangular array of numbers, got {value!r:.80}.") from None
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} contains NaN or infinity. Give finite numbers.")
+    if real:
+        if array.imag.any():
+            raise ValueError(f"{name} must be real, but has an imaginary part. Pass its real part or its modulus.")
+        array = array.real.copy()
+    array.flags.writeable = False
+    return array
+
+
+def number(name: str, value: Any, *, at_least: float = -np.inf, above: float = -np.inf) -> float:
+    array = numbers(name, value, real=True)
+    if array.ndim:
+        raise ValueError(f"{name} must be one number, got shape {array.shape}.")
+    if array < at_least:
+        raise ValueError(f"{name} must be {at_least:g} or more, got {array:g}.")
+    if array <= above:
+        raise ValueError(f"{name} must be more than {above:g}, got {array:g}.")
+    return float(array)
+
+
+def count(name: str, value: Any, *, at_least: int = 1) -> int:
+    found = number(name, value, at_least=at_least)
+    if not found.is_integer():
+        raise ValueError(f"{name} must be a whole number, got {found:g}.")
+    return int(found)
+
+
+def index(name: str, value: Any, size: int, kind: str = "site") -> int:
+    try:
+        found = operator.index(value)
+    except TypeError:
+        raise TypeError(f"{name}: a {kind} must be an integer from 0 to {size - 1}, got {value!r}.") from None
+    if not 0 <= found < size:
+        known = f"Use 0 to {size - 1}." if size else f"There is no {kind}."
+        raise ValueError(f"{name}: {kind} {found} is out of range. {known}")
+    return found
+
+
+def orbitals(name: str, value: Any, size: int) -> tuple[int, ...]:
+    """A site, or any collection of sites, each of which may be a tuple of orbitals."""
+    if isinstance(value, str) or not isinstance(value, Iterable) or getattr(value, "ndim", 1) == 0:
+        return (index(name, value, size),)
+    return tuple(orbital for part in value for orbital in orbitals(name, part, size))
+
+
+def lead_name(name: str, value: Any, known: tuple[str, ...]) -> int:
+    if value not in known:
+        raise ValueError(f"{name}: unknown lead {value!r}. The junction's leads are {list(known)}.")
+    return known.index(value)
+
+
+def argument_names(function: str, given: Iterable[str], known: Iterable[str]) -> None:
+    """Refuses a keyword that the function does not take, and lists those that it does."""
+    known = list(dict.fromkeys(known))
+    for name in given:
+        if name not in known:
+            raise TypeError(f"Unknown argument {name!r}. {function} takes: {', '.join(known)}.")
+
+
+def _matrix(name: str, value: Any) -> np.ndarray:
+    """As `numbers`, but a large sparse matrix stays sparse."""
+    if not hasattr(value, "tocsr") or min(value.shape) <= MOST_SITES:
+        return numbers(name, value)
+    matrix = scipy.sparse.csr_array(value, copy=True)
+    matrix.data = numbers(name, matrix.data).copy()
+    return matrix
+
+
+def square(name: str, value: Any, size: int | None = None) -> np.ndarray:
+    matrix = _matrix(name, value)
+    if set(matrix.shape) <= {1}:
+        matrix = matrix.reshape(1, 1)
+    rows = matrix.shape[0]
+    if matrix.shape != (rows, rows) or not rows or size not in (None, rows):
+        wanted = "a square matrix" if size is None else f"a matrix of shape ({size}, {size})"
+        raise ValueError(f"{name} must be {wanted}, got shape {matrix.shape}.")
+    return matrix
+
+
+def hermitian(name: str, value: Any, size: int | None = None) -> np.ndarray:
+    matrix = square(name, value, size)
+    defect = abs(matrix - matrix.conj().T)
+    if defect.max() > 1e-10 * abs(matrix).max():
+        i, j = np.unravel_index(defect.argmax(), defect.shape)
+        raise ValueError(
+            f"{name} must be Hermitian, but [{i}, {j}] is {matrix[i, j]:g} and [{j}, {i}] is {matrix[j, i]:g}. "
+            "Give each hopping together with its complex conjugate, and real on-site energies."
+        )
+    return _matrix(name, (matrix + matrix.conj().T) / 2)
+
+
+def pairing_matrix(name: str, value: Any, size: int) -> np.ndarray:
+    """One number or one for each orbital is on-site pairing; a matrix stands as it is."""
+    field = _matrix(name, value)
+    if field.shape in ((), (size,)):
+        diagonal = np.diag if size <= MOST_SITES else scipy.sparse.diags_array
+        return _matrix(name, diagonal(np.full(size, field)))
+    if field.shape != (size, size):
+        raise ValueError(f"{name} must have shape ({size},) or ({size}, {size}), got shape {field.shape}.")
+    return field
+
+
+def check_exchange(name: str, matrix: np.ndarray, singlet: bool) -> None:
+    """Fermi statistics make singlet pairing symmetric in the sites, and general pairing antisymmetric."""
+    if abs(matrix - (matrix.T if singlet else -matrix.T)).max() <= 1e-10 * abs(matrix).max():
+        return
+    if singlet:
+        raise ValueError(f"{name} must be symmetric in the singlet form. For other pairing, pass form='general'.")
+    raise ValueError(
+        f"{name} must be an antisymmetric matrix in the general form, such as [[0, gap], [-gap, 0]] for the two "
+        "spins of a site."
+    )
+
+
+def output_times(value: Any) -> np.ndarray:
+    times = numbers("times", value, real=True)
+    if times.ndim != 1 or not times.size:
+        raise ValueError(
+            f"times must be a non-empty list of times, such as np.linspace(0, 50, 501), got shape {times.shape}."
+        )
+    if times.min() < 0:
+        raise ValueError(f"times must not be negative, got {times.min():g}. The junction is in equilibrium up to 0.")
+    if (np.diff(times) < 0).any():
+        at = int(np.argmax(np.diff(times) < 0))
+        raise ValueError(f"times must ascend, but {times[at]:g} is followed by {times[at + 1]:g}. Sort them.")
+    return times
+
+
+def tolerance(value: Any, smallest: float) -> float:
+    found = number("tolerance", value, above=0)
+    if found < smallest:
+        raise ValueError(f"tolerance {found:g} cannot be met, because of rounding. Ask for {smallest:g} or more.")
+    return found

@@ -1,0 +1,161 @@
+"""The driven Hamiltonian and contacts as lists of entries, each a constant times one factor of the drive's table.
+
+Biases and gates are gauged away. With θ_i the integral of the gate on site i and φ that of a lead's bias, K_ij gains
+exp(i θ_i - i θ_j), Δ_ij gains exp(i θ_i + i θ_j), and the contact to site j gains exp(i φ - i θ_j).
+
+An electrode's θ includes the φ of its lead, and its pairing turns with that lead's condensate. A drive of
+the lead's phase adds minus half its value to φ.
+"""
+
+from collections import Counter
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxbdg._util.arrays import round_up
+from jaxbdg.drive.controls import Control
+from jaxbdg.drive.entries import Entries
+from jaxbdg.drive.table import Columns
+from jaxbdg.system.nambu import Nambu, WideLead
+from jaxbdg.system.observables import Pairs
+
+
+class Entry(NamedTuple):
+    row: int
+    column: int
+    coefficient: complex
+    drive: int = 0
+    field: int = 0
+
+
+def to_entries(entries: list[Entry]) -> Entries:
+    kinds = (np.int32, np.int32, complex, np.int32, np.int32)
+    return Entries(*(np.array([entry[k] for entry in entries], kind) for k, kind in enumerate(kinds)))
+
+
+def static_bonds(nambu: Nambu) -> Pairs:
+    return _upper(nambu.hamiltonian[: nambu.sites, : nambu.sites] != 0)
+
+
+def static_pairs(nambu: Nambu) -> Pairs:
+    """Each site or, in the general form, orbitals that are joined, share a lead, or may be the spins of one site."""
+    n = nambu.sites
+    if nambu.sign < 0:
+        return tuple((i, i) for i in range(n))
+    joined = (nambu.hamiltonian[:n, :n] != 0) | (nambu.hamiltonian[:n, n:] != 0)
+    for lead in nambu.leads:
+        for ports in lead.joined_ports if isinstance(lead, WideLead) and lead.gap else [slice(None)]:
+            touched = np.flatnonzero(lead.contact[ports, :n].any(axis=0))
+            joined[np.ix_(touched, touched)] = True
+    return _upper(joined | (np.arange(n)[:, None] // 2 == np.arange(n) // 2))
+
+
+def _upper(pattern: np.ndarray) -> Pairs:
+    return tuple((i, j) for i, j in np.argwhere(np.triu(pattern, 1)).tolist())
+
+
+class DrivenHamiltonian:
+    """With `interacting`, fields follow the leading 1 in this order: potentials, pairing fields, Peierls factors."""
+
+    def __init__(self, nambu: Nambu, controls: tuple[Control, ...], interacting: bool) -> None:
+        self._nambu, self._controls = nambu, controls
+        self.has_phase = any(control.kind == "phase" for control in controls)
+        self._columns: dict[tuple[int, tuple[tuple[int, int], ...]], int] = {(-1, ()): 0}
+        self._acting: dict[tuple[str, object], list[int]] = {}
+        for k, control in enumerate(controls):
+            for place in control.where if control.is_potential else [control.where]:
+                self._acting.setdefault((control.kind, place), []).append(k)
+        self._biases = {
+            site: self.turning(nambu.lead_names.index(lead))
+            for lead, sites in nambu.electrodes.items()
+            for site in sites
+        }
+
+        n, pairs, bonds = nambu.sites, static_pairs(nambu), static_bonds(nambu)
+        self.fields = 1 + n + len(pairs) + len(bonds) if interacting else 0
+        self.normal: list[Entry] = []  # the block K
+        self._anomalous: list[Entry] = []  # the block Δ
+        peierls = {bond: 2 * k for k, bond in enumerate(bonds if interacting else (), 1 + n + len(pairs))}
+        peierls |= {(j, i): field + 1 for (i, j), field in peierls.items()}
+        for i, j in np.argwhere(nambu.hamiltonian[:n, :n]).tolist():
+            forward, backward = self.acting("peierls", (i, j)), self.acting("peierls", (j, i))
+            drive = self.factor(self.potentials(i) + forward, self.potentials(j) + backward)
+            self.normal.append(Entry(i, j, nambu.hamiltonian[i, j], drive, peierls.get((i, j), 0)))
+        for i, j in np.argwhere(np.triu(nambu.hamiltonian[:n, n:])).tolist():
+            self._add_pairing(i, j, nambu.hamiltonian[i, n + j])
+        for k, control in enumerate(controls):
+            if control.kind == "pairing":
+                self._add_pairing(control.where[0], control.where[1], 1, amplitude=k)
+            if control.kind == "terms":
+                self.normal += [
+                    Entry(i, j, c, self.factor(self.potentials(i), self.potentials(j), k)) for i, j, c in control.where
+                ]
+        if interacting:
+            self.normal += [Entry(i, i, 1, 0, 2 * (1 + i)) for i in range(n)]
+            for k, (i, j) in enumerate(pairs, 1 + n):
+                self._add_pairing(i, j, 1, field=2 * k)
+
+    def acting(self, kind: str, place: object) -> list[int]:
+        return self._acting.get((kind, place), [])
+
+    def turning(self, lead: int) -> list[int]:
+        """Its bias and its phase."""
+        return self.acting("bias", lead) + self.acting("phase", (lead,))
+
+    def gates(self, site: int) -> list[int]:
+        return self.acting("gate", site)
+
+    def potentials(self, site: int) -> list[int]:
+        """Its gates, and the bias of the lead that it belongs to."""
+        return self.gates(site) + self._biases.get(site, [])
+
+    def pair_phases(self, i: int, j: int) -> tuple[list[int], list[int]]:
+        """The controls that turn Δ_ij forward and backward. Within electrodes, the condensate undoes the bias."""
+        alone = [
+            self._biases[one] for one, other in ((i, j), (j, i)) if one in self._biases and other not in self._biases
+        ]
+        return self.gates(i) + self.gates(j), sum(alone, [])
+
+    def factor(self, forward: Iterable[int] = (), backward: Iterable[int] = (), amplitude: int = -1) -> int:
+        """The index of the pulse `amplitude` times the phases of the controls `forward`, less those of `backward`."""
+        windings = Counter(forward)
+        windings.subtract(backward)
+        turns = sorted(pair for pair in windings.items() if pair[1])
+        conjugate = amplitude < 0 and bool(turns) and turns[0][1] < 0
+        key = amplitude, tuple((control, -count if conjugate else count) for control, count in turns)
+        return 2 * self._columns.setdefault(key, len(self._columns)) + conjugate
+
+    def _add_pairing(self, i: int, j: int, value: complex, amplitude: int = -1, field: int = 0) -> None:
+        drive = self.factor(*self.pair_phases(i, j), amplitude)
+        self._anomalous.append(Entry(i, j, value, drive, field))
+        if i != j:
+            self._anomalous.append(Entry(j, i, -self._nambu.sign * value, drive, field))
+
+    def hamiltonian(self) -> Entries:
+        n, entries = self._nambu.sites, []
+        for i, j, value, drive, field in self.normal:
+            entries += [Entry(i, j, value, drive, field), Entry(n + i, n + j, -np.conj(value), drive ^ 1, field ^ 1)]
+        for i, j, value, drive, field in self._anomalous:
+            mirrored = Entry(n + i, j, -self._nambu.sign * np.conj(value), drive ^ 1, field ^ 1)
+            entries += [Entry(i, n + j, value, drive, field), mirrored]
+        return to_entries(entries)
+
+    def contacts(self) -> Entries:
+        n, entries, first = self._nambu.sites, [], 0
+        for k, lead in enumerate(self._nambu.leads):
+            for a, j in np.argwhere(lead.contact).tolist():
+                drive = self.factor(self.turning(k), self.potentials(j % n))
+                entries.append(Entry(first + a, j, lead.contact[a, j], drive ^ (j >= n)))
+            first += len(lead.contact)
+        return to_entries(entries)
+
+    def columns(self) -> Columns:
+        """The factors that have been asked for, padded so that similar drives share a compilation."""
+        count = round_up(len(self._columns), 4)
+        windings, amplitude = np.zeros((len(self._controls), count)), np.full(count, -1)
+        for (pulse, turns), column in self._columns.items():
+            amplitude[column] = pulse
+            for control, winding in turns:
+                windings[control, column] = winding * self._controls[control].winding
+        return Columns(windings, amplitude, np.array([control.is_potential for control in self._controls], bool))

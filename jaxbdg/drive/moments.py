@@ -1,0 +1,60 @@
+"""Observables as linear functions of the second moments C[i, j] = Σ occupation · z_i conj(z_j) of the amplitudes.
+
+A row stands for its particle-hole partner too, whose moment is ± that of the partner pair in the row itself. With w
+the row's occupation less its partner's, completeness gives C = 1/2 + Σ w (moment - partner's moment) / 2, whose tail
+in energy falls faster than that of the plain sum.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float, Int
+
+from jaxbdg._util.arrays import AnyArray, add_at, namespace
+from jaxbdg.drive.entries import Entries, Factors
+
+Amplitudes: TypeAlias = Complex[AnyArray, "amplitudes columns"]
+
+
+class View(NamedTuple):
+    """How the columns that are stepped relate to the rows: they are either the rows, or a basis for them."""
+
+    weigh: Callable[[Amplitudes], Amplitudes]  # Σ weigh(a) conj(b) is then the weighted sum over the rows
+    track: Callable[[Amplitudes], Amplitudes]  # the leading rows, among which are the bound states
+    first: Float[AnyArray, ""]  # 1 if the run's first row is in view, else 0: what counts once is added with it
+
+
+class Readout(eqx.Module):
+    left: Int[AnyArray, "2 pairs"]  # the pairs, and then their partners
+    right: Int[AnyArray, "2 pairs"]
+    signs: Float[AnyArray, " pairs"]
+    entries: Entries  # from pairs to observables, of which all but pair amplitudes keep only their real part
+    count: int = eqx.field(static=True)
+
+    def total(self, amplitudes: Amplitudes, view: View) -> Complex[Array, " pairs"]:
+        moments = (view.weigh(amplitudes)[self.left] * amplitudes[self.right].conj()).sum(axis=-1)
+        return (moments[0] - self.signs * moments[1]) / 2
+
+    def of_gram(self, gram: Complex[AnyArray, "amplitudes amplitudes"]) -> Complex[AnyArray, " pairs"]:
+        """`total`, for the whole matrix of weighted sums."""
+        moments = gram[self.left, self.right]
+        return (moments[0] - self.signs * moments[1]) / 2
+
+    def bound(self, amplitudes: Amplitudes, view: View, filling: Float[Array, "2 tracked"]) -> Complex[Array, " pairs"]:
+        return self.plain_sum(view.track(amplitudes), filling.astype(jnp.result_type(filling, 1j)))
+
+    def plain_sum(self, amplitudes: Complex[AnyArray, "size rows"], filling: AnyArray) -> Complex[AnyArray, " pairs"]:
+        """The sum with `filling[0]` on each row and `filling[1]` on its partner."""
+        return self.by_row(amplitudes, filling).sum(axis=-1)
+
+    def by_row(self, amplitudes: Complex[AnyArray, "size rows"], filling: AnyArray) -> Complex[AnyArray, "pairs rows"]:
+        """The terms of `plain_sum`."""
+        moments = amplitudes[self.left] * amplitudes[self.right].conj() * filling[:, None]
+        return moments[0] + self.signs[:, None] * moments[1]
+
+    def observables(self, moments: Complex[AnyArray, "parts pairs"], factors: Factors) -> AnyArray:
+        terms = moments.T[self.entries.column] * self.entries.values(factors)[:, None]
+        empty = namespace(terms).zeros((self.count, len(moments)), terms.dtype)
+        return add_at(empty, self.entries.row, terms).T

@@ -1,0 +1,202 @@
+"""The observables as one flat vector: how each is read from the moments, and how the vector is taken apart."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from jaxtyping import Bool
+
+from jaxbdg._util import checks
+from jaxbdg._util.arrays import AnyArray
+from jaxbdg.drive.controls import Control
+from jaxbdg.drive.hamiltonian import DrivenHamiltonian, Entry, static_bonds, static_pairs, to_entries
+from jaxbdg.drive.moments import Readout
+from jaxbdg.stationary.open_system import States
+from jaxbdg.stationary.overlaps import Pieces
+from jaxbdg.system.nambu import Nambu, PeriodicLead
+
+
+def check_operators(operators: Any, sites: int) -> dict[str, np.ndarray]:
+    if operators is None:
+        return {}
+    if not isinstance(operators, Mapping) or not all(isinstance(name, str) for name in operators):
+        raise TypeError("operators must be a dict from names to Hermitian matrices, or to stacks of them.")
+    found = {}
+    for name, value in operators.items():
+        label = f"operators[{name!r}]"
+        matrices = checks.numbers(label, value)
+        stack = [checks.hermitian(label, one, sites) for one in (matrices if matrices.ndim == 3 else [matrices])]
+        found[name] = np.array(stack).reshape(*matrices.shape[:-2], sites, sites)
+    return found
+
+
+class Targets:
+    """Amplitudes are counted as the center, the overlaps with the `probed` levels, the contacts and the fields."""
+
+    def __init__(
+        self,
+        nambu: Nambu,
+        controls: tuple[Control, ...],
+        driven: DrivenHamiltonian,
+        operators: dict[str, np.ndarray],
+        probed: States | Pieces | None,
+    ) -> None:
+        n, spins = nambu.sites, nambu.degeneracy
+        self._nambu, self._has_occupations = nambu, probed is not None
+        self._probes = 0 if probed is None else len(probed)
+        self._levels = len(probed.levels) if isinstance(probed, Pieces) else self._probes
+        self._moments: dict[tuple[int, int], int] = {}
+        self._entries: list[Entry] = []
+        self._scales: list[float] = []
+        hoppings: dict[tuple[int, int], list[Entry]] = {}
+        for entry in driven.normal:
+            if entry.column < entry.row:
+                hoppings.setdefault((entry.column, entry.row), []).append(entry)
+        self.bonds = tuple(sorted(hoppings))
+        added = [tuple(sorted(one.where)) for one in controls if one.kind == "pairing" and nambu.sign > 0]
+        self.pairs = tuple(sorted({*static_pairs(nambu), *added}))
+
+        self.currents = np.array([self._add(self._inflow(k, driven), nambu.unit) for k in range(len(nambu.leads))], int)
+        self._density = np.array([self._add([Entry(i, i, spins)]) for i in range(n)])
+        in_lab = [driven.factor((), driven.potentials(i) + driven.potentials(j)) for i, j in self.pairs]
+        self.pairing = np.array([self._add([Entry(i, n + j, 1, k)]) for (i, j), k in zip(self.pairs, in_lab)], int)
+        flows = [
+            [Entry(*bond, -2j * spins * one.coefficient, *one[3:]) for one in hoppings[bond]] for bond in self.bonds
+        ]
+        self._bond_currents = np.array([self._add(flow, nambu.unit) for flow in flows], int)
+        self._operators = {
+            name: np.reshape([self._add_operator(one, driven) for one in stack.reshape(-1, n, n)], stack.shape[:-2])
+            for name, stack in operators.items()
+        }
+        self._occupations = np.array([self._add(self._occupation(k, probed, driven)) for k in range(self._levels)], int)
+
+        # Self-consistent fields see the observables of the undriven junction, and on an electrode they turn with it.
+        pairs, bonds, seen_pairing = set(static_pairs(nambu)), set(static_bonds(nambu)), self.pairing.copy()
+        for k, (i, j) in enumerate(self.pairs if driven.fields else ()):
+            if (own_frame := driven.factor(*driven.pair_phases(i, j)[::-1])) != in_lab[k]:
+                seen_pairing[k] = self._add([Entry(i, n + j, 1, own_frame)])
+        self.scales = np.array(self._scales)  # in which each error is measured
+        self.undriven = np.concatenate([
+            self.currents,
+            self._density,
+            seen_pairing[[pair in pairs for pair in self.pairs]],
+            self._bond_currents[[bond in bonds for bond in self.bonds]],
+        ])  # fmt: skip
+
+    def _occupation(self, level: int, probed: States | Pieces | None, driven: DrivenHamiltonian) -> list[Entry]:
+        """The pieces of a level add up with the cosines of the angles that their leads are off by.
+
+        Those are ±1 when the drive has turned the junction into theirs: a whole turn of a phase flips a tail's sign.
+        """
+        places = range(2 * self._nambu.sites + level, 2 * self._nambu.sites + self._probes, self._levels)
+        if not isinstance(probed, Pieces) or probed.angles is None:
+            return [Entry(a, b, 1) for a in places for b in places]
+        pieces = list(zip(places, [0, *probed.angles], [[], *map(driven.turning, range(len(probed.angles)))]))
+        return [
+            Entry(a, b, np.exp(1j * way * (second - first)) / 2, driven.factor(forward, backward) ^ (way < 0))
+            for a, first, forward in pieces
+            for b, second, backward in pieces
+            for way in (1, -1)
+        ]
+
+    def _inflow(self, index: int, driven: DrivenHamiltonian) -> list[Entry]:
+        """The particles that leave a lead and its electrode: for the other sites, and for the other leads.
+
+        A hopping from i adds 2 Im ψ*_j H_ji ψ_i to site j. What passes between two terminals counts for both with
+        opposite signs, so all currents add up to what the sites outside the electrodes gain. Pairing between two
+        electrodes turns with both condensates, and so moves nothing from one to the other.
+        """
+        nambu, sites = self._nambu, self._nambu.sites
+        is_own = np.isin(np.arange(sites), nambu.electrodes.get(nambu.lead_names[index], ()))
+        found = self._from_lead(index, ~is_own, driven)
+        if not is_own.any():
+            return found
+        for other in range(len(nambu.leads)):
+            if other != index:
+                found += [one._replace(coefficient=-one.coefficient) for one in self._from_lead(other, is_own, driven)]
+        entries, is_named = driven.hamiltonian(), np.isin(np.arange(sites), sum(nambu.electrodes.values(), ()))
+        leaving = (entries.row < sites) & ~is_own[entries.row % sites] & is_own[entries.column % sites]
+        leaving &= (entries.column < sites) | ~is_named[entries.row % sites]
+        return found + [
+            Entry(i, j, -2j * nambu.degeneracy * value, drive, field)
+            for j, i, value, drive, field in zip(*(one[leaving] for one in entries))
+        ]
+
+    def _from_lead(self, index: int, is_counted: Bool[np.ndarray, " n"], driven: DrivenHamiltonian) -> list[Entry]:
+        """What the field y of one lead adds to the counted sites j through its contact V: Σ 2 Im ψ*_j (V† y)_j."""
+        nambu, lead, rate = self._nambu, self._nambu.leads[index], -2j * self._nambu.degeneracy
+        sizes = [len(one.contact) for one in nambu.leads]
+        first_port = sum(sizes[:index])
+        first_contact = 2 * nambu.sites + self._probes + first_port
+        first_field = first_contact + sum(sizes)
+        touches = lead.contact[: sizes[index] // 2, : nambu.sites] != 0  # (electron ports, sites)
+        is_reached, is_split = touches[:, is_counted].any(axis=1), touches[:, ~is_counted].any(axis=1)
+        # The contact amplitudes V ψ give the same with fewer moments. But a phase can turn V at t = 0, where only ψ
+        # is known. A wide band has no current just then.
+        may_jump = driven.has_phase and isinstance(lead, PeriodicLead)
+        if not may_jump and not (is_reached & is_split).any():
+            reached = np.flatnonzero(is_reached).tolist()
+            return [Entry(first_field + port, first_contact + port, rate) for port in reached]
+        contacts = driven.contacts()
+        ports = contacts.row - first_port
+        is_direct = np.isin(contacts.column, np.flatnonzero(is_counted)) & (ports >= 0) & (ports < sizes[index])
+        return [
+            Entry(first_field + port, site, rate * np.conj(value), drive ^ 1)
+            for port, site, value, drive in zip(ports[is_direct], *(one[is_direct] for one in contacts[1:4]))
+        ]
+
+    def _add(self, summands: list[Entry], scale: float = 1.0) -> int:
+        """A new observable Σ coefficient · factors · C[row, column]."""
+        for entry in summands:
+            moment = self._moments.setdefault((entry.row, entry.column), len(self._moments))
+            self._entries.append(entry._replace(row=len(self._scales), column=moment))
+        self._scales.append(scale)
+        return len(self._scales) - 1
+
+    def _add_operator(self, matrix: np.ndarray, driven: DrivenHamiltonian) -> int:
+        summands = [
+            Entry(
+                j, i, self._nambu.degeneracy * matrix[i, j], driven.factor(driven.potentials(i), driven.potentials(j))
+            )
+            for i, j in np.argwhere(matrix).tolist()
+        ]
+        return self._add(summands, np.abs(matrix).max() or 1.0)
+
+    def readout(self, place: np.ndarray) -> tuple[Readout, np.ndarray]:
+        """For amplitudes that are stored at `place`. Also returns the moments' constant, from completeness."""
+        nambu, first = self._nambu, 2 * self._nambu.sites
+        probes = first + np.arange(self._probes).reshape(-1, self._levels or 1)
+        partner = [np.roll(np.arange(first), nambu.sites), probes[:, ::-1].ravel()]
+        signs = [np.repeat([nambu.sign, 1], nambu.sites), np.ones(self._probes)]
+        start = first + self._probes
+        for flip in (1, -1):  # the contacts, then the fields
+            for size in (len(lead.contact) for lead in nambu.leads):
+                partner.append(start + np.roll(np.arange(size), size // 2))
+                signs.append(flip * np.repeat([nambu.sign, 1], size // 2))
+                start += size
+        mirror, sign = np.concatenate(partner), np.concatenate(signs)
+        i, j = np.array(list(self._moments)).T
+        left, right = place[np.stack([i, mirror[j]])], place[np.stack([j, mirror[i]])]
+        constant = (i == j) / np.where(np.isin(i, probes), 2 * len(probes), 2)  # the pieces of a level share theirs
+        return Readout(left, right, sign[i] * sign[j], to_entries(self._entries), len(self.scales)), constant
+
+    def unpack(self, values: AnyArray) -> dict[str, Any]:
+        """The arguments of `Observables`."""
+        return {
+            "current": {name: values[..., k].real for name, k in zip(self._nambu.lead_names, self.currents)},
+            "density": values[..., self._density].real,
+            "pairing": values[..., self.pairing],
+            "bond_currents": values[..., self._bond_currents].real,
+            "operators": {name: values[..., k].real for name, k in self._operators.items()},
+            "occupations": values[..., self._occupations].real if self._has_occupations else None,
+            "pairs": self.pairs,
+            "bonds": self.bonds,
+        }
+
+    def distance(self, difference: AnyArray) -> AnyArray:
+        """The largest scaled size in (..., 2, observables) of the total, the bound part and what is left."""
+        is_complex = np.isin(np.arange(len(self.scales)), self.pairing)
+        parts = np.array([[1, 0], [0, 1], [1, -1]]) @ difference
+        shape = (1,) * (parts.ndim - 1) + (-1,)
+        sizes = abs(parts.real + 1j * is_complex.reshape(shape) * parts.imag) / self.scales.reshape(shape)
+        return sizes.max(axis=(-2, -1))

@@ -1,1 +1,0 @@
-"""Carries out runs, leg by leg: sizes, devices, checkpoints and progress."""

@@ -1,0 +1,141 @@
+"""Sums of poles, fitted to a matrix function that is analytic above the real axis.
+
+The fit is made a distance 1/duration above the axis, because a run of that duration sees no finer detail. It holds for
+every time step: Crank-Nicolson only maps the energy.
+
+The poles come from the weighted Loewner matrix of the samples. Unlike a scalar AAA fit, that gives residues of rank
+one and takes weights, and so needs far fewer poles.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+import jax
+import numpy as np
+import scipy
+from jaxtyping import Complex, Float
+
+from jaxbdg._util.arrays import dagger, round_up
+
+_FIRST_SKETCH = 80  # columns, which are doubled until they hold the rank
+_OVERSAMPLING = 10  # columns of the sketch beyond the rank
+_ROUNDING = 1e-15  # of the largest singular value
+_LEAST_WIDTH = 1e-9  # of a pole, in units of the samples' height
+_FAR = 300  # the samples reach so much further than the farthest singularity
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Poles:
+    """constant + emit · diag(1 / (z - poles)) · absorb"""
+
+    constant: Complex[np.ndarray, "m m"]
+    poles: Complex[np.ndarray, " N"]
+    absorb: Complex[np.ndarray, "N m"]
+    emit: Complex[np.ndarray, "m N"]
+    residual: float = 0.0  # the largest weighted error of the fit
+
+    @classmethod
+    def of_constant(cls, constant: np.ndarray) -> Self:
+        nothing = np.zeros((0, len(constant)), complex)
+        return cls(constant, np.zeros(0, complex), nothing, nothing.T)
+
+    def __call__(self, z: np.ndarray) -> np.ndarray:
+        return self.constant + (self.emit / (z[:, None, None] - self.poles)) @ self.absorb
+
+    def followed_by(self, poles: np.ndarray, absorb: np.ndarray, emit: np.ndarray) -> Self:
+        joined = np.concatenate([self.poles, poles]), np.vstack([self.absorb, absorb]), np.hstack([self.emit, emit])
+        return replace(self, poles=joined[0], absorb=joined[1], emit=joined[2])
+
+    def padded(self, count: int) -> Self:
+        """To so many poles, with ones that do nothing."""
+        nothing = np.zeros((count - len(self.poles), len(self.constant)))
+        return self.followed_by(np.full(len(nothing), -1j * np.abs(self.poles).max(initial=1.0)), nothing, nothing.T)
+
+
+def rung(count: int) -> int:
+    """The next of 8, 16, 24, 32, 48, 64, 96, ... Closer rungs would waste less work, and need more compilations."""
+    return round_up(count or 1, max(8, 2 ** (max(count - 1, 1).bit_length() - 2)))
+
+
+def sample_line(anchors: np.ndarray, fractions: np.ndarray | float, height: float) -> Complex[np.ndarray, " k"]:
+    """Points at this height. Their spacing is at most the given fraction of the distance to each singularity."""
+    end, halves = _FAR * np.abs(anchors).max(), []
+    for way in (-1, 1):
+        points = [0.0]
+        while abs(points[-1]) < end:
+            points.append(points[-1] + way * (fractions * np.abs(points[-1] + 1j * height - anchors)).min())
+        halves.append(points)
+    return np.concatenate([halves[0][:0:-1], halves[1]]) + 1j * height
+
+
+class Samples(NamedTuple):
+    """Of a function that vanishes at infinity. The error of an entry counts with the sizes of its row and column."""
+
+    z: Complex[np.ndarray, " k"]
+    values: Complex[np.ndarray, "k m m"]
+    sizes: Float[np.ndarray, "k m"]
+
+    @classmethod
+    def weighted(cls, z: np.ndarray, values: np.ndarray, weights: Float[np.ndarray, " k"]) -> Self:
+        """With the same weight on all entries."""
+        return cls(z, values, np.broadcast_to(np.sqrt(weights)[:, None], values.shape[:2]))
+
+    def directions(self, count: int, rng: np.random.Generator) -> Complex[np.ndarray, "k m count"]:
+        """On which each sample is tested. A few random ones keep the matrices small, and still oversample the rank."""
+        points, size, _ = self.values.shape
+        if size <= count:
+            return np.broadcast_to(np.eye(size), self.values.shape)
+        return np.linalg.qr(rng.normal(size=(points, size, count)) + 1j * rng.normal(size=(points, size, count)))[0]
+
+
+class Realisation(NamedTuple):
+    """A and B of C (z - A)⁻¹ B, whose leading blocks leave an error of about the next Hankel singular value."""
+
+    strengths: Float[np.ndarray, " N"]
+    dynamics: Complex[np.ndarray, "N N"]
+    absorb: Complex[np.ndarray, "N m"]
+
+    def fit(self, order: int, samples: Samples, directions: np.ndarray) -> Poles:
+        """With the poles of the leading block, of which none may grow, and with C from least squares."""
+        z, values, sizes = samples
+        poles, vectors = np.linalg.eig(self.dynamics[:order, :order])
+        poles = poles.real - 1j * np.maximum(np.abs(poles.imag), _LEAST_WIDTH * z.imag.min())
+        absorb, tests = np.linalg.solve(vectors, self.absorb[:order]), directions * sizes[..., None]
+        basis, targets = (absorb @ tests).swapaxes(1, 2) / (z[:, None, None] - poles), (values @ tests).swapaxes(1, 2)
+        emit = np.zeros((order, values.shape[1]), complex)
+        for size in np.unique(sizes, axis=1).T:  # rows of the same size share their problem
+            rows, weights = (size == sizes.T).all(axis=1), size[:, None, None]
+            emit[:, rows] = _least_squares(np.vstack(basis * weights), np.vstack(targets[..., rows] * weights))
+        errors = np.linalg.norm((basis @ emit - targets) * sizes[:, None], 2, axis=(1, 2))
+        return Poles(np.zeros_like(values[0]), poles, absorb, emit.T, float(errors.max()))
+
+
+def _least_squares(basis: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    norms = np.linalg.norm(basis, axis=0)
+    return scipy.linalg.lstsq(basis / norms, targets, cond=10 * _ROUNDING, lapack_driver="gelsy")[0] / norms[:, None]
+
+
+def realise(samples: Samples, directions: np.ndarray, floor: float, rng: np.random.Generator) -> Realisation:
+    """Down to singular values of `floor`. Every other sample is tested from the left, and the rest from the right."""
+    z, values, sizes = samples
+    directions = directions * sizes[..., None] * np.sqrt(np.gradient(z.real) / (2 * np.pi))[:, None, None]
+    count = directions.shape[2]
+    left, right = np.vstack(dagger(directions[::2])), np.hstack(directions[1::2])
+    left_values = np.vstack(dagger(directions[::2]) @ values[::2])
+    right_values = np.hstack(values[1::2] @ directions[1::2])
+    left_z, right_z = np.repeat(z[::2], count), np.repeat(z[1::2], count)
+    loewner = (left @ right_values - left_values @ right) / (left_z[:, None] - right_z)
+
+    rank = _FIRST_SKETCH
+    while True:
+        sketch = np.linalg.qr(loewner @ rng.normal(size=(len(right_z), min(rank, len(right_z)))))[0]
+        columns, strengths, rows = scipy.linalg.svd(dagger(sketch) @ loewner, full_matrices=False)
+        if strengths[-_OVERSAMPLING:][0] < max(floor, 10 * _ROUNDING * strengths[0]) or rank >= len(right_z):
+            break
+        rank *= 2
+    kept = strengths > min(max(floor, _ROUNDING * strengths[0]), strengths[0] / 2)
+    project = dagger(sketch @ columns[:, kept] / np.sqrt(strengths[kept]))
+    lift = dagger(rows[kept]) / np.sqrt(strengths[kept])
+    shifted = loewner * right_z - left_values @ right
+    return Realisation(strengths[kept], project @ shifted @ lift, project @ left_values)

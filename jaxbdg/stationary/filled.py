@@ -1,0 +1,100 @@
+"""The rows that are propagated, with their occupations."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxbdg._util import checks
+from jaxbdg._util.arrays import round_up
+from jaxbdg.stationary.bound import Bound
+from jaxbdg.stationary.mesh import EnergyMesh, continuum
+from jaxbdg.stationary.open_system import OpenSystem, States, join, polarisation
+
+
+@dataclass(frozen=True)
+class Ensemble:
+    """States of negative energy, the bound ones first. Each stands for its particle-hole partner as well."""
+
+    states: States
+    weights: Float[np.ndarray, " rows"]  # the occupation of the state less that of its partner
+    share: Float[np.ndarray, " bound"]
+    defect: float  # by how much the states miss completeness, on the worst orbital
+    worst: int = 0  # the site on which they miss it most
+
+    @property
+    def rows(self) -> int:
+        return len(self.states)
+
+    @property
+    def filling(self) -> Float[np.ndarray, "2 bound"]:
+        """The occupations of the bound states and of their partners."""
+        return (self.share + np.outer([1, -1], self.weights[: len(self.share)])) / 2
+
+    @property
+    def occupations(self) -> Float[np.ndarray, " levels"]:
+        """Of the bound states of both signs, ascending."""
+        own, of_partners = self.filling
+        return np.append(own / self.share, of_partners[self.share == 1][::-1])
+
+    @property
+    def tracked(self) -> int:
+        """A round number of leading rows that includes the bound states."""
+        return round_up(len(self.share) or 1, 4)
+
+
+def bound_weights(system: OpenSystem, bound: Bound, filling: Mapping[Any, Any] | None) -> np.ndarray:
+    """Thermal weights, except where `filling` maps a level's index to its occupation."""
+    weights = polarisation(bound.states.energies, system.nambu.temperature)
+    chosen = {} if filling is None else chosen_weights(bound, filling)
+    weights[list(chosen)] = list(chosen.values())
+    return weights
+
+
+def chosen_weights(bound: Bound, filling: Mapping[Any, Any]) -> dict[int, float]:
+    """Of the lower level of each pair that `filling` names."""
+    if not isinstance(filling, Mapping):
+        raise TypeError("filling must be a dict from an index into bound_states(junction).energies to an occupation.")
+    levels = len(bound.mirrored)
+    chosen: dict[int, float] = {}
+    for key, value in filling.items():
+        level = checks.index("filling", key, levels, "bound state")
+        occupation = checks.number(f"filling[{level}]", value, at_least=0)
+        partner = levels - 1 - level
+        weight = (2 * occupation - 1) * (1 if level <= partner else -1)
+        if occupation > 1:
+            raise ValueError(f"filling[{level}] must lie between 0 and 1, got {occupation:g}.")
+        if level == partner and weight:
+            raise ValueError(f"filling[{level}]: a lone Majorana mode is its own partner, and always half filled.")
+        if abs(chosen.setdefault(min(level, partner), weight) - weight) > 1e-12:
+            raise ValueError(
+                f"filling: levels {partner} and {level} are particle-hole partners, whose occupations add up to 1. "
+                "Give one of them. A level that traps one quasiparticle of either spin has the occupation 0.5."
+            )
+    return chosen
+
+
+def ensemble(system: OpenSystem, bound: Bound, weights: np.ndarray, mesh: EnergyMesh) -> Ensemble:
+    scattering, filled = continuum(system, mesh, bound.mirrored)
+    spectral = (np.abs(scattering.amplitudes) ** 2).sum(axis=0) + bound.share @ np.abs(bound.states.amplitudes) ** 2
+    sums = [*spectral[: system.center].reshape(2, -1).sum(axis=0)]
+    sums += [2 * spectral[ends].mean() for ends in system.ends if ends.stop > ends.start]
+    defects = np.abs(np.array(sums) - 1)
+    return Ensemble(
+        join([bound.states, scattering]),
+        np.concatenate([weights, filled]),
+        bound.share,
+        float(defects.max()),
+        int(defects[: system.nambu.sites].argmax()),
+    )
+
+
+def incomplete(states: Ensemble) -> str:
+    """What to tell users when no mesh mends the sum rule."""
+    return (
+        f"The initial states are not complete: their weights are off by {states.defect:.1e}, most of all on site "
+        f"{states.worst}, and finer grids do not help. A level is too narrow or too near a band edge to be resolved. "
+        "Shift it, or couple it to a lead, by about 1e-5 of the hopping"
+    )

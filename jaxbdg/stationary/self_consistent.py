@@ -1,0 +1,95 @@
+"""The self-consistent fields of a junction at rest, from which a run with an interaction starts."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+
+import jax
+import numpy as np
+import scipy
+
+from jaxbdg.drive.hamiltonian import static_bonds, static_pairs
+from jaxbdg.stationary.feedback import Feedback, make_feedback
+from jaxbdg.stationary.initial import Problem
+from jaxbdg.stationary.open_system import OpenSystem
+from jaxbdg.stationary.overlaps import Pieces
+from jaxbdg.system.junction import Junction, has_pairing, phases_between
+from jaxbdg.system.nambu import to_nambu
+from jaxbdg.transient.contour.splitting import Part
+from jaxbdg.transient.options import Options
+
+_SEED = 0.1  # of the pairing field, in units of the junction's energy scale: lets a condensate form by itself
+_MIXING = 0.6  # of the residual in each iteration: more is faster, and less is safer
+_DAMPED = 8  # iterations before a root finder takes over
+
+
+def initial_problem(
+    junction: Junction,
+    system: OpenSystem,
+    operators: dict[str, np.ndarray],
+    options: Options,
+    parts: Sequence[Part] = (),
+) -> Problem:
+    feedback = None
+    if options.interaction is not None:
+        feedback = make_feedback(options.interaction, junction, system.nambu)
+        system = _with_center(system, self_consistent(junction, system, feedback, options))
+    is_contour, is_states = options.method == "contour", options.method == "states"
+    followed: bool | Pieces = bool(options.occupations)
+    if isinstance(options.occupations, Junction):
+        angles = -phases_between(junction, options.occupations) / 2
+        followed = Pieces(system, to_nambu(options.occupations), angles.tolist())
+    return Problem(system, options.filling, operators, followed, feedback, is_contour, is_states, parts)
+
+
+def _with_center(system: OpenSystem, junction: Junction) -> OpenSystem:
+    return OpenSystem(replace(system.nambu, sparse=to_nambu(junction).sparse), system.reservoirs)
+
+
+def self_consistent(junction: Junction, system: OpenSystem, feedback: Feedback, options: Options) -> Junction:
+    nambu, n = system.nambu, junction.sites
+    pairs, bonds = (np.array(one, int).reshape(-1, 2).T for one in (static_pairs(nambu), static_bonds(nambu)))
+    cuts = np.cumsum([n, pairs.shape[1], pairs.shape[1]])
+    scales = np.append(np.full(cuts[-1], nambu.unit), np.ones(bonds.shape[1]))
+    goal = min(options.tolerance / 100, 1e-6)
+    to_fields = jax.jit(Feedback.fields)
+
+    def dressed(unknowns: np.ndarray) -> Junction:
+        potential, real, imaginary, phases = np.split(unknowns * scales, cuts)
+        angles, pairing = np.zeros((n, n)), np.zeros((n, n), complex)
+        angles[*bonds] = phases
+        pairing[*pairs[::-1]] = -nambu.sign * (real + 1j * imaginary)
+        pairing[*pairs] = real + 1j * imaginary
+        hamiltonian = junction.hamiltonian * np.exp(1j * (angles - angles.T)) + np.diag(potential)
+        return replace(junction, hamiltonian=hamiltonian, pairing=junction.pairing + pairing)
+
+    def residual(unknowns: np.ndarray) -> np.ndarray:
+        problem = Problem(_with_center(system, dressed(unknowns)), options.filling, needs_every_level=False)
+        values = problem.at_rest(max(goal / 100, 1e-13))[0][0, problem.layout().targets.undriven]
+        potential, pairing, phases = map(np.asarray, to_fields(feedback, values))
+        found = np.concatenate([potential, pairing.real, pairing.imag, phases]) / scales
+        if not np.isfinite(found).all():
+            raise ValueError("interaction returned NaN or infinity. Make it finite for every density.")
+        return found - unknowns
+
+    # Damped iteration moves away from unstable solutions, which a root finder would accept, so it goes first.
+    unknowns = np.zeros(len(scales))
+    if not has_pairing(junction):
+        unknowns[n : cuts[1]] = _SEED
+    for _ in range(_DAMPED):
+        unknowns += _MIXING * residual(unknowns)
+    least = np.inf
+    for method, limit in (
+        ("anderson", {"maxiter": 60, "jac_options": {"alpha": _MIXING, "M": 8}}),
+        ("krylov", {"maxiter": 10}),
+    ):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # of ill-conditioned steps: the residual decides
+            found = scipy.optimize.root(residual, unknowns, method=method, options={"fatol": goal, **limit})
+        if found.success:
+            return dressed(found.x)
+        least = min(least, np.abs(found.fun).max())
+    raise RuntimeError(
+        f"interaction: the self-consistent fields did not converge. The residual is {least:.1e} of the energy scale, "
+        f"and {goal:.0e} is needed. Weaken the interaction, or raise the temperature if a level crosses zero."
+    )

@@ -1,0 +1,84 @@
+"""The stationary quantities that users ask for: bands and bound states."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from jaxtyping import Complex, Float
+
+from jaxbdg._util import checks
+from jaxbdg._util.arrays import serial_blas
+from jaxbdg.leads.bands import band_energies
+from jaxbdg.leads.waves import tail
+from jaxbdg.stationary.bound import find_bound
+from jaxbdg.stationary.open_system import OpenSystem, States
+from jaxbdg.system.junction import Junction, check_junction
+from jaxbdg.system.nambu import Nambu, PeriodicLead, to_nambu
+
+
+def bands(junction: Junction, lead: str, momenta: Any) -> Float[np.ndarray, "momenta bands"]:
+    """The ascending Bogoliubov bands of a lead, from `mu`, for waves exp(i k j) on its cells j."""
+    found = _periodic(to_nambu(check_junction(junction, any_size=True)), lead)
+    momenta = checks.numbers("momenta", momenta, real=True)
+    return band_energies(found, momenta.ravel()).reshape(*momenta.shape, -1)
+
+
+def _periodic(nambu: Nambu, name: str) -> PeriodicLead:
+    lead = nambu.leads[checks.lead_name("lead", name, nambu.lead_names)]
+    if not isinstance(lead, PeriodicLead):
+        raise ValueError(f"lead: {name!r} is a wide-band lead, which has no cells. Use a Lead, or give lead_hopping.")
+    return lead
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class BoundStates:
+    """All discrete levels. Each is normalised over the center and the leads together.
+
+    Attributes:
+        energies: from `mu`, both signs, ascending, degenerate ones repeated.
+        u, v: the electron and the hole amplitudes on the center, one row a level.
+    """
+
+    energies: Float[np.ndarray, " levels"]
+    u: Complex[np.ndarray, "levels n"]
+    v: Complex[np.ndarray, "levels n"]
+    _system: OpenSystem = field()
+    _states: States = field()
+
+    @property
+    def central_weight(self) -> Float[np.ndarray, " levels"]:
+        return (np.abs(self.u) ** 2 + np.abs(self.v) ** 2).sum(axis=1)
+
+    def in_lead(self, lead: str, cells: int) -> tuple[Complex[np.ndarray, "levels cells N"], ...]:
+        """The amplitudes (u, v) on the first `cells` cells of a lead."""
+        system, cells = self._system, checks.count("cells", cells)
+        found = _periodic(system.nambu, lead)
+        ports = system.ports[system.nambu.lead_names.index(lead)]
+        contacts = self._states.amplitudes @ system.contacts[ports].T
+        fields = system.full_fields(self._states)[:, ports]
+        waves = [tail(found, *state, cells) for state in zip(self.energies, contacts, fields)]
+        return tuple(np.split(np.reshape(waves, (len(waves), cells, len(found.onsite))), 2, axis=-1))
+
+    def __len__(self) -> int:
+        return len(self.energies)
+
+    def __repr__(self) -> str:
+        return f"BoundStates(energies={np.array2string(self.energies, precision=6, separator=', ')})"
+
+
+def bound_states(junction: Junction) -> BoundStates:
+    """Every bound state: in a gap, outside the bands, or dark inside the continuum.
+
+    With Dynes broadening they are those of the same junction without it. They then decay, at the rate
+    2 · dynes · (1 - central_weight).
+
+    Example:
+        >>> import jaxbdg as jb
+        >>> jb.bound_states(jb.models.dot()).energies.round(4).tolist()
+        [-0.5437, 0.5437]
+    """
+    with serial_blas():
+        system = OpenSystem(to_nambu(check_junction(junction)).without_dynes())
+        states = find_bound(system).mirrored
+    u, v = np.split(states.amplitudes[:, : system.center], 2, axis=1)
+    return BoundStates(states.energies, u, v, system, states)

@@ -1,0 +1,87 @@
+"""Currents, densities and pair amplitudes: what a result holds, and what an interaction sees."""
+
+import functools
+import operator
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from jaxbdg._util import checks
+from jaxbdg._util.arrays import known_value
+
+Pairs = tuple[tuple[int, int], ...]
+Site = int | tuple[int, ...]  # as in the map of `from_kwant`
+
+
+class Observables(eqx.Module):
+    """Currents, densities and pair amplitudes, with any leading axes for time or for `vmap`.
+
+    Attributes:
+        current: the particle current from each lead into the center.
+        density: the number of particles on each site.
+        pairing: <c_j c_i> for each (i, j) in `pairs`. In the singlet form that is <c↓ c↑> on each site.
+        bond_currents: the current from i to j for each (i, j) in `bonds`.
+        operators: the expectation values of the operators that were asked for.
+        occupations: if asked for, the occupation of each of `bound_states(junction)`, for one spin.
+    """
+
+    current: dict[str, Float[Array, "..."]]
+    density: Float[Array, "... n"]
+    pairing: Complex[Array, "... pairs"]
+    bond_currents: Float[Array, "... bonds"]
+    operators: dict[str, Float[Array, "..."]]
+    occupations: Float[Array, "... levels"] | None
+    pairs: Pairs = eqx.field(static=True)
+    bonds: Pairs = eqx.field(static=True)
+
+    def bond_current(self, i: Site, j: Site) -> Float[Array, "..."]:
+        """The particle current from i to j, each a site or a tuple of them. It is 0 where no hopping joins them."""
+        places, signs = between("bond_current", self.bonds, i, j, self.density.shape[-1])
+        return self.bond_currents[..., places] @ signs.astype(self.bond_currents.dtype)
+
+    def pair_amplitude(self, i: Site, j: Site) -> Complex[Array, "..."]:
+        """<c_j c_i> in the general form, and <c↓ c↑> for i = j in the singlet form.
+
+        For the same tuple of orbitals twice, it is the singlet amplitude summed over them. In the general form they
+        must alternate in spin.
+        """
+        first, second = (checks.orbitals("pair_amplitude", site, self.density.shape[-1]) for site in (i, j))
+        if len(first) + len(second) > 2:
+            is_singlet = (0, 0) in self.pairs
+            if first != second or not (is_singlet or len(first) % 2 == 0):
+                raise ValueError("pair_amplitude: give two orbitals, or the same site with all its spins twice.")
+            pairs = zip(first, first) if is_singlet else zip(first[::2], first[1::2])
+            return functools.reduce(operator.add, (self.pair_amplitude(*pair) for pair in pairs))
+        (i,), (j,) = first, second
+        if (min(i, j), max(i, j)) not in self.pairs:
+            raise ValueError(f"pair_amplitude: ({i}, {j}) was not computed. Choose from `pairs`: {self.pairs!r:.200}")
+        return (1 if i <= j else -1) * self.pairing[..., self.pairs.index((min(i, j), max(i, j)))]
+
+    def __repr__(self) -> str:
+        return "\n  ".join([type(self).__name__, *self._lines()])
+
+    def _lines(self) -> list[str]:
+        shown = {f"current[{name!r}]": value for name, value in self.current.items()}
+        shown |= {"density": self.density, "pairing": self.pairing}
+        shown |= {f"operators[{name!r}]": value for name, value in self.operators.items()}
+        shown |= {} if self.occupations is None else {"occupations": self.occupations}
+        return [summary(name, value) for name, value in shown.items()]
+
+
+def between(name: str, bonds: Pairs, source: Site, sink: Site, sites: int) -> tuple[np.ndarray, np.ndarray]:
+    """The places of the bonds that join two sites, and +1 or -1 for each as it runs from `source` or towards it."""
+    ends = np.array(bonds, int).reshape(-1, 2)
+    leaves, enters = (np.isin(ends, checks.orbitals(name, site, sites)) for site in (source, sink))
+    signs = (leaves[:, 0] & enters[:, 1]).astype(float) - (leaves[:, 1] & enters[:, 0])
+    return np.flatnonzero(signs), signs[signs != 0]
+
+
+def summary(name: str, value: Any) -> str:
+    numbers = known_value(value) if hasattr(value, "shape") else None
+    if numbers is None or not numbers.size:
+        return f"{name:<14} {getattr(value, 'shape', value)}"
+    prefix, numbers = ("modulus ", np.abs(numbers)) if np.iscomplexobj(numbers) else ("", numbers)
+    span = f"{numbers.min():.4g}" + (f" to {numbers.max():.4g}" if numbers.size > 1 else "")
+    return f"{name:<14} {numbers.shape!s:<11} {prefix}{span}"

@@ -1,0 +1,86 @@
+"""The engine for one independent part of a junction. It reads that part's share of the whole junction's observables.
+
+A part need not hold the particle-hole partners of its states. So each row has its own occupation as its weight, and
+only its own moments are read. That also makes the holes of a junction without pairing needless.
+"""
+
+from typing import Any
+
+import numpy as np
+import scipy
+
+from jaxbdg._util.arrays import dagger
+from jaxbdg.drive.controls import Control
+from jaxbdg.drive.entries import Entries
+from jaxbdg.drive.hamiltonian import DrivenHamiltonian, Entry, to_entries
+from jaxbdg.drive.moments import Readout
+from jaxbdg.stationary.filled import Ensemble
+from jaxbdg.stationary.open_system import OpenSystem, States
+from jaxbdg.stationary.thermal import Continuum
+from jaxbdg.transient.contour.splitting import ROUNDING, Part, independent_parts
+from jaxbdg.transient.engine import Engine
+from jaxbdg.transient.layout import Layout
+
+
+def conserved_parts(system: OpenSystem, controls: tuple[Control, ...]) -> list[Part]:
+    """Those that this drive keeps apart."""
+    driven, size = DrivenHamiltonian(system.nambu, controls, interacting=False), system.center
+    couplings = _by_factor(driven.hamiltonian(), (size, size)).values()
+    contacts = _by_factor(driven.contacts(), (len(system.contacts), size)).values()
+    return independent_parts(system, list(couplings), list(contacts)) if couplings and contacts else []
+
+
+def _by_factor(entries: Entries, shape: tuple[int, int]) -> dict[int, Any]:
+    """The sparse matrix that each factor of the drive multiplies."""
+    found = {}
+    for drive in np.unique(entries.drive).tolist():
+        rows, columns, values = (one[entries.drive == drive] for one in entries[:3])
+        found[drive] = scipy.sparse.csr_array((values, (rows, columns)), shape)
+    return found
+
+
+class PartLayout(Layout):
+    def __init__(self, whole: Layout, part: Part, levels: States, occupations: np.ndarray) -> None:
+        """`levels` are the whole junction's bound states, of both signs."""
+        self.system, self.levels = part.system, 0
+        self.targets, self.columns, self.at_rest = whole.targets, whole.columns, whole.at_rest
+        hamiltonian = _projected(whole.driven.hamiltonian(), part.orbitals, part.orbitals)
+        center = self._center(
+            hamiltonian, _projected(whole.driven.contacts(), part.ports, part.orbitals), is_dense=True
+        )
+        readout = _readout(whole.engine.readout, scipy.linalg.block_diag(part.orbitals, part.ports, part.ports))
+        self.engine = Engine(center, readout, None, None, True)
+
+        levels = part.project(whole.system, levels)
+        is_own = np.linalg.norm(levels.amplitudes, axis=1) > ROUNDING
+        levels, occupations = levels[is_own], occupations[is_own]
+        is_filled = occupations > ROUNDING
+        self.continuum = Continuum(part.system, levels)
+        self.bound = Ensemble(levels[is_filled], occupations[is_filled], occupations[is_filled], defect=0.0)
+        # The thermal sums give f - 1/2. The half of all states is 1/2 by completeness, less that of the bound ones.
+        halves = np.outer([0.5, 0], np.ones(len(levels)))
+        amplitudes = self.amplitudes(Ensemble(levels, occupations, occupations, defect=0.0), slice(None))
+        self._constant = (readout.left[0] == readout.right[0]) / 2 - readout.plain_sum(amplitudes, halves)
+
+
+def _projected(entries: Entries, left: np.ndarray, right: np.ndarray) -> Entries:
+    found = []
+    for drive, whole in _by_factor(entries, (len(left), len(right))).items():
+        matrix = dagger(left) @ (whole @ right)
+        places = np.argwhere(np.abs(matrix) > ROUNDING * abs(whole).max()).tolist()
+        found += [Entry(i, j, matrix[i, j], drive) for i, j in places]
+    return to_entries(found)
+
+
+def _readout(whole: Readout, lift: np.ndarray) -> Readout:
+    """For amplitudes that `lift` turns into those of the whole."""
+    feeds = [np.flatnonzero(row).tolist() for row in lift]
+    moments: dict[tuple[int, int], int] = {}
+    entries = []
+    for row, moment, value, drive, _ in zip(*whole.entries):
+        i, j = whole.left[0, moment], whole.right[0, moment]
+        for a, b in ((a, b) for a in feeds[i] for b in feeds[j]):
+            own = moments.setdefault((a, b), len(moments))
+            entries.append(Entry(row, own, value * lift[i, a] * np.conj(lift[j, b]), drive))
+    left, right = (np.stack([one, one]) for one in np.array(list(moments)).T)  # a moment stands in for its partner
+    return Readout(left, right, -np.ones(len(moments)), to_entries(entries), whole.count)

@@ -1,0 +1,145 @@
+"""What refinement has chosen, frozen, and its use for other drives."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Complex, Float
+
+from jaxbdg._util.arrays import AnyArray, host_or_jit, known_value, namespace, serial_blas
+from jaxbdg.drive.controls import Control, Drive
+from jaxbdg.drive.signals import Signals
+from jaxbdg.drive.targets import Targets
+from jaxbdg.pulses import Pulse, describe, is_built_in
+from jaxbdg.stationary.initial import Problem
+from jaxbdg.transient.control.estimate import Estimator
+from jaxbdg.transient.control.refine import Attempt
+from jaxbdg.transient.grids.cells import Cells
+from jaxbdg.transient.grids.grids import Grids
+from jaxbdg.transient.method import Method
+from jaxbdg.transient.options import Options
+from jaxbdg.transient.run.forward import call_in_cheaper_mode
+from jaxbdg.transient.run.nodes import COARSE, FINE, Run, make_run, richardson
+from jaxbdg.version import __version__
+
+_LEAST_SWING = 1e-15  # rounding
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    problem: Problem
+    method: Method
+    times: Float[np.ndarray, " times"]
+    searched: Mapping[Control, np.ndarray]  # the knots that were found in users' functions
+    tested_jumps: int  # of the drive that it was made for, beside those of its steps
+    grids: Grids
+    rows: Any  # what the method propagates on these grids
+    error: Float[np.ndarray, " times"]  # for that drive
+    calibration: float  # of the step's error against spread² / swing
+
+    @property
+    def options(self) -> Options:
+        return self.method.executor.options
+
+    @property
+    def end(self) -> float:
+        return self.grids.steps.end
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        options, cells = self.options, self.grids.steps.cells
+        whole_run = {
+            "until": float(self.times[-1]),
+            "time_step": float(options.time_step or cells.steps.max()),
+            "smallest_step": float(cells.steps.min()),
+            "steps": sum(run.steps for run in self._runs(cells, self.times[-1:])),
+            "rows": self.rows.rows,
+            "cutoff": float(self.grids.cutoff),
+        }
+        return {
+            "jaxbdg": __version__,
+            "method": options.method,
+            "tolerance": options.tolerance,
+            "energy_scale": self.problem.unit,
+            "extrapolate": bool(options.extrapolate),
+            "precision": options.precision,
+            "poles": self.method.poles(self.rows),
+            "filling": [[int(level), float(value)] for level, value in (options.filling or {}).items()],
+            "interaction": options.interaction and describe(options.interaction),
+            "stages": [whole_run],
+        }
+
+    def evaluate(self, drive: Drive) -> tuple[AnyArray, AnyArray]:
+        """The total and the bound observables, and a rough estimate of their error that costs nothing.
+
+        A wave of amplitude A that has drifted by the phase θ sets the two runs apart by the spread s = 3Aθ, and leaves
+        their extrapolation the error 2Aθ² = 2/9 s² / A, up to about s. The largest swing of any observable stands in
+        for A. The factor is larger where several waves mix, so it is taken from the drive that the plan was made for.
+        """
+
+        def observe(pulses: tuple[Pulse, ...]) -> tuple[AnyArray, AnyArray, AnyArray]:
+            own = Drive(drive.controls, pulses)
+            return self._observe(Signals(own, self.end, self.problem.unit, searched=self.searched))
+
+        hides_tracers = not all(map(is_built_in, drive.pulses))
+        values, spread, lost = observe(drive.pulses) if hides_tracers else call_in_cheaper_mode(observe, drive.pulses)
+        seen, spread, lost = map(_without_derivative, (values, spread, lost))
+        targets, xp = self.problem.layout(drive.controls).targets, namespace(seen, spread, lost)
+        spread = targets.distance(spread)
+        rough = xp.minimum(self.calibration * spread**2 / _swing(targets, seen), spread)
+        return values, xp.maximum(self.error, rough) + lost
+
+    def estimate_error(self, signals: Signals) -> Float[np.ndarray, " times"]:
+        """The full estimate for another drive, on the steps that `evaluate` gives it."""
+        estimator = Estimator(self.problem, signals, self.times, self.options, method=self.method.for_plan())
+        steps = self.grids.steps.for_jumps(estimator.drive.jumps)
+        with serial_blas():
+            return estimator.estimate(estimator.in_sight(replace(self.grids, steps=steps))).error
+
+    def _runs(self, cells: Cells, times: np.ndarray) -> list[Run]:
+        counts = (COARSE, FINE) if self.options.extrapolate else (FINE,)
+        return [make_run(self.rows, cells, count, times, self.end) for count in counts]
+
+    def _observe(self, signals: Signals) -> tuple[AnyArray, AnyArray, AnyArray]:
+        """The values, their spread, and an error of 1 if there are more traced jumps than the steps can end on."""
+        jumps = signals.jumps(self.tested_jumps)
+        runs = self._runs(self.grids.steps.tails.lay(jumps.times, self.end), self.times)
+        with serial_blas():
+            found = self.method.executor.observe(self.problem.layout(signals.controls), signals, runs)
+        values, spread = _extrapolated(found, self.times)
+        return values, spread, 1.0 - jumps.is_complete
+
+
+@host_or_jit
+def _extrapolated(found: AnyArray, times: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """Also returns the spread. Without extrapolation the two runs are the same one."""
+    coarse, fine = found[: len(times)], found[-len(times) :]
+    return richardson(coarse, fine), fine - coarse
+
+
+def _without_derivative(value: AnyArray) -> AnyArray:
+    known = known_value(value)
+    return jax.lax.stop_gradient(value) if known is None else known
+
+
+def _swing(targets: Targets, values: Complex[AnyArray, "times 2 observables"]) -> AnyArray:
+    """The most that any observable has changed, in the units of the tolerance."""
+    return targets.distance(values - values[:1]).max() + _LEAST_SWING
+
+
+def make_plan(estimator: Estimator, attempt: Attempt) -> Plan:
+    grids, estimate = attempt
+    rows, swing = estimator.method.ensemble(grids), _swing(estimator.layout.targets, estimate.values)
+    return Plan(
+        problem=estimator.problem,
+        method=estimator.method.for_plan(),
+        times=estimator.times,
+        searched=estimator.signals.searched,
+        tested_jumps=estimator.signals.jumps().tested,
+        grids=grids,
+        rows=rows,
+        error=estimate.error,
+        calibration=float(estimate.step.max() * swing / max(estimate.spread.max(), _LEAST_SWING) ** 2),
+    )

@@ -1,0 +1,227 @@
+"""Refines the time steps and the rows until the tolerance holds at every output time.
+
+Steps shrink only where the error of the failing times stems from. A time at which the tolerance is out of reach is
+given up alone, and the others are refined further.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxbdg._util import checks
+from jaxbdg.drive.jumps import preceding
+from jaxbdg.transient.control.estimate import Estimate, Estimator
+from jaxbdg.transient.grids.cells import Limit
+from jaxbdg.transient.grids.grids import Grids, excess, excess_rows, is_stuck
+from jaxbdg.transient.grids.sight import FINEST
+from jaxbdg.transient.grids.steps import Steps
+
+_MOST_WORK = 2e9  # rows times steps: refinement stops here, or at a multiple of the first run if that is more
+_MOST_GROWTH = 64  # that multiple
+_MESH_SHARE, _HIDDEN_SHARE = 0.55, 0.25  # of the tolerance: at a failing time, a larger error of either kind is refined
+_NOISE = 8  # times the mesh's error: so much of the others may be its noise, whose size varies from run to run
+_ECHO = 2  # the same for rows that are not thinned
+_REFINED = 0.25  # of such an error is left after a round, at the most
+_AIM = 0.8  # of the room that those leave to the step. More would often need another round, and less more steps.
+_SMALLER = 0.25, 0.85  # the factor on a step in one round: a bolder guess may overshoot, and a timid one does nothing
+_INHERITED = 0.3  # of the aim: if the error before a jump is larger, the steps before it shrink too
+_STAIR = 1.2  # the least factor between the caps of one round, since each size of the step needs its matrices
+_GENTLER = 3  # the factor on the stride in one round
+_LONGER = 2, 16  # the factor on the time for which ringing is followed, in one round
+_FADING = 1.5  # the ringing of a band edge falls as this power of the time
+_FINEST_MESH = 1e-7  # of the first one: a mesh beyond this has stopped helping
+_MOST_ROUNDS = 10  # about twice as many as the hardest random junctions need
+_ROUGH = (
+    "Finer grids do not lower it, so the drive is rough on every scale near that time, or the current diverges there. "
+    "Smooth the pulse, or move the output time away from its jump"
+)
+
+
+class Attempt(NamedTuple):
+    grids: Grids
+    estimate: Estimate
+
+
+class Obstacle(NamedTuple):
+    """Why some of the failing times cannot be mended."""
+
+    reason: str
+    times: Bool[np.ndarray, " times"] | bool = True
+
+
+def refine(estimator: Estimator) -> Attempt:
+    """The grids that meet the tolerance. Warns of the times at which it is out of reach."""
+    grids, tolerance, attempts = estimator.first, estimator.options.tolerance, []
+    if too_much := _beyond_limits(estimator, grids):
+        raise ValueError(f"This run would take {too_much}.")
+    reasons = np.full(len(estimator.times), "", object)
+    while True:
+        attempts.append(Attempt(grids, estimator.estimate(grids)))
+        is_off = ~(attempts[-1].estimate.error <= tolerance)
+        while (failing := is_off & (reasons == "")).any():
+            finer = _finer(estimator, attempts, failing)
+            if isinstance(finer, Grids):
+                grids = finer
+                break
+            reasons[failing & finer.times] = finer.reason
+        else:
+            if is_off.any():
+                _warn(estimator, attempts[-1].estimate.error, is_off, reasons)
+            return attempts[-1]
+
+
+def _warn(estimator: Estimator, error: np.ndarray, is_off: np.ndarray, reasons: np.ndarray) -> None:
+    worst, times = int(np.argmax(np.nan_to_num(error, nan=np.inf))), estimator.times[is_off]
+    where = f"{len(times)} of the {len(is_off)} times miss it, from {times[0]:.9g} to {times[-1]:.9g}. "
+    checks.warn(
+        f"The estimated error reaches {error[worst]:.1e} at t = {estimator.times[worst]:.9g}, above the tolerance "
+        f"{estimator.options.tolerance:g}. {where * (not is_off.all())}{reasons[worst]}.{estimator.advice}"
+    )
+
+
+def _beyond_limits(estimator: Estimator, grids: Grids) -> str | None:
+    too_much = excess(estimator.problem.heaviest, grids, len(estimator.times), estimator.options)
+    return too_much or excess_rows(estimator.method.ensemble(grids).rows, estimator.options)
+
+
+def _finer(estimator: Estimator, attempts: list[Attempt], failing: np.ndarray) -> Grids | Obstacle:
+    """Grids for the failing times, or what stands in the way of some of them."""
+    (grids, estimate), options, method = attempts[-1], estimator.options, estimator.method
+    room = options.tolerance - estimate.fixed
+    if not np.isfinite(estimate.error).all():
+        return Obstacle("The propagation overflowed. Check the size of the drive")
+    if (failing & (room <= 0)).any():
+        return Obstacle("Rounding and the fit of the leads' memory allow no better. Raise tolerance", room <= 0)
+    # The noise of thinning shows in the other estimates too, and finer steps would only reveal more of it.
+    is_noisy = grids.is_thinned and not options.cutoff and not options.states
+    is_noise = is_noisy & (estimate.step + estimate.hidden < _NOISE * estimate.mesh)
+    if len(attempts) > 1 and attempts[-2].grids.tolerance == grids.tolerance and not options.states:
+        # The error of any rows shows there, once finer steps have brought the step's error down to its size.
+        is_noise |= estimate.step + estimate.hidden < _ECHO * estimate.mesh
+    bad_mesh = failing & ((estimate.mesh > _MESH_SHARE * room) | is_noise) & (not options.states)
+    is_hidden = failing & (estimate.hidden > _HIDDEN_SHARE * room) & ~is_noise
+    # What is refined is expected to fall well below its share, which leaves the step more room.
+    kept = [
+        own * (_REFINED if is_bad.any() else 1)
+        for own, is_bad in ((estimate.mesh, bad_mesh), (estimate.hidden, is_hidden))
+    ]
+    for_step = room - np.minimum(kept[0], _MESH_SHARE * room) - np.minimum(kept[1], _HIDDEN_SHARE * room)
+    bad_step = failing & (estimate.step > for_step) & ~is_noise
+
+    if len(attempts) >= _MOST_ROUNDS:
+        return Obstacle(_ROUGH)
+    if obstacle := method.obstacle(grids):
+        return Obstacle(obstacle)
+    if stuck := _stuck(estimator, attempts, bad_mesh, bad_step):
+        return stuck
+    finer = grids
+    if bad_mesh.any():
+        alike = [one.estimate for one in attempts if one.grids.steps is grids.steps]
+        errors = [np.where(is_noise, one.error, one.mesh)[bad_mesh].max() for one in alike]
+        finer = method.finer(grids, [one / (_MESH_SHARE * options.tolerance) for one in errors])
+        if finer.tolerance < estimator.first.tolerance * _FINEST_MESH:
+            return Obstacle(method.when_stuck, bad_mesh)
+    steps = grids.steps
+    if steps.freedom == "fixed" and (bad_step | is_hidden).any() and finer.tolerance < estimator.first.tolerance / 4:
+        finer = grids
+    elif steps.freedom != "fixed":
+        if bad_step.any():
+            # Each earlier choice of steps that has missed shows that the prediction is too hopeful.
+            aim = _AIM ** len({one.grids.steps for one in attempts})
+            steps = steps.shrunk(_allowed_steps(estimator, attempts, bad_step, aim * for_step))
+            if len(attempts) > 1 and (bad_step & (estimate.step > 2 * attempts[-2].estimate.step)).any():
+                # Finer steps have made it worse, so it lies where they grow again.
+                steps = steps.gentler(_GENTLER)
+        if is_hidden.any():
+            steps = steps.limited(_following(estimator, attempts[-1], estimator.times[is_hidden][-1]))
+    finer = replace(finer, steps=steps) if steps is not grids.steps else finer
+    if finer is grids:
+        return Obstacle("Make time_step smaller, make states and cutoff larger, or leave them out")
+
+    work, first = (
+        one.count * method.ensemble(own).rows for one, own in ((steps, grids), (estimator.first.steps, estimator.first))
+    )
+    if work > max(_MOST_WORK, _MOST_GROWTH * first):
+        return Obstacle("Finer grids would take very long. Raise tolerance, or set time_step and cutoff")
+    if too_much := _beyond_limits(estimator, finer):
+        return Obstacle(f"Finer grids would take {too_much}")
+    return finer
+
+
+def _stuck(
+    estimator: Estimator, attempts: list[Attempt], bad_mesh: np.ndarray, bad_step: np.ndarray
+) -> Obstacle | None:
+    """The times whose error has not fallen in the last rounds that should have lowered it."""
+    times, steps = estimator.times, attempts[-1].grids.steps
+    # A smaller step shows more of the mesh's error, so only attempts with the same steps can tell of progress.
+    stuck = bad_mesh & is_stuck([one.estimate.mesh for one in attempts if one.grids.steps is steps])
+    if stuck.any():
+        return Obstacle(estimator.method.when_stuck, stuck)
+    # Until the steps follow the phase of the fastest state, an error may stay as it is.
+    by_steps = {one.grids.steps: one.estimate.step for one in attempts}
+    errors = [np.where(estimator.lag(own.guide, times) < 1, error, np.inf) for own, error in by_steps.items()]
+    at_floor = steps.cells.steps[preceding(steps.cells.edges, times, steps.end)] < FINEST * steps.end
+    stuck = bad_step & (is_stuck(errors) | at_floor)
+    return Obstacle(_ROUGH, stuck) if stuck.any() else None
+
+
+def _allowed_steps(
+    estimator: Estimator, attempts: list[Attempt], bad_step: np.ndarray, aims: np.ndarray
+) -> Float[np.ndarray, " cells"]:
+    """The step that each cell may have, for the error of the bad times to fall to their aims.
+
+    An error falls as a power of the step at its time: the fourth, the third if the leads are stiff, or the one that
+    the last round has shown. That step and all larger ones shrink by the factor that this asks for, back to the last
+    jump before which the error was still small. Where that has not helped, all earlier steps shrink.
+    """
+    grids, estimate = attempts[-1]
+    steps, times, errors, aims = grids.steps, estimator.times[bad_step], estimate.step[bad_step], aims[bad_step]
+    highest = 3.0 if steps.largest > steps.pace.stiff_from else 4.0
+    order, is_inherited = np.full(len(times), highest), np.zeros(len(times), bool)
+    if earlier := [one for one in attempts if one.grids.steps is not steps]:
+        before, its_estimate = earlier[-1]
+        shrinking = _step_at(before.steps, times) / _step_at(steps, times)
+        was_refined = (shrinking > 1) & (its_estimate.step[bad_step] > aims)
+        found = np.log(its_estimate.step[bad_step][was_refined] / errors[was_refined]) / np.log(shrinking[was_refined])
+        order[was_refined], is_inherited[was_refined] = np.clip(found, highest - 1, 4), found < 1
+    needed = np.clip((aims / errors) ** (1 / order), *_SMALLER)
+
+    jumps = steps.jumps[: len(estimate.at_jumps)]
+    is_clean = (estimate.at_jumps < _INHERITED * aims[:, None]) & ~is_inherited[:, None]
+    is_clean &= np.arange(len(jumps)) <= preceding(jumps, times, steps.end)[:, None]
+    middles = (steps.cells.edges[1:] + steps.cells.edges[:-1]) / 2
+    firsts = np.searchsorted(middles, (jumps * is_clean).max(axis=1))
+    lasts = preceding(steps.cells.edges, times, steps.end)
+    present = steps.cells.steps
+    allowed, own_steps = present.copy(), present[lasts]
+    if is_inherited.any():
+        allowed[: lasts[is_inherited].max() + 1] *= needed[is_inherited].min()
+    # Larger steps would save little in a rest that is shorter than the stretch before it.
+    lasts[steps.end - steps.cells.edges[lasts + 1] < times - steps.cells.edges[firsts]] = len(middles) - 1
+    for first in np.unique(firsts):
+        least_cap, least_factor, own = np.inf, np.inf, np.flatnonzero(firsts == first)
+        for k in own[np.lexsort((needed[own], -lasts[own]))]:  # from the last time back
+            cap, span = needed[k] * own_steps[k], slice(first, lasts[k] + 1)
+            if cap < least_cap or needed[k] < least_factor:
+                cap = min(cap, least_cap / _STAIR) if cap < least_cap else cap
+                least_cap, least_factor = min(cap, least_cap), min(cap / own_steps[k], least_factor)
+                allowed[span] = np.minimum(allowed[span], cap * np.maximum(present[span] / own_steps[k], 1))
+    return allowed
+
+
+def _step_at(steps: Steps, times: np.ndarray) -> np.ndarray:
+    return steps.cells.steps[preceding(steps.cells.edges, times, steps.end)]
+
+
+def _following(estimator: Estimator, attempt: Attempt, until: float) -> list[Limit]:
+    """Limits that keep in sight whatever rings too much before the time `until`, until it should have faded."""
+    steps, allowed = attempt.grids.steps, _AIM * _HIDDEN_SHARE * estimator.options.tolerance
+    causes, limits = np.sort([*steps.jumps, *(one.start for one in steps.rough)]), []
+    for time, step, size in attempt.estimate.ringing:
+        if size > allowed and time < until:
+            cause = causes[preceding(causes, np.array(time), steps.end)]
+            longer = np.clip((size / allowed) ** (1 / _FADING), *_LONGER)
+            limits.append(Limit(time, cause + longer * (time - cause), step))
+    return limits

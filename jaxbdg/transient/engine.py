@@ -1,0 +1,50 @@
+"""What the engine is given, sorted by what it depends on."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+from jaxtyping import Array, Bool, Complex, Float, Int
+
+from jaxbdg._util.arrays import AnyArray
+from jaxbdg.drive.moments import Readout
+from jaxbdg.transient.memory import Memory
+from jaxbdg.transient.step import Center
+
+
+class Engine(eqx.Module):
+    """What stays the same for every time step and energy mesh."""
+
+    center: Center
+    readout: Readout
+    feedback: Callable[[Array, Array], Array] | None  # from observables and their values at rest to field factors
+    fields_at_rest: Complex[AnyArray, " fields"] | None
+    is_dense: bool = eqx.field(static=True)  # to step a basis, and apply the block's matrix to the rows
+    recorded: Int[AnyArray, " orbitals"] | None = None  # to report these amplitudes of each row, not observables
+
+
+class Stepping(NamedTuple):
+    """What depends on the size of the step, for one block. A leg has one for each of its blocks, along a first axis.
+
+    No shape here depends on the length of the run.
+    """
+
+    half_step: Float[AnyArray, ""]
+    instant: Complex[AnyArray, "M M"]  # κ_0
+    echo: Complex[AnyArray, "steps M M"]  # κ_1, κ_2, ...: what the contacts in one step add to the next fields
+    filling: Float[AnyArray, "2 tracked"]  # of the leading rows, among which are the bound states, and their partners
+    offset: Complex[AnyArray, "steps 2 pairs"]  # added to the total and the bound moments, in each step of a block
+    at_rest: Complex[AnyArray, " observables"]
+    memory: Memory | None  # only `advance` needs this and the next, whose shapes follow the fits
+    correlation: Any = None  # a `contour.Correlation`, if the rows lie at complex energies
+
+    def without_fits(self) -> "Stepping":
+        """For `build` and `read`, whose programs then serve every tolerance."""
+        return self._replace(memory=None, correlation=None)
+
+
+class Leg(NamedTuple):
+    """The steps that are taken in one go."""
+
+    table: Complex[AnyArray, "blocks steps columns"]
+    wanted: Bool[AnyArray, "blocks steps"]  # the observables of other steps may be anything

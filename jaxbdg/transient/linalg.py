@@ -1,0 +1,79 @@
+"""Complex linear algebra on real arrays, which CPUs and GPUs multiply several times faster.
+
+A batch of complex vectors is an array (size, 2, rows) of real and imaginary parts. The rows of the batch lie along
+the last axis, so that all of them go through one matrix product.
+"""
+
+import functools
+from typing import TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float
+
+from jaxbdg._util.arrays import AnyArray, namespace
+
+Batch: TypeAlias = Float[Array, "size 2 rows"]
+Vectors: TypeAlias = Batch | Complex[Array, "size columns"]  # the rows, or else the few columns of a basis
+_THIN = 4  # columns: a matrix with no more is applied as a sum, which fuses with its neighbours
+_WORTH_PACKING = 2**15  # multiplications: a smaller product gains less than packing it costs to compile
+
+
+def pack(vectors: Complex[AnyArray, "... rows"]) -> Float[AnyArray, "... 2 rows"]:
+    return namespace(vectors).stack([vectors.real, vectors.imag], axis=-2)
+
+
+def unpack(batch: Float[Array, "... 2 rows"]) -> Complex[Array, "... rows"]:
+    return jax.lax.complex(batch[..., 0, :], batch[..., 1, :])
+
+
+def adjoint(batch: Float[Array, "m 2 n"]) -> Float[Array, "n 2 m"]:
+    return batch.T * jnp.array([1, -1], batch.dtype).reshape(1, 2, 1)
+
+
+def real_form(matrix: Complex[AnyArray, "m n"]) -> Float[AnyArray, "m 2 n 2"]:
+    return namespace(matrix).stack([pack(matrix), pack(1j * matrix)], axis=-1)
+
+
+def apply_real(matrix: Float[Array, "m 2 n 2"], batch: Batch) -> Batch:
+    m, _, n, _ = matrix.shape
+    to_each_row = jax.vmap(jnp.matmul, in_axes=(None, 1), out_axes=1)
+    return to_each_row(matrix.reshape(2 * m, 2 * n), batch.reshape(2 * n, batch.shape[-1])).reshape(
+        m, 2, batch.shape[-1]
+    )
+
+
+def apply_unfused(matrix: Float[Array, "m 2 n 2"], batch: Batch) -> Batch:
+    """`apply_real`, for where XLA fuses its gradient into a GPU kernel that it then fails to compile.
+
+    It leaves complex products to cuBLAS.
+    """
+    return jax.lax.platform_dependent(
+        matrix, batch, cpu=apply_real, default=lambda matrix, batch: pack(unpack(matrix[..., 0]) @ unpack(batch))
+    )
+
+
+def apply(matrix: Complex[Array, "m n"], vectors: Vectors) -> Vectors:
+    """The product with vectors in either form."""
+    if not jnp.iscomplexobj(vectors):
+        return apply_real(real_form(matrix), vectors)
+    if 0 < len(vectors) <= _THIN:
+        return functools.reduce(jnp.add, (matrix[:, k, None] * vectors[None, k] for k in range(len(vectors))))
+    if matrix.size * vectors.shape[-1] < _WORTH_PACKING:
+        return matrix @ vectors
+    return unpack(apply_real(real_form(matrix), pack(vectors)))
+
+
+def scale(factors: Complex[Array, " size"], vectors: Vectors) -> Vectors:
+    return factors[:, None] * vectors if jnp.iscomplexobj(vectors) else multiply(pack(factors[:, None]), vectors)
+
+
+def as_complex(vectors: Vectors) -> Complex[Array, "size columns"]:
+    return vectors if jnp.iscomplexobj(vectors) else unpack(vectors)
+
+
+def multiply(first: Float[Array, "... 2 rows"], second: Float[Array, "... 2 rows"]) -> Float[Array, "... 2 rows"]:
+    """The elementwise complex product, with broadcasting."""
+    real, imaginary = first[..., :1, :], first[..., 1:, :]
+    signs = jnp.array([-1, 1], first.dtype).reshape((1,) * (first.ndim - 2) + (2, 1))
+    return real * second + imaginary * signs * second[..., ::-1, :]

@@ -1,0 +1,85 @@
+"""The settings of a run beyond its drive, checked."""
+
+import os
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+
+from jaxbdg._util import checks
+from jaxbdg.system.junction import Junction
+
+_SMALLEST_TOLERANCE = {"double": 1e-9, "single": 1e-4}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """`simulate` describes each of these."""
+
+    tolerance: float = 1e-3
+    method: str = "auto"
+    filling: Any = None
+    operators: Any = None
+    occupations: bool | Junction = False
+    interaction: Any = None
+    time_step: float | None = None
+    cutoff: float | None = None
+    states: int | None = None
+    extrapolate: bool = True
+    precision: str = "double"
+    devices: Any = None
+    chunk: int | None = None
+    max_rows: int = 200_000
+    max_steps: int = 1_000_000
+    max_memory: float | None = None
+    progress: bool | None = None
+    checkpoint: Any = None
+    checkpoint_interval: float = 30.0
+
+
+def parse_options(arguments: dict[str, Any]) -> Options:
+    """None stands for the default."""
+    if not jax.config.read("jax_enable_x64"):
+        raise RuntimeError(
+            "jaxbdg plans in double precision, and jax_enable_x64 has been turned off. Call it inside "
+            "`with jax.enable_x64(True):`, or turn that back on with jax.config.update('jax_enable_x64', True)."
+        )
+    given = dict(arguments)
+    precision = given.get("precision", "double")
+    if precision not in _SMALLEST_TOLERANCE:
+        raise ValueError(f"precision must be 'double' or 'single', got {precision!r}.")
+    for name in ("time_step", "cutoff", "max_memory"):
+        if given.get(name) is not None:
+            given[name] = checks.number(name, given[name], above=0)
+    for name in ("states", "chunk", "max_rows", "max_steps"):
+        if given.get(name) is not None:
+            given[name] = checks.count(name, given[name])
+    if "checkpoint_interval" in given:
+        given["checkpoint_interval"] = checks.number("checkpoint_interval", given["checkpoint_interval"], at_least=0)
+    if not isinstance(given.get("checkpoint"), str | os.PathLike | None):
+        raise TypeError(f"checkpoint must be the path of a file, got {given['checkpoint']!r}.")
+    given["method"] = _method(given)
+    given["devices"] = _devices(given.get("devices"))
+    given["tolerance"] = checks.tolerance(given["tolerance"], _SMALLEST_TOLERANCE[precision])
+    return Options(**{name: value for name, value in given.items() if value is not None})
+
+
+def _method(given: dict[str, Any]) -> str:
+    method = given.get("method") or "auto"
+    if not isinstance(method, str) or method not in ("auto", "contour", "states"):
+        raise ValueError(f"method must be 'auto', 'contour' or 'states', got {method!r}.")
+    for name in ("states", "cutoff", "interaction"):
+        if given.get(name) is not None:
+            if method == "contour":
+                raise ValueError(f"{name} needs method='states'. Leave out either {name} or method.")
+            return "states"
+    return method
+
+
+def _devices(devices: Any) -> tuple[Any, ...] | None:
+    if devices is None:
+        return None
+    found = jax.devices() if isinstance(devices, str) and devices == "all" else devices
+    if not isinstance(found, list | tuple) or not found or not all(isinstance(one, jax.Device) for one in found):
+        raise TypeError(f"devices must be 'all' or a list of JAX devices, such as jax.devices()[:2], got {devices!r}.")
+    return tuple(found)

@@ -1,0 +1,46 @@
+"""The derivative with respect to one number, which is carried forward whichever mode the caller asks for.
+
+Reverse mode pays from two parameters on. For one, a scan that carries the derivative along compiles in half the time,
+runs faster, and keeps nothing. All that is left to transpose is a product with the slope.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+
+from jaxbdg._util.arrays import is_traced
+
+T = TypeVar("T")
+
+
+def call_in_cheaper_mode(function: Callable[[Any], T], parameters: Any) -> T:
+    """`function(parameters)`, for a function that holds no tracers of its own."""
+    traced = [leaf for leaf in jax.tree.leaves(parameters) if is_traced(leaf)]
+    if len({id(leaf) for leaf in traced}) != 1 or traced[0].ndim or jnp.iscomplexobj(traced[0]):
+        return function(parameters)
+    fixed, structure = jax.tree.flatten(parameters)
+    fixed = [None if is_traced(leaf) else leaf for leaf in fixed]
+
+    @jax.enable_x64(True)  # under `grad(jit(f))` it is traced again, after the solver has returned
+    def of_number(number: jax.Array) -> T:
+        return function(jax.tree.unflatten(structure, [number if leaf is None else leaf for leaf in fixed]))
+
+    def with_slope(number: jax.Array) -> tuple[T, T]:
+        return jax.jvp(of_number, (number,), (jnp.ones_like(number),))
+
+    def with_tangent(values: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[T, T]:
+        found, slope = _as_one_call(with_slope)(*values)
+        return found, jax.tree.map(lambda one: one * tangents[0], slope)
+
+    forward = jax.custom_jvp(of_number)
+    forward.defjvp(with_tangent)
+    return forward(traced[0])
+
+
+def _as_one_call(function: Callable[[jax.Array], T]) -> Callable[[jax.Array], T]:
+    """The same function, which reverse mode does not spend time on searching for linear parts."""
+    whole = jax.custom_jvp(function)
+    whole.defjvp(lambda values, tangents: jax.jvp(function, values, tangents))
+    return whole

@@ -1,0 +1,92 @@
+"""One propagation through the cells of a run, and the interpolation from its midpoints to the output times."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Generic, TypeVar
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxbdg._util.arrays import AnyArray, add_at, is_traced, namespace
+from jaxbdg.drive.jumps import preceding
+from jaxbdg.leads.end_states import lagrange_weights
+from jaxbdg.stationary.filled import Ensemble
+from jaxbdg.transient.contour.fit import Contour, Contours
+from jaxbdg.transient.grids.cells import CELL, Cells
+
+Rowset = TypeVar("Rowset", bound=Ensemble | Contour | Contours)  # what a method propagates
+FINE, BETWEEN, COARSE = CELL, 3 * CELL // 4, CELL // 2  # steps to a cell, in the runs with the steps h, 4h/3 and 2h
+_NEAREST = 0.5001  # not a half, so that rounding does not choose between two stencils
+_ORDER = 6  # nodes of an interpolation. With 4, a one-sided one would be the largest error of the run.
+
+
+@dataclass(frozen=True, eq=False)
+class Run(Generic[Rowset]):
+    """Node 0 is the state at t = 0, and node k the middle of step k. Only the wanted nodes are kept."""
+
+    ensemble: Rowset
+    cells: Cells
+    per_cell: int  # steps
+    wanted: Bool[AnyArray, " steps"]
+    kept: int  # nodes beside node 0: the wanted ones or, if they are traced, the most that there can be
+    places: Int[AnyArray, "times order"]  # among node 0 and the kept nodes
+    weights: Float[AnyArray, "times order"]
+
+    @property
+    def steps(self) -> int:
+        return len(self.wanted)
+
+    @property
+    def edges(self) -> Float[AnyArray, " steps+1"]:
+        """The times between its steps."""
+        edges, fractions = self.cells.edges, np.arange(self.per_cell)[None] / self.per_cell
+        inner = edges[:-1, None] + (edges[1:] - edges[:-1])[:, None] * fractions
+        return namespace(edges).append(inner.ravel(), edges[-1])[: self.steps + 1]
+
+
+def make_run(ensemble: Rowset, cells: Cells, per_cell: int, times: np.ndarray, end: float) -> Run[Rowset]:
+    """For these output times, in a run that lasts until `end`."""
+    stencils = _traced_stencils if is_traced(cells) else _stencils
+    wanted, places, weights = stencils(cells, per_cell, times, end)
+    if is_traced(wanted):
+        return Run(ensemble, cells, per_cell, wanted, min(len(wanted), places.size), places, weights)
+    return Run(ensemble, cells, per_cell, wanted[: np.flatnonzero(wanted)[-1] + 1], int(wanted.sum()), places, weights)
+
+
+def _stencils(cells: Cells, per_cell: int, times: AnyArray, end: float) -> tuple[AnyArray, AnyArray, AnyArray]:
+    """The `wanted`, `places` and `weights` of a run. Each time takes the nearest nodes in its stretch of equal steps.
+
+    So no jump is crossed, and the error of second order is the same function of time in all runs through these cells.
+    """
+    xp, count = namespace(cells), len(cells.kinds)
+    cell = xp.minimum(preceding(cells.edges, times, end), count - 1)
+    stretch = xp.cumsum(cells.is_first)
+    first, after = (per_cell * xp.searchsorted(stretch, stretch[cell], side) for side in ("left", "right"))
+    position = per_cell * (cell + (times - cells.edges[cell]) / (cells.edges[cell + 1] - cells.edges[cell]))  # in steps
+    centered = xp.floor(position + _NEAREST).astype(int) + 1 - _ORDER // 2
+    nodes = xp.clip(centered, first + (first > 0), after + 1 - _ORDER)[:, None] + np.arange(_ORDER)[None]
+    is_kept = add_at(np.zeros(count * per_cell + 1, int), nodes.ravel(), 1)[1:] > 0
+    return is_kept, xp.append(0, xp.cumsum(is_kept))[nodes], lagrange_weights(xp.maximum(nodes - 0.5, 0), position)
+
+
+_traced_stencils = jax.jit(_stencils, static_argnums=1)
+
+
+def interpolate(values: AnyArray, places: AnyArray, weights: AnyArray) -> AnyArray:
+    """From (nodes, a, b) to (times, a, b)."""
+    if is_traced(values):  # one gather compiles faster, and a sum in turns takes less memory
+        return (weights[..., None, None] * values[places]).sum(axis=1)
+    return sum(weights[:, k, None, None] * values[places[:, k]] for k in range(_ORDER))
+
+
+def joint_stencils(runs: Sequence[Run]) -> tuple[AnyArray, AnyArray]:
+    """The places and weights of all runs, among node 0 of each run followed by the kept nodes of each."""
+    xp, before = namespace([run.places for run in runs]), len(runs) - 1 + np.cumsum([0, *(run.kept for run in runs)])
+    places = [xp.where(run.places > 0, before[k] + run.places, k) for k, run in enumerate(runs)]
+    return xp.concatenate(places), xp.concatenate([run.weights for run in runs])
+
+
+def richardson(coarse: AnyArray, fine: AnyArray) -> AnyArray:
+    """Cancels the error of second order between runs with a step and with half of it."""
+    return (4 * fine - coarse) / 3

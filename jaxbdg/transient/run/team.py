@@ -1,0 +1,66 @@
+"""The devices that share the rows of a run, and the processes that own them."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxbdg._util.arrays import AnyArray
+from jaxbdg.transient.states.carry import ROWS
+
+
+class Team:
+    """Processes that run separate sweeps are separate teams, and never wait for each other."""
+
+    def __init__(self, devices: Sequence[jax.Device] | None) -> None:
+        self.mesh = None if devices is None else Mesh(np.array(devices), (ROWS,))
+        self.size = len(devices or [None])
+        processes = {one.process_index for one in devices or []} or {jax.process_index()}
+        self.spans_processes = len(processes) > 1
+        self.is_leader = jax.process_index() == min(processes)
+        own = [one for one in devices or [_default_device()] if one.process_index == jax.process_index()]
+        if not own:
+            raise ValueError("devices lists no device of this process. Give 'all', or some of jax.local_devices().")
+        self.device = own[0]
+
+    def place(self, tree: Any, specs: Any = None) -> Any:
+        """Sends arrays to the devices once, sharded as `specs` says or else whole. It waits for no other process."""
+        if self.mesh is None:
+            return jax.device_put(tree)
+
+        def send(array: np.ndarray, spec: PartitionSpec) -> jax.Array:
+            return jax.make_array_from_callback(np.shape(array), self._sharding(spec), array.__getitem__)
+
+        return jax.tree.map(send, tree, specs or jax.tree.map(lambda _: PartitionSpec(), tree))
+
+    def _sharding(self, spec: PartitionSpec) -> NamedSharding:
+        assert self.mesh is not None
+        return NamedSharding(self.mesh, spec)
+
+    def check_agreement(self, sizes: np.ndarray) -> None:
+        if (self.gather(sizes) != sizes).any():
+            raise ValueError("devices: the processes planned different grids. Give all of them the same input.")
+
+    def whole(self, array: AnyArray) -> np.ndarray:
+        """An array with the parts that other processes hold. All of them must ask."""
+        if self.spans_processes and not getattr(array, "is_fully_addressable", True):
+            array = jax.jit(_same, out_shardings=self._sharding(PartitionSpec()))(array)
+        return np.asarray(array)
+
+    def gather(self, values: np.ndarray) -> np.ndarray:
+        """What each process passes in, along a new first axis."""
+        if not self.spans_processes:
+            return values[None]
+        sharding = self._sharding(PartitionSpec(ROWS))
+        return self.whole(jax.make_array_from_callback((self.size, *values.shape), sharding, lambda _: values[None]))
+
+
+def _default_device() -> jax.Device:
+    chosen = jax.default_device.value
+    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
+
+
+def _same(array: jax.Array) -> jax.Array:
+    return array

@@ -1,0 +1,170 @@
+"""How steps are grouped into blocks and legs, and rows into tiles and chunks. None of it changes a result.
+
+The sizes follow from a rough model of the cost, and from the memory of the device.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxbdg._util.arrays import round_up
+from jaxbdg._util.machine import device_memory
+from jaxbdg.transient.engine import Engine
+from jaxbdg.transient.run.team import Team
+
+_BLOCKS = (2, 4, 8)  # steps, which must divide those of a cell. Longer ones pass over the carry less often.
+_USUAL_POLES = 25  # to a port. The block does not follow the real number, so that other fits share its programs.
+_PASS = 25  # over one mode of the carry, in multiplications
+_USUAL_ROWS = 1000  # that share the making of a block's matrix
+_MEMORY_SHARE = 1 / 8  # of the device, for each of: the rows, a leg's matrices, and what reverse mode keeps
+_ROWS_PER_COLUMN = 4  # a column of the basis costs as much as so many rows
+_COMPLEX, _COPIES = 16, 4  # bytes, and how many arrays of one size are alive at once
+_ROW_MULTIPLE = 16  # fills the lanes of a vector unit
+
+
+class _Platform(NamedTuple):
+    leg: int  # steps. A longer leg needs fewer launches, but more memory, and pads a short run more.
+    tile: int  # rows in one call by the host. Few stay in a CPU's cache, and many fill a GPU.
+    working_bytes: float  # more would not be faster
+    kept_bytes: float  # in reverse mode. Beyond this, recomputing is the better bargain.
+    launch_rows: int  # a leg costs as much before its first row, apart from its matrices
+
+
+_CPU = _Platform(leg=64, tile=128, working_bytes=2**26, kept_bytes=4e8, launch_rows=100)
+_ACCELERATOR = _Platform(leg=256, tile=4096, working_bytes=math.inf, kept_bytes=math.inf, launch_rows=10_000)
+
+
+class Tiling(NamedTuple):
+    block: int  # steps
+    leg: int  # steps
+    tile: int  # rows, on all devices together
+    chunk: int  # tiles that are on the devices at once, and share the matrices of each leg
+    kept_legs: float  # so many can reverse mode keep
+    shards_pulses: bool  # over the devices, in place of rows
+
+
+class _Footprint(NamedTuple):
+    """Rough sizes in bytes, with working copies, for blocks of so many steps."""
+
+    engine: Engine
+    poles: int
+    block: int
+
+    @property
+    def inputs(self) -> int:
+        return self.engine.center.inputs(self.block)
+
+    def of_block(self) -> int:
+        """Its factorisations and, if it is dense, its matrix and its amplitudes on the basis."""
+        center = self.engine.center
+        factorisations = self.block * center.size * (center.slab_size + 2 * center.width)
+        on_basis = self.inputs * (self.inputs + self.block * center.inputs(2))
+        return _COPIES * _COMPLEX * (factorisations + on_basis * self.engine.is_dense)
+
+    def of_row(self, blocks: int) -> int:
+        """Its carry before and after a block and, if they are dense, its inputs to the blocks of a leg."""
+        return _COMPLEX * (2 * self.poles + self.inputs * (_COPIES + blocks * self.engine.is_dense))
+
+    def kept(self, blocks: int, rows: int) -> int:
+        """By reverse mode, for one leg: the inputs of its blocks with their Gram matrices, or else its carry."""
+        if self.engine.is_dense:
+            return _COMPLEX * blocks * self.inputs * (rows + self.inputs)
+        return _COMPLEX * rows * (self.poles + self.inputs)
+
+
+class _Room(NamedTuple):
+    """What one pulse has of the devices."""
+
+    platform: _Platform
+    memory: float  # of one device, in all
+    share: float  # of it, for each of the rows, the matrices and reverse mode
+    pulses: int  # on one device
+    devices: int  # that share the rows
+    shards_pulses: bool
+
+    def blocks(self, size: _Footprint) -> int:
+        """In a leg."""
+        return int(
+            np.clip(min(self.share, self.platform.working_bytes) // size.of_block(), 1, self.platform.leg // size.block)
+        )
+
+    def kept_legs(self, each: int) -> float:
+        return min(self.share, self.platform.kept_bytes) / each
+
+    def check(self, rows: int, each: int, remedy: str) -> None:
+        if (needed := rows * each * self.pulses) > self.memory:
+            raise ValueError(
+                f"{rows:,} rows at a time take about {needed / 1e9:.3g} GB, and the device has "
+                f"{self.memory / 1e9:.3g} GB. {remedy}"
+            )
+
+
+def _room(team: Team, mapped: Sequence[int] | None) -> _Room:
+    platform, memory = _CPU if team.device.platform == "cpu" else _ACCELERATOR, device_memory(team.device)
+    innermost, pulses, devices = (mapped or [1])[0], math.prod(mapped or []), team.size
+    shards_pulses = devices > 1 and not team.spans_processes and innermost % devices == 0
+    if shards_pulses:
+        pulses, devices = pulses // devices, 1
+    return _Room(platform, memory, _MEMORY_SHARE * memory / max(pulses, 1), pulses, devices, shards_pulses)
+
+
+def tile_complex_rows(engine: Engine, poles: int, rows: int, team: Team, mapped: Sequence[int] | None) -> Tiling:
+    """They form one tile with the columns of their Gram matrices.
+
+    The block sets what becomes of the fits' small errors, so it depends on the junction alone. A damped probe feels
+    the noise of the leads in every step, and can take that in only with its state, at the start of a block.
+    """
+    block = 1 if engine.center.has_damped_probes else min(_BLOCKS, key=lambda one: _cost(engine, one))
+    room, size = _room(team, mapped), _Footprint(engine, poles, block)
+    blocks, columns = room.blocks(size), rows + poles + engine.center.inputs(0) + 2 * size.inputs
+    room.check(columns, size.of_row(blocks), "Map over fewer pulses at once, or give method='states'.")
+    return Tiling(
+        size.block, blocks * size.block, rows, 1, room.kept_legs(size.kept(blocks, columns)), room.shards_pulses
+    )
+
+
+def tile_real_rows(
+    engine: Engine,
+    poles: int,
+    rows: Sequence[int],
+    steps: Sequence[int],
+    team: Team,
+    given: int | None,
+    mapped: Sequence[int] | None,
+) -> Tiling:
+    """For runs of these rows and steps, with `given` rows to a device if the user has chosen."""
+    room = _room(team, mapped)
+    platform, devices = room.platform, room.devices
+    footprints = [_Footprint(engine, poles, block) for block in _BLOCKS]
+    affordable = [one for one in footprints if one.of_block() <= room.share] or footprints[:1]
+    size = min(affordable, key=lambda one: _cost(engine, one.block))
+    blocks = room.blocks(size)
+
+    each = -(-np.array(rows) // devices)
+    fitting = (
+        max(int(min(room.share, platform.working_bytes) // size.of_row(blocks)) // _ROW_MULTIPLE, 1) * _ROW_MULTIPLE
+    )
+    if engine.feedback is not None:  # self-consistent fields need all rows at once
+        tile = round_up(max(int(each.max()), 1), platform.tile)
+    elif given or mapped is None:
+        tile = given or min(platform.tile, fitting)
+    else:  # a traced scan builds each leg's matrices again for each tile
+        tiles = np.arange(_ROW_MULTIPLE, min(fitting, each.max() + _ROW_MULTIPLE) + 1, _ROW_MULTIPLE)
+        overhead = platform.launch_rows + _ROWS_PER_COLUMN * size.inputs * engine.is_dense
+        tile = int(tiles[np.argmin((np.ceil(each / tiles[:, None]) @ steps) * (tiles + overhead))])
+    remedy = "Give a smaller chunk, map over fewer pulses at once or, with an interaction, use more devices."
+    room.check(tile, size.of_row(blocks), remedy)
+    chunk = 1 if given or engine.recorded is not None else max(fitting // tile, 1)
+    kept_legs = room.kept_legs(size.kept(blocks, tile))
+    return Tiling(size.block, blocks * size.block, tile * devices, chunk, kept_legs, room.shards_pulses)
+
+
+def _cost(engine: Engine, block: int) -> float:
+    """Of a row and step, as far as it depends on the block."""
+    center, inputs = engine.center, engine.center.inputs(block)
+    passes = _PASS * _USUAL_POLES * center.ports / block
+    if not engine.is_dense:
+        return passes + block * center.ports**2
+    return passes + 1.5 * inputs**2 / block + inputs**2 * center.size / _USUAL_ROWS

@@ -1,0 +1,150 @@
+"""Under `jit`, `grad` or `vmap`, all legs of all tiles of all runs form one scan, which is compiled once.
+
+Only one tile of rows is alive at a time. The program holds the seeds of the others, and starts them when they are due.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Array, Bool, Complex, Int
+
+from jaxbdg._util.arrays import AnyArray, in_precision, namespace
+from jaxbdg._util.progress import report_from_scan
+from jaxbdg.leads.poles import Poles
+from jaxbdg.transient.contour.carry import Deviations
+from jaxbdg.transient.engine import Engine, Leg, Stepping
+from jaxbdg.transient.platforms import when, zeros_like_result
+from jaxbdg.transient.propagate import build, read
+from jaxbdg.transient.run.mapped import shard_mapped_axis
+from jaxbdg.transient.run.programs import advance_on
+from jaxbdg.transient.run.work import Job, Work
+from jaxbdg.transient.states.carry import Carry, Rows, Seeds
+from jaxbdg.transient.states.scan import KEPT
+
+
+class _Schedule(NamedTuple):
+    """For each turn of the scan."""
+
+    tile: Int[AnyArray, " turns"]
+    leg: Int[AnyArray, " turns"]
+    is_first: Bool[AnyArray, " turns"]  # of its tile
+    counts: Bool[AnyArray, " turns"]  # False in the turns that fill the last group
+
+
+class _Stacks(NamedTuple):
+    """Of all sizes of the step, all tiles, or all legs."""
+
+    stepping: Stepping
+    seeds: Seeds | Deviations
+    sizes: Int[AnyArray, "legs blocks"]
+    steps: Int[AnyArray, "legs blocks steps"]
+    destinations: Int[AnyArray, "legs blocks steps"]  # of each step's observables, or -1
+
+
+class _Form(NamedTuple):
+    """What is fixed at compilation."""
+
+    outputs: int
+    precision: str
+    group: int  # of turns, between the carries that reverse mode keeps; with 0 it keeps what spares recomputation
+    mesh: Mesh | None
+    shards_pulses: bool
+    shows_progress: bool
+
+
+def observe(work: Work, shows_progress: bool) -> Complex[Array, "wanted 2 observables"]:
+    jobs, turns, legs = work.jobs, [], 0
+    seeds: list[Seeds | Deviations] = []
+    for job in jobs:
+        for tile in range(job.setup.tiles):
+            turns += [(len(seeds), legs + leg, leg == 0, True) for leg in range(len(job.steps))]
+            seeds.append(job.setup.seeds(tile))
+        legs += len(job.steps)
+    xp, firsts = namespace([job.wanted for job in jobs]), np.cumsum([0, *(job.kept for job in jobs)])
+    destinations = [
+        xp.where(job.wanted, first + xp.cumsum(job.wanted).reshape(job.steps.shape) - 1, -1)
+        for job, first in zip(jobs, firsts)
+    ]
+    stepping, sizes = _all_steppings(jobs)
+    steps = np.concatenate([job.steps for job in jobs])
+    stacks = _Stacks(
+        in_precision(stepping, work.precision), _stacked(seeds), sizes, steps, xp.concatenate(destinations)
+    )
+    group = 0 if len(turns) <= work.tiling.kept_legs else math.isqrt(len(turns) - 1) + 1
+    form = _Form(int(firsts[-1]), work.precision, group, work.team.mesh, work.tiling.shards_pulses, shows_progress)
+    return _scan(work.engine, work.fits, stacks, _Schedule(*map(np.array, zip(*turns))), work.table, form)
+
+
+def _all_steppings(jobs: Sequence[Job]) -> tuple[Stepping, Int[AnyArray, "legs blocks"]]:
+    """One stack for jobs with the same rows, the known sizes first, and the place in it of each block's."""
+    steppings, xp = jobs[0].setup.steppings, namespace([job.sizes for job in jobs])
+    known = np.unique(np.concatenate([job.half_steps for job in jobs]))
+    stack, sizes, first = _stacked(steppings(known)), [], len(known)
+    for job in jobs:
+        places = np.append(np.searchsorted(known, job.half_steps), first + np.arange(len(job.traced_half_steps)))
+        sizes.append(xp.asarray(places)[job.sizes])
+        first += len(job.traced_half_steps)
+    if first > len(known):
+        with jax.numpy_rank_promotion("allow"), jax.default_matmul_precision("highest"):
+            traced = jax.jit(steppings)(jnp.concatenate([job.traced_half_steps for job in jobs]))
+        stack = jax.tree.map(lambda *both: jnp.concatenate(both), stack, traced)
+    return stack, xp.concatenate(sizes)
+
+
+def _stacked(trees: Sequence[Any]) -> Any:
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
+
+
+def _picked(stack: Any, index: AnyArray) -> Any:
+    return jax.tree.map(
+        lambda one: jax.lax.dynamic_index_in_dim(one, index, 0, False, allow_negative_indices=False), stack
+    )
+
+
+@functools.partial(jax.jit, static_argnames="form")
+def _scan(
+    engine: Engine, fits: Sequence[Poles], stacks: _Stacks, schedule: _Schedule, table: Array, form: _Form
+) -> Array:
+    engine, fits, stacks = jax.lax.optimization_barrier((engine, fits, stacks))  # or XLA folds them, slowly
+    if form.shards_pulses:
+        table = shard_mapped_axis(table, form.mesh)
+    table, count = table[stacks.steps], len(schedule.leg)
+
+    @jax.jit
+    def start_tile(tile: AnyArray) -> tuple[Rows, Carry]:
+        started = _picked(stacks.seeds, tile).start(fits, engine.fields_at_rest)
+        return in_precision(started, form.precision)
+
+    @functools.partial(jax.checkpoint, prevent_cse=False, policy=jax.checkpoint_policies.save_only_these_names(KEPT))
+    def take_leg(state: tuple[Rows, Carry], now: _Schedule) -> tuple[tuple[Rows, Carry], Array]:
+        rows, carry = when(now.is_first, lambda: start_tile(now.tile), state)
+        sizes = _picked(stacks.sizes, now.leg)
+        stepping = jax.tree.map(
+            lambda one: one.at[sizes].get(mode="promise_in_bounds", wrap_negative_indices=False), stacks.stepping
+        )
+        leg = Leg(*_picked((table, stacks.destinations >= 0), now.leg))
+        built, amplitudes = build(engine, stepping, leg)
+        carry, sums = advance_on(None if form.shards_pulses else form.mesh, built, stepping, rows, carry)
+        return (rows, carry), read(engine, stepping, leg, amplitudes, sums)
+
+    def turn(carried: tuple[Any, Array], given: tuple[_Schedule, Array]) -> tuple[tuple[Any, Array], None]:
+        (state, found), (now, position) = carried, given
+        state, values = take_leg(state, now)
+        if form.shows_progress:
+            jax.debug.callback(report_from_scan, position, count)
+        destinations = jnp.where(now.counts, _picked(stacks.destinations, now.leg).ravel(), -1)
+        return (state, found.at[destinations].add(values)), None  # the last place is a bin
+
+    nothing = jnp.zeros((form.outputs + 1, 2, engine.readout.count), table.dtype)
+    first, turns = (zeros_like_result(start_tile, schedule.tile[0]), nothing), (schedule, jnp.arange(count))
+    body: Callable[..., Any] = turn
+    if form.group:
+        turns = jax.tree.map(lambda one: jnp.pad(one, (0, -count % form.group)).reshape(-1, form.group), turns)
+        body = jax.checkpoint(functools.partial(jax.lax.scan, turn), prevent_cse=False)
+    return jax.lax.scan(body, first, turns)[0][1][:-1]

@@ -1,0 +1,96 @@
+"""From a request to the junction at t = 0. Everything that can be refused is checked before the slow work starts."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxbdg._util import checks
+from jaxbdg._util.arrays import is_staging
+from jaxbdg.api.arguments import Request
+from jaxbdg.drive.controls import Drive
+from jaxbdg.drive.signals import NEEDS_PREPARE, Signals
+from jaxbdg.drive.survey import survey
+from jaxbdg.drive.targets import check_operators
+from jaxbdg.pulses import describe
+from jaxbdg.stationary.initial import Problem
+from jaxbdg.stationary.open_system import OpenSystem
+from jaxbdg.stationary.self_consistent import initial_problem
+from jaxbdg.system.junction import Junction, contents
+from jaxbdg.system.nambu import energy_scale, to_nambu
+from jaxbdg.transient.choice import may_split, with_method
+from jaxbdg.transient.contour.parts import conserved_parts
+from jaxbdg.transient.contour.splitting import heaviest
+from jaxbdg.transient.grids.grids import excess, first_grids
+from jaxbdg.transient.options import Options
+from jaxbdg.transient.run.checkpoint import Checkpoint, digest
+from jaxbdg.transient.run.team import Team
+
+_BRIEFEST, _NOMINAL = 1e-6, 1e-3  # the least length of a planned run, and that for t = 0 alone, in 1 / energy scale
+_SHORTEST, _LONGEST = 1e-4, 1e6  # runs, in the junction's own times: beyond these, a forgotten ħ is likelier
+
+
+class Start(NamedTuple):
+    problem: Problem
+    signals: Signals
+    options: Options  # with the method that was chosen
+    checkpoint: Checkpoint | None
+
+
+def start(request: Request, is_only_drive: bool = False) -> Start:
+    """If no other drive will follow, the run may rely on what this one conserves."""
+    junction, times, drive, options = request
+    signals, operators = frozen_signals(junction, times, drive), check_operators(options.operators, junction.sites)
+    checkpoint = None
+    if options.checkpoint is not None:
+        fingerprint = _fingerprint(junction, times, signals, operators, options)
+        checkpoint = Checkpoint(options.checkpoint, fingerprint, options.checkpoint_interval, Team(options.devices))
+    system = OpenSystem(to_nambu(junction))
+    surveyed = survey(signals, system.nambu.unit, options.tolerance)
+    parts = conserved_parts(system, drive.controls) if is_only_drive and may_split(system, options) else []
+    options = with_method(options, system, parts, surveyed, len(times))
+    parts = parts if options.method == "contour" else []
+    grids = first_grids(system, surveyed, options)
+    doubt = _doubt_of_units(system, float(times[-1]))
+    if too_much := excess(heaviest(system, parts), grids, len(times), options):
+        raise ValueError(f"This run would take {too_much}. {doubt}".strip())
+    if doubt:
+        checks.warn(doubt)
+    return Start(initial_problem(junction, system, operators, options, parts), signals, options, checkpoint)
+
+
+def _doubt_of_units(system: OpenSystem, end: float) -> str:
+    """A word for those whose times cannot be in the inverse unit of their energies."""
+    fastest = max(system.nambu.unit, system.norm + system.broadening)
+    if 0 < end * fastest < _SHORTEST:
+        finding = f"only {end * fastest:.1e} of the junction's shortest time scale, so nothing happens in it"
+    elif end * system.nambu.unit > _LONGEST:
+        finding = f"{end * system.nambu.unit:.1e} times the inverse of the junction's energy scale"
+    else:
+        return ""
+    return (
+        f"times: the run lasts {finding}. Check the units: ħ = 1, so divide times by ħ in your unit of energy. It is "
+        "6.582e-10 µeV s, 0.6582 µeV ns, 6.582e-16 eV s, or 1.055e-34 J s. jaxbdg.units has the factors for µeV."
+    )
+
+
+def planned_end(junction: Junction, times: np.ndarray) -> float:
+    """How long a run is planned for. A mesh for a shorter one would reach so deep that it lost the junction."""
+    return max(float(times[-1]) or _NOMINAL / energy_scale(junction), _BRIEFEST / energy_scale(junction))
+
+
+def frozen_signals(junction: Junction, times: np.ndarray, drive: Drive) -> Signals:
+    if is_staging():
+        raise TypeError(NEEDS_PREPARE)
+    return Signals(drive, planned_end(junction, times), energy_scale(junction), frozen=True)
+
+
+def _fingerprint(junction: Junction, times: np.ndarray, signals: Signals, operators: Any, options: Options) -> str:
+    """Of single precision, so that the last digits of another machine's functions do not matter."""
+    samples = signals(
+        np.union1d(np.linspace(0, signals.end, 1001), signals.knots[signals.knots < signals.end]) * 0.9997
+    )
+    drive = [[control.kind, control.where] for control in signals.controls], samples
+    settings = [options.tolerance, options.time_step or 0, options.cutoff or 0, options.states or 0, options.precision]
+    followed = contents(options.occupations) if isinstance(options.occupations, Junction) else options.occupations
+    extras = sorted((options.filling or {}).items()), operators, followed, describe(options.interaction)
+    return digest([contents(junction), times, drive, settings, extras], np.complex64)

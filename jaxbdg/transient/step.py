@@ -1,0 +1,138 @@
+"""The Cayley step of the center: a linear map on a batch, which knows nothing of energies or occupations.
+
+With δ half a step and x the mean of ψ before and after it,
+
+    (1 + iδ H) x + iδ V† y = ψ,      y = history + κ_0 V x,      ψ' = 2x - ψ.
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Inexact, Int
+
+from jaxbdg._util.arrays import AnyArray, dagger
+from jaxbdg.drive.entries import Entries, Factors, pick
+from jaxbdg.transient import banded
+from jaxbdg.transient.linalg import Vectors, apply, as_complex, scale
+
+
+class Probes(NamedTuple):
+    """Bound states n of the undriven junction, whose overlaps a with each row ride along with the center.
+
+    i a' = E a + <n| δH |ψ> needs nothing from inside the leads, because δH lives on the center and its contacts.
+    The pieces of other levels obey the same with their own `reference` in place of the junction at rest.
+    """
+
+    energies: Inexact[AnyArray, " levels"]
+    bras: Complex[AnyArray, "levels size"]
+    fields: Complex[AnyArray, "levels M"]  # conjugated, like the bras
+    at_rest: Factors
+    gauge: Int[AnyArray, " size"]  # the drive factor that takes each orbital back from the gauge without gates
+    reference: Complex[AnyArray, "levels size+M"] | None = None
+
+
+class Cayley(NamedTuple):
+    """The matrices of one step."""
+
+    factorisation: banded.Factorisation  # of 1 + iδ (H + V† κ_0 V)
+    contacts: Complex[Array, "M touched"]
+    probe_coupling: Complex[Array, "levels size+M"] | None
+
+
+class Midpoint(NamedTuple):
+    state: Vectors  # the center, then the probes
+    contact: Vectors
+    field: Vectors
+
+    @property
+    def amplitudes(self) -> Complex[Array, "amplitudes columns"]:
+        """All that observables are made of."""
+        return as_complex(jnp.concatenate(self))
+
+
+class Center(eqx.Module):
+    hamiltonian: Entries
+    contacts: Entries  # its columns count the orbitals in `touched`
+    touched: Int[AnyArray, " touched"]
+    probes: Probes | None
+    varying: Int[AnyArray, " orbitals"] | None  # the only ones that the drive touches, if they are few
+    slabs: int = eqx.field(static=True)
+    slab_size: int = eqx.field(static=True)
+    width: int = eqx.field(static=True)
+    ports: int = eqx.field(static=True)  # M, the contact amplitudes of all leads
+    has_damped_probes: bool = eqx.field(static=True, default=False)
+
+    @property
+    def size(self) -> int:
+        return self.slabs * self.slab_size
+
+    def inputs(self, steps: int) -> int:
+        """How many amplitudes enter a block of so many steps."""
+        return self.size + (0 if self.probes is None else len(self.probes.energies)) + steps * self.ports
+
+    def cayley(self, factors: Factors, half_step: Array, instant: Array, like: Factors | None = None) -> Cayley:
+        """With the factors of any other step that it is `like`, only that one is inverted, and then corrected."""
+        probes, coupling, matrix = self.probes, None, self._matrix(factors, half_step, instant)
+        if probes is not None:
+            still = self._probe_coupling(probes, probes.at_rest) if probes.reference is None else probes.reference
+            coupling = self._probe_coupling(probes, factors) - still
+        if like is None or self.varying is None:
+            return Cayley(banded.factorise(matrix), self._contacts(factors), coupling)
+        known = self._matrix(like, half_step, instant)
+        return Cayley(banded.refactorise(known, matrix, self.varying), self._contacts(factors), coupling)
+
+    def midpoint(self, cayley: Cayley, half_step: Array, instant: Array, inputs: Vectors) -> Midpoint:
+        """The inputs are the state before the step, with the history below it."""
+        state, history = jnp.split(inputs, [len(inputs) - self.ports])
+        rhs = state[: self.size].at[self.touched].add(apply(-1j * half_step * dagger(cayley.contacts), history))
+        return self._completed(cayley, half_step, instant, inputs, banded.solve(cayley.factorisation, rhs))
+
+    def on_basis(self, cayley: Cayley, half_step: Array, instant: Array) -> Midpoint:
+        """The midpoint of a dense center for each of its inputs, which is mostly the inverse that it holds."""
+        (inverse,), basis = cayley.factorisation.inverse, jnp.eye(self.inputs(1), dtype=instant.dtype)
+        from_probes = jnp.zeros((self.size, self.inputs(0) - self.size), inverse.dtype)
+        from_history = apply(inverse[:, self.touched], -1j * half_step * dagger(cayley.contacts))
+        return self._completed(cayley, half_step, instant, basis, jnp.hstack([inverse, from_probes, from_history]))
+
+    def _completed(
+        self, cayley: Cayley, half_step: Array, instant: Array, inputs: Vectors, center: Vectors
+    ) -> Midpoint:
+        state, history = jnp.split(inputs, [len(inputs) - self.ports])
+        contact = apply(cayley.contacts, center[self.touched])
+        field = history + apply(instant, contact)
+        if self.probes is not None and cayley.probe_coupling is not None:
+            push = apply(-1j * half_step * cayley.probe_coupling, jnp.concatenate([center, field]))
+            damping = 1 / (1 + 1j * half_step * self.probes.energies)
+            center = jnp.concatenate([center, scale(damping, state[self.size :] + push)])
+        return Midpoint(center, contact, field)
+
+    def gauge_probes(self, factors: Factors, amplitudes: Complex[Array, "amplitudes columns"]) -> Array:
+        """The amplitudes of a midpoint, with the probes' overlaps taken back from the gauge without gates."""
+        if self.probes is None:
+            return amplitudes
+        turned = self.probes.bras * (pick(factors.drive, self.probes.gauge) - 1)[None]
+        return amplitudes.at[self.size : self.size + len(turned)].add(apply(turned, amplitudes[: self.size]))
+
+    def _contacts(self, factors: Factors) -> Complex[Array, "M touched"]:
+        values = self.contacts.values(factors)
+        empty = jnp.zeros((self.ports, len(self.touched)), values.dtype)
+        return empty.at[self.contacts.row, self.contacts.column].add(values)
+
+    def _matrix(self, factors: Factors, half_step: Array, instant: Array) -> Array:
+        count, contacts = len(self.touched), self._contacts(factors)
+        embedding = apply(dagger(contacts), apply(instant, contacts))
+        rows = jnp.concatenate([self.hamiltonian.row, jnp.repeat(self.touched, count)])
+        columns = jnp.concatenate([self.hamiltonian.column, jnp.tile(self.touched, count)])
+        values = 1j * half_step * jnp.concatenate([self.hamiltonian.values(factors), embedding.ravel()])
+        identity = jnp.eye(self.slab_size, self.slab_size + 2 * self.width, self.width, dtype=values.dtype)
+        slab, row = jnp.divmod(rows, self.slab_size)
+        band = jnp.broadcast_to(identity, (self.slabs, *identity.shape))
+        return band.at[slab, row, columns - slab * self.slab_size + self.width].add(values)
+
+    def _probe_coupling(self, probes: Probes, factors: Factors) -> Complex[Array, "levels size+M"]:
+        entries, contacts = self.hamiltonian, self._contacts(factors)
+        inner = probes.bras[:, entries.row] * entries.values(factors)[None]
+        on_center = jnp.zeros_like(probes.bras).at[:, entries.column].add(inner)
+        on_center = on_center.at[:, self.touched].add(probes.fields @ contacts)
+        return jnp.hstack([on_center, probes.bras[:, self.touched] @ dagger(contacts)])
