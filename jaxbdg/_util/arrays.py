@@ -6,10 +6,10 @@ Eager JAX compiles every operation for every new shape, which would cost more th
 import functools
 import importlib
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from types import ModuleType
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ import numpy as np
 import threadpoolctl
 
 AnyArray: TypeAlias = Any  # a NumPy array, a JAX array or a tracer
+T = TypeVar("T")
 _LIMITS_BLAS = threading.Lock()
 
 
@@ -117,3 +118,21 @@ def serial_blas() -> Iterator[None]:
 
 def round_up(count: int, multiple: int) -> int:
     return -(-count // multiple) * multiple
+
+
+def distinct(values: np.ndarray, resolution: float) -> np.ndarray:
+    values = np.sort(values)
+    return values[np.diff(values, prepend=-np.inf) > resolution]
+
+
+def lagrange_weights(nodes: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Interpolation weights (..., nodes) for `points` (...) from `nodes` (..., nodes)."""
+    xp, size = namespace(nodes, points), nodes.shape[-1]
+    spacing, distances = nodes[..., :, None] - nodes[..., None, :], (points[..., None] - nodes)[..., None, :]
+    others = ~np.eye(size, dtype=bool).reshape((1,) * (nodes.ndim - 1) + (size, size))
+    return xp.where(others, distances / xp.where(others, spacing, 1), 1).prod(axis=-1)
+
+
+def stacked(trees: Sequence[T]) -> T:
+    """One pytree of NumPy arrays, with those of `trees` along a new first axis."""
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)

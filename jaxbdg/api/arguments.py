@@ -3,34 +3,25 @@
 import functools
 import inspect
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple, ParamSpec, TypeAlias, TypeVar
+from typing import Any, ParamSpec, TypeAlias, TypeVar
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxbdg._util import checks
-from jaxbdg.drive.controls import Drive, parse_drive
+from jaxbdg.drive.controls import parse_drive
 from jaxbdg.pulses import PulseLike
 from jaxbdg.system.junction import Junction, check_junction, phases_between
-from jaxbdg.system.observables import Observables
-from jaxbdg.transient.options import Options, parse_options
+from jaxbdg.transient.options import parse_options
+from jaxbdg.transient.start import Request
 
 Bias: TypeAlias = Mapping[str, PulseLike]
 Gate: TypeAlias = Mapping[Any, PulseLike]  # its keys, and those of the next two, are sites or tuples of them
 Peierls: TypeAlias = Mapping[Any, PulseLike]
 Pairing: TypeAlias = Mapping[Any, PulseLike]
 Terms: TypeAlias = Sequence[tuple[ArrayLike, PulseLike]]
-Interaction: TypeAlias = Callable[[Observables], Mapping[str, Any]]
 
 P = ParamSpec("P")
 T = TypeVar("T")
-
-
-class Request(NamedTuple):
-    junction: Junction
-    times: np.ndarray
-    drive: Drive
-    options: Options
 
 
 def parse_request(junction: Junction, times: ArrayLike, **keywords: Any) -> Request:

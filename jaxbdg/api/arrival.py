@@ -15,8 +15,8 @@ _FELT = 1e-12  # weight of a level in a normal lead, from which that lead's gaug
 
 
 def check_arrival(junction: Junction, plan: Plan, drive: Drive) -> None:
-    problem, other, times = plan.problem, plan.options.occupations, plan.times
-    if not isinstance(other, Junction) or not (pieces := problem.pieces):
+    initial, other, times = plan.method.initial, plan.options.occupations, plan.times
+    if not isinstance(other, Junction) or not (pieces := initial.pieces):
         return
     signals = frozen_signals(junction, times, drive)
     moments = np.maximum(times, INSTANT * signals.end)
@@ -35,7 +35,7 @@ def check_arrival(junction: Junction, plan: Plan, drive: Drive) -> None:
         now = {control: value[k] for control, (value, _) in values.items()}
         # The fields of an interaction are not known here.
         of_center = (
-            0 if plan.options.interaction is not None else _distance(junction, other, now, phases[:, k]) / problem.unit
+            0 if plan.options.interaction is not None else _distance(junction, other, now, phases[:, k]) / initial.unit
         )
         closest = min(closest, max(of_phases[k], of_center))
     if closest > _CLOSE:

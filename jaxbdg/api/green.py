@@ -11,14 +11,16 @@ from numpy.typing import ArrayLike
 
 from jaxbdg._util import checks
 from jaxbdg._util.arrays import is_traced, serial_blas
-from jaxbdg.api.arguments import Bias, Gate, Interaction, Pairing, Peierls, Terms, lists_its_arguments, parse_request
+from jaxbdg.api.arguments import Bias, Gate, Pairing, Peierls, Terms, lists_its_arguments, parse_request
 from jaxbdg.results.green import GreenFunctions
+from jaxbdg.system.interactions import Interaction
 from jaxbdg.system.junction import Junction
 from jaxbdg.system.observables import Site
 from jaxbdg.transient.grids.grids import UNTHINNED, memory_limit
 from jaxbdg.transient.options import Options
 from jaxbdg.transient.start import start
 from jaxbdg.transient.states.green import correlations
+from jaxbdg.transient.states.method import StatesMethod
 
 _COPIES = 16  # of one function that are alive at once while its error is estimated
 
@@ -68,6 +70,7 @@ def green_functions(
         raise ValueError(f"times and sites would take about {size / 1e9:.3g} GB. Ask for fewer, or raise max_memory.")
     request = request._replace(options=replace(request.options, method="states", cutoff=UNTHINNED))
     with serial_blas():
-        problem, signals, options, _ = start(request)
-        values, error = correlations(problem, signals, request.times, options, chosen)
+        method, signals, _ = start(request)
+        assert isinstance(method, StatesMethod)
+        values, error = correlations(method, signals, request.times, chosen)
     return GreenFunctions(request.times, chosen, 1j * values[:, :, 0], -1j * values[:, :, 1], error)

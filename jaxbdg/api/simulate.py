@@ -12,29 +12,20 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxbdg._util.arrays import is_traced, serial_blas
-from jaxbdg.api.arguments import (
-    Bias,
-    Gate,
-    Interaction,
-    Pairing,
-    Peierls,
-    Request,
-    Terms,
-    lists_its_arguments,
-    parse_request,
-)
+from jaxbdg.api.arguments import Bias, Gate, Pairing, Peierls, Terms, lists_its_arguments, parse_request
 from jaxbdg.api.arrival import check_arrival
 from jaxbdg.api.solver import Solver, make_result
 from jaxbdg.drive.survey import survey
 from jaxbdg.pulses import Step
 from jaxbdg.results.result import Result
+from jaxbdg.system.interactions import Interaction
 from jaxbdg.system.junction import Junction
 from jaxbdg.system.nambu import energy_scale
 from jaxbdg.transient.control.estimate import Estimator
 from jaxbdg.transient.control.plan import Plan, make_plan
 from jaxbdg.transient.control.refine import refine
 from jaxbdg.transient.options import Options
-from jaxbdg.transient.start import frozen_signals, planned_end, start
+from jaxbdg.transient.start import Request, frozen_signals, planned_end, start
 
 _FAINT, _ADDED = 0.02, 0.2  # in units of the junction's energy scale: a faint drive, and the step that is added to it
 
@@ -194,8 +185,8 @@ def _plan_for_derivatives(request: Request) -> tuple[Plan, bool]:
 def _solve(request: Request, is_only_drive: bool = False) -> tuple[Plan, np.ndarray]:
     """The plan, and the observables that were found on the way to it."""
     with serial_blas():
-        problem, signals, options, checkpoint = start(request, is_only_drive)
-        estimator = Estimator(problem, signals, request.times, options, checkpoint, is_only_drive=is_only_drive)
+        method, signals, checkpoint = start(request, is_only_drive)
+        estimator = Estimator(method, signals, request.times, checkpoint, is_only_drive)
         attempt = refine(estimator)
         if checkpoint is not None:
             checkpoint.save()

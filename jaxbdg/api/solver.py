@@ -117,7 +117,7 @@ def _warn_from_program(excess: np.ndarray) -> None:
 
 
 def make_result(junction: Junction, plan: Plan, drive: Drive, values: AnyArray, error: AnyArray) -> Result:
-    unpack = plan.problem.layout(drive.controls).targets.unpack
+    unpack = plan.method.layout(drive.controls).targets.unpack
     described = {control.label: describe(pulse) for control, pulse in zip(drive.controls, drive.pulses)}
     parts = {"bound": values[:, 1], "continuum": values[:, 0] - values[:, 1]}
     fields: dict[str, Any] = unpack(values[:, 0]) | {name: Observables(**unpack(part)) for name, part in parts.items()}

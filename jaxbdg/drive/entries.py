@@ -1,17 +1,20 @@
 """Sparse matrices whose entries depend on time: the Hamiltonian, the contacts and the map to observables."""
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
-from jaxtyping import Complex, Int
+import numpy as np
+from jaxtyping import Bool, Complex, Int
 
 from jaxbdg._util.arrays import AnyArray, namespace
+
+Index = TypeVar("Index", int, np.ndarray)
 
 
 class Factors(NamedTuple):
     """The numbers of one step that entries are multiplied by."""
 
     drive: Complex[AnyArray, " columns"]
-    fields: Complex[AnyArray, " fields"] | None = None  # self-consistent ones, after a leading 1
+    mean_fields: Complex[AnyArray, " mean_fields"] | None = None  # self-consistent ones, after a leading 1
 
 
 class Entries(NamedTuple):
@@ -21,11 +24,21 @@ class Entries(NamedTuple):
     column: Int[AnyArray, " entries"]
     coefficient: Complex[AnyArray, " entries"]
     drive: Int[AnyArray, " entries"]
-    field: Int[AnyArray, " entries"]
+    mean_field: Int[AnyArray, " entries"]
+
+    @property
+    def is_driven(self) -> Bool[AnyArray, " entries"]:
+        """Which entries have a factor of the drive other than the leading 1."""
+        return self.drive // 2 > 0
 
     def values(self, factors: Factors) -> Complex[AnyArray, " entries"]:
         values = self.coefficient * pick(factors.drive, self.drive)
-        return values if factors.fields is None else values * pick(factors.fields, self.field)
+        return values if factors.mean_fields is None else values * pick(factors.mean_fields, self.mean_field)
+
+
+def conjugated(index: Index, is_conjugated: bool = True) -> Index:
+    """The index of the complex conjugate of the factor at `index`, or that index itself if not `is_conjugated`."""
+    return index ^ int(is_conjugated)
 
 
 def pick(factors: AnyArray, index: AnyArray) -> AnyArray:

@@ -15,7 +15,7 @@ import numpy as np
 
 from jaxbdg._util.arrays import round_up
 from jaxbdg.drive.controls import Control
-from jaxbdg.drive.entries import Entries
+from jaxbdg.drive.entries import Entries, Factors, conjugated
 from jaxbdg.drive.table import Columns
 from jaxbdg.system.nambu import Nambu, WideLead
 from jaxbdg.system.observables import Pairs
@@ -26,7 +26,7 @@ class Entry(NamedTuple):
     column: int
     coefficient: complex
     drive: int = 0
-    field: int = 0
+    mean_field: int = 0
 
 
 def to_entries(entries: list[Entry]) -> Entries:
@@ -73,11 +73,11 @@ class DrivenHamiltonian:
         }
 
         n, pairs, bonds = nambu.sites, static_pairs(nambu), static_bonds(nambu)
-        self.fields = 1 + n + len(pairs) + len(bonds) if interacting else 0
+        self.mean_fields = 1 + n + len(pairs) + len(bonds) if interacting else 0
         self.normal: list[Entry] = []  # the block K
         self._anomalous: list[Entry] = []  # the block Δ
         peierls = {bond: 2 * k for k, bond in enumerate(bonds if interacting else (), 1 + n + len(pairs))}
-        peierls |= {(j, i): field + 1 for (i, j), field in peierls.items()}
+        peierls |= {(j, i): conjugated(mean_field) for (i, j), mean_field in peierls.items()}
         for i, j in np.argwhere(nambu.hamiltonian[:n, :n]).tolist():
             forward, backward = self.acting("peierls", (i, j)), self.acting("peierls", (j, i))
             drive = self.factor(self.potentials(i) + forward, self.potentials(j) + backward)
@@ -94,7 +94,7 @@ class DrivenHamiltonian:
         if interacting:
             self.normal += [Entry(i, i, 1, 0, 2 * (1 + i)) for i in range(n)]
             for k, (i, j) in enumerate(pairs, 1 + n):
-                self._add_pairing(i, j, 1, field=2 * k)
+                self._add_pairing(i, j, 1, mean_field=2 * k)
 
     def acting(self, kind: str, place: object) -> list[int]:
         return self._acting.get((kind, place), [])
@@ -126,29 +126,43 @@ class DrivenHamiltonian:
         key = amplitude, tuple((control, -count if conjugate else count) for control, count in turns)
         return 2 * self._columns.setdefault(key, len(self._columns)) + conjugate
 
-    def _add_pairing(self, i: int, j: int, value: complex, amplitude: int = -1, field: int = 0) -> None:
+    def _add_pairing(self, i: int, j: int, value: complex, amplitude: int = -1, mean_field: int = 0) -> None:
         drive = self.factor(*self.pair_phases(i, j), amplitude)
-        self._anomalous.append(Entry(i, j, value, drive, field))
+        self._anomalous.append(Entry(i, j, value, drive, mean_field))
         if i != j:
-            self._anomalous.append(Entry(j, i, -self._nambu.sign * value, drive, field))
+            self._anomalous.append(Entry(j, i, -self._nambu.sign * value, drive, mean_field))
 
     def hamiltonian(self) -> Entries:
         n, entries = self._nambu.sites, []
-        for i, j, value, drive, field in self.normal:
-            entries += [Entry(i, j, value, drive, field), Entry(n + i, n + j, -np.conj(value), drive ^ 1, field ^ 1)]
-        for i, j, value, drive, field in self._anomalous:
-            mirrored = Entry(n + i, j, -self._nambu.sign * np.conj(value), drive ^ 1, field ^ 1)
-            entries += [Entry(i, n + j, value, drive, field), mirrored]
+        for i, j, value, drive, mean_field in self.normal:
+            entries += [
+                Entry(i, j, value, drive, mean_field),
+                Entry(n + i, n + j, -np.conj(value), conjugated(drive), conjugated(mean_field)),
+            ]
+        for i, j, value, drive, mean_field in self._anomalous:
+            mirrored = Entry(n + i, j, -self._nambu.sign * np.conj(value), conjugated(drive), conjugated(mean_field))
+            entries += [Entry(i, n + j, value, drive, mean_field), mirrored]
         return to_entries(entries)
 
     def contacts(self) -> Entries:
-        n, entries, first = self._nambu.sites, [], 0
-        for k, lead in enumerate(self._nambu.leads):
-            for a, j in np.argwhere(lead.contact).tolist():
-                drive = self.factor(self.turning(k), self.potentials(j % n))
-                entries.append(Entry(first + a, j, lead.contact[a, j], drive ^ (j >= n)))
-            first += len(lead.contact)
+        """The contacts V(t) of all leads, from the Nambu orbitals of the center to the ports."""
+        entries, first_port = [], 0
+        for index, lead in enumerate(self._nambu.leads):
+            for port, orbital in np.argwhere(lead.contact).tolist():
+                is_hole, site = divmod(orbital, self._nambu.sites)
+                # Electrons gain exp(iφ - iθ_site), and holes its conjugate.
+                phase = conjugated(self.factor(self.turning(index), self.potentials(site)), bool(is_hole))
+                entries.append(Entry(first_port + port, orbital, lead.contact[port, orbital], phase))
+            first_port += len(lead.contact)
         return to_entries(entries)
+
+    def at_rest(self) -> Factors:
+        """The factors before t = 0. The mean fields at rest are part of the Hamiltonian, so their change is none."""
+        if not self.mean_fields:
+            return Factors(self.columns().at_rest)
+        bonds = len(static_bonds(self._nambu))
+        mean_fields = np.concatenate([[1], np.zeros(self.mean_fields - 1 - bonds), np.ones(bonds)]) + 0j
+        return Factors(self.columns().at_rest, mean_fields)
 
     def columns(self) -> Columns:
         """The factors that have been asked for, padded so that similar drives share a compilation."""

@@ -1,7 +1,7 @@
 """The observables as one flat vector: how each is read from the moments, and how the vector is taken apart."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool
@@ -9,10 +9,9 @@ from jaxtyping import Bool
 from jaxbdg._util import checks
 from jaxbdg._util.arrays import AnyArray
 from jaxbdg.drive.controls import Control
+from jaxbdg.drive.entries import conjugated
 from jaxbdg.drive.hamiltonian import DrivenHamiltonian, Entry, static_bonds, static_pairs, to_entries
 from jaxbdg.drive.moments import Readout
-from jaxbdg.stationary.open_system import States
-from jaxbdg.stationary.overlaps import Pieces
 from jaxbdg.system.nambu import Nambu, PeriodicLead
 
 
@@ -30,6 +29,14 @@ def check_operators(operators: Any, sites: int) -> dict[str, np.ndarray]:
     return found
 
 
+class Followed(NamedTuple):
+    """The levels whose occupations are observed."""
+
+    levels: int
+    probes: int  # their overlaps: one for each level, or one for each of its pieces in the center and the leads
+    angles: Sequence[float] | None  # by which the contacts must turn, if they are the levels of another junction
+
+
 class Targets:
     """Amplitudes are counted as the center, the overlaps with the `probed` levels, the contacts and the fields."""
 
@@ -39,12 +46,11 @@ class Targets:
         controls: tuple[Control, ...],
         driven: DrivenHamiltonian,
         operators: dict[str, np.ndarray],
-        probed: States | Pieces | None,
+        followed: Followed | None,
     ) -> None:
         n, spins = nambu.sites, nambu.degeneracy
-        self._nambu, self._has_occupations = nambu, probed is not None
-        self._probes = 0 if probed is None else len(probed)
-        self._levels = len(probed.levels) if isinstance(probed, Pieces) else self._probes
+        self._nambu, self._has_occupations = nambu, followed is not None
+        self._levels, self._probes, angles = followed or (0, 0, None)
         self._moments: dict[tuple[int, int], int] = {}
         self._entries: list[Entry] = []
         self._scales: list[float] = []
@@ -68,11 +74,11 @@ class Targets:
             name: np.reshape([self._add_operator(one, driven) for one in stack.reshape(-1, n, n)], stack.shape[:-2])
             for name, stack in operators.items()
         }
-        self._occupations = np.array([self._add(self._occupation(k, probed, driven)) for k in range(self._levels)], int)
+        self._occupations = np.array([self._add(self._occupation(k, angles, driven)) for k in range(self._levels)], int)
 
         # Self-consistent fields see the observables of the undriven junction, and on an electrode they turn with it.
         pairs, bonds, seen_pairing = set(static_pairs(nambu)), set(static_bonds(nambu)), self.pairing.copy()
-        for k, (i, j) in enumerate(self.pairs if driven.fields else ()):
+        for k, (i, j) in enumerate(self.pairs if driven.mean_fields else ()):
             if (own_frame := driven.factor(*driven.pair_phases(i, j)[::-1])) != in_lab[k]:
                 seen_pairing[k] = self._add([Entry(i, n + j, 1, own_frame)])
         self.scales = np.array(self._scales)  # in which each error is measured
@@ -83,17 +89,17 @@ class Targets:
             self._bond_currents[[bond in bonds for bond in self.bonds]],
         ])  # fmt: skip
 
-    def _occupation(self, level: int, probed: States | Pieces | None, driven: DrivenHamiltonian) -> list[Entry]:
+    def _occupation(self, level: int, angles: Sequence[float] | None, driven: DrivenHamiltonian) -> list[Entry]:
         """The pieces of a level add up with the cosines of the angles that their leads are off by.
 
         Those are ±1 when the drive has turned the junction into theirs: a whole turn of a phase flips a tail's sign.
         """
         places = range(2 * self._nambu.sites + level, 2 * self._nambu.sites + self._probes, self._levels)
-        if not isinstance(probed, Pieces) or probed.angles is None:
+        if angles is None:
             return [Entry(a, b, 1) for a in places for b in places]
-        pieces = list(zip(places, [0, *probed.angles], [[], *map(driven.turning, range(len(probed.angles)))]))
+        pieces = list(zip(places, [0, *angles], [[], *map(driven.turning, range(len(angles)))]))
         return [
-            Entry(a, b, np.exp(1j * way * (second - first)) / 2, driven.factor(forward, backward) ^ (way < 0))
+            Entry(a, b, np.exp(1j * way * (second - first)) / 2, conjugated(driven.factor(forward, backward), way < 0))
             for a, first, forward in pieces
             for b, second, backward in pieces
             for way in (1, -1)
@@ -118,8 +124,8 @@ class Targets:
         leaving = (entries.row < sites) & ~is_own[entries.row % sites] & is_own[entries.column % sites]
         leaving &= (entries.column < sites) | ~is_named[entries.row % sites]
         return found + [
-            Entry(i, j, -2j * nambu.degeneracy * value, drive, field)
-            for j, i, value, drive, field in zip(*(one[leaving] for one in entries))
+            Entry(i, j, -2j * nambu.degeneracy * value, drive, mean_field)
+            for j, i, value, drive, mean_field in zip(*(one[leaving] for one in entries))
         ]
 
     def _from_lead(self, index: int, is_counted: Bool[np.ndarray, " n"], driven: DrivenHamiltonian) -> list[Entry]:
@@ -141,7 +147,7 @@ class Targets:
         ports = contacts.row - first_port
         is_direct = np.isin(contacts.column, np.flatnonzero(is_counted)) & (ports >= 0) & (ports < sizes[index])
         return [
-            Entry(first_field + port, site, rate * np.conj(value), drive ^ 1)
+            Entry(first_field + port, site, rate * np.conj(value), conjugated(drive))
             for port, site, value, drive in zip(ports[is_direct], *(one[is_direct] for one in contacts[1:4]))
         ]
 

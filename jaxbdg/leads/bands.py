@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from jaxtyping import Float
 
-from jaxbdg._util.arrays import dagger
+from jaxbdg._util.arrays import dagger, distinct
 from jaxbdg.leads.sectors import hole_image, identity, once_per_cell
 from jaxbdg.leads.surface import energy_range, is_simple_chain
 from jaxbdg.system.nambu import PeriodicLead, WideLead
@@ -29,11 +29,6 @@ class Spectrum:
 def band_energies(lead: PeriodicLead, momenta: np.ndarray) -> np.ndarray:
     forward = lead.hopping * np.exp(1j * momenta)[:, None, None]
     return np.linalg.eigvalsh(lead.onsite + forward + dagger(forward))
-
-
-def distinct(values: np.ndarray, resolution: float) -> np.ndarray:
-    values = np.sort(values)
-    return values[np.diff(values, prepend=-np.inf) > resolution]
 
 
 def spectrum(lead: PeriodicLead | WideLead) -> Spectrum:

@@ -7,9 +7,9 @@ import numpy as np
 import scipy
 from jaxtyping import Complex, Float
 
-from jaxbdg._util.arrays import dagger, namespace
+from jaxbdg._util.arrays import dagger, distinct, lagrange_weights
 from jaxbdg.leads import surface
-from jaxbdg.leads.bands import Spectrum, distinct, spectrum
+from jaxbdg.leads.bands import Spectrum, spectrum
 from jaxbdg.leads.sectors import hole_image, identity, once_per_cell
 from jaxbdg.system.nambu import PeriodicLead, WideLead
 
@@ -34,14 +34,6 @@ class _Pole(NamedTuple):
     energy: float
     residue: Complex[np.ndarray, "c c"]
     radius: float
-
-
-def lagrange_weights(nodes: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """Interpolation weights (..., nodes) for `points` (...) from `nodes` (..., nodes)."""
-    xp, size = namespace(nodes, points), nodes.shape[-1]
-    spacing, distances = nodes[..., :, None] - nodes[..., None, :], (points[..., None] - nodes)[..., None, :]
-    others = ~np.eye(size, dtype=bool).reshape((1,) * (nodes.ndim - 1) + (size, size))
-    return xp.where(others, distances / xp.where(others, spacing, 1), 1).prod(axis=-1)
 
 
 def unreached(green: Complex[np.ndarray, "m m"]) -> Complex[np.ndarray, "m dark"]:

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from jaxbdg._util.arrays import dagger
-from jaxbdg.leads.poles import Poles, Samples, realise, sample_line
+from jaxbdg.leads.poles import Poles, Samples, realise, recurring_size, sample_line
 from jaxbdg.leads.reservoir import Reservoir, Sector
 
 _SPACING = 0.15  # of the samples, as a fraction of the distance to the nearest band edge
@@ -58,3 +58,9 @@ def completed(fit: Poles, reservoir: Reservoir) -> Poles:
     energies, couplings, _ = reservoir.all_ends
     whole = fit.followed_by(energies, dagger(couplings), couplings)
     return replace(whole, poles=whole.poles - 1j * reservoir.lead.dynes)
+
+
+def fit_lead(reservoir: Reservoir, duration: float, reach: float, target: float) -> Poles:
+    """The poles of `fit_within`, padded to a number that recurs, and followed by the lead's end states."""
+    fit = fit_within(reservoir, duration, reach, target)
+    return completed(fit.padded(recurring_size(len(fit.poles))), reservoir)

@@ -53,7 +53,7 @@ class Poles:
         return self.followed_by(np.full(len(nothing), -1j * np.abs(self.poles).max(initial=1.0)), nothing, nothing.T)
 
 
-def rung(count: int) -> int:
+def recurring_size(count: int) -> int:
     """The next of 8, 16, 24, 32, 48, 64, 96, ... Closer rungs would waste less work, and need more compilations."""
     return round_up(count or 1, max(8, 2 ** (max(count - 1, 1).bit_length() - 2)))
 

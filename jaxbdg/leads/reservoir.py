@@ -10,10 +10,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from jaxtyping import Complex
 
-from jaxbdg._util.arrays import dagger
+from jaxbdg._util.arrays import dagger, lagrange_weights
 from jaxbdg.leads import surface
 from jaxbdg.leads.bands import Spectrum, joint_spectrum, spectrum
-from jaxbdg.leads.end_states import RING, EndStates, end_states, lagrange_weights
+from jaxbdg.leads.end_states import RING, EndStates, end_states
 from jaxbdg.leads.sectors import sectors
 from jaxbdg.system.nambu import PeriodicLead, WideLead
 

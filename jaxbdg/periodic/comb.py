@@ -62,7 +62,7 @@ class Comb:
     @functools.cached_property
     def _at_infinity(self) -> np.ndarray | float:
         """Deep electrons and holes cancel up to what the window cuts off, which in a point contact never fades."""
-        if self.frame.nambu.inertia or len(self.teeth) > 1:
+        if not self.frame.nambu.is_point_contact or len(self.teeth) > 1:
             return 0.0
         return self._evaluate(np.array([-_INFINITE * self.frame.system.reach])).harmonics
 
@@ -130,7 +130,7 @@ class Comb:
         return Integrand(harmonics, spectral, np.zeros((nodes, _PROBES)), *self._weights(energies, squares, contacts))
 
     def _weights(self, energies: np.ndarray, squares: np.ndarray, contacts: list) -> tuple[np.ndarray, np.ndarray]:
-        scale = self._strength * (1 if self.frame.nambu.inertia else self._fading(energies / _DEEP))
+        scale = self._strength * (1 if not self.frame.nambu.is_point_contact else self._fading(energies / _DEEP))
         on_baths = np.hstack([_squared(one).sum(axis=2) for one in contacts])
         return squares.sum(axis=2) * scale * self._charges, on_baths * scale
 

@@ -11,7 +11,7 @@ import numpy as np
 import scipy
 from jaxtyping import Float
 
-from jaxbdg.leads.bands import distinct
+from jaxbdg._util.arrays import distinct
 from jaxbdg.periodic.comb import Comb, Integrand
 from jaxbdg.periodic.resonance import narrow_levels
 

@@ -11,8 +11,8 @@ from typing import TypeAlias
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxbdg._util.arrays import distinct
 from jaxbdg._util.checks import NoSteadyState
-from jaxbdg.leads.bands import distinct
 
 Points: TypeAlias = Int[np.ndarray, "..."]
 

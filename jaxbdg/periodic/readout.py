@@ -9,9 +9,8 @@ import numpy as np
 import scipy
 from jaxtyping import Bool, Complex, Float
 
-from jaxbdg._util.arrays import dagger
+from jaxbdg._util.arrays import dagger, distinct
 from jaxbdg.drive.entries import Entries, Factors
-from jaxbdg.leads.bands import distinct
 from jaxbdg.periodic.frame import Frame
 from jaxbdg.periodic.lattice import ORIGIN, SAME, Points, box, coordinates
 from jaxbdg.periodic.sidebands import Sidebands
@@ -42,7 +41,7 @@ class Question:
         self.is_complex = np.isin(np.arange(self.readout.count), targets.pairing)
         self.carriers = -2 * frame.reference * self.is_complex
         self.is_asked = np.isin(np.arange(self.readout.count), targets.currents)
-        self.is_asked |= bool(frame.nambu.inertia) and not only_currents
+        self.is_asked |= not frame.nambu.is_point_contact and not only_currents
 
     def is_mean(self, points: Points) -> Bool[np.ndarray, "observables points"]:
         lattice = self.frame.lattice
@@ -62,7 +61,7 @@ class Question:
         gram = levels * polarisation(energies, frame.nambu.temperature) @ dagger(levels) / 2
         moments, at_rest = self._constant + self.readout.of_gram(gram), Factors(np.ones(len(frame.rates) // 2))
         found = Harmonics(ORIGIN, self.readout.observables(moments[None], at_rest).T + 0j)
-        if frame.nambu.inertia:
+        if not frame.nambu.is_point_contact:
             return found
         contact = IdealContact(frame.nambu)
         return found._replace(values=contact.density * found.values) + self._ohmic(contact.transmission)

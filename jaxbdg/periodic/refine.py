@@ -11,7 +11,7 @@ from jaxbdg.periodic.integral import Goal, Integral, Integrator, Panel, gauss_ru
 from jaxbdg.periodic.lattice import ORIGIN, Lattice, Points, coordinates, point, sums
 from jaxbdg.periodic.readout import Harmonics, Question, Waves
 from jaxbdg.periodic.refusals import NOT_UNIQUE
-from jaxbdg.stationary.initial import Problem
+from jaxbdg.stationary.initial import InitialState
 from jaxbdg.stationary.open_system import OpenSystem
 
 _QUANTA = 1  # of the drive, by which the comb reaches below the gap: more waves in one solve, or more panels below it
@@ -38,8 +38,8 @@ class Range(NamedTuple):
 def solve(question: Question, tolerance: float) -> Waves:
     frame = question.frame
     if frame.angles.is_zero:
-        problem = Problem(OpenSystem(frame.nambu), operators=frame.operators, needs_every_level=False)
-        values, error = problem.equilibrium(tolerance)
+        initial = InitialState(OpenSystem(frame.nambu), operators=frame.operators, needs_every_level=False)
+        values, error = initial.equilibrium(tolerance)
         return Waves(question, Harmonics(ORIGIN, values[0][:, None]), error)
     first = np.array([tolerance, _FAINTEST_POLE * np.sqrt(tolerance)])
     for attempt in range(_ROUNDS):
@@ -64,7 +64,7 @@ def _attempt(question: Question, goal: Goal, tolerance: float) -> Waves:
         undecided += integral.undecided
         if max(undecided, default=0) > tolerance:
             raise checks.NoSteadyState(NOT_UNIQUE)
-    if frame.nambu.inertia and not undecided:
+    if not frame.nambu.is_point_contact and not undecided:
         error += np.abs(spectral - 1).max()
     return Waves(question, harmonics, float(error + max(undecided, default=0)))
 

@@ -6,8 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
-from jaxbdg._util.arrays import dagger
-from jaxbdg.leads.bands import distinct
+from jaxbdg._util.arrays import dagger, distinct
 from jaxbdg.leads.end_states import unreached
 from jaxbdg.stationary.contact import IdealContact
 from jaxbdg.stationary.mesh import close_in_on_poles
@@ -37,7 +36,7 @@ class Bound:
 
 def find_bound(system: OpenSystem, thorough: bool = True) -> Bound:
     """Unless it is `thorough`, it may miss a dark state that is due to fine tuning, or lies on a band edge."""
-    if not system.nambu.inertia:  # the levels of a point contact lie wholly in its leads
+    if system.nambu.is_point_contact:  # the levels of a point contact lie wholly in its leads
         energies = IdealContact(system.nambu).levels
         states = States(energies, *(np.zeros((len(energies), size), complex) for size in system.contacts.T.shape))
         return Bound(states[:1], np.ones(len(states[:1])), states)

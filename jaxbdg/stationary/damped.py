@@ -42,7 +42,7 @@ class Excess(NamedTuple):
 
 def find_excess(own: Pieces, followed: Pieces | None, filling: Mapping[Any, Any]) -> Excess:
     """From the junction's `own` levels, and those whose occupations are followed."""
-    if not own.system.nambu.is_thermal or not own.system.nambu.inertia:
+    if not own.system.nambu.is_thermal or own.system.nambu.is_point_contact:
         raise ValueError(
             "With dynes, filling needs leads without a mu or temperature of their own, and a point contact needs a "
             "gamma. Leave out dynes, or filling."
@@ -52,5 +52,5 @@ def find_excess(own: Pieces, followed: Pieces | None, filling: Mapping[Any, Any]
     whole = np.tile(np.eye(count)[list(chosen)], len(own) // count)  # adds up the pieces of each
     correlation = own.continuum(own.system.no_states()).at_equal_times()[center:, center:][: len(own), : len(own)]
     weights = list(chosen.values()) - 2 * np.diag(whole @ correlation @ whole.T).real
-    overlaps = np.zeros((len(levels), 0)) if followed is None else followed.of(levels).T
+    overlaps = np.zeros((len(levels), 0)) if followed is None else followed.overlaps_with(levels).T
     return Excess(levels.amplitudes[:, :center], overlaps, own.sharp.full_fields(levels), levels.energies, weights)

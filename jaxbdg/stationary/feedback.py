@@ -46,14 +46,11 @@ class Feedback(eqx.Module):
     pairs: Pairs = eqx.field(static=True)
     bonds: Pairs = eqx.field(static=True)
 
-    def __call__(self, observables: Array, at_rest: Array) -> Complex[Array, " fields"]:
+    def __call__(self, observables: Array, at_rest: Array) -> Complex[Array, " mean_fields"]:
         """The fields at rest are part of the Hamiltonian already, so only their change acts."""
-        now, before = self.fields(observables[self.seen]), self.fields(at_rest[self.seen])
+        now, before = self.mean_fields(observables[self.seen]), self.mean_fields(at_rest[self.seen])
         potential, pairing, phases = (a - b for a, b in zip(now, before))
         return jnp.concatenate([jnp.ones(1), potential, pairing, jnp.exp(1j * phases)]).astype(observables.dtype)
-
-    def at_rest(self, count: int) -> np.ndarray:
-        return np.concatenate([[1], np.zeros(count - 1 - len(self.bonds)), np.ones(len(self.bonds))]) + 0j
 
     def observables(self, values: Array) -> Observables:
         cuts = np.cumsum([len(self.leads), self.sites, len(self.pairs)])
@@ -62,7 +59,7 @@ class Feedback(eqx.Module):
             dict(zip(self.leads, current.real)), density.real, pairing, flows.real, {}, None, self.pairs, self.bonds
         )
 
-    def fields(self, values: Array) -> tuple[Float[Array, " n"], Complex[Array, " pairs"], Float[Array, " bonds"]]:
+    def mean_fields(self, values: Array) -> tuple[Float[Array, " n"], Complex[Array, " pairs"], Float[Array, " bonds"]]:
         found = self.interaction(self.observables(values))
         phases = jnp.zeros(len(self.bonds))
         for (i, j), phase in found.get("peierls", {}).items():

@@ -15,7 +15,7 @@ from jaxbdg.stationary.open_system import OpenSystem, States, join, polarisation
 
 
 @dataclass(frozen=True)
-class Ensemble:
+class FilledStates:
     """States of negative energy, the bound ones first. Each stands for its particle-hole partner as well."""
 
     states: States
@@ -25,7 +25,7 @@ class Ensemble:
     worst: int = 0  # the site on which they miss it most
 
     @property
-    def rows(self) -> int:
+    def count(self) -> int:
         return len(self.states)
 
     @property
@@ -76,13 +76,13 @@ def chosen_weights(bound: Bound, filling: Mapping[Any, Any]) -> dict[int, float]
     return chosen
 
 
-def ensemble(system: OpenSystem, bound: Bound, weights: np.ndarray, mesh: EnergyMesh) -> Ensemble:
+def fill_states(system: OpenSystem, bound: Bound, weights: np.ndarray, mesh: EnergyMesh) -> FilledStates:
     scattering, filled = continuum(system, mesh, bound.mirrored)
     spectral = (np.abs(scattering.amplitudes) ** 2).sum(axis=0) + bound.share @ np.abs(bound.states.amplitudes) ** 2
     sums = [*spectral[: system.center].reshape(2, -1).sum(axis=0)]
     sums += [2 * spectral[ends].mean() for ends in system.ends if ends.stop > ends.start]
     defects = np.abs(np.array(sums) - 1)
-    return Ensemble(
+    return FilledStates(
         join([bound.states, scattering]),
         np.concatenate([weights, filled]),
         bound.share,
@@ -91,7 +91,7 @@ def ensemble(system: OpenSystem, bound: Bound, weights: np.ndarray, mesh: Energy
     )
 
 
-def incomplete(states: Ensemble) -> str:
+def incomplete(states: FilledStates) -> str:
     """What to tell users when no mesh mends the sum rule."""
     return (
         f"The initial states are not complete: their weights are off by {states.defect:.1e}, most of all on site "

@@ -1,104 +1,119 @@
-"""A junction at t = 0, with all that the runs on it share."""
+"""A junction at t = 0: its levels and their filling, what is observed of it, and its equilibrium.
+
+At rest an observable O is Σ_levels f_n <n|O|n> + ∫ dE f(E) tr O A(E), where A is the spectral density of the continuum.
+If one Fermi function fills all leads, the integral is a sum over imaginary energies (`thermal`). Otherwise it is taken
+over scattering states on the real axis (`mesh`).
+"""
 
 import functools
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
+from jaxtyping import Complex, Int
 
 from jaxbdg._util import checks
 from jaxbdg.drive.controls import Control
-from jaxbdg.leads.fits import completed, fit_within
-from jaxbdg.leads.poles import Poles, rung
+from jaxbdg.drive.hamiltonian import DrivenHamiltonian
+from jaxbdg.drive.targets import Followed, Targets
 from jaxbdg.stationary.bound import Bound, find_bound
 from jaxbdg.stationary.contact import IdealContact
 from jaxbdg.stationary.damped import find_excess
-from jaxbdg.stationary.filled import Ensemble, bound_weights, ensemble, incomplete
+from jaxbdg.stationary.feedback import Feedback
+from jaxbdg.stationary.filled import FilledStates, bound_weights, fill_states, incomplete
 from jaxbdg.stationary.mesh import EnergyMesh
 from jaxbdg.stationary.open_system import OpenSystem, polarisation
 from jaxbdg.stationary.overlaps import Pieces
 from jaxbdg.stationary.quadrature import Stretch
-from jaxbdg.stationary.thermal import Continuum
-from jaxbdg.transient.contour.parts import PartLayout
-from jaxbdg.transient.contour.splitting import Part, heaviest
-from jaxbdg.transient.layout import Layout
+from jaxbdg.stationary.reader import MomentReader
+from jaxbdg.stationary.thermal import LOOSEST_SUM, Continuum
 
-_LOOSEST, _MARGIN = 1e-4, 100  # a looser sum would be no faster, and each digit adds only some five energies
-_FINEST_MESH = 1e-13  # tolerance: beyond it, rounding splits the panels
+_MARGIN = 100  # between the tolerance and the accuracy of the first sum. Each digit adds only some five energies.
+_TIGHTER = 1e-1, 1e-2, 1e-3  # times the accuracy of the first sum: those of the sums that check it
+_FINEST_SUM, _FINEST_MESH = 1e-15, 1e-13  # accuracies beyond which only rounding is left
 
 
-class Problem:
+class InitialState:
+    """All that the equilibrium of a junction and the runs that start from it share.
+
+    Args:
+        system: the junction, with the mean fields of its equilibrium built in.
+        filling: {level: occupation} for the levels that are not thermal.
+        operators: {name: matrices} of further observables.
+        occupations: True to follow the junction's own levels, or the pieces of another junction's.
+        feedback: the interaction, if there is one.
+        needs_every_level: whether to search thoroughly. Thermal sums still hold a level that was missed, as part of the
+            continuum. A mesh of real energies does not, and users count the levels that they name.
+    """
+
     def __init__(
         self,
         system: OpenSystem,
-        filling: Any = None,
+        filling: Mapping[int, float] | None = None,
         operators: dict[str, np.ndarray] | None = None,
         occupations: bool | Pieces = False,
-        feedback: Any = None,
-        keeps_dense: bool = False,
+        feedback: Feedback | None = None,
         needs_every_level: bool = True,
-        parts: Sequence[Part] = (),
     ) -> None:
-        """Thermal sums hold a level that was missed. A real mesh does not, and users count those that they name.
-
-        With `parts`, it serves only the drive that keeps them apart.
-        """
-        self.system, self.unit, self.parts = system, system.nambu.unit, parts
+        self.system, self.unit, self.operators, self.feedback = system, system.nambu.unit, operators or {}, feedback
         self.excess = None
         self.pieces = occupations if isinstance(occupations, Pieces) else None
         names_levels = occupations is not False or bool(filling)
         if names_levels and system.nambu.is_broadened:  # all states are then thermal sums, the dark ones too
-            own = Pieces(system)
-            self.pieces = own if occupations is True else self.pieces
+            damped = Pieces(system)
+            self.pieces = damped if occupations is True else self.pieces
             self.bound = Bound(system.no_states(), np.zeros(0), system.no_states())
-            self.excess = find_excess(own, self.pieces, filling) if filling else None
+            self.excess = find_excess(damped, self.pieces, filling) if filling else None
             filling = None
         else:
             self.bound = find_bound(system, needs_every_level or names_levels or not system.nambu.is_thermal)
         self._weights = bound_weights(system, self.bound, filling)
-        probed = self.bound.mirrored if occupations is True and self.pieces is None else self.pieces
-        self._extras = operators or {}, probed, feedback, keeps_dense
-        self._layouts: dict[tuple[Control, ...], Layout] = {}
-
-    def layout(self, controls: tuple[Control, ...] = ()) -> Layout:
-        if controls not in self._layouts:
-            self._layouts[controls] = Layout(self.system, controls, *self._extras)
-        return self._layouts[controls]
+        # The levels whose overlaps with every state are followed.
+        self.probed = self.bound.mirrored if occupations is True and self.pieces is None else self.pieces
 
     @property
-    def levels(self) -> Ensemble:
-        """The bound states alone."""
-        return Ensemble(self.bound.states, self._weights, self.bound.share, defect=0.0)
+    def levels(self) -> FilledStates:
+        """The bound states alone, with their filling."""
+        return FilledStates(self.bound.states, self._weights, self.bound.share, defect=0.0)
 
-    def ensemble(self, mesh: EnergyMesh) -> Ensemble:
-        return ensemble(self.system, self.bound, self._weights, mesh)
+    def on_mesh(self, mesh: EnergyMesh) -> FilledStates:
+        """The bound states, followed by the scattering states on this mesh."""
+        return fill_states(self.system, self.bound, self._weights, mesh)
 
     @functools.cached_property
     def continuum(self) -> Continuum:
-        return (
-            Continuum(self.system, self.bound.mirrored)
-            if self.pieces is None
-            else self.pieces.continuum(self.bound.mirrored)
-        )
+        """The thermal sums over all states but the bound ones."""
+        if self.pieces is None:
+            return Continuum(self.system, self.bound.mirrored)
+        return self.pieces.continuum(self.bound.mirrored)
+
+    def under(self, controls: tuple[Control, ...]) -> tuple[DrivenHamiltonian, Targets]:
+        """The Hamiltonian and the observables as entries, for a drive that acts on these places."""
+        nambu, followed = self.system.nambu, None
+        if isinstance(self.probed, Pieces):
+            followed = Followed(len(self.probed.levels), len(self.probed), self.probed.angles)
+        elif self.probed is not None:
+            followed = Followed(len(self.probed), len(self.probed), None)
+        driven = DrivenHamiltonian(nambu, controls, interacting=self.feedback is not None)
+        return driven, Targets(nambu, controls, driven, self.operators, followed)
+
+    def reader(self, targets: Targets, place: Int[np.ndarray, " center"], size: int) -> MomentReader:
+        """The reader of these observables, for a center of `size` places that stores its orbitals at `place`."""
+        probes = 0 if self.probed is None else len(self.probed)
+        readout, constant = targets.readout(np.append(place, size + np.arange(probes + 2 * len(self.system.contacts))))
+        return MomentReader(self.system, readout, constant, place, size, probes, self.pieces)
 
     @property
-    def heaviest(self) -> OpenSystem:
-        return heaviest(self.system, self.parts)
+    def targets(self) -> Targets:
+        """The observables without a drive, in whose order `equilibrium` and `at_rest` return their values."""
+        return self._undriven[1]
 
-    def part_layouts(self, controls: tuple[Control, ...]) -> tuple[PartLayout, ...]:
-        whole, levels = self.layout(controls), self.bound.mirrored
-        return tuple(PartLayout(whole, part, levels, self.levels.occupations) for part in self.parts)
-
-    def stationary_states(self, tolerance: float) -> Ensemble:
-        return self.ensemble(EnergyMesh(0.0, Stretch(0.0, self.system.reach), tolerance))
-
-    def equilibrium(self, tolerance: float) -> tuple[np.ndarray, float]:
-        """The total and the bound observables before t = 0, and their estimated error."""
-        first = min(tolerance, _LOOSEST) / _MARGIN
+    def equilibrium(self, tolerance: float) -> tuple[Complex[np.ndarray, "2 observables"], float]:
+        """The total and the bound observables before t = 0, and their error. Warns if that exceeds the tolerance."""
+        first = min(tolerance, LOOSEST_SUM) / _MARGIN
         values = self.at_rest(first)[0]
-        for factor in (1e-1, 1e-2, 1e-3):
-            coarser, (values, states) = values, self.at_rest(max(factor * first, 1e-15))
-            error = float(self.layout().targets.distance(values - coarser)) + states.defect
+        for factor in _TIGHTER:
+            coarser, (values, states) = values, self.at_rest(max(factor * first, _FINEST_SUM))
+            error = float(self.targets.distance(values - coarser)) + states.defect
             if error <= tolerance:
                 return values, error
         is_lost = states.defect > error / 2
@@ -108,32 +123,37 @@ class Problem:
         )
         return values, error
 
-    def at_rest(self, accuracy: float) -> tuple[np.ndarray, Ensemble]:
-        """The total and the bound observables before t = 0, and the states that were summed one by one."""
-        layout = self.layout()
-        if not self.system.nambu.inertia:
+    def at_rest(self, accuracy: float) -> tuple[Complex[np.ndarray, "2 observables"], FilledStates]:
+        """The same observables from one sum of this accuracy, and the states that it has summed one by one."""
+        driven, _, reader = self._undriven
+        if self.system.nambu.is_point_contact:
             return self._of_point_contact(accuracy), self.levels
         if self.system.nambu.is_thermal:
             states = self.levels
-            moments = layout.thermal_moments(states, self.continuum.at_equal_times(accuracy))
-            moments += layout.excess_moments(self.excess) if self.excess else 0
+            moments = reader.thermal_moments(states, self.continuum.at_equal_times(accuracy))
+            moments += reader.excess_moments(self.excess) if self.excess else 0
         else:
             states = self.stationary_states(max(accuracy, _FINEST_MESH))
-            moments = layout.moments(states)
-        return layout.engine.readout.observables(moments, layout.at_rest), states
+            moments = reader.moments(states)
+        return np.asarray(reader.readout.observables(moments, driven.at_rest())), states
 
-    def _of_point_contact(self, accuracy: float) -> np.ndarray:
-        layout, contact, energies = self.layout(), IdealContact(self.system.nambu), self.bound.states.energies
-        values = layout.engine.readout.observables(contact.density * layout.moments(self.levels), layout.at_rest)
+    def stationary_states(self, tolerance: float) -> FilledStates:
+        """All states, on a mesh that has no phase exp(-iEt) to resolve."""
+        return self.on_mesh(EnergyMesh(0.0, Stretch(0.0, self.system.reach), tolerance))
+
+    @functools.cached_property
+    def _undriven(self) -> tuple[DrivenHamiltonian, Targets, MomentReader]:
+        """What `under` and `reader` give without a drive, and with the orbitals in their own order."""
+        driven, targets = self.under(())
+        return driven, targets, self.reader(targets, np.arange(self.system.center), self.system.center)
+
+    def _of_point_contact(self, accuracy: float) -> Complex[np.ndarray, "2 observables"]:
+        """The observables of an ideal contact, from the closed forms of `IdealContact`."""
+        (driven, targets, reader), energies = self._undriven, self.bound.states.energies
+        contact = IdealContact(self.system.nambu)
+        values = np.array(reader.readout.observables(contact.density * reader.moments(self.levels), driven.at_rest()))
         carried = np.array([contact.level_current(energy) for energy in energies])
-        change = self._weights - polarisation(energies, self.system.nambu.temperature)
-        total = contact.supercurrent(accuracy) + contact.filling_current(accuracy) + change @ carried
-        currents = total, self._weights @ carried
-        values[:, layout.targets.currents] = np.outer(currents, [1, -1])
+        beyond_thermal = self._weights - polarisation(energies, self.system.nambu.temperature)
+        total = contact.supercurrent(accuracy) + contact.filling_current(accuracy) + beyond_thermal @ carried
+        values[:, targets.currents] = np.outer([total, self._weights @ carried], [1, -1])
         return values
-
-    def fit_leads(self, duration: float, reach: float, target: float) -> list[Poles]:
-        """Each lead's poles, padded to a number that recurs, and followed by its end states."""
-        leads = self.system.reservoirs
-        fits = [fit_within(lead, duration, reach, target) for lead in leads]
-        return [completed(fit.padded(rung(len(fit.poles))), lead) for fit, lead in zip(fits, leads)]

@@ -8,9 +8,8 @@ import numpy as np
 import scipy
 from jaxtyping import Complex, Float, Int
 
-from jaxbdg._util.arrays import dagger
+from jaxbdg._util.arrays import dagger, distinct
 from jaxbdg.leads import surface
-from jaxbdg.leads.bands import distinct
 from jaxbdg.leads.reservoir import Reservoir, reservoir
 from jaxbdg.system.nambu import Nambu, band_order
 

@@ -70,7 +70,7 @@ class Pieces:
     def __len__(self) -> int:
         return len(self.energies)
 
-    def of(self, states: States) -> Complex[np.ndarray, "pieces rows"]:
+    def overlaps_with(self, states: States) -> Complex[np.ndarray, "pieces rows"]:
         """For stationary states of the junction without broadening."""
         return self.bras @ states.amplitudes[:, : self.system.center].T + self._tails(self.sharp, states)
 
@@ -104,7 +104,10 @@ class _WithOverlaps(Resolvent):
         super().__init__(system, bound[:0])
         self._pieces, self.overlaps, self._among_tails = pieces, len(pieces), pieces.among_tails
         self._equation = np.hstack([pieces.fields @ system.contacts[:, : system.center], -pieces.contacts])
-        self._subtracted, overlaps = bound.energies, pieces.of(bound) if len(bound) else np.zeros((len(pieces), 0))
+        self._subtracted, overlaps = (
+            bound.energies,
+            pieces.overlaps_with(bound) if len(bound) else np.zeros((len(pieces), 0)),
+        )
         self._states = np.vstack([bound.amplitudes[:, : system.center].T, overlaps, system.full_fields(bound).T])
 
     def __call__(self, z: Complex[np.ndarray, " k"]) -> Complex[np.ndarray, "k n n"]:

@@ -1,7 +1,7 @@
 """The self-consistent fields of a junction at rest, from which a run with an interaction starts."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 
 import jax
@@ -10,49 +10,57 @@ import scipy
 
 from jaxbdg.drive.hamiltonian import static_bonds, static_pairs
 from jaxbdg.stationary.feedback import Feedback, make_feedback
-from jaxbdg.stationary.initial import Problem
+from jaxbdg.stationary.initial import InitialState
 from jaxbdg.stationary.open_system import OpenSystem
 from jaxbdg.stationary.overlaps import Pieces
+from jaxbdg.system.interactions import Interaction
 from jaxbdg.system.junction import Junction, has_pairing, phases_between
 from jaxbdg.system.nambu import to_nambu
-from jaxbdg.transient.contour.splitting import Part
-from jaxbdg.transient.options import Options
 
 _SEED = 0.1  # of the pairing field, in units of the junction's energy scale: lets a condensate form by itself
 _MIXING = 0.6  # of the residual in each iteration: more is faster, and less is safer
 _DAMPED = 8  # iterations before a root finder takes over
 
 
-def initial_problem(
+def initial_state(
     junction: Junction,
     system: OpenSystem,
     operators: dict[str, np.ndarray],
-    options: Options,
-    parts: Sequence[Part] = (),
-) -> Problem:
+    *,
+    tolerance: float,
+    filling: Mapping[int, float] | None = None,
+    interaction: Interaction | None = None,
+    occupations: bool | Junction = False,
+    needs_every_level: bool = False,
+) -> InitialState:
+    """The state at t = 0 of a junction and its `system`, with the mean fields of an interaction built in.
+
+    The keywords are those of `simulate`, and `needs_every_level` is that of `InitialState`.
+    """
     feedback = None
-    if options.interaction is not None:
-        feedback = make_feedback(options.interaction, junction, system.nambu)
-        system = _with_center(system, self_consistent(junction, system, feedback, options))
-    is_contour, is_states = options.method == "contour", options.method == "states"
-    followed: bool | Pieces = bool(options.occupations)
-    if isinstance(options.occupations, Junction):
-        angles = -phases_between(junction, options.occupations) / 2
-        followed = Pieces(system, to_nambu(options.occupations), angles.tolist())
-    return Problem(system, options.filling, operators, followed, feedback, is_contour, is_states, parts)
+    if interaction is not None:
+        feedback = make_feedback(interaction, junction, system.nambu)
+        system = _with_center(system, self_consistent(junction, system, feedback, tolerance, filling))
+    followed: bool | Pieces = bool(occupations)
+    if isinstance(occupations, Junction):
+        angles = -phases_between(junction, occupations) / 2
+        followed = Pieces(system, to_nambu(occupations), angles.tolist())
+    return InitialState(system, filling, operators, followed, feedback, needs_every_level)
 
 
 def _with_center(system: OpenSystem, junction: Junction) -> OpenSystem:
     return OpenSystem(replace(system.nambu, sparse=to_nambu(junction).sparse), system.reservoirs)
 
 
-def self_consistent(junction: Junction, system: OpenSystem, feedback: Feedback, options: Options) -> Junction:
+def self_consistent(
+    junction: Junction, system: OpenSystem, feedback: Feedback, tolerance: float, filling: Mapping[int, float] | None
+) -> Junction:
     nambu, n = system.nambu, junction.sites
     pairs, bonds = (np.array(one, int).reshape(-1, 2).T for one in (static_pairs(nambu), static_bonds(nambu)))
     cuts = np.cumsum([n, pairs.shape[1], pairs.shape[1]])
     scales = np.append(np.full(cuts[-1], nambu.unit), np.ones(bonds.shape[1]))
-    goal = min(options.tolerance / 100, 1e-6)
-    to_fields = jax.jit(Feedback.fields)
+    goal = min(tolerance / 100, 1e-6)
+    to_fields = jax.jit(Feedback.mean_fields)
 
     def dressed(unknowns: np.ndarray) -> Junction:
         potential, real, imaginary, phases = np.split(unknowns * scales, cuts)
@@ -64,8 +72,8 @@ def self_consistent(junction: Junction, system: OpenSystem, feedback: Feedback, 
         return replace(junction, hamiltonian=hamiltonian, pairing=junction.pairing + pairing)
 
     def residual(unknowns: np.ndarray) -> np.ndarray:
-        problem = Problem(_with_center(system, dressed(unknowns)), options.filling, needs_every_level=False)
-        values = problem.at_rest(max(goal / 100, 1e-13))[0][0, problem.layout().targets.undriven]
+        initial = InitialState(_with_center(system, dressed(unknowns)), filling, needs_every_level=False)
+        values = initial.at_rest(max(goal / 100, 1e-13))[0][0, initial.targets.undriven]
         potential, pairing, phases = map(np.asarray, to_fields(feedback, values))
         found = np.concatenate([potential, pairing.real, pairing.imag, phases]) / scales
         if not np.isfinite(found).all():

@@ -7,25 +7,26 @@ from jaxbdg._util.arrays import serial_blas
 from jaxbdg.leads.reservoir import reservoir
 from jaxbdg.stationary.open_system import OpenSystem
 from jaxbdg.stationary.resolvent import Resolvent
-from jaxbdg.stationary.thermal import frequencies
+from jaxbdg.stationary.thermal import LOOSEST_SUM, frequencies
 from jaxbdg.system.junction import Junction
 from jaxbdg.system.nambu import charges, to_nambu
 
 # No level is looked for, so two sums are compared. Each has an accuracy, in units of the tolerance, and a finest
 # detail, in units of the energy scale. A level between the details sets them apart, and a lower one counts as 0.
 _SUMS = (1e-2, 1e-6), (1e-3, 1e-8)
-_LOOSEST = 1e-4  # tolerance: a looser sum would be no faster
 
 
 def supercurrents(junction: Junction, lead: str, phases: np.ndarray, tolerance: float) -> Float[np.ndarray, " phases"]:
     """NaN stands where the sums alone cannot tell, and the levels have to be found."""
     nambu = to_nambu(junction)
-    if not nambu.is_thermal or not nambu.inertia or nambu.electrodes.get(lead):
+    if not nambu.is_thermal or nambu.is_point_contact or nambu.electrodes.get(lead):
         return np.full(len(phases), np.nan)
     with serial_blas():
         system = OpenSystem(nambu, [reservoir(one, splits_ends=False) for one in nambu.leads])
         resolvent, ports = Resolvent(system, system.no_states()), system.ports[nambu.lead_names.index(lead)]
-        rules = (frequencies(system, finest * nambu.unit, share * min(tolerance, _LOOSEST)) for share, finest in _SUMS)
+        rules = (
+            frequencies(system, finest * nambu.unit, share * min(tolerance, LOOSEST_SUM)) for share, finest in _SUMS
+        )
         rough, fine = (nambu.degeneracy * _summed(resolvent, ports, phases, *rule) for rule in rules)
     return np.where(np.abs(fine - rough) <= tolerance * nambu.unit, fine, np.nan)
 

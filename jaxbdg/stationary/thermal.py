@@ -15,6 +15,7 @@ from jaxbdg._util.arrays import dagger
 from jaxbdg.stationary.open_system import OpenSystem, States
 from jaxbdg.stationary.resolvent import Resolvent
 
+LOOSEST_SUM = 1e-4  # tolerance: a looser sum would be no faster
 _ACCURACY = 1e-11  # of the sums, unless another is asked for
 _FROZEN = 25  # a gap of so many temperatures holds no quasiparticles
 _MATSUBARA = 100  # times the accuracy: by this fraction, the first frequencies differ from Matsubara's

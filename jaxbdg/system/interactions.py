@@ -1,6 +1,7 @@
 """Ready-made self-consistent fields."""
 
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, TypeAlias
 
 import equinox as eqx
 import numpy as np
@@ -9,6 +10,8 @@ from jaxtyping import Array
 from jaxbdg._util import checks
 from jaxbdg.system.junction import Junction
 from jaxbdg.system.observables import Observables
+
+Interaction: TypeAlias = Callable[[Observables], Mapping[str, Any]]  # from the observables to the mean fields
 
 
 class Hubbard(eqx.Module):

@@ -68,7 +68,12 @@ class Nambu:
     unit: float  # the junction's own energy scale, in which the tolerance of currents is measured
     fillings: tuple[Filling, ...]
     electrodes: Mapping[str, tuple[int, ...]]
-    inertia: float  # the factor on E in E - H - Σ(E): 1, or 0 for a point contact
+    is_point_contact: bool  # the ideal one, whose center follows the leads at once
+
+    @property
+    def inertia(self) -> float:
+        """The factor on E in E - H - Σ(E): 1, or 0 for a point contact."""
+        return 0.0 if self.is_point_contact else 1.0
 
     @functools.cached_property
     def hamiltonian(self) -> Complex[np.ndarray, "d d"]:
@@ -136,8 +141,8 @@ def to_nambu(junction: Junction) -> Nambu:
         )
         for lead in junction.leads.values()
     )
-    unit, inertia = energy_scale(junction), float(not isinstance(junction, PointContact))
-    return Nambu(center, leads, junction.temperature, sign, unit, fillings, junction.electrodes, inertia)
+    unit, is_point_contact = energy_scale(junction), isinstance(junction, PointContact)
+    return Nambu(center, leads, junction.temperature, sign, unit, fillings, junction.electrodes, is_point_contact)
 
 
 def _sparse_block(junction: Junction, sign: int) -> Any:

@@ -3,23 +3,15 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from jaxbdg.drive.controls import Control
 from jaxbdg.drive.survey import Survey
-from jaxbdg.stationary.initial import Problem
 from jaxbdg.stationary.mesh import least_rows
 from jaxbdg.stationary.open_system import OpenSystem
 from jaxbdg.system.nambu import PeriodicLead
-from jaxbdg.transient.contour.executor import ContourExecutor, PartsExecutor
-from jaxbdg.transient.contour.method import ContourMethod, PartsMethod
-from jaxbdg.transient.contour.splitting import Part, heaviest
-from jaxbdg.transient.grids.grids import Grids, contour_columns, excess, first_grids
-from jaxbdg.transient.layout import LARGEST_DENSE
-from jaxbdg.transient.method import Method
+from jaxbdg.transient.contour.splitting import heaviest
+from jaxbdg.transient.grids.grids import contour_columns, first_grids, passed_limit
+from jaxbdg.transient.layout import is_small
 from jaxbdg.transient.options import Options
-from jaxbdg.transient.states.method import StatesMethod
-from jaxbdg.transient.states.rows import StatesExecutor
 
-_FIT_SHARE = 0.2  # of the tolerance, for the states' fit of the memory. Less would mean more poles.
 _ROWS_PER_PORT = 40  # that a real mesh needs for its band edges, however short the run
 _ROWS_PER_LEVEL = 5  # of a large center, most of which are resonances
 _COLUMNS_PER_ROW = 2  # of the contour's carry cost as much as a dense real row, whose memory has twice the poles
@@ -34,7 +26,9 @@ def may_split(system: OpenSystem, options: Options) -> bool:
     return system.center >= _WORTH_SPLITTING and is_periodic and options.method != "states" and not names_levels
 
 
-def with_method(options: Options, system: OpenSystem, parts: Sequence[Part], drive: Survey, outputs: int) -> Options:
+def with_method(
+    options: Options, system: OpenSystem, parts: Sequence[OpenSystem], drive: Survey, outputs: int
+) -> Options:
     """In place of "auto", the cheaper method. The choice ignores the devices, so that they never change a result."""
     if system.nambu.is_broadened and (options.filling or options.occupations):
         if options.method == "states" or not system.nambu.is_thermal:
@@ -51,13 +45,13 @@ def with_method(options: Options, system: OpenSystem, parts: Sequence[Part], dri
         return options
     states, contour = replace(options, method="states"), replace(options, method="contour")
     grids = first_grids(system, drive, states)
-    if excess(heaviest(system, parts), grids, outputs, contour):
+    if passed_limit(heaviest(system, parts), grids, outputs, contour):
         return states
     rows = least_rows(system, grids.mesh) + _ROWS_PER_PORT * len(system.contacts)
-    if system.center <= LARGEST_DENSE and not parts:
+    if is_small(system) and not parts:
         return contour if contour_columns(system) < _COLUMNS_PER_ROW * rows else states
     rows += _ROWS_PER_LEVEL * system.size + len(system.edges) * len(system.contacts)
-    of_contour = sum(_dense_cost(one) for one in [part.system for part in parts] or [system])
+    of_contour = sum(_dense_cost(part) for part in parts or [system])
     return contour if of_contour < rows * _banded_cost(system) else states
 
 
@@ -70,16 +64,3 @@ def _dense_cost(system: OpenSystem) -> float:
 def _banded_cost(system: OpenSystem) -> float:
     """The same for one real row, whose small products run at about half the speed."""
     return 2 * (3 * system.size * max(system.bandwidth, _BLOCK) + len(system.contacts) * contour_columns(system) / 2)
-
-
-def make_method(
-    problem: Problem, controls: tuple[Control, ...], drive: Survey, first: Grids, options: Options
-) -> Method:
-    span = max(first.duration, 1 / problem.unit)
-    reach = problem.system.reach + drive.amplitude + drive.frequency
-    if problem.parts:
-        return PartsMethod(problem, PartsExecutor(options, layouts=problem.part_layouts(controls)), first, span, reach)
-    if options.method == "contour":
-        return ContourMethod(problem, ContourExecutor(options), first, span, reach)
-    fits = problem.fit_leads(span, reach, _FIT_SHARE * options.tolerance / span)
-    return StatesMethod(problem, StatesExecutor(options, fits))

@@ -18,7 +18,7 @@ class Engine(eqx.Module):
     center: Center
     readout: Readout
     feedback: Callable[[Array, Array], Array] | None  # from observables and their values at rest to field factors
-    fields_at_rest: Complex[AnyArray, " fields"] | None
+    mean_fields_at_rest: Complex[AnyArray, " mean_fields"] | None
     is_dense: bool = eqx.field(static=True)  # to step a basis, and apply the block's matrix to the rows
     recorded: Int[AnyArray, " orbitals"] | None = None  # to report these amplitudes of each row, not observables
 

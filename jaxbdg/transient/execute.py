@@ -1,95 +1,182 @@
-"""Carries out runs: prepares their work, has the host or one traced scan do it, and interpolates to the times."""
+"""Carries out runs: tabulates the drive, takes the legs one by one, and interpolates to the output times.
 
-import itertools
-from abc import ABC, abstractmethod
+With plain numbers the host loops over the legs, and calls the three compiled parts of `propagate`. No shape then
+depends on the length of a run or on the number of its rows, so runs share their compilations. They also show their
+progress, and can be interrupted and resumed. Under `jit`, `grad` or `vmap`, `run.traced` puts the same three parts
+into one scan.
+"""
+
+import functools
+import operator
+from collections import deque
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
-from typing import Generic
 
+import jax
 import numpy as np
-from jaxtyping import Complex
+from jaxtyping import Complex, Float, Int
 
-from jaxbdg._util.arrays import AnyArray, host_or_jit, in_precision, is_staging, is_traced, namespace, round_up
+from jaxbdg._util.arrays import AnyArray, host_or_jit, in_precision, is_staging, is_traced, namespace, stacked
+from jaxbdg._util.progress import Progress
 from jaxbdg.drive.entries import Factors
 from jaxbdg.drive.moments import Readout
 from jaxbdg.drive.signals import Signals
 from jaxbdg.drive.table import tabulate
-from jaxbdg.transient.engine import Engine
+from jaxbdg.transient.engine import Leg, Stepping
 from jaxbdg.transient.layout import Layout
-from jaxbdg.transient.options import Options
-from jaxbdg.transient.run import hosted, traced
+from jaxbdg.transient.method import Method
+from jaxbdg.transient.run import traced
 from jaxbdg.transient.run.checkpoint import Checkpoint
 from jaxbdg.transient.run.mapped import mapped_sizes
-from jaxbdg.transient.run.nodes import Rowset, Run, interpolate, joint_stencils
+from jaxbdg.transient.run.nodes import Run, interpolate, joint_stencils
+from jaxbdg.transient.run.programs import by_rows, program_text, programs
 from jaxbdg.transient.run.team import Team
-from jaxbdg.transient.run.tiling import Tiling
-from jaxbdg.transient.run.work import Division, Job, Setup, Work
+from jaxbdg.transient.run.work import Job, Work, make_job
+
+# These bear only on speed.
+_AHEAD = 4  # legs that are queued before the host collects the oldest: the device never idles, and Ctrl-C is prompt
+_KEPT_BYTES = 1e8  # of steppings that stay on the device, beside the present one
+_FEW_CALLS = 8  # send their own arguments faster than `Team.place` sends them once
 
 
-@dataclass(frozen=True, eq=False)
-class Executor(ABC, Generic[Rowset]):
-    options: Options
-    _passes: Iterator[int] = field(default_factory=lambda: itertools.count(1), init=False)
-
-    @abstractmethod
-    def _divide(
-        self, layout: Layout, engine: Engine, runs: Sequence[Run[Rowset]], team: Team, mapped: list[int] | None
-    ) -> Division:
-        """`mapped` holds the sizes of the maps around a traced call, and is None if the host calls the legs."""
-
-    def observe(
-        self, layout: Layout, signals: Signals, runs: Sequence[Run[Rowset]], checkpoint: Checkpoint | None = None
-    ) -> Complex[AnyArray, "times 2 observables"]:
-        """The total and the bound observables at the times of one run after another."""
-        work, initial, moments = self._work(layout, layout.engine, signals, runs)
-        found: AnyArray
-        if _is_transformed(work.table):
-            found = traced.observe(work, bool(self.options.progress))
-        else:
-            shape = 2, layout.engine.readout.count
-            with hosted.progress_bar(work, self.options.progress, next(self._passes)) as progress:
-                found = np.concatenate(
-                    [sum(hosted.shares(work, job, shape, progress, checkpoint)) for job in work.jobs]
-                )
-        at_start = Factors(initial, layout.at_rest.fields)
-        return _at_times(layout.engine.readout, at_start, np.concatenate(moments), found, *joint_stencils(runs))
-
-    def _work(
-        self, layout: Layout, engine: Engine, signals: Signals, runs: Sequence[Run[Rowset]]
-    ) -> tuple[Work, AnyArray, list[np.ndarray]]:
-        """Also returns the drive's factors just after t = 0, and each run's moments at rest."""
-        team, precision, steps = Team(self.options.devices), self.options.precision, [run.steps for run in runs]
-        edges = [run.edges for run in runs]
-        starts, stops = (namespace(edges).concatenate([one[own] for one in edges]) for own in np.s_[:-1, 1:])
-        initial, table = tabulate(signals, layout.columns, starts, stops)
-        mapped = mapped_sizes(table) if _is_transformed(table) else None
-        own_team, tiling, fits, setups = self._divide(layout, engine, runs, team, mapped)
-        if not is_staging():
-            team.check_agreement(
-                np.array([*steps, *(run.ensemble.rows for run in runs), *(one.modes for one in setups)])
-            )
-
-        jobs = [_job(run, setup, first, tiling) for run, setup, first in zip(runs, setups, np.cumsum([0, *steps]))]
-        engine, table = in_precision((engine, table), precision)
-        return Work(engine, fits, table, jobs, tiling, own_team, precision), initial, [one.at_rest for one in setups]
+def observe(
+    method: Method, signals: Signals, runs: Sequence[Run], checkpoint: Checkpoint | None = None
+) -> Complex[AnyArray, "times 2 observables"]:
+    """The total and the bound observables under a drive, at the times of one run after another."""
+    parts = method.parts(method.layout(signals.controls), runs)
+    return functools.reduce(operator.add, (_observe_part(method, signals, *part, checkpoint) for part in parts))
 
 
-def _job(run: Run, setup: Setup, first: int, tiling: Tiling) -> Job:
-    """For a run whose steps start at the place `first` in the table."""
-    padded = np.arange(round_up(run.steps, tiling.leg)).reshape(-1, tiling.leg // tiling.block, tiling.block)
-    steps, cells = np.minimum(padded, run.steps - 1), run.cells
-    known, moving = (lengths / (2 * run.per_cell) for lengths in (cells.lengths, cells.traced_lengths))
-    sizes, wanted = cells.kinds[steps[..., 0] // run.per_cell], run.wanted[steps] & (padded < run.steps)
-    return Job(setup, known, moving, sizes, first + steps, wanted, run.kept)
+def _observe_part(
+    method: Method, signals: Signals, layout: Layout, runs: Sequence[Run], checkpoint: Checkpoint | None
+) -> Complex[AnyArray, "times 2 observables"]:
+    """What one independent part of the junction adds to them."""
+    work, first_factors = make_work(method, layout, signals, runs)
+    at_midpoints: AnyArray
+    if _is_transformed(work.table):
+        at_midpoints = traced.scan_all(work, bool(method.options.progress))
+    else:
+        shape = 2, layout.engine.readout.count
+        with progress_bar(method, work) as progress:
+            at_midpoints = np.concatenate([sum(shares(work, job, shape, progress, checkpoint)) for job in work.jobs])
+    at_start = Factors(first_factors, layout.at_rest.mean_fields)
+    moments = np.concatenate([job.rows.at_rest for job in work.jobs])
+    return _at_times(layout.engine.readout, at_start, moments, at_midpoints, *joint_stencils(runs))
 
 
-def _is_transformed(table: AnyArray) -> bool:
+def make_work(
+    method: Method, layout: Layout, signals: Signals, runs: Sequence[Run]
+) -> tuple[Work, Complex[AnyArray, " columns"]]:
+    """The runs as jobs for the engine, and the drive's factors just after t = 0."""
+    team, precision, steps = Team(method.options.devices), method.options.precision, [run.steps for run in runs]
+    edges = [run.edges for run in runs]
+    xp = namespace(edges)
+    starts, stops = xp.concatenate([times[:-1] for times in edges]), xp.concatenate([times[1:] for times in edges])
+    first_factors, table = tabulate(signals, layout.columns, starts, stops)
+    tiling, rows = method.for_engine(layout, runs, team, mapped_sizes(table) if _is_transformed(table) else None)
+    if not is_staging():
+        team.check_agreement(np.array([*steps, *(run.rows.count for run in runs), *(each.modes for each in rows)]))
+    if team.size > 1 and not method.shards_rows and not tiling.shards_pulses:
+        team = Team([team.device])
+
+    jobs = [make_job(run, its_rows, first, tiling) for run, its_rows, first in zip(runs, rows, np.cumsum([0, *steps]))]
+    engine, table = in_precision((layout.engine, table), precision)
+    return Work(engine, table, jobs, tiling, team, precision), first_factors
+
+
+def progress_bar(method: Method, work: Work) -> Progress:
+    """A bar over all legs of all tiles. Refinement takes several passes, so each bar tells its number."""
+    number = next(method.passes)
+    label = f"pass {number}: propagating" if number > 1 else "propagating"
+    return Progress(method.options.progress, sum(job.rows.tiles * len(job.steps) for job in work.jobs), label)
+
+
+def shares(
+    work: Work, job: Job, shape: tuple[int, int], progress: Progress, checkpoint: Checkpoint | None = None
+) -> Iterator[Complex[np.ndarray, "kept a b"]]:
+    """For one load of tiles after another, what is read at the wanted steps. Each step has a result of this `shape`."""
+    steppings = in_precision(job.rows.steppings(job.half_steps), work.precision)
+    for first in range(0, job.rows.tiles, work.tiling.load):
+        load = range(job.rows.tiles)[first : first + work.tiling.load]
+        yield _take_legs(work, job, steppings, load, np.zeros((job.kept, *shape), complex), progress, checkpoint)
+
+
+def _take_legs(
+    work: Work,
+    job: Job,
+    steppings: list[Stepping],
+    load: range,
+    share: Complex[np.ndarray, "kept a b"],
+    progress: Progress,
+    checkpoint: Checkpoint | None,
+) -> Complex[np.ndarray, "kept a b"]:
+    """The host's loop: takes one load of tiles through all legs of a job, and fills their `share` of its results."""
+    team, engine, table, done = work.team, work.engine, work.table[job.steps], 0
+    started = [job.rows.seeds(k).start(job.rows.fits, engine.mean_fields_at_rest) for k in load]
+    tiles, carries = map(list, zip(*in_precision(started, work.precision)))
+    if checkpoint is not None:
+        first_leg = stacked([steppings[size] for size in job.sizes[0]]), Leg(table[0], job.wanted[0])
+        program = program_text(engine, *first_leg, tiles[0], carries[0])
+        inputs = engine, steppings, job.sizes, tiles, carries, table, job.wanted
+        share, done, carries = checkpoint.resume(program, inputs, len(table), share, carries)
+        progress.advance(done * len(load))
+    if team.device_mesh is not None or len(table) * len(load) > _FEW_CALLS:
+        engine = team.place(engine)
+        tiles, carries = map(list, zip(*(team.place(pair, by_rows(*pair)) for pair in zip(tiles, carries))))
+
+    build, advance, add, read = programs(team.device.platform)
+    filled = np.append(0, np.cumsum(job.wanted.sum(axis=(1, 2))))  # the places in `share` before each leg's
+    queue: deque[tuple[int, jax.Array]] = deque()
+    for k in range(done, len(table)):
+        leg = Leg(table[k], job.wanted[k])
+        leg = leg if team.device_mesh is None else team.place(leg)
+        stepping = _placed_stepping(team, job, steppings, k)
+        built, amplitudes = build(engine, stepping.without_fits(), leg)
+        total = None
+        for j, tile in enumerate(tiles):
+            carries[j], sums = advance(team.device_mesh, built, stepping, tile, carries[j])
+            total = sums if total is None else add(total, sums)
+        queue.append((k, read(engine, stepping.without_fits(), leg, amplitudes, total)))
+
+        is_last, is_due = k + 1 == len(table), checkpoint is not None and checkpoint.is_due()
+        while len(queue) > (0 if is_last or is_due else _AHEAD):
+            oldest, values = queue.popleft()
+            share[filled[oldest] : filled[oldest + 1]] = np.asarray(values)[job.wanted[oldest].ravel()]
+            progress.advance(len(load))
+        if checkpoint is not None and (is_last or is_due):
+            checkpoint.update(share, k + 1, [] if is_last else carries)
+            if is_due:
+                checkpoint.save()
+    return share
+
+
+def _placed_stepping(team: Team, job: Job, steppings: list[Stepping], leg: int) -> Stepping:
+    """The steppings of one leg's blocks, stacked and on the devices.
+
+    They stay there, because most legs have the steps of the one before, and a prepared solver those of its last call.
+    """
+    placed, sizes = job.rows.placed, job.sizes[leg]
+    key = job.half_steps[sizes].tobytes(), team.device
+    stepping = placed.pop(key, None) or team.place(stacked([steppings[size] for size in sizes]))
+    while placed and len(placed) * sum(leaf.nbytes for leaf in jax.tree.leaves(stepping)) > _KEPT_BYTES:
+        placed.pop(next(iter(placed)), None)  # the one that was used longest ago
+    placed[key] = stepping
+    return stepping
+
+
+def _is_transformed(table: Complex[AnyArray, "steps columns"]) -> bool:
+    """Whether the call has to be traced, which under `jit` holds even for a constant drive."""
     return is_traced(table) or is_staging()
 
 
 @host_or_jit
 def _at_times(
-    readout: Readout, at_start: Factors, moments: AnyArray, later: AnyArray, places: AnyArray, weights: AnyArray
-) -> AnyArray:
-    first = readout.observables(moments, at_start).reshape(-1, *later.shape[1:])
-    return interpolate(namespace(first, later).concatenate([first, later]), places, weights)
+    readout: Readout,
+    at_start: Factors,
+    moments: Complex[AnyArray, "runs_2 pairs"],
+    at_midpoints: Complex[AnyArray, "kept 2 observables"],
+    places: Int[AnyArray, "times order"],
+    weights: Float[AnyArray, "times order"],
+) -> Complex[AnyArray, "times 2 observables"]:
+    """Interpolates between each run's values just after t = 0, which follow from its `moments`, and its midpoints."""
+    first = readout.observables(moments, at_start).reshape(-1, *at_midpoints.shape[1:])
+    return interpolate(namespace(first, at_midpoints).concatenate([first, at_midpoints]), places, weights)

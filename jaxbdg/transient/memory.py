@@ -1,47 +1,99 @@
 """The leads' memory as a carry of fixed size, advanced a block of steps at a time.
 
-A self-energy constant + emit (E - poles)⁻¹ absorb is a set of damped modes h, with i h' = poles h + absorb b for the
-amplitude b on the contact. They act back with the field y = constant b + emit h. Under the Cayley step, with
-D = 1 / (1 + iδ poles) and p = 2D - 1, that is y^m = κ_0 b^m + emit D h^m and h^(m+1) = p h^m - 2iδ D absorb b^m.
+A self-energy Σ(z) = S + C (z - q)⁻¹ B is a set of damped modes h, which the amplitude b on the contact drives, and
+which act back with the field y:
+
+    i h' = q h + B b,      y = S b + C h.
+
+Under the Cayley step of the size 2δ, with D = 1 / (1 + iδq), p = 2D - 1 and the midpoints b_m and y_m of step m,
+
+    y_m = κ_0 b_m + C D h_m,      h_m+1 = p h_m - 2iδ D B b_m.
+
+Within a block the modes are eliminated, which leaves y_m = Σ_j κ_j b_m-j + C D p^m h_0 with
+
+    κ_0 = S - iδ C D B,      κ_j = -2iδ C D² p^(j-1) B.
+
+So the modes are read once at the start of a block, and fed once at its end.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Complex, Float
 
-from jaxbdg._util.arrays import AnyArray
-from jaxbdg.transient.linalg import Batch, apply_real, multiply
+from jaxbdg._util.arrays import AnyArray, namespace
+from jaxbdg.leads.poles import Poles
+from jaxbdg.transient.linalg import Batch, apply_real, multiply, pack, real_form
 
 
 class Modes(NamedTuple):
-    """One lead over one block of steps."""
+    """The N modes of one lead with m ports, over one block. Complex matrices are in the real forms of `linalg`."""
 
-    emit: Float[AnyArray, "steps*m 2 N 2"]
-    absorb: Float[AnyArray, "N 2 steps*m 2"]
-    decay: Float[AnyArray, "N 2 1"]
+    emit: Float[AnyArray, "steps_m 2 N 2"]  # C D p^j, for the steps j = 0, 1, ... of the block
+    absorb: Float[AnyArray, "N 2 steps_m 2"]  # -2iδ p^(steps-1-j) D B
+    decay: Float[AnyArray, "N 2 1"]  # p^steps
 
 
 class Memory(NamedTuple):
+    """The modes of all leads, whose ports add up to M."""
+
     leads: tuple[Modes, ...]
 
     @property
     def size(self) -> int:
+        """The number of modes."""
         return sum(len(lead.decay) for lead in self.leads)
 
     def recall(
-        self, modes: tuple[Batch, ...], incoming: Float[Array, "steps M 2 rows"], apply: Callable = apply_real
-    ) -> Array:
-        """The history: the field in each step of a block that is due to the incoming wave and to earlier blocks."""
+        self, modes: Sequence[Batch], incoming: Float[Array, "steps M 2 rows"], apply: Callable = apply_real
+    ) -> Float[Array, "steps M 2 rows"]:
+        """The history incoming_j + C D p^j h: the field in each step j that is not due to the block itself."""
         steps, _, *shape = incoming.shape
-        fields = [apply(lead.emit, own).reshape(steps, -1, *shape) for lead, own in zip(self.leads, modes)]
+        fields = [apply(lead.emit, h).reshape(steps, -1, *shape) for lead, h in zip(self.leads, modes)]
         return incoming + jnp.concatenate(fields, axis=1) if fields else incoming
 
-    def advance(self, modes: tuple[Batch, ...], contacts: Float[Array, "steps M 2 rows"]) -> tuple[Batch, ...]:
+    def advance(self, modes: Sequence[Batch], contacts: Float[Array, "steps M 2 rows"]) -> tuple[Batch, ...]:
+        """Each lead's modes after a block with these amplitudes b_j: p^steps h - 2iδ Σ_j p^(steps-1-j) D B b_j."""
         advanced = []
-        for lead, own in zip(self.leads, modes):
+        for lead, h in zip(self.leads, modes):
             contact, contacts = jnp.split(contacts, [len(lead.emit) // len(contacts)], axis=1)
-            absorbed = apply_real(lead.absorb, contact.reshape(-1, *own.shape[1:]))
-            advanced.append(multiply(lead.decay, own) + absorbed)
+            absorbed = apply_real(lead.absorb, contact.reshape(-1, *h.shape[1:]))
+            advanced.append(multiply(lead.decay, h) + absorbed)
         return tuple(advanced)
+
+
+class Kernel(NamedTuple):
+    """The memory for one size of the step: between blocks, and within one."""
+
+    memory: Memory
+    instant: Complex[AnyArray, "M M"]  # κ_0
+    echo: Complex[AnyArray, "steps M M"]  # κ_1, κ_2, ...
+
+
+def cayley_factors(
+    poles: Complex[np.ndarray, " N"], half_step: Float[AnyArray, ""], steps: int
+) -> tuple[Complex[AnyArray, " N"], Complex[AnyArray, "powers N"]]:
+    """D = 1 / (1 + iδq) for each pole q, and the powers from 0 to `steps` of its turn in one step, p = 2D - 1."""
+    damping = 1 / (1 + 1j * half_step * poles)
+    powers = [1 + 0 * damping]
+    for _ in range(steps):
+        powers.append(powers[-1] * (2 * damping - 1))
+    return damping, namespace(half_step).stack(powers)
+
+
+def memory_kernel(fits: Sequence[Poles], half_step: Float[AnyArray, ""], steps: int) -> Kernel:
+    """The matrices above for blocks of so many `steps`, from the fit of each lead. The half step δ may be traced."""
+    xp, ports = namespace(half_step), sum(len(fit.constant) for fit in fits)
+    leads, kernel, first = [], np.zeros((steps + 1, ports, ports), complex), 0
+    for fit in fits:
+        damping, powers = cayley_factors(fit.poles, half_step, steps)
+        intake, size = -2j * half_step * damping[:, None] * fit.absorb, len(fit.constant)
+        emit, absorb = fit.emit * damping * powers[:-1, None], powers[-2::-1, :, None] * intake
+        emitting, absorbing = emit.reshape(steps * size, -1), absorb.swapaxes(0, 1).reshape(-1, steps * size)
+        leads.append(Modes(real_form(emitting), real_form(absorbing), pack(powers[-1][:, None])))
+        of_lead = xp.concatenate([(fit.constant + fit.emit @ intake / 2)[None], emit @ intake])
+        kernel = kernel + xp.pad(of_lead, [(0, 0), *[(first, ports - first - size)] * 2])
+        first += size
+    return Kernel(Memory(tuple(leads)), kernel[0], kernel[1:])

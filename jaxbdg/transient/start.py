@@ -3,41 +3,48 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxbdg._util import checks
 from jaxbdg._util.arrays import is_staging
-from jaxbdg.api.arguments import Request
 from jaxbdg.drive.controls import Drive
 from jaxbdg.drive.signals import NEEDS_PREPARE, Signals
 from jaxbdg.drive.survey import survey
 from jaxbdg.drive.targets import check_operators
 from jaxbdg.pulses import describe
-from jaxbdg.stationary.initial import Problem
 from jaxbdg.stationary.open_system import OpenSystem
-from jaxbdg.stationary.self_consistent import initial_problem
+from jaxbdg.stationary.self_consistent import initial_state
 from jaxbdg.system.junction import Junction, contents
 from jaxbdg.system.nambu import energy_scale, to_nambu
 from jaxbdg.transient.choice import may_split, with_method
+from jaxbdg.transient.contour.method import ContourMethod
 from jaxbdg.transient.contour.parts import conserved_parts
 from jaxbdg.transient.contour.splitting import heaviest
-from jaxbdg.transient.grids.grids import excess, first_grids
+from jaxbdg.transient.grids.grids import first_grids, passed_limit
+from jaxbdg.transient.method import Method
 from jaxbdg.transient.options import Options
 from jaxbdg.transient.run.checkpoint import Checkpoint, digest
 from jaxbdg.transient.run.team import Team
+from jaxbdg.transient.states.method import StatesMethod
 
 _BRIEFEST, _NOMINAL = 1e-6, 1e-3  # the least length of a planned run, and that for t = 0 alone, in 1 / energy scale
 _SHORTEST, _LONGEST = 1e-4, 1e6  # runs, in the junction's own times: beyond these, a forgotten ħ is likelier
 
 
-class Start(NamedTuple):
-    problem: Problem
-    signals: Signals
-    options: Options  # with the method that was chosen
-    checkpoint: Checkpoint | None
+class Request(NamedTuple):
+    """The arguments of a run, each checked on its own."""
+
+    junction: Junction
+    times: Float[np.ndarray, " times"]
+    drive: Drive
+    options: Options
 
 
-def start(request: Request, is_only_drive: bool = False) -> Start:
-    """If no other drive will follow, the run may rely on what this one conserves."""
+def start(request: Request, is_only_drive: bool = False) -> tuple[Method, Signals, Checkpoint | None]:
+    """The chosen method with its initial state, the drive as plain numbers, and the checkpoint if one is wanted.
+
+    If this `is_only_drive` that the method will see, the method may rely on what the drive conserves.
+    """
     junction, times, drive, options = request
     signals, operators = frozen_signals(junction, times, drive), check_operators(options.operators, junction.sites)
     checkpoint = None
@@ -47,15 +54,29 @@ def start(request: Request, is_only_drive: bool = False) -> Start:
     system = OpenSystem(to_nambu(junction))
     surveyed = survey(signals, system.nambu.unit, options.tolerance)
     parts = conserved_parts(system, drive.controls) if is_only_drive and may_split(system, options) else []
-    options = with_method(options, system, parts, surveyed, len(times))
-    parts = parts if options.method == "contour" else []
-    grids = first_grids(system, surveyed, options)
-    doubt = _doubt_of_units(system, float(times[-1]))
-    if too_much := excess(heaviest(system, parts), grids, len(times), options):
+    systems = [part.system for part in parts]
+    options = with_method(options, system, systems, surveyed, len(times))
+    is_contour = options.method == "contour"
+
+    grids, doubt = first_grids(system, surveyed, options), _doubt_of_units(system, float(times[-1]))
+    if too_much := passed_limit(heaviest(system, systems) if is_contour else system, grids, len(times), options):
         raise ValueError(f"This run would take {too_much}. {doubt}".strip())
     if doubt:
         checks.warn(doubt)
-    return Start(initial_problem(junction, system, operators, options, parts), signals, options, checkpoint)
+
+    initial = initial_state(
+        junction,
+        system,
+        operators,
+        tolerance=options.tolerance,
+        filling=options.filling,
+        interaction=options.interaction,
+        occupations=options.occupations,
+        needs_every_level=not is_contour,
+    )
+    if is_contour:
+        return ContourMethod(initial, options, surveyed, grids, drive.controls, parts), signals, checkpoint
+    return StatesMethod(initial, options, surveyed, grids), signals, checkpoint
 
 
 def _doubt_of_units(system: OpenSystem, end: float) -> str:

@@ -141,7 +141,7 @@ def test_second_derivatives(solver):
 
 @pytest.mark.slow
 def test_the_gradient_of_the_banded_engine(monkeypatch):
-    monkeypatch.setattr(layout, "LARGEST_DENSE", 8)
+    monkeypatch.setattr(layout, "_LARGEST_DENSE", 8)
     junction = jb.models.chain(15, gamma=2, phase=1, lead_hopping=2, temperature=0.2)
 
     def drive(p):

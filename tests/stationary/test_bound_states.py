@@ -5,7 +5,7 @@ from referees import random_junctions
 from referees.finite import Finite
 
 import jaxbdg as jb
-from jaxbdg.stationary.initial import Problem
+from jaxbdg.stationary.initial import InitialState
 from jaxbdg.stationary.open_system import OpenSystem
 from jaxbdg.system.nambu import to_nambu
 
@@ -76,7 +76,7 @@ def test_hard_levels_are_eigenstates_of_a_long_finite_system(name):
     ],
 )
 def test_the_states_are_complete_on_every_orbital(junction):
-    assert Problem(OpenSystem(to_nambu(junction))).stationary_states(1e-8).defect < 1e-6
+    assert InitialState(OpenSystem(to_nambu(junction))).stationary_states(1e-8).defect < 1e-6
 
 
 def test_a_flat_band_at_a_band_edge_is_refused_by_name():

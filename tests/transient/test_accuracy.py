@@ -142,7 +142,7 @@ def test_a_junction_without_leads_makes_rabi_oscillations(method):
 
 
 def test_the_banded_engine_for_large_centers(monkeypatch):
-    monkeypatch.setattr(layout, "LARGEST_DENSE", 8)
+    monkeypatch.setattr(layout, "_LARGEST_DENSE", 8)
     junction = jb.models.chain(15, gamma=2, phase=1, lead_hopping=2, temperature=0.2)
     drive = {"bias": {"L": Step(0.7)}, "gate": {7: Sine(0.5, 1)}, "pairing": {3: Ramp(0.3j, 1)}}
     result = jb.simulate(junction, [1.0, 3.0], **drive, method="states")

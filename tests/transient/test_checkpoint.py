@@ -11,20 +11,21 @@ import numpy as np
 import pytest
 
 import jaxbdg as jb
-from jaxbdg.transient.run import hosted, tiling
+from jaxbdg.transient import execute
+from jaxbdg.transient.run import tiling
 
 SAMPLE = Path(__file__).parents[1] / "data" / "checkpoint-1.npz"
 # It dies without a chance to clean up, in the middle of a chunk.
 _KILLED = """
 import os, signal, sys, jaxbdg as jb
-from jaxbdg.transient.run import hosted
-programs, calls = hosted.programs("cpu"), []
+from jaxbdg.transient import execute
+programs, calls = execute.programs("cpu"), []
 def dying(*arguments):
     calls.append(0)
     if len(calls) == 6:
         os.kill(os.getpid(), signal.SIGKILL)
     return programs.build(*arguments)
-hosted.programs = lambda _: programs._replace(build=dying)
+execute.programs = lambda _: programs._replace(build=dying)
 options = {"tolerance": 1e-2, "checkpoint": sys.argv[1], "checkpoint_interval": 0, "method": sys.argv[2]}
 jb.simulate(jb.models.dot(), [5.0, 20.0], bias={"L": 1.0}, **options)
 """
@@ -42,10 +43,10 @@ def assert_equal(first, second):
 @pytest.mark.filterwarnings("error:checkpoint")
 @pytest.mark.parametrize("method", ["contour", "states"])
 def test_a_killed_run_resumes_to_the_same_result(method, tmp_path, monkeypatch):
-    path, programs, calls = tmp_path / "run.npz", hosted.programs("cpu"), []
+    path, programs, calls = tmp_path / "run.npz", execute.programs("cpu"), []
     assert subprocess.run([sys.executable, "-c", _KILLED, path, method]).returncode == -signal.SIGKILL
     counting = programs._replace(build=lambda *arguments: calls.append(0) or programs.build(*arguments))
-    monkeypatch.setattr(hosted, "programs", lambda _: counting)
+    monkeypatch.setattr(execute, "programs", lambda _: counting)
     whole, everything = run(None, method=method), len(calls)
     for left in (everything - 5, 0):
         calls.clear()
@@ -88,7 +89,7 @@ def test_another_file_is_never_overwritten(tmp_path):
 
 def interrupted(monkeypatch, legs, solve):
     """Stops `solve` as it starts one more than so many legs."""
-    programs, calls = hosted.programs("cpu"), []
+    programs, calls = execute.programs("cpu"), []
 
     def build(*arguments):
         calls.append(0)
@@ -97,7 +98,7 @@ def interrupted(monkeypatch, legs, solve):
         return programs.build(*arguments)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(hosted, "programs", lambda _: programs._replace(build=build))
+        patch.setattr(execute, "programs", lambda _: programs._replace(build=build))
         solve()
 
 
@@ -161,5 +162,5 @@ def test_a_refused_write_warns_once_and_is_tried_again(call, tmp_path, monkeypat
     with pytest.warns(UserWarning, match="could not be written .in use.*tries again") as caught:
         found = fixed_run(path)
     assert len(caught) == 1 and list(tmp_path.iterdir()) == [path]
-    monkeypatch.setattr(hosted, "programs", lambda _: [None] * 4)  # so the file must hold everything
+    monkeypatch.setattr(execute, "programs", lambda _: [None] * 4)  # so the file must hold everything
     assert_equal(fixed_run(path), found)

@@ -9,16 +9,21 @@ import jaxbdg as jb
 from jaxbdg.drive.controls import parse_drive
 from jaxbdg.drive.entries import Factors
 from jaxbdg.drive.signals import Signals
-from jaxbdg.stationary.filled import Ensemble
-from jaxbdg.stationary.initial import Problem
+from jaxbdg.drive.survey import survey
+from jaxbdg.leads.fits import fit_lead
+from jaxbdg.stationary.filled import FilledStates
+from jaxbdg.stationary.initial import InitialState
 from jaxbdg.stationary.open_system import OpenSystem, States
 from jaxbdg.system.nambu import to_nambu
 from jaxbdg.transient import banded
 from jaxbdg.transient.grids.cells import CELL, Pace, lay_cells
+from jaxbdg.transient.grids.grids import first_grids
+from jaxbdg.transient.layout import lay_out
 from jaxbdg.transient.linalg import pack, unpack
 from jaxbdg.transient.options import Options
 from jaxbdg.transient.run.nodes import make_run
-from jaxbdg.transient.states.rows import StatesExecutor
+from jaxbdg.transient.states.green import amplitudes_in_time
+from jaxbdg.transient.states.method import StatesMethod
 
 STEP, STEPS, BIAS = 0.1, 100, 0.8
 JUNCTION = jb.models.dot(level=0.3, phase=1.0, gap=(1, 0.6), lead_hopping=2.0)
@@ -27,8 +32,8 @@ PHASES = np.diff(np.exp(1j * BIAS * STEP * np.arange(STEPS + 1))) / (1j * BIAS *
 
 
 @pytest.fixture(scope="module")
-def problem():
-    return Problem(OpenSystem(to_nambu(JUNCTION)))
+def initial():
+    return InitialState(OpenSystem(to_nambu(JUNCTION)))
 
 
 @pytest.fixture(scope="module")
@@ -48,9 +53,9 @@ def finite():
     return states, np.array(midpoints)
 
 
-def test_with_the_plain_memory_sum(problem, finite):
+def test_with_the_plain_memory_sum(initial, finite):
     states, expected = finite
-    system, center = problem.system, problem.layout(DRIVE.controls).engine.center
+    system, center = initial.system, lay_out(initial, DRIVE.controls, is_dense=True).engine.center
     radius = np.exp(-30 / 2048)
     w = radius * np.exp(2j * np.pi * np.arange(2048) / 2048)
     kernel = np.fft.fft(system.self_energy(2j / STEP * (1 - w) / (1 + w)), axis=0)[:STEPS] / 2048
@@ -73,15 +78,17 @@ def test_with_the_plain_memory_sum(problem, finite):
 
 
 @pytest.mark.parametrize("target", [1e-5, 1e-9])
-def test_with_the_carry_of_fixed_size(problem, finite, target):
+def test_with_the_carry_of_fixed_size(initial, finite, target):
     states, expected = finite
-    executor = StatesExecutor(Options(), problem.fit_leads(STEP * STEPS, 5.0, target))
-    rows = Ensemble(states, np.ones(len(states)), np.zeros(0), 0.0)
+    signals, options = Signals(DRIVE, STEP * STEPS, 1.0), Options()
+    surveyed = survey(signals, 1.0, options.tolerance)
+    method = StatesMethod(initial, options, surveyed, first_grids(initial.system, surveyed, options))
+    method.fits = [fit_lead(lead, STEP * STEPS, 5.0, target) for lead in initial.system.reservoirs]
+    rows = FilledStates(states, np.ones(len(states)), np.zeros(0), 0.0)
     run = make_run(
         rows, lay_cells(Pace(STEP), [], np.zeros(1), STEP * STEPS), CELL, STEP * (np.arange(STEPS) + 0.5), STEP * STEPS
     )
-    signals = Signals(DRIVE, STEP * STEPS, 1.0)
-    (found,) = executor.amplitudes(problem.layout(DRIVE.controls), signals, run, np.arange(2))
+    (found,) = amplitudes_in_time(method, signals, run, np.arange(2))
     assert np.abs(found - expected).max() < target * STEP * STEPS
 
 

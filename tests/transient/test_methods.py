@@ -79,7 +79,7 @@ def test_a_level_keeps_its_phase_for_thousands_of_periods():
 
 @pytest.mark.slow
 def test_the_contour_method_takes_a_center_that_the_states_solve_as_a_band(monkeypatch):
-    monkeypatch.setattr(layout, "LARGEST_DENSE", 8)
+    monkeypatch.setattr(layout, "_LARGEST_DENSE", 8)
     junction, bias = jb.models.chain(15, gamma=2, phase=1, lead_hopping=2, temperature=0.2), {"L": Step(0.7)}
     result = jb.simulate(junction, [1.0, 3.0], bias=bias, method="contour")
     assert true_error(result, Finite(junction, 60, bias=bias).solve([1.0, 3.0])).max() < 1e-3

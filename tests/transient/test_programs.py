@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import jaxbdg as jb
-from jaxbdg.transient import layout
-from jaxbdg.transient.run import hosted, tiling
+from jaxbdg.transient import execute, layout
+from jaxbdg.transient.run import tiling
 
 DOT = jb.models.dot(level=0.2, phase=1)
 
@@ -18,15 +18,15 @@ def current(solver):
 @pytest.mark.parametrize("method", ["contour", "states"])
 def test_another_length_and_tolerance_compile_nothing(method):
     first = jb.simulate(DOT, [1.0, 11.0], bias={"L": 1.0}, method=method)
-    compiled = [program._cache_size() for program in hosted.programs("cpu")]
+    compiled = [program._cache_size() for program in execute.programs("cpu")]
     second = jb.simulate(DOT, np.linspace(0, 14, 30), bias={"L": 0.7}, tolerance=8e-4, method=method)
     assert second.settings["stages"] != first.settings["stages"]
-    assert [program._cache_size() for program in hosted.programs("cpu")] == compiled
+    assert [program._cache_size() for program in execute.programs("cpu")] == compiled
 
 
 def test_the_host_queues_legs_before_it_collects_any(monkeypatch):
     solver = jb.prepare(DOT, [30.0], bias={"L": 1.0}, tolerance=1e-2, time_step=0.05, extrapolate=False)
-    programs, events = hosted.programs("cpu"), []
+    programs, events = execute.programs("cpu"), []
 
     class Pending:
         def __init__(self, *arguments):
@@ -37,7 +37,7 @@ def test_the_host_queues_legs_before_it_collects_any(monkeypatch):
             events.append("collect")
             return np.asarray(self.values)
 
-    monkeypatch.setattr(hosted, "programs", lambda _: programs._replace(read=Pending))
+    monkeypatch.setattr(execute, "programs", lambda _: programs._replace(read=Pending))
     solver(bias={"L": 1.0})
     queued = np.cumsum([1 if one == "queue" else -1 for one in events])
     last = len(events) - events[::-1].index("queue")
@@ -56,7 +56,7 @@ def test_no_tiling_changes_a_result():
 )
 def test_the_form_for_a_gpu_gives_the_same_numbers(kind, monkeypatch):
     junction = jb.models.chain(15, gamma=2, lead_hopping=2, temperature=0.2) if kind == "banded" else DOT
-    monkeypatch.setattr(layout, "LARGEST_DENSE", 8)
+    monkeypatch.setattr(layout, "_LARGEST_DENSE", 8)
     interaction = jb.Hubbard(-1.0) if kind == "interacting" else None
     options = {"method": "contour" if kind == "contour" else "states", "interaction": interaction, "chunk": 96}
     solver = jb.prepare(junction, [1.0, 3.0], bias={"L": 0.8}, tolerance=1e-2, **options)

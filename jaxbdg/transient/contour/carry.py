@@ -27,8 +27,7 @@ from jaxbdg.transient.engine import Stepping
 from jaxbdg.transient.linalg import Batch, adjoint, apply_real, apply_unfused, multiply
 from jaxbdg.transient.memory import Memory
 from jaxbdg.transient.platforms import map_needed, sliced_in_graph
-from jaxbdg.transient.states.carry import Sums
-from jaxbdg.transient.states.scan import KEPT, Products
+from jaxbdg.transient.propagate import KEPT, Products, Sums
 
 
 class Stationary(NamedTuple):
@@ -55,11 +54,16 @@ class Deviations(NamedTuple):
     rows: Float[AnyArray, "carry 2 rows"]  # Y, with the bound states first
     gram: Float[AnyArray, "carry 2 carry"]  # K
 
+    @property
+    def mean_fields(self) -> None:
+        """This method takes no interaction."""
+        return None
+
     def start(self, *_: object) -> tuple[tuple[()], "Deviations"]:
         """As for real `Seeds`. All that stays the same is part of the stepping."""
         return (), self
 
-    def advance(self, products: Products, stepping: Stepping) -> tuple["Deviations", Sums]:
+    def advance(self, products: Products, stepping: Stepping, *_: object) -> tuple["Deviations", Sums]:
         size, _, count = self.rows.shape
         cuts = [count, count + size]
 

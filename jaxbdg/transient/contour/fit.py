@@ -19,7 +19,7 @@ from jaxbdg.leads.fits import by_sector, completed
 from jaxbdg.leads.poles import Poles, Samples, realise, sample_line
 from jaxbdg.leads.reservoir import Reservoir, Sector
 from jaxbdg.stationary.damped import Excess
-from jaxbdg.stationary.filled import Ensemble
+from jaxbdg.stationary.filled import FilledStates
 from jaxbdg.stationary.open_system import OpenSystem
 from jaxbdg.stationary.thermal import Continuum, lowest_energy
 
@@ -35,7 +35,7 @@ _NEGLIGIBLE = 1e-3  # of the target
 _SAMPLED = 0.1  # of the ceiling: what counts as a singularity, so that the samples reach well beyond it
 
 
-class Start(NamedTuple):
+class FirstDeviation(NamedTuple):
     """The deviation at t = 0, where a damped level has a filling of its own."""
 
     excess: Excess
@@ -44,17 +44,17 @@ class Start(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Contour:
-    bound: Ensemble  # the bound states, which stay real rows
+    bound: FilledStates  # the bound states, which stay real rows
     fits: tuple[Poles, ...]  # of each lead's self-energy
     correlation: Poles  # of the amplitudes on the center and the leads' fields
     at_rest: Complex[np.ndarray, "n n"]  # their exact correlation at equal times
-    start: Start | None = None
+    start: FirstDeviation | None = None
 
     defect = 1e-10  # no state can be missed, so this is only what the thermal sums leave
 
     @property
-    def rows(self) -> int:
-        return self.bound.rows + len(self.correlation.poles)
+    def count(self) -> int:
+        return self.bound.count + len(self.correlation.poles)
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,8 +66,8 @@ class Contours:
     defect = Contour.defect
 
     @property
-    def rows(self) -> int:
-        return sum(part.rows for part in self.parts)
+    def count(self) -> int:
+        return sum(part.count for part in self.parts)
 
 
 class Fitter:
@@ -78,7 +78,7 @@ class Fitter:
     """
 
     def __init__(
-        self, continuum: Continuum, bound: Ensemble, duration: float, reach: float, seen: float, target: float
+        self, continuum: Continuum, bound: FilledStates, duration: float, reach: float, seen: float, target: float
     ) -> None:
         self.continuum, self.system, self.bound = continuum, continuum.system, bound
         self.height, self.reach, self.seen, self.target = 1 / duration, reach, seen, target
@@ -90,7 +90,7 @@ class Fitter:
 
     def contour(self, excess: Excess | None = None) -> Contour:
         fits = tuple(self._self_energy(k) for k in range(len(self.system.reservoirs)))
-        start = excess and Start(excess, excess.modes(self.system, fits, self.height))
+        start = excess and FirstDeviation(excess, excess.modes(self.system, fits, self.height))
         return Contour(self.bound, fits, self._correlation(fits), self.continuum.at_equal_times(), start)
 
     def _self_energy(self, index: int) -> Poles:

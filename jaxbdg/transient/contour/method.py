@@ -1,34 +1,63 @@
-"""The contour method: a ladder of ever tighter fits, each of which checks the one before it."""
+"""The contour method: a few rows at complex energies and one Gram matrix stand for the whole continuum.
 
+Observables are quadratic in the states. So the continuum enters only through the correlation <u(t) u†(0)> of its
+stationary amplitudes u on the center and the leads' fields, and that correlation is a short sum of exponentials:
+
+    Ĉ(z) = ∫ dE f(E) A(E) / (z - E) ≈ Σ_k l_k r_k / (z - q_k).
+
+`fit` finds the poles q_k, `rows` writes them down for a given time step, and `carry` propagates them. Their number
+grows only as the logarithm of the run's length, so its cost is linear in that length.
+
+The method's own error is that of its fits. They form a ladder of ever tighter targets, and each rung checks the one
+before it.
+"""
+
+import copy
 import math
-from dataclasses import dataclass, field, replace
-from typing import Any
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
 
 import numpy as np
+from jaxtyping import Int
 
-from jaxbdg.stationary.initial import Problem
-from jaxbdg.transient.contour.executor import ContourExecutor, PartsExecutor
+from jaxbdg._util.arrays import round_up
+from jaxbdg.drive.controls import Control
+from jaxbdg.drive.survey import Survey
+from jaxbdg.leads.poles import recurring_size
+from jaxbdg.stationary.initial import InitialState
+from jaxbdg.stationary.open_system import OpenSystem
 from jaxbdg.transient.contour.fit import Contour, Contours, Fitter
+from jaxbdg.transient.contour.parts import lay_out_part
+from jaxbdg.transient.contour.rows import ComplexRows
+from jaxbdg.transient.contour.splitting import Part, heaviest
 from jaxbdg.transient.grids.grids import Grids
+from jaxbdg.transient.layout import Layout
 from jaxbdg.transient.method import Method
+from jaxbdg.transient.options import Options
+from jaxbdg.transient.run.nodes import Run
+from jaxbdg.transient.run.team import Team
+from jaxbdg.transient.run.tiling import Tiling, tile_complex_rows
+from jaxbdg.transient.run.work import EngineRows
 
+# The ladder. It bears on the number of rounds, and not on correctness, since the error of each rung is measured.
 _FIRST_TARGET = 0.01  # of the tolerance. Fits leave up to about fifty times their target.
 _TIGHTER = 10  # each target than the last
 _SEEN = 0.15  # over the smallest step: the energy up to which the fits must be tight, as measured on wide-band dots
 _WIDER = 4  # that energy is rounded to a power of this, so that most rounds keep their fits
 _MOST_RUNGS = 3  # that are climbed at once
 
+# The sizes to which the carry is padded, which bear only on speed.
+_COMPILATION = 1e8  # costs as much as so many steps times the square of rows and modes
+_LEAST_ROWS, _LEAST_MODES = 64, 32  # of the size that recurs: smaller ones would save a short run next to nothing
+_MULTIPLE = 4  # of the rows and of each lead's modes, which fills the lanes of a vector unit
 
-@dataclass(eq=False)
-class ContourMethod(Method[Any]):
-    """One pair of fits serves the whole run, with all its sizes of the step."""
 
-    problem: Problem
-    executor: ContourExecutor
-    first: Grids
-    span: float
-    reach: float
-    _made: dict[tuple[int, int], Any] = field(default_factory=dict)
+class ContourMethod(Method[Contours]):
+    """One pair of fits, of the leads' memory and of the correlation, serves a whole run with all its sizes of the step.
+
+    A junction that the drive keeps split has such a pair for each of its independent `parts`. They share their grids,
+    and the estimate of their sum's error. The method then serves only a drive with these `controls`.
+    """
 
     when_stuck = (
         "Tighter fits do not lower it. Raise tolerance, or give method='states'. If that time closely follows a "
@@ -36,45 +65,97 @@ class ContourMethod(Method[Any]):
     )
     safety = 1.6  # their error is measured with twice the step, which can see less of it
     errors_last = True
+    shards_rows = False
+    is_dense = True
 
-    def ensemble(self, grids: Grids, checking: bool = False) -> Any:
-        rung = round(math.log(self.first.tolerance / grids.tolerance, _TIGHTER)) + checking
+    def __init__(
+        self,
+        initial: InitialState,
+        options: Options,
+        drive: Survey,
+        first: Grids,
+        controls: tuple[Control, ...] = (),
+        parts: Sequence[Part] = (),
+    ) -> None:
+        super().__init__(initial, options, drive, first)
+        self._parts = [lay_out_part(self.layout(controls), part, initial) for part in parts]
+        self._by_rung: dict[tuple[int, int], Contours] = {}
+        self._kept_rows: dict[Hashable, ComplexRows] | None = None  # a plan keeps them, and compiles for each size
+
+    @property
+    def heaviest(self) -> OpenSystem:
+        return heaviest(self.initial.system, [part.layout.system for part in self._parts])
+
+    def rows(self, grids: Grids, checking: bool = False) -> Contours:
+        height = round(math.log(self.first.tolerance / grids.tolerance, _TIGHTER)) + checking
         widening = max(round(math.log(_SEEN / (grids.steps.guide.steps.min() * self.reach), _WIDER)), 0)
-        if (rung, widening) not in self._made:
-            target = _FIRST_TARGET * self.executor.options.tolerance / _TIGHTER**rung
-            self._made[rung, widening] = self._fit(self.reach * _WIDER**widening, target)
-        return self._made[rung, widening]
+        if (height, widening) not in self._by_rung:
+            target = _FIRST_TARGET * self.options.tolerance / _TIGHTER**height
+            self._by_rung[height, widening] = self._fit(self.reach * _WIDER**widening, target)
+        return self._by_rung[height, widening]
 
     def finer(self, grids: Grids, errors: list[float]) -> Grids:
         rungs = int(np.clip(np.ceil(math.log(errors[-1], _TIGHTER)), 1, _MOST_RUNGS))
         return replace(grids, tolerance=grids.tolerance / _TIGHTER**rungs)
 
-    def poles(self, rows: Contour) -> list[int]:
-        return [len(fit.poles) for fit in rows.fits]
-
-    def for_plan(self) -> "ContourMethod":
-        return replace(self, executor=replace(self.executor, is_reused=True))
-
-    def _fit(self, seen: float, target: float) -> Any:
-        problem = self.problem
-        return Fitter(problem.continuum, problem.levels, self.span, self.reach, seen, target).contour(problem.excess)
-
-
-@dataclass(eq=False)
-class PartsMethod(ContourMethod):
-    """Each independent part has fits of its own. All share their grids, and the estimate of their sum's error."""
-
-    executor: PartsExecutor
-
-    def poles(self, rows: Any) -> list[int]:
-        counts = dict.fromkeys(self.problem.system.nambu.lead_names, 0)
-        for layout, part in zip(self.executor.layouts, rows.parts):
-            for name, fit in zip(layout.system.nambu.lead_names, part.fits):
+    def poles(self, rows: Contours) -> list[int]:
+        systems = [part.layout.system for part in self._parts] or [self.initial.system]
+        counts = dict.fromkeys(self.initial.system.nambu.lead_names, 0)
+        for system, contour in zip(systems, rows.parts):
+            for name, fit in zip(system.nambu.lead_names, contour.fits):
                 counts[name] += len(fit.poles)
         return list(counts.values())
 
+    def for_plan(self) -> "ContourMethod":
+        method = copy.copy(self)
+        method._kept_rows = {}
+        return method
+
+    def parts(self, layout: Layout, runs: Sequence[Run[Contours]]) -> list[tuple[Layout, Sequence[Run]]]:
+        layouts = [part.layout for part in self._parts] or [layout]
+        return [(of_part, [run.with_rows(run.rows.parts[k]) for run in runs]) for k, of_part in enumerate(layouts)]
+
+    def for_engine(
+        self, layout: Layout, runs: Sequence[Run[Contour]], team: Team, mapped: list[int] | None
+    ) -> tuple[Tiling, list[EngineRows]]:
+        """The rows act on each other, so they form one tile."""
+        sizes = _padded_sizes(runs, mapped is not None, _COMPILATION if self._kept_rows is None else 0)
+        most_rows, *most_modes = sizes.max(axis=0).tolist()
+        tiling = tile_complex_rows(layout.engine, sum(most_modes), most_rows, team, mapped)
+        prepared = {} if self._kept_rows is None else self._kept_rows
+        rows: list[EngineRows] = []
+        for run, (count, *modes) in zip(runs, sizes.tolist()):
+            if (key := (layout, run.rows, count, *modes)) not in prepared:
+                prepared[key] = ComplexRows(layout, run.rows, tiling.block, count, modes)
+            rows.append(prepared[key])
+        return tiling, rows
+
     def _fit(self, seen: float, target: float) -> Contours:
-        fitters = (
-            Fitter(one.continuum, one.bound, self.span, self.reach, seen, target) for one in self.executor.layouts
-        )
-        return Contours(tuple(fitter.contour() for fitter in fitters))
+        """The fits of each part for one rung, which are tight up to the energy `seen`."""
+        problems = [(part.continuum, part.levels) for part in self._parts]
+        problems = problems or [(self.initial.continuum, self.initial.levels)]
+        fitters = (Fitter(continuum, levels, self.span, self.reach, seen, target) for continuum, levels in problems)
+        return Contours(tuple(fitter.contour(self.initial.excess) for fitter in fitters))
+
+
+def _padded_sizes(
+    runs: Sequence[Run[Contour]], is_one_program: bool, may_waste: float
+) -> Int[np.ndarray, "runs sizes"]:
+    """For each run, the number of rows and then that of each lead's modes, with padding.
+
+    Each new set of sizes compiles the scan again. So the runs take one set, or else sets that are likely to recur,
+    unless their padding costs more than `may_waste`, in the unit of `_COMPILATION`.
+    """
+    counts = [[run.rows.count, *(len(fit.poles) for fit in run.rows.fits)] for run in runs]
+    least = np.array([[round_up(count or 1, _MULTIPLE) for count in of_run] for of_run in counts])
+    if is_one_program:
+        return np.broadcast_to(least.max(axis=0), least.shape)
+    recurring = np.array([
+        [max(recurring_size(rows), _LEAST_ROWS), *(max(recurring_size(count), _LEAST_MODES) for count in modes)]
+        for rows, *modes in counts
+    ])  # fmt: skip
+    steps = np.array([run.steps for run in runs])
+    for sizes in (np.broadcast_to(recurring.max(axis=0), least.shape), recurring):
+        if steps @ (sizes.sum(axis=1) ** 2 - least.sum(axis=1) ** 2) < may_waste:
+            return sizes
+    return least

@@ -4,7 +4,8 @@ A part need not hold the particle-hole partners of its states. So each row has i
 only its own moments are read. That also makes the holes of a junction without pairing needless.
 """
 
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
@@ -14,12 +15,14 @@ from jaxbdg.drive.controls import Control
 from jaxbdg.drive.entries import Entries
 from jaxbdg.drive.hamiltonian import DrivenHamiltonian, Entry, to_entries
 from jaxbdg.drive.moments import Readout
-from jaxbdg.stationary.filled import Ensemble
-from jaxbdg.stationary.open_system import OpenSystem, States
+from jaxbdg.stationary.filled import FilledStates
+from jaxbdg.stationary.initial import InitialState
+from jaxbdg.stationary.open_system import OpenSystem
+from jaxbdg.stationary.reader import MomentReader
 from jaxbdg.stationary.thermal import Continuum
 from jaxbdg.transient.contour.splitting import ROUNDING, Part, independent_parts
 from jaxbdg.transient.engine import Engine
-from jaxbdg.transient.layout import Layout
+from jaxbdg.transient.layout import Layout, arrange_center
 
 
 def conserved_parts(system: OpenSystem, controls: tuple[Control, ...]) -> list[Part]:
@@ -39,28 +42,34 @@ def _by_factor(entries: Entries, shape: tuple[int, int]) -> dict[int, Any]:
     return found
 
 
-class PartLayout(Layout):
-    def __init__(self, whole: Layout, part: Part, levels: States, occupations: np.ndarray) -> None:
-        """`levels` are the whole junction's bound states, of both signs."""
-        self.system, self.levels = part.system, 0
-        self.targets, self.columns, self.at_rest = whole.targets, whole.columns, whole.at_rest
-        hamiltonian = _projected(whole.driven.hamiltonian(), part.orbitals, part.orbitals)
-        center = self._center(
-            hamiltonian, _projected(whole.driven.contacts(), part.ports, part.orbitals), is_dense=True
-        )
-        readout = _readout(whole.engine.readout, scipy.linalg.block_diag(part.orbitals, part.ports, part.ports))
-        self.engine = Engine(center, readout, None, None, True)
+class PartLayout(NamedTuple):
+    """All that the contour method needs of one part."""
 
-        levels = part.project(whole.system, levels)
-        is_own = np.linalg.norm(levels.amplitudes, axis=1) > ROUNDING
-        levels, occupations = levels[is_own], occupations[is_own]
-        is_filled = occupations > ROUNDING
-        self.continuum = Continuum(part.system, levels)
-        self.bound = Ensemble(levels[is_filled], occupations[is_filled], occupations[is_filled], defect=0.0)
-        # The thermal sums give f - 1/2. The half of all states is 1/2 by completeness, less that of the bound ones.
-        halves = np.outer([0.5, 0], np.ones(len(levels)))
-        amplitudes = self.amplitudes(Ensemble(levels, occupations, occupations, defect=0.0), slice(None))
-        self._constant = (readout.left[0] == readout.right[0]) / 2 - readout.plain_sum(amplitudes, halves)
+    layout: Layout
+    continuum: Continuum
+    levels: FilledStates  # its bound states that are not empty, each with its own occupation as its weight
+
+
+def lay_out_part(whole: Layout, part: Part, initial: InitialState) -> PartLayout:
+    """The part's share of the `whole` junction's layout and initial state."""
+    hamiltonian = _projected(whole.driven.hamiltonian(), part.orbitals, part.orbitals)
+    contacts = _projected(whole.driven.contacts(), part.ports, part.orbitals)
+    center, place = arrange_center(part.system, hamiltonian, contacts, is_dense=True)
+    readout = _readout(whole.engine.readout, scipy.linalg.block_diag(part.orbitals, part.ports, part.ports))
+
+    levels = part.project(whole.system, initial.bound.mirrored)
+    is_own = np.linalg.norm(levels.amplitudes, axis=1) > ROUNDING
+    levels, occupations = levels[is_own], initial.levels.occupations[is_own]
+    is_filled = occupations > ROUNDING
+    filled = FilledStates(levels[is_filled], occupations[is_filled], occupations[is_filled], defect=0.0)
+
+    # The thermal sums give f - 1/2. The half of all states is 1/2 by completeness, less that of the bound ones.
+    reader = MomentReader(part.system, readout, (readout.left[0] == readout.right[0]) / 2, place, center.size)
+    amplitudes = reader.amplitudes(FilledStates(levels, occupations, occupations, defect=0.0), slice(None))
+    halves = np.outer([0.5, 0], np.ones(len(levels)))
+    reader = replace(reader, constant=reader.constant - readout.plain_sum(amplitudes, halves))
+    layout = replace(whole, reader=reader, engine=Engine(center, readout, None, None, is_dense=True))
+    return PartLayout(layout, Continuum(part.system, levels), filled)
 
 
 def _projected(entries: Entries, left: np.ndarray, right: np.ndarray) -> Entries:

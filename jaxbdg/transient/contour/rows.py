@@ -8,23 +8,27 @@ Each step brings its own factor, so blocks with steps of different sizes join as
 Here u is the center, its overlaps with the bound states that are probed, and the leads' fields.
 """
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
 import numpy as np
 import scipy
-from jaxtyping import Complex
+from jaxtyping import Array, Complex, Float
 
 from jaxbdg._util.arrays import AnyArray, dagger, namespace, repeat
 from jaxbdg.drive.moments import View
 from jaxbdg.leads.poles import Poles
 from jaxbdg.transient.contour.carry import Correlation, Deviations, Stationary
-from jaxbdg.transient.contour.fit import Contour, Start
+from jaxbdg.transient.contour.fit import Contour, FirstDeviation
 from jaxbdg.transient.engine import Stepping
-from jaxbdg.transient.kernel import Kernel, cayley_factors, discretise
 from jaxbdg.transient.layout import Layout
 from jaxbdg.transient.linalg import pack, real_form
+from jaxbdg.transient.memory import Kernel, cayley_factors, memory_kernel
+from jaxbdg.transient.run.work import EngineRows
+
+_KEPT_SIZES = 32  # of the step, whose matrices are kept. A jump that moves brings new ones in every call.
 
 
 class _Undriven(NamedTuple):
@@ -69,7 +73,7 @@ class _Undriven(NamedTuple):
         return xp.vstack([state, amplitudes[:, size : size + ports].reshape(-1, state.shape[1])]), amplitudes
 
 
-class ComplexRows:
+class ComplexRows(EngineRows):
     """The rows of one fit of the continuum, for blocks of so many `steps` of any size.
 
     There are `count` rows and the given numbers of `modes` in each lead, both filled up with ones that do nothing.
@@ -80,21 +84,31 @@ class ComplexRows:
         self._fits = [fit.padded(own) for fit, own in zip(contour.fits, modes)]
         ports, size = self._undriven.contacts.shape
         to_u = np.eye(size + ports)
-        if layout.pieces is None:  # then the continuum has no overlaps
-            to_u = np.delete(to_u, np.s_[layout.size : size], axis=1)
+        if layout.reader.pieces is None:  # then the continuum has no overlaps
+            to_u = np.delete(to_u, np.s_[layout.reader.size : size], axis=1)
         self._poles = _after_bound_states(layout, contour, to_u).padded(count)
-        self._thermal = layout.thermal_moments(contour.bound, contour.at_rest)
+        self._thermal = layout.reader.thermal_moments(contour.bound, contour.at_rest)
 
         carry, start = size + sum(modes), contour.start
         gram = np.zeros((carry, carry), complex) if start is None else _first_gram(start, modes)
-        self.first = Deviations(np.zeros((carry, 2, count)), pack(gram))
-        # The total and the bound moments at rest.
-        self.at_rest = self._thermal + (0 if start is None else layout.excess_moments(start.excess))
+        self._first = Deviations(np.zeros((carry, 2, count)), pack(gram))
+        excess = 0 if start is None else layout.reader.excess_moments(start.excess)
+        super().__init__(tiles=1, modes=sum(modes), at_rest=self._thermal + excess)
+        self._known_stepping = functools.lru_cache(_KEPT_SIZES)(self._stepping)
 
-    def stepping(self, half_step: AnyArray) -> Stepping:
+    def steppings(self, half_steps: Float[np.ndarray, " sizes"]) -> list[Stepping]:
+        return list(map(self._known_stepping, half_steps.tolist()))
+
+    def traced_steppings(self, half_steps: Float[Array, " sizes"]) -> Stepping:
+        return jax.vmap(self._stepping)(half_steps)
+
+    def seeds(self, tile: int) -> Deviations:
+        return self._first
+
+    def _stepping(self, half_step: AnyArray) -> Stepping:
         """All that a block needs to know of the size of its steps, which may be traced."""
         xp, bound, readout = namespace(half_step), self._bound, self._layout.engine.readout
-        kernel = discretise(self._fits, half_step, self._steps)
+        kernel = memory_kernel(self._fits, half_step, self._steps)
         to_inputs = self._undriven.to_inputs(half_step, kernel)
         turn, gather, states, gram = _between_blocks(self._poles, half_step, self._steps, to_inputs)
         matrix, amplitudes = self._undriven.block(half_step, kernel)
@@ -105,14 +119,14 @@ class ComplexRows:
 
         # The readout adds what the fit and the midpoints miss of the equilibrium, which therefore stays exact.
         def seen(own: AnyArray) -> AnyArray:
-            of_bound = readout.plain_sum(own @ states[:, : bound.rows], bound.filling)
+            of_bound = readout.plain_sum(own @ states[:, : bound.count], bound.filling)
             return xp.stack([readout.total(own, _view(gram)), of_bound])
 
         offset = self._thermal - (np.stack(list(map(seen, amplitudes))) if xp is np else jax.vmap(seen)(amplitudes))
         return self._layout.stepping(bound, half_step, kernel, self._thermal, offset)._replace(correlation=correlation)
 
 
-def _first_gram(start: Start, sizes: Sequence[int]) -> Complex[np.ndarray, "carry carry"]:
+def _first_gram(start: FirstDeviation, sizes: Sequence[int]) -> Complex[np.ndarray, "carry carry"]:
     excess = start.excess
     modes = (np.pad(own, [(0, 0), (0, size - own.shape[1])]) for own, size in zip(start.modes, sizes))
     deviations = np.hstack([excess.amplitudes, excess.overlaps, *modes]).T
@@ -122,9 +136,9 @@ def _first_gram(start: Start, sizes: Sequence[int]) -> Complex[np.ndarray, "carr
 def _undriven(layout: Layout) -> _Undriven:
     system, probes = layout.system, layout.engine.center.probes
     hamiltonian = scipy.linalg.block_diag(system.nambu.hamiltonian, np.diag([] if probes is None else probes.energies))
-    contacts = np.pad(system.contacts[:, : system.center], [(0, 0), (0, layout.levels)])
+    contacts = np.pad(system.contacts[:, : system.center], [(0, 0), (0, layout.reader.probes)])
     pushes, center = dagger(contacts), slice(system.center)
-    if (pieces := layout.pieces) is not None:
+    if (pieces := layout.reader.pieces) is not None:
         on_center = pieces.bras @ system.nambu.hamiltonian - pieces.energies[:, None] * pieces.bras
         hamiltonian[system.center :, center] = on_center + pieces.fields @ contacts[:, center]
         pushes[system.center :] = pieces.bras @ pushes[center] - pieces.contacts
@@ -133,8 +147,10 @@ def _undriven(layout: Layout) -> _Undriven:
 
 def _after_bound_states(layout: Layout, contour: Contour, to_u: np.ndarray) -> Poles:
     """They come first, as poles on the real axis. Their residues are so split that each row is the state itself."""
-    bound, fit, size = contour.bound, contour.correlation, layout.size + layout.levels
-    states = np.delete(layout.amplitudes(bound, slice(None)), np.s_[size : size + len(layout.system.contacts)], axis=0)
+    bound, fit, size = contour.bound, contour.correlation, layout.reader.size + layout.reader.probes
+    states = np.delete(
+        layout.reader.amplitudes(bound, slice(None)), np.s_[size : size + len(layout.system.contacts)], axis=0
+    )
     levels = Poles(to_u @ fit.constant @ to_u.T, bound.states.energies, dagger(states), states * bound.weights)
     return levels.followed_by(fit.poles, fit.absorb @ to_u.T, to_u @ fit.emit)
 

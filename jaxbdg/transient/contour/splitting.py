@@ -32,9 +32,9 @@ class Part(NamedTuple):
         return States(states.energies, amplitudes, fields)
 
 
-def heaviest(system: OpenSystem, parts: Sequence[Part]) -> OpenSystem:
+def heaviest(system: OpenSystem, parts: Sequence[OpenSystem]) -> OpenSystem:
     """The largest problem that has to be run."""
-    return max((part.system for part in parts), key=lambda one: one.size, default=system)
+    return max(parts, key=lambda one: one.size, default=system)
 
 
 def independent_parts(system: OpenSystem, couplings: Sequence[Any], contacts: Sequence[Any]) -> list[Part]:

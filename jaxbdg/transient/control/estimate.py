@@ -24,15 +24,13 @@ from jaxtyping import Complex, Float, Int
 from jaxbdg.drive.jumps import preceding
 from jaxbdg.drive.signals import Signals
 from jaxbdg.drive.survey import survey
-from jaxbdg.stationary.initial import Problem
 from jaxbdg.system.interactions import Hubbard
-from jaxbdg.transient.choice import make_method
+from jaxbdg.transient.execute import observe
 from jaxbdg.transient.grids.cells import Cells
 from jaxbdg.transient.grids.grids import Grids, first_grids
 from jaxbdg.transient.grids.sight import STEPS_TO_OUTPUT, VISIBLE, Sight
 from jaxbdg.transient.grids.steps import Steps
 from jaxbdg.transient.method import Method
-from jaxbdg.transient.options import Options
 from jaxbdg.transient.run.checkpoint import Checkpoint
 from jaxbdg.transient.run.nodes import BETWEEN, COARSE, FINE, make_run, richardson
 
@@ -73,14 +71,14 @@ class Estimate:
     spread: np.ndarray  # between the two runs that give the values
     step: np.ndarray
     hidden: np.ndarray  # the ringing that the step can no longer see
-    mesh: np.ndarray
+    rows: np.ndarray
     fixed: np.ndarray  # what refinement cannot change
     at_jumps: Float[np.ndarray, " jumps"]  # the step's error just before each jump of the drive
     ringing: list[Ringing]
 
     @property
     def error(self) -> np.ndarray:
-        return self.step + self.hidden + self.mesh + self.fixed
+        return self.step + self.hidden + self.rows + self.fixed
 
 
 class Estimator:
@@ -90,20 +88,19 @@ class Estimator:
 
     def __init__(
         self,
-        problem: Problem,
+        method: Method,
         signals: Signals,
-        times: np.ndarray,
-        options: Options,
+        times: Float[np.ndarray, " times"],
         checkpoint: Checkpoint | None = None,
-        method: Method | None = None,
         is_only_drive: bool = True,
     ) -> None:
-        self.problem, self.signals, self.times, self.options = problem, signals, times, options
-        self.layout, self._checkpoint = problem.layout(signals.controls), checkpoint
-        self.drive = survey(signals, problem.unit, options.tolerance)
-        self.sight = Sight(problem.system, signals, self.drive, options.tolerance)
-        self.first = self.in_sight(first_grids(problem.system, self.drive, options, is_only_drive))
-        self.method = method or make_method(problem, signals.controls, self.drive, self.first, options)
+        """Unless it `is_only_drive`, the first grids have steps that will suit other drives too."""
+        self.method, self.signals, self.times, self.options = method, signals, times, method.options
+        self.system, self._checkpoint = method.initial.system, checkpoint
+        self.targets = method.layout(signals.controls).targets
+        self.drive = survey(signals, self.system.nambu.unit, self.options.tolerance)
+        self.sight = Sight(self.system, signals, self.drive, self.options.tolerance)
+        self.first = self.in_sight(first_grids(self.system, self.drive, self.options, is_only_drive))
 
     def in_sight(self, grids: Grids) -> Grids:
         """With the limits on the step that this drive needs."""
@@ -118,18 +115,18 @@ class Estimator:
         return replace(grids, steps=steps)
 
     def estimate(self, grids: Grids) -> Estimate:
-        steps, distance, jumps = grids.steps, self.layout.targets.distance, self.drive.jumps
+        steps, distance, jumps = grids.steps, self.targets.distance, self.drive.jumps
         times = np.concatenate([self.times, jumps[jumps < self.signals.end]])
         growths = self._growths(steps.guide)
         listened = steps.guide.edges[growths, None] + np.diff(steps.guide.edges)[growths, None] * _LISTENING
         witnesses, short, long = self._witnesses(times, listened.ravel())
 
-        rows, better = self.method.ensemble(grids), self.method.ensemble(grids, checking=True)
+        rows, better = self.method.rows(grids), self.method.rows(grids, checking=True)
         compared = FINE if grids.is_thinned else COARSE  # a coarser step would filter out some of the noise of thinning
         asked = [(rows, steps.guide, count) for count in (COARSE, BETWEEN, FINE)]
         asked += [] if steps.is_own_guide else [(rows, steps.cells, count) for count in (COARSE, FINE)]
         runs = [make_run(*one, witnesses, self.signals.end) for one in [*asked, (better, steps.cells, compared)]]
-        found = self.method.executor.observe(self.layout, self.signals, runs, self._checkpoint)
+        found = observe(self.method, self.signals, runs, self._checkpoint)
         *by_run, checked = np.split(found, len(runs))
         guided, miss = richardson(by_run[0], by_run[2]), step_error(*by_run[2::-1])
         coarse, fine = by_run[3:] or by_run[::2]
@@ -155,7 +152,7 @@ class Estimator:
             spread=distance(fine[places] - coarse[places]),
             step=step[:count],
             hidden=self._out_of_sight(steps.guide, ringing),
-            mesh=mesh[:count],
+            rows=mesh[:count],
             fixed=self.method.drift * bool(self.signals.controls) * self.times + rounding,
             at_jumps=step[count:],
             ringing=ringing,
@@ -167,13 +164,16 @@ class Estimator:
         An error that oscillates may pass through 0 at one time, but not at all of them.
         """
         since = self.drive.since_jump(times)
-        short = _GLANCE * np.minimum(since, 2 / max(self.problem.unit, self.drive.amplitude))
+        short = _GLANCE * np.minimum(since, 2 / max(self.method.initial.unit, self.drive.amplitude))
         near = (times[:, None] - short[:, None] * [0.37, 0.999])[np.abs(np.diff(times, prepend=0)) > short / 2]
 
         ages = np.outer(since, np.geomspace(1 - _BEAT, 1, _PER_BEAT, endpoint=False)).ravel()
         jumps, ages = np.repeat(times - since, _PER_BEAT)[ages > 0], ages[ages > 0]
         bins = np.column_stack(
-            [np.searchsorted(self.drive.jumps, jumps + ages), np.log(ages * self.problem.unit) * _PER_BEAT // _BEAT]
+            [
+                np.searchsorted(self.drive.jumps, jumps + ages),
+                np.log(ages * self.method.initial.unit) * _PER_BEAT // _BEAT,
+            ]
         )
         far = (jumps + ages)[np.unique(bins, axis=0, return_index=True)[1]]
 
@@ -199,7 +199,7 @@ class Estimator:
         """The fast part of the step's error in those cells. The slow part, a parabola, stays in sight."""
         slow = np.linalg.qr(np.vander(_LISTENING, 3))[0]
         fast = np.einsum("ab,gb...->ga...", np.eye(len(slow)) - slow @ slow.T, miss)
-        sizes = self.layout.targets.distance(fast).max(axis=1)
+        sizes = self.targets.distance(fast).max(axis=1)
         return list(map(Ringing, cells.edges[growths + 1].tolist(), cells.steps[growths].tolist(), sizes.tolist()))
 
     def _out_of_sight(self, cells: Cells, ringing: list[Ringing]) -> Float[np.ndarray, " times"]:

@@ -13,9 +13,9 @@ from jaxbdg.drive.controls import Control, Drive
 from jaxbdg.drive.signals import Signals
 from jaxbdg.drive.targets import Targets
 from jaxbdg.pulses import Pulse, describe, is_built_in
-from jaxbdg.stationary.initial import Problem
 from jaxbdg.transient.control.estimate import Estimator
 from jaxbdg.transient.control.refine import Attempt
+from jaxbdg.transient.execute import observe
 from jaxbdg.transient.grids.cells import Cells
 from jaxbdg.transient.grids.grids import Grids
 from jaxbdg.transient.method import Method
@@ -29,7 +29,6 @@ _LEAST_SWING = 1e-15  # rounding
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    problem: Problem
     method: Method
     times: Float[np.ndarray, " times"]
     searched: Mapping[Control, np.ndarray]  # the knots that were found in users' functions
@@ -41,7 +40,7 @@ class Plan:
 
     @property
     def options(self) -> Options:
-        return self.method.executor.options
+        return self.method.options
 
     @property
     def end(self) -> float:
@@ -55,14 +54,14 @@ class Plan:
             "time_step": float(options.time_step or cells.steps.max()),
             "smallest_step": float(cells.steps.min()),
             "steps": sum(run.steps for run in self._runs(cells, self.times[-1:])),
-            "rows": self.rows.rows,
+            "rows": self.rows.count,
             "cutoff": float(self.grids.cutoff),
         }
         return {
             "jaxbdg": __version__,
             "method": options.method,
             "tolerance": options.tolerance,
-            "energy_scale": self.problem.unit,
+            "energy_scale": self.method.initial.unit,
             "extrapolate": bool(options.extrapolate),
             "precision": options.precision,
             "poles": self.method.poles(self.rows),
@@ -79,21 +78,23 @@ class Plan:
         for A. The factor is larger where several waves mix, so it is taken from the drive that the plan was made for.
         """
 
-        def observe(pulses: tuple[Pulse, ...]) -> tuple[AnyArray, AnyArray, AnyArray]:
+        def of_pulses(pulses: tuple[Pulse, ...]) -> tuple[AnyArray, AnyArray, AnyArray]:
             own = Drive(drive.controls, pulses)
-            return self._observe(Signals(own, self.end, self.problem.unit, searched=self.searched))
+            return self._observe(Signals(own, self.end, self.method.initial.unit, searched=self.searched))
 
         hides_tracers = not all(map(is_built_in, drive.pulses))
-        values, spread, lost = observe(drive.pulses) if hides_tracers else call_in_cheaper_mode(observe, drive.pulses)
+        values, spread, lost = (
+            of_pulses(drive.pulses) if hides_tracers else call_in_cheaper_mode(of_pulses, drive.pulses)
+        )
         seen, spread, lost = map(_without_derivative, (values, spread, lost))
-        targets, xp = self.problem.layout(drive.controls).targets, namespace(seen, spread, lost)
+        targets, xp = self.method.layout(drive.controls).targets, namespace(seen, spread, lost)
         spread = targets.distance(spread)
         rough = xp.minimum(self.calibration * spread**2 / _swing(targets, seen), spread)
         return values, xp.maximum(self.error, rough) + lost
 
     def estimate_error(self, signals: Signals) -> Float[np.ndarray, " times"]:
         """The full estimate for another drive, on the steps that `evaluate` gives it."""
-        estimator = Estimator(self.problem, signals, self.times, self.options, method=self.method.for_plan())
+        estimator = Estimator(self.method.for_plan(), signals, self.times)
         steps = self.grids.steps.for_jumps(estimator.drive.jumps)
         with serial_blas():
             return estimator.estimate(estimator.in_sight(replace(self.grids, steps=steps))).error
@@ -107,7 +108,7 @@ class Plan:
         jumps = signals.jumps(self.tested_jumps)
         runs = self._runs(self.grids.steps.tails.lay(jumps.times, self.end), self.times)
         with serial_blas():
-            found = self.method.executor.observe(self.problem.layout(signals.controls), signals, runs)
+            found = observe(self.method, signals, runs)
         values, spread = _extrapolated(found, self.times)
         return values, spread, 1.0 - jumps.is_complete
 
@@ -131,9 +132,8 @@ def _swing(targets: Targets, values: Complex[AnyArray, "times 2 observables"]) -
 
 def make_plan(estimator: Estimator, attempt: Attempt) -> Plan:
     grids, estimate = attempt
-    rows, swing = estimator.method.ensemble(grids), _swing(estimator.layout.targets, estimate.values)
+    rows, swing = estimator.method.rows(grids), _swing(estimator.targets, estimate.values)
     return Plan(
-        problem=estimator.problem,
         method=estimator.method.for_plan(),
         times=estimator.times,
         searched=estimator.signals.searched,

@@ -14,13 +14,13 @@ from jaxbdg._util import checks
 from jaxbdg.drive.jumps import preceding
 from jaxbdg.transient.control.estimate import Estimate, Estimator
 from jaxbdg.transient.grids.cells import Limit
-from jaxbdg.transient.grids.grids import Grids, excess, excess_rows, is_stuck
+from jaxbdg.transient.grids.grids import Grids, is_stuck, passed_limit, too_many_rows
 from jaxbdg.transient.grids.sight import FINEST
 from jaxbdg.transient.grids.steps import Steps
 
 _MOST_WORK = 2e9  # rows times steps: refinement stops here, or at a multiple of the first run if that is more
 _MOST_GROWTH = 64  # that multiple
-_MESH_SHARE, _HIDDEN_SHARE = 0.55, 0.25  # of the tolerance: at a failing time, a larger error of either kind is refined
+_ROWS_SHARE, _HIDDEN_SHARE = 0.55, 0.25  # of the tolerance: at a failing time, a larger error of either kind is refined
 _NOISE = 8  # times the mesh's error: so much of the others may be its noise, whose size varies from run to run
 _ECHO = 2  # the same for rows that are not thinned
 _REFINED = 0.25  # of such an error is left after a round, at the most
@@ -82,8 +82,8 @@ def _warn(estimator: Estimator, error: np.ndarray, is_off: np.ndarray, reasons: 
 
 
 def _beyond_limits(estimator: Estimator, grids: Grids) -> str | None:
-    too_much = excess(estimator.problem.heaviest, grids, len(estimator.times), estimator.options)
-    return too_much or excess_rows(estimator.method.ensemble(grids).rows, estimator.options)
+    too_much = passed_limit(estimator.method.heaviest, grids, len(estimator.times), estimator.options)
+    return too_much or too_many_rows(estimator.method.rows(grids).count, estimator.options)
 
 
 def _finer(estimator: Estimator, attempts: list[Attempt], failing: np.ndarray) -> Grids | Obstacle:
@@ -96,33 +96,33 @@ def _finer(estimator: Estimator, attempts: list[Attempt], failing: np.ndarray) -
         return Obstacle("Rounding and the fit of the leads' memory allow no better. Raise tolerance", room <= 0)
     # The noise of thinning shows in the other estimates too, and finer steps would only reveal more of it.
     is_noisy = grids.is_thinned and not options.cutoff and not options.states
-    is_noise = is_noisy & (estimate.step + estimate.hidden < _NOISE * estimate.mesh)
+    is_noise = is_noisy & (estimate.step + estimate.hidden < _NOISE * estimate.rows)
     if len(attempts) > 1 and attempts[-2].grids.tolerance == grids.tolerance and not options.states:
         # The error of any rows shows there, once finer steps have brought the step's error down to its size.
-        is_noise |= estimate.step + estimate.hidden < _ECHO * estimate.mesh
-    bad_mesh = failing & ((estimate.mesh > _MESH_SHARE * room) | is_noise) & (not options.states)
+        is_noise |= estimate.step + estimate.hidden < _ECHO * estimate.rows
+    bad_rows = failing & ((estimate.rows > _ROWS_SHARE * room) | is_noise) & (not options.states)
     is_hidden = failing & (estimate.hidden > _HIDDEN_SHARE * room) & ~is_noise
     # What is refined is expected to fall well below its share, which leaves the step more room.
     kept = [
         own * (_REFINED if is_bad.any() else 1)
-        for own, is_bad in ((estimate.mesh, bad_mesh), (estimate.hidden, is_hidden))
+        for own, is_bad in ((estimate.rows, bad_rows), (estimate.hidden, is_hidden))
     ]
-    for_step = room - np.minimum(kept[0], _MESH_SHARE * room) - np.minimum(kept[1], _HIDDEN_SHARE * room)
+    for_step = room - np.minimum(kept[0], _ROWS_SHARE * room) - np.minimum(kept[1], _HIDDEN_SHARE * room)
     bad_step = failing & (estimate.step > for_step) & ~is_noise
 
     if len(attempts) >= _MOST_ROUNDS:
         return Obstacle(_ROUGH)
     if obstacle := method.obstacle(grids):
         return Obstacle(obstacle)
-    if stuck := _stuck(estimator, attempts, bad_mesh, bad_step):
+    if stuck := _stuck(estimator, attempts, bad_rows, bad_step):
         return stuck
     finer = grids
-    if bad_mesh.any():
+    if bad_rows.any():
         alike = [one.estimate for one in attempts if one.grids.steps is grids.steps]
-        errors = [np.where(is_noise, one.error, one.mesh)[bad_mesh].max() for one in alike]
-        finer = method.finer(grids, [one / (_MESH_SHARE * options.tolerance) for one in errors])
+        errors = [np.where(is_noise, one.error, one.rows)[bad_rows].max() for one in alike]
+        finer = method.finer(grids, [one / (_ROWS_SHARE * options.tolerance) for one in errors])
         if finer.tolerance < estimator.first.tolerance * _FINEST_MESH:
-            return Obstacle(method.when_stuck, bad_mesh)
+            return Obstacle(method.when_stuck, bad_rows)
     steps = grids.steps
     if steps.freedom == "fixed" and (bad_step | is_hidden).any() and finer.tolerance < estimator.first.tolerance / 4:
         finer = grids
@@ -141,7 +141,7 @@ def _finer(estimator: Estimator, attempts: list[Attempt], failing: np.ndarray) -
         return Obstacle("Make time_step smaller, make states and cutoff larger, or leave them out")
 
     work, first = (
-        one.count * method.ensemble(own).rows for one, own in ((steps, grids), (estimator.first.steps, estimator.first))
+        one.count * method.rows(own).count for one, own in ((steps, grids), (estimator.first.steps, estimator.first))
     )
     if work > max(_MOST_WORK, _MOST_GROWTH * first):
         return Obstacle("Finer grids would take very long. Raise tolerance, or set time_step and cutoff")
@@ -151,12 +151,12 @@ def _finer(estimator: Estimator, attempts: list[Attempt], failing: np.ndarray) -
 
 
 def _stuck(
-    estimator: Estimator, attempts: list[Attempt], bad_mesh: np.ndarray, bad_step: np.ndarray
+    estimator: Estimator, attempts: list[Attempt], bad_rows: np.ndarray, bad_step: np.ndarray
 ) -> Obstacle | None:
     """The times whose error has not fallen in the last rounds that should have lowered it."""
     times, steps = estimator.times, attempts[-1].grids.steps
     # A smaller step shows more of the mesh's error, so only attempts with the same steps can tell of progress.
-    stuck = bad_mesh & is_stuck([one.estimate.mesh for one in attempts if one.grids.steps is steps])
+    stuck = bad_rows & is_stuck([one.estimate.rows for one in attempts if one.grids.steps is steps])
     if stuck.any():
         return Obstacle(estimator.method.when_stuck, stuck)
     # Until the steps follow the phase of the fastest state, an error may stay as it is.

@@ -123,7 +123,7 @@ def contour_columns(system: OpenSystem) -> int:
     return 2 * system.size + _COLUMNS_PER_EDGE * edges + _COLUMNS_PER_PORT * len(system.contacts)
 
 
-def excess(system: OpenSystem, grids: Grids, outputs: int, options: Options) -> str | None:
+def passed_limit(system: OpenSystem, grids: Grids, outputs: int, options: Options) -> str | None:
     """Which limit the grids would pass, and how to lift it."""
     if (steps := grids.steps.count) > options.max_steps:
         return (
@@ -132,7 +132,7 @@ def excess(system: OpenSystem, grids: Grids, outputs: int, options: Options) -> 
         )
     is_contour, amplitudes = options.method == "contour", system.size + len(system.contacts)
     rows = contour_columns(system) if is_contour else options.states or least_rows(system, grids.mesh)
-    if too_many := excess_rows(rows, options):
+    if too_many := too_many_rows(rows, options):
         return too_many
     # Two meshes, or a few samples of the correlation to each pole, with their working copies. Then some ten arrays of a
     # few observables a site at each node, and the drive.
@@ -147,7 +147,7 @@ def excess(system: OpenSystem, grids: Grids, outputs: int, options: Options) -> 
     return None
 
 
-def excess_rows(rows: int, options: Options) -> str | None:
+def too_many_rows(rows: int, options: Options) -> str | None:
     """The same for the rows alone. `excess` only guesses them, so this is asked again once they have been made."""
     if rows > options.max_rows:
         return f"at least {rows:,} rows, and the limit is {options.max_rows:,}. Raise max_rows, or shorten the run"

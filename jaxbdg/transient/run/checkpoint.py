@@ -1,7 +1,7 @@
 """A file from which a killed simulation resumes.
 
-Planning is deterministic, so a second start asks for the same chunks in the same order. The file holds the results
-of the finished chunks and the carry of the current one. Each stands under a digest of all that decides its numbers:
+Planning is deterministic, so a second start asks for the same loads in the same order. The file holds the results
+of the finished loads and the carry of the current one. Each stands under a digest of all that decides its numbers:
 the text of the program that takes a leg, which holds every shape and the code and constants of an interaction, and the
 arrays that this program is given. So a file of any other origin matches nothing, and only costs time.
 """
@@ -14,8 +14,8 @@ import jax
 import numpy as np
 
 from jaxbdg._util import archive, checks
+from jaxbdg.transient.propagate import Carry
 from jaxbdg.transient.run.team import Team
-from jaxbdg.transient.states.carry import Carry
 from jaxbdg.version import __version__
 
 VERSION = 1
@@ -34,7 +34,7 @@ class Checkpoint:
         if self._path.is_fifo():
             raise ValueError(f"checkpoint: {self._path} is a pipe, from which no run can resume. Name a file.")
         self._team = team
-        self._unused: set[str] = set()  # of the chunks in the file
+        self._unused: set[str] = set()  # of the loads in the file
         self._done: dict[str, int] = {}
         self._arrays: dict[str, np.ndarray] = {}
         self._current, self._saved_at, self._is_failing = "", time.monotonic(), False
@@ -64,9 +64,9 @@ class Checkpoint:
     def resume(
         self, program: str, inputs: Any, legs: int, share: np.ndarray, carries: list[Carry]
     ) -> tuple[np.ndarray, int, list[Carry]]:
-        """Turn to the chunk that `program` takes through so many legs, from these inputs.
+        """Turn to the load that `program` takes through so many legs, from these inputs.
 
-        Returns its observables so far, its legs so far, and its carries. For a new chunk those are the given ones.
+        Returns its observables so far, its legs so far, and its carries. For a new load those are the given ones.
         """
         shapes = str([np.shape(leaf) for leaf in jax.tree.leaves(inputs)])
         key = self._current = digest([__version__, program, shapes, inputs])
@@ -92,7 +92,7 @@ class Checkpoint:
         return bool(self._team.gather(np.array(time.monotonic() - self._saved_at >= self._interval)).any())
 
     def update(self, share: np.ndarray, done: int, carries: list[Carry]) -> None:
-        """Note the current chunk's progress. It has no carries once it is finished."""
+        """Note the current load's progress. It has no carries once it is finished."""
         key = self._current
         self._arrays = {name: one for name, one in self._arrays.items() if not name.startswith(key)}
         self._done[key], self._arrays[key] = done, share

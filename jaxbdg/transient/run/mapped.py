@@ -29,14 +29,14 @@ def mapped_sizes(value: AnyArray) -> list[int]:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
-def shard_mapped_axis(value: jax.Array, mesh: Mesh) -> jax.Array:
+def shard_mapped_axis(value: jax.Array, device_mesh: Mesh) -> jax.Array:
     """The same value. Under `vmap`, each device takes a part of the batch, and so of all that is computed from it."""
     same = custom_vmap(lambda value: value)
-    sharding = NamedSharding(mesh, PartitionSpec(*mesh.axis_names))
+    sharding = NamedSharding(device_mesh, PartitionSpec(*device_mesh.axis_names))
     same.def_vmap(lambda _, __, batch: (jax.lax.with_sharding_constraint(batch, sharding), True))
     return same(value)
 
 
 @shard_mapped_axis.defjvp
-def _(mesh: Mesh, values: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
-    return shard_mapped_axis(values[0], mesh), tangents[0]
+def _(device_mesh: Mesh, values: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
+    return shard_mapped_axis(values[0], device_mesh), tangents[0]

@@ -1,37 +1,52 @@
 """One propagation through the cells of a run, and the interpolation from its midpoints to the output times."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Generic, TypeVar
+from dataclasses import dataclass, replace
+from typing import Any, Generic, Protocol, TypeVar
 
 import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxbdg._util.arrays import AnyArray, add_at, is_traced, namespace
+from jaxbdg._util.arrays import AnyArray, add_at, is_traced, lagrange_weights, namespace
 from jaxbdg.drive.jumps import preceding
-from jaxbdg.leads.end_states import lagrange_weights
-from jaxbdg.stationary.filled import Ensemble
-from jaxbdg.transient.contour.fit import Contour, Contours
 from jaxbdg.transient.grids.cells import CELL, Cells
 
-Rowset = TypeVar("Rowset", bound=Ensemble | Contour | Contours)  # what a method propagates
 FINE, BETWEEN, COARSE = CELL, 3 * CELL // 4, CELL // 2  # steps to a cell, in the runs with the steps h, 4h/3 and 2h
 _NEAREST = 0.5001  # not a half, so that rounding does not choose between two stencils
 _ORDER = 6  # nodes of an interpolation. With 4, a one-sided one would be the largest error of the run.
 
 
+class Rows(Protocol):
+    """What a method propagates."""
+
+    @property
+    def count(self) -> int:
+        """The number of rows."""
+
+    @property
+    def defect(self) -> float:
+        """The error that they are known to have at rest."""
+
+
+RowsT = TypeVar("RowsT", bound=Rows)
+
+
 @dataclass(frozen=True, eq=False)
-class Run(Generic[Rowset]):
+class Run(Generic[RowsT]):
     """Node 0 is the state at t = 0, and node k the middle of step k. Only the wanted nodes are kept."""
 
-    ensemble: Rowset
+    rows: RowsT
     cells: Cells
     per_cell: int  # steps
     wanted: Bool[AnyArray, " steps"]
     kept: int  # nodes beside node 0: the wanted ones or, if they are traced, the most that there can be
     places: Int[AnyArray, "times order"]  # among node 0 and the kept nodes
     weights: Float[AnyArray, "times order"]
+
+    def with_rows(self, rows: Any) -> "Run":
+        """The same run for other rows, such as those of one part of the junction."""
+        return replace(self, rows=rows)
 
     @property
     def steps(self) -> int:
@@ -45,13 +60,13 @@ class Run(Generic[Rowset]):
         return namespace(edges).append(inner.ravel(), edges[-1])[: self.steps + 1]
 
 
-def make_run(ensemble: Rowset, cells: Cells, per_cell: int, times: np.ndarray, end: float) -> Run[Rowset]:
+def make_run(rows: RowsT, cells: Cells, per_cell: int, times: np.ndarray, end: float) -> Run[RowsT]:
     """For these output times, in a run that lasts until `end`."""
     stencils = _traced_stencils if is_traced(cells) else _stencils
     wanted, places, weights = stencils(cells, per_cell, times, end)
     if is_traced(wanted):
-        return Run(ensemble, cells, per_cell, wanted, min(len(wanted), places.size), places, weights)
-    return Run(ensemble, cells, per_cell, wanted[: np.flatnonzero(wanted)[-1] + 1], int(wanted.sum()), places, weights)
+        return Run(rows, cells, per_cell, wanted, min(len(wanted), places.size), places, weights)
+    return Run(rows, cells, per_cell, wanted[: np.flatnonzero(wanted)[-1] + 1], int(wanted.sum()), places, weights)
 
 
 def _stencils(cells: Cells, per_cell: int, times: AnyArray, end: float) -> tuple[AnyArray, AnyArray, AnyArray]:

@@ -8,14 +8,14 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxbdg._util.arrays import AnyArray
-from jaxbdg.transient.states.carry import ROWS
+from jaxbdg.transient.propagate import ROWS
 
 
 class Team:
     """Processes that run separate sweeps are separate teams, and never wait for each other."""
 
     def __init__(self, devices: Sequence[jax.Device] | None) -> None:
-        self.mesh = None if devices is None else Mesh(np.array(devices), (ROWS,))
+        self.device_mesh = None if devices is None else Mesh(np.array(devices), (ROWS,))
         self.size = len(devices or [None])
         processes = {one.process_index for one in devices or []} or {jax.process_index()}
         self.spans_processes = len(processes) > 1
@@ -27,7 +27,7 @@ class Team:
 
     def place(self, tree: Any, specs: Any = None) -> Any:
         """Sends arrays to the devices once, sharded as `specs` says or else whole. It waits for no other process."""
-        if self.mesh is None:
+        if self.device_mesh is None:
             return jax.device_put(tree)
 
         def send(array: np.ndarray, spec: PartitionSpec) -> jax.Array:
@@ -36,8 +36,8 @@ class Team:
         return jax.tree.map(send, tree, specs or jax.tree.map(lambda _: PartitionSpec(), tree))
 
     def _sharding(self, spec: PartitionSpec) -> NamedSharding:
-        assert self.mesh is not None
-        return NamedSharding(self.mesh, spec)
+        assert self.device_mesh is not None
+        return NamedSharding(self.device_mesh, spec)
 
     def check_agreement(self, sizes: np.ndarray) -> None:
         if (self.gather(sizes) != sizes).any():

@@ -1,4 +1,4 @@
-"""How steps are grouped into blocks and legs, and rows into tiles and chunks. None of it changes a result.
+"""How steps are grouped into blocks and legs, and rows into tiles and loads. None of it changes a result.
 
 The sizes follow from a rough model of the cost, and from the memory of the device.
 """
@@ -40,7 +40,7 @@ class Tiling(NamedTuple):
     block: int  # steps
     leg: int  # steps
     tile: int  # rows, on all devices together
-    chunk: int  # tiles that are on the devices at once, and share the matrices of each leg
+    load: int  # tiles that are on the devices at once, and share the matrices of each leg
     kept_legs: float  # so many can reverse mode keep
     shards_pulses: bool  # over the devices, in place of rows
 
@@ -156,9 +156,9 @@ def tile_real_rows(
         tile = int(tiles[np.argmin((np.ceil(each / tiles[:, None]) @ steps) * (tiles + overhead))])
     remedy = "Give a smaller chunk, map over fewer pulses at once or, with an interaction, use more devices."
     room.check(tile, size.of_row(blocks), remedy)
-    chunk = 1 if given or engine.recorded is not None else max(fitting // tile, 1)
+    load = 1 if given or engine.recorded is not None else max(fitting // tile, 1)
     kept_legs = room.kept_legs(size.kept(blocks, tile))
-    return Tiling(size.block, blocks * size.block, tile * devices, chunk, kept_legs, room.shards_pulses)
+    return Tiling(size.block, blocks * size.block, tile * devices, load, kept_legs, room.shards_pulses)
 
 
 def _cost(engine: Engine, block: int) -> float:

@@ -14,18 +14,15 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Complex, Int
 
-from jaxbdg._util.arrays import AnyArray, in_precision, namespace
+from jaxbdg._util.arrays import AnyArray, in_precision, namespace, stacked
 from jaxbdg._util.progress import report_from_scan
 from jaxbdg.leads.poles import Poles
-from jaxbdg.transient.contour.carry import Deviations
 from jaxbdg.transient.engine import Engine, Leg, Stepping
 from jaxbdg.transient.platforms import when, zeros_like_result
-from jaxbdg.transient.propagate import build, read
+from jaxbdg.transient.propagate import KEPT, Carry, Seeds, build, read
 from jaxbdg.transient.run.mapped import shard_mapped_axis
 from jaxbdg.transient.run.programs import advance_on
 from jaxbdg.transient.run.work import Job, Work
-from jaxbdg.transient.states.carry import Carry, Rows, Seeds
-from jaxbdg.transient.states.scan import KEPT
 
 
 class _Schedule(NamedTuple):
@@ -41,7 +38,7 @@ class _Stacks(NamedTuple):
     """Of all sizes of the step, all tiles, or all legs."""
 
     stepping: Stepping
-    seeds: Seeds | Deviations
+    seeds: Seeds
     sizes: Int[AnyArray, "legs blocks"]
     steps: Int[AnyArray, "legs blocks steps"]
     destinations: Int[AnyArray, "legs blocks steps"]  # of each step's observables, or -1
@@ -53,18 +50,18 @@ class _Form(NamedTuple):
     outputs: int
     precision: str
     group: int  # of turns, between the carries that reverse mode keeps; with 0 it keeps what spares recomputation
-    mesh: Mesh | None
+    device_mesh: Mesh | None
     shards_pulses: bool
     shows_progress: bool
 
 
-def observe(work: Work, shows_progress: bool) -> Complex[Array, "wanted 2 observables"]:
+def scan_all(work: Work, shows_progress: bool) -> Complex[Array, "wanted 2 observables"]:
     jobs, turns, legs = work.jobs, [], 0
-    seeds: list[Seeds | Deviations] = []
+    seeds: list[Seeds] = []
     for job in jobs:
-        for tile in range(job.setup.tiles):
+        for tile in range(job.rows.tiles):
             turns += [(len(seeds), legs + leg, leg == 0, True) for leg in range(len(job.steps))]
-            seeds.append(job.setup.seeds(tile))
+            seeds.append(job.rows.seeds(tile))
         legs += len(job.steps)
     xp, firsts = namespace([job.wanted for job in jobs]), np.cumsum([0, *(job.kept for job in jobs)])
     destinations = [
@@ -73,32 +70,30 @@ def observe(work: Work, shows_progress: bool) -> Complex[Array, "wanted 2 observ
     ]
     stepping, sizes = _all_steppings(jobs)
     steps = np.concatenate([job.steps for job in jobs])
-    stacks = _Stacks(
-        in_precision(stepping, work.precision), _stacked(seeds), sizes, steps, xp.concatenate(destinations)
-    )
+    stacks = _Stacks(in_precision(stepping, work.precision), stacked(seeds), sizes, steps, xp.concatenate(destinations))
     group = 0 if len(turns) <= work.tiling.kept_legs else math.isqrt(len(turns) - 1) + 1
-    form = _Form(int(firsts[-1]), work.precision, group, work.team.mesh, work.tiling.shards_pulses, shows_progress)
-    return _scan(work.engine, work.fits, stacks, _Schedule(*map(np.array, zip(*turns))), work.table, form)
+    form = _Form(
+        int(firsts[-1]), work.precision, group, work.team.device_mesh, work.tiling.shards_pulses, shows_progress
+    )
+    return _scan(work.engine, jobs[0].rows.fits, stacks, _Schedule(*map(np.array, zip(*turns))), work.table, form)
 
 
 def _all_steppings(jobs: Sequence[Job]) -> tuple[Stepping, Int[AnyArray, "legs blocks"]]:
     """One stack for jobs with the same rows, the known sizes first, and the place in it of each block's."""
-    steppings, xp = jobs[0].setup.steppings, namespace([job.sizes for job in jobs])
+    rows, xp = jobs[0].rows, namespace([job.sizes for job in jobs])
     known = np.unique(np.concatenate([job.half_steps for job in jobs]))
-    stack, sizes, first = _stacked(steppings(known)), [], len(known)
+    stack, sizes, first = stacked(rows.steppings(known)), [], len(known)
     for job in jobs:
         places = np.append(np.searchsorted(known, job.half_steps), first + np.arange(len(job.traced_half_steps)))
         sizes.append(xp.asarray(places)[job.sizes])
         first += len(job.traced_half_steps)
     if first > len(known):
         with jax.numpy_rank_promotion("allow"), jax.default_matmul_precision("highest"):
-            traced = jax.jit(steppings)(jnp.concatenate([job.traced_half_steps for job in jobs]))
+            traced = jax.jit(lambda half_steps: rows.traced_steppings(half_steps))(
+                jnp.concatenate([job.traced_half_steps for job in jobs])
+            )
         stack = jax.tree.map(lambda *both: jnp.concatenate(both), stack, traced)
     return stack, xp.concatenate(sizes)
-
-
-def _stacked(trees: Sequence[Any]) -> Any:
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
 
 
 def _picked(stack: Any, index: AnyArray) -> Any:
@@ -113,25 +108,25 @@ def _scan(
 ) -> Array:
     engine, fits, stacks = jax.lax.optimization_barrier((engine, fits, stacks))  # or XLA folds them, slowly
     if form.shards_pulses:
-        table = shard_mapped_axis(table, form.mesh)
+        table = shard_mapped_axis(table, form.device_mesh)
     table, count = table[stacks.steps], len(schedule.leg)
 
     @jax.jit
-    def start_tile(tile: AnyArray) -> tuple[Rows, Carry]:
-        started = _picked(stacks.seeds, tile).start(fits, engine.fields_at_rest)
+    def start_tile(tile: AnyArray) -> tuple[Any, Carry]:
+        started = _picked(stacks.seeds, tile).start(fits, engine.mean_fields_at_rest)
         return in_precision(started, form.precision)
 
     @functools.partial(jax.checkpoint, prevent_cse=False, policy=jax.checkpoint_policies.save_only_these_names(KEPT))
-    def take_leg(state: tuple[Rows, Carry], now: _Schedule) -> tuple[tuple[Rows, Carry], Array]:
-        rows, carry = when(now.is_first, lambda: start_tile(now.tile), state)
+    def take_leg(state: tuple[Any, Carry], now: _Schedule) -> tuple[tuple[Any, Carry], Array]:
+        tile, carry = when(now.is_first, lambda: start_tile(now.tile), state)
         sizes = _picked(stacks.sizes, now.leg)
         stepping = jax.tree.map(
             lambda one: one.at[sizes].get(mode="promise_in_bounds", wrap_negative_indices=False), stacks.stepping
         )
         leg = Leg(*_picked((table, stacks.destinations >= 0), now.leg))
         built, amplitudes = build(engine, stepping, leg)
-        carry, sums = advance_on(None if form.shards_pulses else form.mesh, built, stepping, rows, carry)
-        return (rows, carry), read(engine, stepping, leg, amplitudes, sums)
+        carry, sums = advance_on(None if form.shards_pulses else form.device_mesh, built, stepping, tile, carry)
+        return (tile, carry), read(engine, stepping, leg, amplitudes, sums)
 
     def turn(carried: tuple[Any, Array], given: tuple[_Schedule, Array]) -> tuple[tuple[Any, Array], None]:
         (state, found), (now, position) = carried, given

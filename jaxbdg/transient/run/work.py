@@ -1,45 +1,55 @@
 """Runs in the form in which both the host's loop and the traced scan take them."""
 
-from collections.abc import Callable, Hashable, Sequence
-from typing import Any, NamedTuple
+from abc import ABC, abstractmethod
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Complex, Float, Int
+from jaxtyping import Array, Bool, Complex, Float, Int
 
-from jaxbdg._util.arrays import AnyArray
+from jaxbdg._util.arrays import AnyArray, round_up
 from jaxbdg.leads.poles import Poles
-from jaxbdg.transient.contour.carry import Deviations
 from jaxbdg.transient.engine import Engine, Stepping
+from jaxbdg.transient.propagate import Seeds
+from jaxbdg.transient.run.nodes import Run
 from jaxbdg.transient.run.team import Team
 from jaxbdg.transient.run.tiling import Tiling
-from jaxbdg.transient.states.carry import Seeds
 
 
-class Setup(NamedTuple):
-    """What a method supplies for one set of rows."""
+class EngineRows(ABC):
+    """One set of a method's rows, ready for the engine.
 
-    # From some half steps to the stepping of each: a list for known ones, and one stack for traced ones.
-    steppings: Callable[[Float[AnyArray, " sizes"]], Any]
-    tiles: int
-    seeds: Callable[[int], Seeds | Deviations]  # of a tile
-    at_rest: Complex[np.ndarray, "2 pairs"]  # the total and the bound moments
-    modes: int  # of all leads
-    placed: dict[Hashable, Stepping]  # the steppings of some legs, as they lie on the devices
+    Attributes:
+        tiles: into how many tiles the rows are cut.
+        modes: the number of modes of all leads.
+        at_rest: the total and the bound moments before t = 0.
+        fits: those from which the seeds get their modes when they start, if they need any.
+        placed: the steppings of some legs, as the host's loop has left them on the devices.
+    """
 
+    def __init__(
+        self, tiles: int, modes: int, at_rest: Complex[np.ndarray, "2 pairs"], fits: Sequence[Poles] = ()
+    ) -> None:
+        self.tiles, self.modes, self.at_rest, self.fits = tiles, modes, at_rest, fits
+        self.placed: dict[Hashable, Stepping] = {}
 
-class Division(NamedTuple):
-    """How a method divides its runs among tiles and devices."""
+    @abstractmethod
+    def steppings(self, half_steps: Float[np.ndarray, " sizes"]) -> list[Stepping]:
+        """The stepping for each size of the step, computed in NumPy."""
 
-    team: Team
-    tiling: Tiling
-    fits: Sequence[Poles]  # from which the seeds of real rows get their modes
-    setups: list[Setup]
+    @abstractmethod
+    def traced_steppings(self, half_steps: Float[Array, " sizes"]) -> Stepping:
+        """The same in JAX, stacked along a first axis, for steps that end on traced jumps."""
+
+    @abstractmethod
+    def seeds(self, tile: int) -> Seeds:
+        """One tile at t = 0."""
 
 
 class Job(NamedTuple):
-    """One run."""
+    """One run, cut into legs and blocks."""
 
-    setup: Setup
+    rows: EngineRows
     half_steps: Float[np.ndarray, " known"]
     traced_half_steps: Float[AnyArray, " traced"]
     sizes: Int[AnyArray, "legs blocks"]  # of each block's steps, among the known half steps followed by the traced ones
@@ -49,10 +59,20 @@ class Job(NamedTuple):
 
 
 class Work(NamedTuple):
+    """Several runs that share one engine, and one table with the drive's factors in all their steps."""
+
     engine: Engine
-    fits: Sequence[Poles]
     table: Complex[AnyArray, "steps columns"]
     jobs: list[Job]
     tiling: Tiling
     team: Team
     precision: str
+
+
+def make_job(run: Run, rows: EngineRows, first: int, tiling: Tiling) -> Job:
+    """The job of a run whose steps start at the place `first` in the table."""
+    padded = np.arange(round_up(run.steps, tiling.leg)).reshape(-1, tiling.leg // tiling.block, tiling.block)
+    steps, cells = np.minimum(padded, run.steps - 1), run.cells
+    known, traced = cells.lengths / (2 * run.per_cell), cells.traced_lengths / (2 * run.per_cell)
+    sizes, wanted = cells.kinds[steps[..., 0] // run.per_cell], run.wanted[steps] & (padded < run.steps)
+    return Job(rows, known, traced, sizes, first + steps, wanted, run.kept)

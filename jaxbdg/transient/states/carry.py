@@ -1,78 +1,50 @@
-"""The rows: how they start, what they carry, and the sums over them from which observables are read."""
+"""The scan of the states method, in which each row is one state of real energy.
 
-from collections.abc import Sequence
-from typing import NamedTuple
+A row carries its amplitudes ψ on the center, the modes h of each lead, and its source s. The source is the part of the
+leads' field that belongs to the incoming wave. Nothing in the center acts back on it, so it only turns with the energy
+E of the row. With D = 1 / (1 + iδE) and λ = 2D - 1, a block with the matrix M does
+
+    history_j = D λ^j s + (what the modes emit),      (ψ', contacts) = M (ψ, history),      s' = λ^steps s,
+
+and then feeds the contacts to the modes.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Complex, Float, Int
+from jax.ad_checkpoint import checkpoint_name
+from jaxtyping import Array, Complex, Float, Int, Shaped
 
 from jaxbdg._util.arrays import AnyArray, namespace
+from jaxbdg.drive.entries import Factors
 from jaxbdg.drive.moments import View
 from jaxbdg.leads.poles import Poles
-from jaxbdg.transient.linalg import Batch, apply, multiply, pack, unpack
+from jaxbdg.transient.engine import Engine, Leg, Stepping
+from jaxbdg.transient.linalg import Batch, Vectors, apply, apply_real, multiply, pack
+from jaxbdg.transient.platforms import map_needed, sliced_in_graph, when, zeros_like_result
+from jaxbdg.transient.propagate import KEPT, ROWS, Products, SingleSteps, Sums, read_step, step_through
+from jaxbdg.transient.step import Cayley, Midpoint
 
-ROWS = "rows"  # the name of the axis of devices over which rows are sharded
+_ITERATIONS = 4  # of the mean fields in a step. Each gains a factor of the order of step times interaction.
+
+# (the inputs of a block, the mean fields, its stepping, its own data) -> (its outputs, new mean fields, a report)
+_TakeBlock: TypeAlias = Callable[[Batch, Any, Stepping, Any], tuple[Batch, Any, Any]]
 
 
-class Seeds(NamedTuple):
-    """Stationary states at t = 0. They lack the leads' modes, which follow from them and take far more room."""
+class Tile(NamedTuple):
+    """What stays the same of some rows throughout a run."""
 
     position: Int[AnyArray, " rows"]  # among all rows of the run
-    weights: Float[AnyArray, " rows"]
-    energies: Float[AnyArray, " rows"]
-    center: Complex[AnyArray, "size rows"]
-    contacts: tuple[Complex[AnyArray, "m rows"], ...]  # for each lead
-    fields: tuple[Complex[AnyArray, "m rows"], ...]
-    ends: tuple[Complex[AnyArray, "ends rows"], ...]
-
-    def start(self, fits: Sequence[Poles], fields: AnyArray | None) -> tuple["Rows", "Carry"]:
-        """With the modes of these fits. On the host this runs in NumPy, which spares a compilation."""
-        xp = namespace(self)
-        modes, sources = [], [self.center[:0]]
-        for fit, contact, field, ends in zip(fits, self.contacts, self.fields, self.ends):
-            fitted = len(fit.poles) - len(ends)
-            driven = fit.absorb[:fitted] @ contact / (self.energies[None] - fit.poles[:fitted, None])
-            modes.append(xp.concatenate([driven, ends]))
-            sources.append(field - fit.constant @ contact - fit.emit @ modes[-1])
-        rows = Rows(self.position, self.weights, self.energies)
-        return rows, Carry(pack(self.center), tuple(map(pack, modes)), pack(xp.concatenate(sources)), fields)
-
-
-class Carry(NamedTuple):
-    center: Batch
-    modes: tuple[Batch, ...]
-    sources: Batch  # the incoming wave: the part of the leads' fields that only rotates
-    fields: Complex[AnyArray, " fields"] | None  # self-consistent ones
-
-
-class Sums(NamedTuple):
-    """All that observables need to know of the inputs x of a block. The sums of several sets of rows add up."""
-
-    gram: Float[Array, "inputs inputs"]  # the real plus the imaginary part of Σ weight · x x†
-    tracked: Batch
-    first: Float[Array, ""]
-
-    def view(self) -> View:
-        """Of amplitudes that were found on the basis of the inputs."""
-        gram, tracked = jax.lax.complex(self.gram + self.gram.T, self.gram - self.gram.T) / 2, unpack(self.tracked)
-        return View(lambda one: apply(one, gram), lambda one: apply(one, tracked), self.first)
-
-
-class Rows(NamedTuple):
-    """What stays the same throughout a run."""
-
-    position: Int[AnyArray, " rows"]
-    weights: Float[AnyArray, " rows"]
+    weights: Float[AnyArray, " rows"]  # the occupation of each, less that of its particle-hole partner
     energies: Float[AnyArray, " rows"]
 
     def phases(
-        self, half_steps: Float[Array, " blocks"], steps: int
+        self, half_steps: Float[AnyArray, " blocks"], steps: int
     ) -> tuple[Float[Array, "blocks steps 2 rows"], Float[Array, "blocks 2 rows"]]:
-        """What a stationary state is multiplied by, from the start of each block: to its midpoints, and to its end.
-
-        With D = 1 / (1 + iδE) and λ = 2D - 1, those are D λ^j and λ^steps.
-        """
+        """D λ^j and λ^steps: the factors on a stationary state from the start of a block to its midpoints and end."""
         angles = half_steps[:, None] * self.energies[None]
         damping = jax.lax.complex(jnp.ones_like(angles), -angles) / (1 + angles**2)
         powers = [jnp.ones_like(damping)]
@@ -82,18 +54,141 @@ class Rows(NamedTuple):
         return pack(damping[:, None] * jnp.stack(powers, axis=1)), pack(turn / jnp.abs(turn))  # rounding must not grow
 
     def view(self, tracked: int | None) -> View:
-        """Of the rows' own amplitudes. It tracks so many leading rows of the run, or with None these very rows."""
+        """For amplitudes of these rows themselves. It tracks so many leading rows of the run, or with None these."""
         first = (self.position[0] == 0).astype(self.weights.dtype)
-        return View(lambda one: one * self.weights[None], lambda one: self._track(one, tracked), first)
+        return View(lambda z: z * self.weights[None], lambda z: self._track(z, tracked), first)
 
     def sums(self, inputs: Batch, tracked: int | None) -> Sums:
+        """What `read` needs of these rows, from their inputs x to a block."""
         # Re(x ((1 + i) x)†) holds both parts of a Hermitian matrix, at half the cost of the complex product.
         turned = multiply(jnp.stack([self.weights, self.weights])[None], inputs)
         gram = inputs.reshape(len(inputs), -1) @ turned.reshape(len(inputs), -1).T
         return Sums(gram, self._track(inputs, tracked), self.view(tracked).first)
 
-    def _track(self, values: Array, tracked: int | None) -> Array:
+    def _track(self, values: Shaped[Array, "... rows"], tracked: int | None) -> Shaped[Array, "... tracked"]:
+        """The columns of the run's leading rows, with 0 for those that another tile holds."""
         if tracked is None:
             return values
         places = jnp.arange(tracked) - self.position[0]
         return values.at[..., places].get(mode="fill", fill_value=0, wrap_negative_indices=False)
+
+
+class StateCarry(NamedTuple):
+    """The carry of a tile."""
+
+    center: Batch  # ψ, followed by its overlaps with the followed levels
+    modes: tuple[Batch, ...]  # h of each lead
+    sources: Batch  # s
+    mean_fields: Complex[AnyArray, " mean_fields"] | None
+
+    def advance(
+        self, built: Products | SingleSteps, stepping: Stepping, tile: Tile, is_sharded: bool
+    ) -> tuple["StateCarry", Sums | Array]:
+        """The carry after one leg, with the `Sums` of each block or, for single steps, their observables."""
+        if isinstance(built, SingleSteps):
+            take = _block_on_basis if built.engine.is_dense else _block_on_rows
+            take_block = functools.partial(take, built, tile, is_sharded)
+            return self._scan(take_block, stepping, tile, (built.leg, built.factorised))
+
+        def multiply_block(inputs: Batch, _: None, __: Stepping, matrix: Array) -> tuple[Batch, None, Batch]:
+            inputs = checkpoint_name(inputs, KEPT)
+            return apply_real(matrix, inputs), None, inputs
+
+        carry, inputs = self._scan(multiply_block, stepping, tile, built.matrices)
+        sums = map_needed(lambda of_block: tile.sums(of_block, built.tracked), built.wanted, inputs)
+        return carry, jax.tree.map(lambda array: checkpoint_name(array, KEPT), sums)
+
+    def _scan(self, take_block: _TakeBlock, stepping: Stepping, tile: Tile, blocks: Any) -> tuple["StateCarry", Any]:
+        """The carry after the blocks, whose data lie along a first axis of `blocks`, and the report of each."""
+
+        def block(carry: StateCarry, given: tuple[Any, Array, Array, Any]) -> tuple[StateCarry, Any]:
+            (stepping, phases, turn), data = sliced_in_graph(given[:3]), given[3]
+            history = stepping.memory.recall(carry.modes, multiply(phases[:, None], carry.sources[None]))
+            inputs = jnp.concatenate([carry.center, history.reshape(-1, *carry.center.shape[1:])])
+            outputs, mean_fields, report = take_block(inputs, carry.mean_fields, stepping, data)
+            center, contacts = jnp.split(outputs, [len(carry.center)])
+            modes = stepping.memory.advance(carry.modes, contacts.reshape(history.shape))
+            return StateCarry(center, modes, multiply(turn[None], carry.sources), mean_fields), report
+
+        return jax.lax.scan(block, self, (stepping, *tile.phases(stepping.half_step, stepping.echo.shape[1]), blocks))
+
+
+class StateSeeds(NamedTuple):
+    """Stationary states at t = 0. They lack the leads' modes, which follow from them and take far more room."""
+
+    tile: Tile
+    center: Complex[AnyArray, "size rows"]
+    contacts: tuple[Complex[AnyArray, "_ rows"], ...]  # b of each lead
+    fields: tuple[Complex[AnyArray, "_ rows"], ...]  # y of each lead
+    ends: tuple[Complex[AnyArray, "_ rows"], ...]  # the amplitudes on each lead's end states
+
+    def start(
+        self, fits: Sequence[Poles], mean_fields: Complex[AnyArray, " mean_fields"] | None
+    ) -> tuple[Tile, StateCarry]:
+        """The tile and its first carry, with the modes h = B b / (E - q) and the source s = y - S b - C h.
+
+        That source makes the state exactly stationary, whatever error the fit Σ ≈ S + C (z - q)⁻¹ B has. On the host
+        this runs in NumPy, which spares a compilation.
+        """
+        xp = namespace(self)
+        modes, sources = [], [self.center[:0]]
+        for fit, contact, field, ends in zip(fits, self.contacts, self.fields, self.ends):
+            fitted = len(fit.poles) - len(ends)  # the last poles are the end states, whose amplitudes are known
+            driven = fit.absorb[:fitted] @ contact / (self.tile.energies[None] - fit.poles[:fitted, None])
+            modes.append(xp.concatenate([driven, ends]))
+            sources.append(field - fit.constant @ contact - fit.emit @ modes[-1])
+        return self.tile, StateCarry(
+            pack(self.center), tuple(map(pack, modes)), pack(xp.concatenate(sources)), mean_fields
+        )
+
+
+def _block_on_rows(
+    built: SingleSteps, tile: Tile, is_sharded: bool, inputs: Batch, mean_fields: Any, stepping: Stepping, steps: Any
+) -> tuple[Batch, Any, Array]:
+    """One block of a large center, whose steps are solved for the rows themselves."""
+    take_step = functools.partial(_take_step, built.engine, stepping, tile.view(built.tracked), is_sharded)
+    return step_through(stepping, take_step, inputs, mean_fields, steps)
+
+
+def _block_on_basis(
+    built: SingleSteps, tile: Tile, is_sharded: bool, inputs: Batch, mean_fields: Any, stepping: Stepping, steps: Any
+) -> tuple[Batch, Any, Array]:
+    """One block of a small center with an interaction. The mean fields follow from the Gram matrix of the inputs."""
+    inputs = checkpoint_name(inputs, KEPT)
+    view = tile.sums(inputs, built.tracked).view()
+    take_step = functools.partial(_take_step, built.engine, stepping, view, is_sharded)
+    basis = jnp.eye(built.engine.center.inputs(len(stepping.echo)), dtype=built.leg.table.dtype)
+    matrix, mean_fields, observables = step_through(stepping, take_step, basis, mean_fields, steps)
+    return apply(matrix, inputs), mean_fields, observables
+
+
+def _take_step(
+    engine: Engine,
+    stepping: Stepping,
+    view: View,
+    is_sharded: bool,
+    inputs: Vectors,
+    mean_fields: Any,
+    step: tuple[Leg, Cayley | None],
+) -> tuple[Midpoint, Any, Array]:
+    """One step: its midpoint, the mean fields that are consistent with that midpoint, and its observables."""
+    (drive, is_wanted), factorised = step
+    offset = stepping.offset[0]  # real rows have the same in every step
+
+    def solve(factors: Factors) -> Midpoint:
+        cayley = factorised or engine.center.cayley(factors, stepping.half_step, stepping.instant)
+        return engine.center.midpoint(cayley, stepping.half_step, stepping.instant, inputs)
+
+    if (feedback := engine.feedback) is not None:
+
+        def improve(mean_fields: Array, _: None) -> tuple[Array, None]:
+            factors = Factors(drive, mean_fields)
+            moments = engine.readout.total(solve(factors).amplitudes, view)
+            values = engine.readout.observables(moments[None] + view.first * offset[:1], factors)[0]
+            return feedback(jax.lax.psum(values, ROWS) if is_sharded else values, stepping.at_rest), None
+
+        mean_fields = jax.lax.scan(improve, mean_fields, length=_ITERATIONS)[0]
+    factors = Factors(drive, mean_fields)
+    midpoint = solve(factors)
+    observe = functools.partial(read_step, engine, stepping, view, factors, midpoint.amplitudes, offset)
+    return midpoint, mean_fields, when(is_wanted, observe, zeros_like_result(observe))

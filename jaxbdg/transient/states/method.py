@@ -1,58 +1,94 @@
-"""The states method: rows on a mesh of real energies."""
+"""The states method: the rows are the bound states, and scattering states on a mesh of real energies.
 
-from dataclasses import dataclass, field, replace
+An observable is then a quadrature, Σ_rows weight · <ψ(t)|O|ψ(t)>. The mesh has to resolve exp(-iEt), so the number of
+rows grows with the length of the run. Their error is measured on a mesh that is finer in every respect.
+"""
+
+import copy
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from jaxbdg.stationary.filled import Ensemble, incomplete
-from jaxbdg.stationary.initial import Problem
+from jaxbdg.drive.survey import Survey
+from jaxbdg.leads.fits import fit_lead
+from jaxbdg.stationary.filled import FilledStates, incomplete
+from jaxbdg.stationary.initial import InitialState
 from jaxbdg.stationary.mesh import EnergyMesh
 from jaxbdg.transient.grids.grids import PROGRESS, Grids, is_stuck
+from jaxbdg.transient.layout import Layout, is_small
 from jaxbdg.transient.method import Method
-from jaxbdg.transient.states.rows import StatesExecutor
+from jaxbdg.transient.options import Options
+from jaxbdg.transient.run.nodes import Run
+from jaxbdg.transient.run.team import Team
+from jaxbdg.transient.run.tiling import Tiling, tile_real_rows
+from jaxbdg.transient.run.work import EngineRows
+from jaxbdg.transient.states.rows import RealRows
 
+_FIT_SHARE = 0.2  # of the tolerance, for the fit of the leads' memory. Less would mean more poles.
 _DEEPER = 1.3, 6  # the least and the most by which the cutoff grows: less would be lost in the noise of thinning
+_THINNING_ORDER = 3 / 2  # the noise of thinning falls as this power of the cutoff
 
 
-@dataclass(eq=False)
-class StatesMethod(Method[Ensemble]):
-    problem: Problem
-    executor: StatesExecutor
-    _made: dict[EnergyMesh, Ensemble] = field(default_factory=dict, init=False)
+class StatesMethod(Method[FilledStates]):
+    """One fit of each lead's memory serves all meshes and all sizes of the step."""
 
     when_stuck = "A finer energy mesh does not lower it. Raise tolerance, or widen the narrowest resonance"
 
-    def __post_init__(self) -> None:
-        self.drift = max((fit.residual for fit in self.executor.fits), default=0.0)
+    def __init__(self, initial: InitialState, options: Options, drive: Survey, first: Grids) -> None:
+        super().__init__(initial, options, drive, first)
+        target = _FIT_SHARE * options.tolerance / self.span
+        self.fits = [fit_lead(lead, self.span, self.reach, target) for lead in initial.system.reservoirs]
+        self.drift = max((fit.residual for fit in self.fits), default=0.0)
+        self._by_mesh: dict[EnergyMesh, FilledStates] = {}
 
-    def ensemble(self, grids: Grids, checking: bool = False) -> Ensemble:
-        mesh, states = (grids.finer_mesh() if checking else grids).mesh, self.executor.options.states
-        if states:
+    @property
+    def is_dense(self) -> bool:
+        return is_small(self.initial.system)
+
+    def rows(self, grids: Grids, checking: bool = False) -> FilledStates:
+        mesh = (grids.finer_mesh() if checking else grids).mesh
+        if self.options.states:  # the user's number scales the nodes of the mesh that we would have chosen
             natural = self._on(grids.mesh)
-            density = states / max(1, natural.rows - len(natural.share))
+            density = self.options.states / max(1, natural.count - len(natural.share))
             mesh = replace(mesh, density=max(density, 1) if checking else density)
         return self._on(mesh)
 
     def finer(self, grids: Grids, errors: list[float]) -> Grids:
-        if not grids.is_thinned or self.executor.options.cutoff:
+        if not grids.is_thinned or self.options.cutoff:
             return grids.finer_mesh(1)
-        deeper = float(np.clip(errors[-1] ** (2 / 3), *_DEEPER))
+        deeper = float(np.clip(errors[-1] ** (1 / _THINNING_ORDER), *_DEEPER))
         if is_stuck(errors, patience=1):  # so thinning, which is the likeliest cause, was not the only one
             return grids.finer_mesh(deeper)
         return grids.deeper(deeper)
 
-    def poles(self, rows: Ensemble) -> list[int]:
-        return [len(fit.poles) for fit in self.executor.fits]
+    def poles(self, rows: FilledStates) -> list[int]:
+        return [len(fit.poles) for fit in self.fits]
 
     def obstacle(self, grids: Grids) -> str | None:
-        own, check, options = self.ensemble(grids), self.ensemble(grids, checking=True), self.executor.options
-        is_lost = not options.states and check.defect > max(PROGRESS * own.defect, options.tolerance)
-        return incomplete(own) if is_lost else None
+        """A state is missing if the finer mesh violates the sum rule as much as the present one."""
+        present, finer = self.rows(grids), self.rows(grids, checking=True)
+        is_lost = not self.options.states and finer.defect > max(PROGRESS * present.defect, self.options.tolerance)
+        return incomplete(present) if is_lost else None
 
     def for_plan(self) -> "StatesMethod":
-        return replace(self)
+        """A copy without the meshes that were tried, which can take much memory."""
+        method = copy.copy(self)
+        method._by_mesh = {}
+        return method
 
-    def _on(self, mesh: EnergyMesh) -> Ensemble:
-        if mesh not in self._made:
-            self._made[mesh] = self.problem.ensemble(mesh)
-        return self._made[mesh]
+    def for_engine(
+        self, layout: Layout, runs: Sequence[Run[FilledStates]], team: Team, mapped: list[int] | None
+    ) -> tuple[Tiling, list[EngineRows]]:
+        counts, steps = [run.rows.count for run in runs], [run.steps for run in runs]
+        modes = sum(len(fit.poles) for fit in self.fits)
+        tiling = tile_real_rows(layout.engine, modes, counts, steps, team, self.options.chunk, mapped)
+        distinct = {id(run.rows): run.rows for run in runs}
+        prepared = {key: RealRows(layout, filled, self.fits, tiling) for key, filled in distinct.items()}
+        return tiling, [prepared[id(run.rows)] for run in runs]
+
+    def _on(self, mesh: EnergyMesh) -> FilledStates:
+        """The states on a mesh, which are computed once."""
+        if mesh not in self._by_mesh:
+            self._by_mesh[mesh] = self.initial.on_mesh(mesh)
+        return self._by_mesh[mesh]

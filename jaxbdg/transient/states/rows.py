@@ -1,67 +1,56 @@
-"""Runs of the states method, whose many real rows are divided into tiles and sharded over the devices."""
+"""The rows of the states method as the engine takes them: cut into tiles, and with the stepping of each size."""
 
-import functools
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import numpy as np
+from jaxtyping import Array, Complex, Float
 
-from jaxbdg._util.arrays import AnyArray, is_traced
-from jaxbdg.drive.signals import Signals
+from jaxbdg._util.arrays import AnyArray
 from jaxbdg.leads.poles import Poles
-from jaxbdg.stationary.filled import Ensemble
-from jaxbdg.transient.engine import Engine, Stepping
-from jaxbdg.transient.execute import Executor
-from jaxbdg.transient.kernel import discretise
+from jaxbdg.stationary.filled import FilledStates
+from jaxbdg.transient.engine import Stepping
 from jaxbdg.transient.layout import Layout
-from jaxbdg.transient.run import hosted
-from jaxbdg.transient.run.nodes import Run, interpolate
-from jaxbdg.transient.run.team import Team
-from jaxbdg.transient.run.tiling import Tiling, tile_real_rows
-from jaxbdg.transient.run.work import Division, Setup
+from jaxbdg.transient.memory import memory_kernel
+from jaxbdg.transient.run.tiling import Tiling
+from jaxbdg.transient.run.work import EngineRows
+from jaxbdg.transient.states.carry import StateSeeds, Tile
 
 
-@dataclass(frozen=True, eq=False)
-class StatesExecutor(Executor[Ensemble]):
-    fits: Sequence[Poles]  # of each lead, the same in all runs
+class RealRows(EngineRows):
+    """The states on one mesh of real energies, for tiles and blocks of the sizes in `tiling`."""
 
-    def amplitudes(
-        self, layout: Layout, signals: Signals, run: Run[Ensemble], orbitals: np.ndarray
-    ) -> Iterator[np.ndarray]:
-        """For one tile of rows after another, their amplitudes (times, orbitals, rows) in the gauge without gates."""
-        recorded = layout.place[orbitals]
-        work = self._work(layout, replace(layout.engine, recorded=recorded), signals, [run])[0]
-        tile = work.tiling.tile
-        with hosted.progress_bar(work, self.options.progress, next(self._passes)) as progress:
-            for k, found in enumerate(hosted.shares(work, work.jobs[0], (len(orbitals), tile), progress)):
-                first = layout.amplitudes(run.ensemble, slice(k * tile, (k + 1) * tile))[recorded]
-                yield interpolate(np.concatenate([first[None], found[..., : first.shape[1]]]), run.places, run.weights)
+    def __init__(self, layout: Layout, filled: FilledStates, fits: Sequence[Poles], tiling: Tiling) -> None:
+        tiles, modes = max(1, -(-filled.count // tiling.tile)), sum(len(fit.poles) for fit in fits)
+        super().__init__(tiles, modes, layout.reader.moments(filled), fits)
+        self._layout, self._filled, self._tiling = layout, filled, tiling
 
-    def _divide(
-        self, layout: Layout, engine: Engine, runs: Sequence[Run[Ensemble]], team: Team, mapped: list[int] | None
-    ) -> Division:
-        rows, steps = [run.ensemble.rows for run in runs], [run.steps for run in runs]
-        poles = sum(len(fit.poles) for fit in self.fits)
-        tiling = tile_real_rows(engine, poles, rows, steps, team, self.options.chunk, mapped)
-        ensembles = {id(run.ensemble): run.ensemble for run in runs}
-        made = {key: self._setup(layout, ensemble, tiling) for key, ensemble in ensembles.items()}
-        return Division(team, tiling, self.fits, [made[id(run.ensemble)] for run in runs])
+    def steppings(self, half_steps: Float[np.ndarray, " sizes"]) -> list[Stepping]:
+        return list(map(self._stepping, half_steps, self._layout.reader.lost_moments(self._filled, half_steps)))
 
-    def _setup(self, layout: Layout, ensemble: Ensemble, tiling: Tiling) -> Setup:
-        at_rest = layout.moments(ensemble)
+    def traced_steppings(self, half_steps: Float[Array, " sizes"]) -> Stepping:
+        return jax.vmap(self._stepping)(half_steps, self._layout.reader.lost_moments(self._filled, half_steps))
 
-        def stepping(half_step: AnyArray, offset: AnyArray) -> Stepping:
-            return layout.stepping(ensemble, half_step, discretise(self.fits, half_step, tiling.block), at_rest, offset)
+    def seeds(self, tile: int) -> StateSeeds:
+        """The states of one tile. The last tile is filled up with rows that are 0."""
+        reader, system, count = self._layout.reader, self._layout.system, self._tiling.tile
+        rows = slice(tile * count, (tile + 1) * count)
+        states = self._filled.states[rows]
 
-        def steppings(half_steps: AnyArray) -> Any:
-            offsets = layout.lost_moments(ensemble, half_steps)
-            return (
-                jax.vmap(stepping)(half_steps, offsets)
-                if is_traced(half_steps)
-                else list(map(stepping, half_steps, offsets))
-            )
+        def padded(values: np.ndarray) -> np.ndarray:
+            return np.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, count - len(states))])
 
-        seeds, modes = functools.partial(layout.seeds, ensemble, tiling.tile), sum(len(fit.poles) for fit in self.fits)
-        return Setup(steppings, max(1, -(-ensemble.rows // tiling.tile)), seeds, at_rest, modes, {})
+        cuts = np.cumsum([reader.size + reader.probes, len(system.contacts)])
+        center, contacts, fields = np.split(padded(reader.amplitudes(self._filled, rows)), cuts)
+        return StateSeeds(
+            tile=Tile(rows.start + np.arange(count), padded(self._filled.weights[rows]), padded(states.energies)),
+            center=center,
+            contacts=tuple(contacts[ports] for ports in system.ports),
+            fields=tuple(fields[ports] for ports in system.ports),
+            ends=tuple(padded(states.amplitudes[:, ends].T) for ends in system.ends),
+        )
+
+    def _stepping(self, half_step: Float[AnyArray, ""], lost: Complex[AnyArray, "2 pairs"]) -> Stepping:
+        """The stepping for one size, whose midpoints have `lost` so much of the moments at rest."""
+        kernel = memory_kernel(self.fits, half_step, self._tiling.block)
+        return self._layout.stepping(self._filled, half_step, kernel, self.at_rest, lost)
