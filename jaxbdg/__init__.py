@@ -17,10 +17,11 @@ from jaxbdg.api.green import green_functions
 from jaxbdg.api.simulate import prepare, simulate
 from jaxbdg.api.solver import Solver
 from jaxbdg.api.steady import steady_state
-from jaxbdg.results.result import Result
-from jaxbdg.results.storage import load
-from jaxbdg.stationary.scattering import scattering_matrix
-from jaxbdg.stationary.spectrum import bands, bound_states
+from jaxbdg.results.green import GreenFunctions
+from jaxbdg.results.result import Equilibrium, Result, load
+from jaxbdg.results.steady import IVCurve, SteadyState
+from jaxbdg.stationary.scattering import ScatteringMatrix, scattering_matrix
+from jaxbdg.stationary.spectrum import BoundStates, bands, bound_states
 from jaxbdg.system.interactions import Hubbard
 from jaxbdg.system.junction import Junction
 from jaxbdg.system.kwant.convert import from_kwant
@@ -32,12 +33,18 @@ _jax.config.update("jax_enable_x64", True)
 
 __all__ = [
     "AccuracyWarning",
+    "BoundStates",
+    "Equilibrium",
+    "GreenFunctions",
     "Hubbard",
+    "IVCurve",
     "Junction",
     "Lead",
     "Observables",
     "Result",
+    "ScatteringMatrix",
     "Solver",
+    "SteadyState",
     "WideBandLead",
     "analysis",
     "bands",

@@ -4,10 +4,11 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxbdg._util import checks
-from jaxbdg.results.result import Result
-from jaxbdg.results.steady import IVCurve, SteadyState
+from jaxbdg.results.drawing import AxisUnits, EnergyScale, Units, axis_units, given_or_new, styled
+from jaxbdg.results.result import IS_SWEEP, Result, scale_of, times_of
 from jaxbdg.stationary.spectrum import bound_states
 from jaxbdg.system.junction import Junction
 from jaxbdg.system.observables import Observables
@@ -17,132 +18,100 @@ if TYPE_CHECKING:
 
 __all__ = ["bond_currents", "bond_map", "curves", "lattice", "levels"]
 
-_TIME, _CURRENT = "time (ħ / energy unit)", "current (e · energy unit / ħ)"
-_MOST_LABELS = 8
-_POINTS, _CYCLES = 801, 8  # of a steady state's curve, and how many cycles it shows if it never repeats
 _ROUNDING = 1e-12  # a smaller current gets no arrow
-_IS_SWEEP = "result holds a sweep. Pick one run with jax.tree.map(lambda x: x[k], result)."
 
 
-def _axes(ax: "Axes | None") -> "Axes":
-    if ax is not None:
-        return ax
-    import matplotlib.pyplot as plt  # slow, so not on importing jaxbdg
+def curves(
+    result: Result, what: str = "current", *, ax: "Axes | None" = None, units: Units = None, **style: Any
+) -> "Axes":
+    """Draw one kind of observable against time. It is the same as `result.plot`.
 
-    return plt.subplots(layout="constrained")[1]
+    Args:
+        result: of one run.
+        what: "current", "density", "pairing", "occupations", "error", or the name of an operator.
+        ax: the axes to draw on. None makes a new figure.
+        units: "gap" for units of the junction's gap, or "lab" for ns and nA if the energies are in µeV. None keeps
+            your numbers, and the labels tell their unit in terms of the gap.
+        **style: goes to `Axes.plot`.
 
+    Returns:
+        The axes.
 
-def _text(name: str) -> str:
-    """A user's name, which must not be read as a formula."""
-    return name.replace("$", r"\$")
-
-
-def _styled(style: dict[str, Any], **defaults: Any) -> dict[str, Any]:
-    """Users may write matplotlib's short names, such as `ms`."""
-    from matplotlib.cbook import normalize_kwargs
-    from matplotlib.lines import Line2D
-
-    if "norm" in style:
-        defaults = {name: value for name, value in defaults.items() if name not in ("vmin", "vmax")}
-    given = normalize_kwargs(style, Line2D) if "marker" in defaults else style
-    return defaults | given
-
-
-def _times(result: Result) -> np.ndarray:
-    if result.error.ndim != 1:
-        raise ValueError(_IS_SWEEP)
-    return np.asarray(result.times)
+    Example:
+        >>> import jaxbdg as jb
+        >>> from jaxbdg.units import ps
+        >>> result = jb.simulate(jb.models.dot(gap=180, gamma=180), [4 * ps, 8 * ps], bias={"L": 180})
+        >>> ax = jb.plot.curves(result, units="lab")
+        >>> ax.get_xlabel(), ax.get_ylabel()
+        ('time (ns)', 'current (nA)')
+    """
+    return result.plot(what, ax=ax, units=units, **style)
 
 
-def curves(result: Result, what: str = "current", *, ax: "Axes | None" = None, **style: Any) -> "Axes":
-    """ "current", "density", "pairing", "occupations", "error" or an operator against time. `style` goes to `plot`."""
-    return _curves(_times(result), result, what, ax, style)
+def bond_map(
+    result: Result, *, ax: "Axes | None" = None, colorbar: bool = True, units: Units = None, **style: Any
+) -> "Axes":
+    """Draw the current of each bond against time, in colour. Along a chain, bond k runs from site k to k + 1.
 
+    Args:
+        result: of one run, on a center of several sites.
+        ax: the axes to draw on. None makes a new figure.
+        colorbar: whether to add one.
+        units: "gap", "lab" or None, as for `curves`.
+        **style: goes to `Axes.pcolormesh`.
 
-def steady_curves(state: SteadyState, what: str, times: Any, ax: "Axes | None", style: dict[str, Any]) -> "Axes":
-    if times is None:
-        span = state.period or 2 * np.pi * _CYCLES / (_strongest_frequency(state) or 1)
-        times = np.linspace(0, span, _POINTS)
-    times = checks.output_times(times)
-    return _curves(times, state.at(times), what, ax, style)
+    Returns:
+        The axes.
 
-
-def _strongest_frequency(state: SteadyState) -> float:
-    sizes = np.abs(np.array(list(state.harmonics.values()))).sum(axis=0)
-    return float(state.frequencies[np.argmax(sizes * (state.frequencies > 0))])
-
-
-def iv_curves(curve: IVCurve, axes: "Sequence[Axes] | None", style: dict[str, Any]) -> "Sequence[Axes]":
-    if axes is None:
-        import matplotlib.pyplot as plt
-
-        axes = tuple(plt.subplots(2, sharex=True, layout="constrained")[1])
-    if np.shape(np.asarray(axes, object)) != (2,):
-        raise ValueError("axes must be two matplotlib axes, for I and for dI/dV, as from plt.subplots(2)[1].")
-    bias, first = np.unique(curve.bias, return_index=True)
-    axes[0].plot(bias, curve.current[first], **style)
-    # The supercurrent at 0 is a branch of its own, and no slope leads to it.
-    slopes = np.where(bias[1:] * bias[:-1] > 0, np.diff(curve.current[first]) / np.diff(bias), np.nan)
-    axes[1].plot((bias[1:] + bias[:-1]) / 2, np.pi * slopes, **style)
-    axes[0].set(ylabel=_CURRENT)
-    axes[1].set(xlabel="bias (energy unit / e)", ylabel="dI/dV (2e² / h)")
-    return axes
-
-
-def _curves(times: np.ndarray, result: Observables, what: str, ax: "Axes | None", style: dict[str, Any]) -> "Axes":
-    choices: dict[str, tuple[str, str, Any]] = {
-        f"operators[{name!r}]": (_text(name), "component", values) for name, values in result.operators.items()
-    }
-    choices |= {
-        "current": (_CURRENT, "lead", result.current),
-        "density": ("density", "site", result.density),
-        "pairing": ("|pair amplitude|", "site" if (0, 0) in result.pairs else "pair", np.abs(result.pairing)),
-    }
-    if isinstance(result, Result):
-        choices["error"] = "estimated error", "", result.error
-    if result.occupations is not None:
-        choices["occupations"] = "occupation", "level", result.occupations
-    if what in result.operators and what in choices:
-        checks.warn(f'what: {what!r} is the built-in one. Draw the operator with "operators[{what!r}]".', UserWarning)
-    elif what in result.operators:
-        what = f"operators[{what!r}]"
-    if what not in choices:
-        raise ValueError(f"what must be one of {list(choices)}, got {what!r}. Occupations need occupations=True.")
-    label, kind, values = choices[what]
-    lines = values if isinstance(values, dict) else dict(enumerate(np.asarray(values).reshape(len(times), -1).T))
-    ax = _axes(ax)
-    for name, line in lines.items():
-        ax.plot(times, np.asarray(line), **_styled(style, label=f"{kind} {_text(str(name))}"))
-    ax.set(xlabel=_TIME, ylabel=label)
-    if 1 < len(lines) <= _MOST_LABELS:
-        ax.legend()
-    return ax
-
-
-def bond_map(result: Result, *, ax: "Axes | None" = None, colorbar: bool = True, **style: Any) -> "Axes":
-    """The current of each bond against time, in colour. Along a chain, bond k runs from site k to k + 1."""
-    times, values = _times(result), np.asarray(result.bond_currents)
+    Example:
+        >>> import jaxbdg as jb
+        >>> result = jb.simulate(jb.models.chain(2), [1.0, 2.0], bias={"L": 1.0}, tolerance=1e-2)
+        >>> jb.plot.bond_map(result).get_xlabel()
+        'time (ħ/Δ)'
+    """
+    unit = axis_units(units, scale_of(result))
+    times, values = times_of(result) / unit.time.size, np.asarray(result.bond_currents) / unit.current.size
     if not result.bonds:
         raise ValueError("result has no bonds: its center is one site. Draw result.plot() instead.")
     largest = np.abs(values).max() or 1.0
-    style = _styled(style, cmap="RdBu_r", vmin=-largest, vmax=largest, shading="nearest", rasterized=True)
-    ax = _axes(ax)
+    style = styled(style, cmap="RdBu_r", vmin=-largest, vmax=largest, shading="nearest", rasterized=True)
+    ax = given_or_new(ax)
     mesh = ax.pcolormesh(times, np.arange(len(result.bonds)), values.T, **style)
-    ax.set(xlabel=_TIME, ylabel="bond")
+    ax.set(xlabel=f"time ({unit.time.name})", ylabel="bond")
     ax.locator_params(axis="y", integer=True)
     if colorbar:
-        ax.figure.colorbar(mesh, ax=ax, label=_CURRENT)
+        ax.figure.colorbar(mesh, ax=ax, label=f"current ({unit.current.name})")
     return ax
 
 
-def bond_currents(result: Result, positions: Any, *, index: int = -1, ax: "Axes | None" = None) -> "Axes":
-    """Arrows for the bond currents at `result.times[index]`, between sites at the (x, y) in `positions`."""
-    time, positions = _times(result)[index], checks.numbers("positions", positions, real=True)
+def bond_currents(
+    result: Result, positions: ArrayLike, *, index: int = -1, ax: "Axes | None" = None, units: Units = None
+) -> "Axes":
+    """Draw the density as coloured sites and the bond currents as arrows, at one time.
+
+    Args:
+        result: of one run.
+        positions: the (x, y) of each site.
+        index: which of the result's times.
+        ax: the axes to draw on. None makes a new figure.
+        units: "gap", "lab" or None, as for `curves`. The title gives the time and the largest current in them.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import jaxbdg as jb
+        >>> result = jb.simulate(jb.models.chain(2), [1.0, 2.0], bias={"L": 1.0}, tolerance=1e-2)
+        >>> jb.plot.bond_currents(result, [(0, 0), (1, 0)]).get_title()[:9]
+        't = 2 ħ/Δ'
+    """
+    unit = axis_units(units, scale_of(result))
+    time, positions = times_of(result)[index], checks.numbers("positions", positions, real=True)
     if positions.shape != (shape := (result.density.shape[-1], 2)):
         raise ValueError(f"positions must have shape {shape}, got {positions.shape}.")
     flows = np.asarray(result.bond_currents)[index]
     largest = np.abs(flows).max(initial=0)
-    ax = _axes(ax)
+    ax = given_or_new(ax)
     for bond, flow in zip(result.bonds, flows):
         start, stop = positions[list(bond if flow >= 0 else bond[::-1])]
         arrow = {
@@ -157,26 +126,46 @@ def bond_currents(result: Result, positions: Any, *, index: int = -1, ax: "Axes 
         positions[:, 0], positions[:, 1], c=np.asarray(result.density)[index], s=120, zorder=3, edgecolors="black"
     )
     ax.figure.colorbar(dots, ax=ax, label="density")
-    ax.set(aspect="equal", title=f"t = {time:.4g}, largest bond current {largest:.3g}", xlabel="x", ylabel="y")
+    ax.set(aspect="equal", title=_title(float(time), largest, unit), xlabel="x", ylabel="y")
     ax.margins(0.2)
     return ax
 
 
 def lattice(
-    state: Observables, sites: Mapping[Any, Any], *, index: int = -1, ax: "Axes | None" = None, **style: Any
+    state: Observables,
+    sites: Mapping[Any, Any],
+    *,
+    index: int = -1,
+    ax: "Axes | None" = None,
+    units: Units = None,
+    **style: Any,
 ) -> "Axes":
-    """The density as coloured sites and the currents as arrows, on the geometry of a kwant system.
+    """Draw the density as coloured sites and the currents as arrows, on the geometry of a kwant system.
 
     Args:
-        state: an equilibrium, a result, or the `bound` or `continuum` part of either.
+        state: an equilibrium, a result, or the `bound` or `continuum` share of either.
         sites: the map that `from_kwant` returned. The orbitals of a site are summed.
         index: which of a result's times.
-        ax: the axes.
-        style: goes to `scatter`.
+        ax: the axes to draw on. None makes a new figure.
+        units: "gap", "lab" or None, as for `curves`. Only a whole result knows its gap.
+        **style: goes to `Axes.scatter`.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import jaxbdg as jb
+        >>> from collections import namedtuple
+        >>> Site = namedtuple("Site", "pos")  # all that is used of kwant's sites
+        >>> state = jb.equilibrium(jb.models.chain(2, phase=1.0))
+        >>> jb.plot.lattice(state, {Site((0, 0)): 0, Site((1, 0)): 1}).get_xlabel()
+        'x'
     """
+    scale = scale_of(state) if isinstance(state, Result) else None
+    unit = axis_units(units, scale) if scale or units else None
     density, flows = np.asarray(state.density), np.asarray(state.bond_currents)
     if density.ndim > 2:
-        raise ValueError(_IS_SWEEP)
+        raise ValueError(IS_SWEEP)
     if density.ndim == 2:
         density, flows = density[index], flows[index]
     positions, owner = _geometry(sites, len(density))
@@ -186,17 +175,25 @@ def lattice(
     net, steps = (net - net.T)[source, sink], positions[sink] - positions[source]
     largest = net.max(initial=0)
 
-    ax = _axes(ax)
+    ax = given_or_new(ax)
     size = min(120, 2e4 / len(positions))
-    dots = ax.scatter(*positions.T, **_styled(style, c=np.bincount(owner, density), s=size, cmap="viridis"))
+    dots = ax.scatter(*positions.T, **styled(style, c=np.bincount(owner, density), s=size, cmap="viridis"))
     if largest > _ROUNDING:
         middles, arrows = positions[source] + steps / 2, steps * (net / largest)[:, None]
         ax.quiver(*middles.T, *arrows.T, pivot="middle", angles="xy", scale_units="xy", scale=1.25, color="C3")
     ax.figure.colorbar(dots, ax=ax, label="density")
-    time = f"t = {float(state.times[index]):.4g}, " if isinstance(state, Result) else ""
-    ax.set(title=f"{time}largest bond current {largest:.3g}", xlabel="x", ylabel="y")
+    time = float(state.times[index]) if isinstance(state, Result) else None
+    ax.set(title=_title(time, largest, unit), xlabel="x", ylabel="y")
     ax.set_aspect("equal", adjustable="datalim")
     return ax
+
+
+def _title(time: float | None, current: float, unit: AxisUnits | None) -> str:
+    """The time of a snapshot and its largest bond current. Without a `unit` they are plain numbers."""
+    if unit is None:
+        return ("" if time is None else f"t = {time:.4g}, ") + f"largest bond current {current:.3g}"
+    when = "" if time is None else f"t = {unit.time.of(time, digits=4)}, "
+    return f"{when}largest bond current {unit.current.of(current, digits=3)}"
 
 
 def _geometry(sites: Any, orbitals: int) -> tuple[np.ndarray, np.ndarray]:
@@ -213,9 +210,31 @@ def _geometry(sites: Any, orbitals: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def levels(
-    junctions: Junction | Sequence[Junction], parameter: Any = None, *, ax: "Axes | None" = None, **style: Any
+    junctions: Junction | Sequence[Junction],
+    parameter: ArrayLike | None = None,
+    *,
+    ax: "Axes | None" = None,
+    units: Units = None,
+    **style: Any,
 ) -> "Axes":
-    """The bound states of one junction, or of several against the values of `parameter` that they were built with."""
+    """Draw the energies of the bound states.
+
+    Args:
+        junctions: one junction, or several that differ in some parameter.
+        parameter: its value for each junction, for the horizontal axis. None counts them.
+        ax: the axes to draw on. None makes a new figure.
+        units: "gap" for units of the largest gap, or "lab" if the energies are in µeV. None keeps your numbers.
+        **style: goes to `Axes.plot`.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import jaxbdg as jb
+        >>> phases = [0.0, 1.0, 2.0]
+        >>> jb.plot.levels([jb.models.dot(phase=phase) for phase in phases], phases).get_ylabel()
+        'bound-state energy (Δ)'
+    """
     junctions = [junctions] if isinstance(junctions, Junction) else list(junctions)
     places = (
         np.arange(len(junctions)) if parameter is None else np.ravel(checks.numbers("parameter", parameter, real=True))
@@ -225,12 +244,13 @@ def levels(
             f"parameter must have one value for each of the {len(junctions)} junctions, got {len(places)}."
         )
     energies = [bound_states(junction).energies for junction in junctions]
+    unit = axis_units(units, max(map(EnergyScale.of, junctions), default=None)).energy
     marker, size = ("_", 60) if len(junctions) == 1 else (".", 4)
-    ax = _axes(ax)
+    ax = given_or_new(ax)
     ax.plot(
         np.repeat(places, [len(one) for one in energies]),
-        np.concatenate(energies),
-        **_styled(style, marker=marker, markersize=size, linestyle=""),
+        np.concatenate(energies) / unit.size,
+        **styled(style, marker=marker, markersize=size, linestyle=""),
     )
-    ax.set(ylabel="bound-state energy (energy unit)")
+    ax.set(ylabel=f"bound-state energy ({unit.name})")
     return ax

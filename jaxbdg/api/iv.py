@@ -16,7 +16,7 @@ from jaxbdg.periodic.readout import Question
 from jaxbdg.periodic.refine import solve
 from jaxbdg.periodic.refusals import TooSlow, checked_frame
 from jaxbdg.pulses import as_pulse
-from jaxbdg.results.steady import IVCurve
+from jaxbdg.results.steady import IVCurve, with_scale
 from jaxbdg.system.junction import Junction, PointContact, check_junction
 from jaxbdg.system.nambu import energy_scale
 
@@ -76,7 +76,7 @@ def iv_curve(
     if is_unsettled.any():
         worst = np.argmax(drifts * is_unsettled)
         checks.warn(f"The current still drifts by {drifts[worst]:.1e} at a bias of {biases[worst]:g}. Raise t_max.")
-    return IVCurve(biases, currents, drifts)
+    return with_scale(IVCurve(biases, currents, drifts), junction)
 
 
 class _Sweep:

@@ -18,6 +18,7 @@ from jaxbdg.periodic.frame import Frame
 from jaxbdg.periodic.readout import Question, Waves
 from jaxbdg.periodic.refine import solve
 from jaxbdg.periodic.refusals import checked_frame
+from jaxbdg.results.drawing import EnergyScale
 from jaxbdg.results.steady import Later, SteadyState
 from jaxbdg.system.junction import Junction, check_junction
 
@@ -66,7 +67,8 @@ def steady_state(
     means = _waves(frame, tolerance, only_means=True)
     later = Later(functools.partial(_waves, frame, tolerance, only_means=False))
     error = to_device(np.array(means.error))
-    return to_device(SteadyState(**means.means(), error=error, period=frame.lattice.period, _later=later))
+    period, scale = frame.lattice.period, EnergyScale.of(junction)
+    return to_device(SteadyState(**means.means(), error=error, period=period, _later=later, _scale=scale))
 
 
 def _waves(frame: Frame, tolerance: float, only_means: bool) -> Waves:

@@ -1,6 +1,6 @@
 """What comes back. All of it is a pytree, so it can be returned from `jit`, `vmap` and `grad`."""
 
-import contextlib
+import dataclasses
 import os
 from typing import TYPE_CHECKING, Any
 
@@ -9,14 +9,20 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxbdg._util.arrays import AnyArray, is_traced
+from jaxbdg._util.arrays import AnyArray, is_traced, to_device
+from jaxbdg.results.contents import Contents
+from jaxbdg.results.drawing import EnergyScale, Units, axis_units, draw_in_time
+from jaxbdg.results.labelled import to_xarray
 from jaxbdg.results.record import Record
+from jaxbdg.results.storage import read_result, write_result
 from jaxbdg.system.junction import Junction
 from jaxbdg.system.observables import Observables, summary
 
 if TYPE_CHECKING:
     import xarray
     from matplotlib.axes import Axes
+
+IS_SWEEP = "result holds a sweep. Pick one run with jax.tree.map(lambda x: x[k], result)."
 
 
 class Equilibrium(Observables):
@@ -70,30 +76,93 @@ class Result(Observables):
     def __repr__(self) -> str:
         title = "Result"
         if isinstance(self._stamp, np.ndarray | jax.Array) and not is_traced(self._stamp):
-            with contextlib.suppress(ValueError):
-                title += f" of {self.junction!r}"
+            title += f" of {junction!r}" if (junction := _junction_if_any(self)) else ""
         return "\n  ".join([title, summary("times", self.times), *self._lines(), summary("error", self.error)])
 
-    # These conveniences are built on top of this class, hence the late imports.
+    def plot(self, what: str = "current", *, ax: "Axes | None" = None, units: Units = None, **style: Any) -> "Axes":
+        """Draw one kind of observable against time.
 
-    def plot(self, what: str = "current", *, ax: "Axes | None" = None, **style: Any) -> "Axes":
-        """Draw "current", "density", "pairing", "occupations", "error" or an operator against time."""
-        from jaxbdg.plot import curves
+        Args:
+            what: "current", "density", "pairing", "occupations", "error", or the name of an operator.
+            ax: the Matplotlib axes to draw on. None makes a new figure.
+            units: "gap" for units of the junction's gap, or "lab" for ns and nA if the energies are in µeV. None keeps
+                your numbers, and the labels tell their unit in terms of the gap.
+            **style: goes to `Axes.plot`.
 
-        return curves(self, what, ax=ax, **style)
+        Returns:
+            The axes.
+        """
+        return draw_in_time(times_of(self), self, self.error, what, ax, axis_units(units, scale_of(self)), style)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the result, its junction and its settings to a file that `jaxbdg.load` reads."""
-        from jaxbdg.results.storage import save
+        """Write the result, its junction and its settings to a file that `jaxbdg.load` reads.
 
-        save(self, path)
+        Args:
+            path: the file, usually ending in .npz. An existing one is replaced in one step.
+        """
+        if is_traced(self):
+            raise TypeError("A result cannot be saved under jit, grad or vmap. Return it, and save it outside.")
+        write_result(path, _contents(self), self.junction)
 
     def to_xarray(self, *, split_complex: bool = False) -> "xarray.Dataset":
-        """A labelled dataset. With `split_complex` it holds only what netCDF can, and so suits `to_netcdf`.
+        """The result as a labelled dataset. It needs the extra `xarray`.
 
-        It then has "pairing_real" and "pairing_imag", no empty axis, and "_" for a "/" or a character beyond ASCII in
-        an operator's name. The attribute "long_name" keeps that name as it was given.
+        Args:
+            split_complex: whether to hold only what netCDF can, as `to_netcdf` needs. The dataset then has
+                "pairing_real" and "pairing_imag", no empty axis, and "_" for a "/" or a character beyond ASCII in an
+                operator's name. The attribute "long_name" keeps that name as it was given.
+
+        Returns:
+            A dataset with the axes "part" (total, bound, continuum) and "time", and those of leads, sites and bonds.
         """
-        from jaxbdg.results.labelled import to_xarray
+        return to_xarray(_contents(self), _junction_if_any(self), split_complex)
 
-        return to_xarray(self, split_complex)
+
+def load(path: str | os.PathLike[str]) -> Result:
+    """Read what `Result.save` or `jaxbdg run --out` wrote, in this release or an earlier one.
+
+    Args:
+        path: the file. A foreign, newer or damaged one is refused with a `ValueError`.
+
+    Returns:
+        The `Result`, with its junction and its settings.
+
+    Example:
+        >>> import tempfile
+        >>> import jaxbdg as jb
+        >>> result = jb.simulate(jb.models.dot(), [1.0, 2.0], bias={"L": 1.0})
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     result.save(f"{folder}/run.npz")
+        ...     jb.load(f"{folder}/run.npz").times.tolist()
+        [1.0, 2.0]
+    """
+    (times, error, total, bound, continuum, settings), junction = read_result(path)
+    fields = {field.name: getattr(total, field.name) for field in dataclasses.fields(total)}
+    fields |= {"times": times, "error": error, "bound": bound, "continuum": continuum}
+    return to_device(Result(**fields, record=Record(junction, settings)))
+
+
+def times_of(result: Result) -> Float[np.ndarray, " times"]:
+    """The times of a single run, for a picture. A sweep is refused."""
+    if result.error.ndim != 1:
+        raise ValueError(IS_SWEEP)
+    return np.asarray(result.times)
+
+
+def scale_of(result: Result) -> EnergyScale | None:
+    """The energy scale of a result's junction, for a picture."""
+    junction = _junction_if_any(result)
+    return None if junction is None else EnergyScale.of(junction)
+
+
+def _junction_if_any(result: Result) -> Junction | None:
+    """A result that was computed from those of several junctions has none."""
+    try:
+        return result.junction
+    except ValueError:
+        return None
+
+
+def _contents(result: Result) -> Contents:
+    """The result without its record and its stamp."""
+    return Contents(result.times, result.error, result, result.bound, result.continuum, result.settings)

@@ -8,33 +8,28 @@ import jax
 import numpy as np
 
 from jaxbdg._util import archive
-from jaxbdg._util.arrays import is_traced, to_device
-from jaxbdg.results.record import Record
-from jaxbdg.results.result import Result
+from jaxbdg.results.contents import Contents
 from jaxbdg.system.junction import Junction
 from jaxbdg.system.leads import Lead, WideBandLead
 from jaxbdg.system.observables import Observables
 
 VERSION = 3  # version 2 has no Dynes broadening, and version 1 also lacks electrodes and the leads' own filling
-_PARTS = ("total", "bound", "continuum")
+_SHARES = ("total", "bound", "continuum")
 _PLAIN = ("density", "pairing", "bond_currents")
 _NAMED = ("current", "operators")
 _OF_JUNCTION = ("mu", "temperature", "form", "electrodes")
 _LEAD_BLOCKS = ("onsite", "hopping", "gap", "coupling", "hopping_gap", "coupling_gap")
 
 
-def save(result: Result, path: str | os.PathLike[str]) -> None:
-    """Users' names go into the header only, and arrays are numbered after them."""
-    if is_traced(result):
-        raise TypeError("A result cannot be saved under jit, grad or vmap. Return it, and save it outside.")
-    junction = result.junction
+def write_result(path: str | os.PathLike[str], contents: Contents, junction: Junction) -> None:
+    """Writes the newest format. Users' names go into the header only, and arrays are numbered after them."""
     leads: list[dict[str, Any]] = []
-    arrays = {"times": result.times, "error": result.error}
-    for label, part in zip(_PARTS, (result, result.bound, result.continuum)):
-        arrays |= {f"{label}.{kind}": getattr(part, kind) for kind in _PLAIN}
-        arrays |= {} if part.occupations is None else {f"{label}.occupations": part.occupations}
+    arrays, total = {"times": contents.times, "error": contents.error}, contents.total
+    for label, share in contents.shares.items():
+        arrays |= {f"{label}.{kind}": getattr(share, kind) for kind in _PLAIN}
+        arrays |= {} if share.occupations is None else {f"{label}.occupations": share.occupations}
         for kind in _NAMED:
-            arrays |= {f"{label}.{kind}.{k}": getattr(part, kind)[name] for k, name in enumerate(getattr(result, kind))}
+            arrays |= {f"{label}.{kind}.{k}": getattr(share, kind)[name] for k, name in enumerate(getattr(total, kind))}
     stored: dict[str, Any] = {
         **arrays,
         "junction.hamiltonian": junction.hamiltonian,
@@ -50,16 +45,16 @@ def save(result: Result, path: str | os.PathLike[str]) -> None:
             leads.append(common | {"kind": "wide band", "gamma": lead.gamma, "gap": gap, "site": lead.site})
     header = {
         "junction": {"leads": leads} | {name: getattr(junction, name) for name in _OF_JUNCTION},
-        "settings": result.settings,
-        "pairs": result.pairs,
-        "bonds": result.bonds,
-        **{kind: list(getattr(result, kind)) for kind in _NAMED},
+        "settings": contents.settings,
+        "pairs": total.pairs,
+        "bonds": total.bonds,
+        **{kind: list(getattr(total, kind)) for kind in _NAMED},
     }
     archive.write(archive.check_destination("path", path), "result", VERSION, header, jax.device_get(stored))
 
 
-def load(path: str | os.PathLike[str]) -> Result:
-    """Read what `Result.save` or `jaxbdg run --out` wrote, in this release or an earlier one."""
+def read_result(path: str | os.PathLike[str]) -> tuple[Contents, Junction]:
+    """Reads any version of the format. The sizes of all arrays are checked before any of them is read."""
     with archive.opened(archive.expanded(path), "result", VERSION) as stored:
         header = stored.header
         with stored.checking():
@@ -69,12 +64,9 @@ def load(path: str | os.PathLike[str]) -> Result:
                     raise ValueError(f"{name!r} has the shape {stored.shapes[name]}, and should have {size} elements")
         arrays = stored.read(sizes)
         with stored.checking():
-            total, bound, continuum = (_observables(label, header, arrays) for label in _PARTS)
-            record = Record(_junction(header["junction"], arrays), dict(header["settings"]))
-    rest: dict[str, Any] = {name: arrays[name] for name in ("times", "error")}
-    return to_device(
-        Result(**total, **rest, bound=Observables(**bound), continuum=Observables(**continuum), record=record)
-    )
+            total, bound, continuum = (Observables(**_observables(label, header, arrays)) for label in _SHARES)
+            contents = Contents(arrays["times"], arrays["error"], total, bound, continuum, dict(header["settings"]))
+            return contents, _junction(header["junction"], arrays)
 
 
 def _sizes(header: dict[str, Any], shapes: dict[str, tuple[int, ...]]) -> dict[str, int]:
@@ -86,7 +78,7 @@ def _sizes(header: dict[str, Any], shapes: dict[str, tuple[int, ...]]) -> dict[s
     free += ["occupations"] if "total.occupations" in shapes else []
     widths |= {name: math.prod(shapes[f"total.{name}"]) // max(times, 1) for name in free}
     sizes = {"times": times, "error": times, "junction.hamiltonian": sites**2, "junction.pairing": sites**2}
-    sizes |= {f"{label}.{name}": times * width for label in _PARTS for name, width in widths.items()}
+    sizes |= {f"{label}.{name}": times * width for label in _SHARES for name, width in widths.items()}
     for k, lead in enumerate(header["junction"]["leads"]):
         if lead["kind"] == "periodic":
             cell = math.isqrt(math.prod(shapes[f"lead.{k}.onsite"]))

@@ -33,6 +33,9 @@ class Hubbard(eqx.Module):
     def __call__(self, state: Observables) -> dict[str, Array]:
         return {"potential": (state.density - self.neutral) * self.u / 2, "pairing": state.pairing * self.u}
 
+    def __repr__(self) -> str:
+        return f"Hubbard(u={self.u.tolist()}, neutral={self.neutral.tolist()})"
+
     def check(self, junction: Junction) -> None:
         if junction.form != "singlet":
             raise ValueError("interaction: Hubbard needs the singlet form. In the general form, write a function.")

@@ -65,6 +65,16 @@ class Lead:
             **_reservoir(mu, temperature, dynes),
         )
 
+    def __repr__(self) -> str:
+        touched = np.flatnonzero(self.coupling.any(axis=0) | self.coupling_gap.any(axis=0))
+        gap = max(np.abs(self.gap).max(), np.abs(self.hopping_gap).max())
+        given = {"mu": self.mu, "temperature": self.temperature, "dynes": self.dynes or None}
+        return (
+            f"Lead(orbitals={len(self.onsite)}, largest hopping={np.abs(self.hopping).max():g}, largest gap={gap:g}, "
+            f"touches={np.array2string(touched, separator=', ', threshold=8)}"
+            f"{''.join(f', {name}={value:g}' for name, value in given.items() if value is not None)})"
+        )
+
 
 def _reservoir(mu: Any, temperature: Any, dynes: Any) -> dict[str, float | None]:
     return {

@@ -232,3 +232,30 @@ def test_netcdf_holds_a_dot_and_any_name_of_an_operator(junction, engine, tmp_pa
         np.testing.assert_array_equal(by_name[name].sel(part="total"), result.operators[name])
     assert by_name["n_2"].name == "operator_n_2"
     assert {"operator_Δn", "bond_current"} <= set(result.to_xarray())
+
+
+def test_plots_come_in_the_users_numbers_the_gap_or_laboratory_units():
+    junction, times = jb.models.dot(gap=180, gamma=180), np.array([1.0, 2.0]) / 180
+    result = jb.simulate(junction, times, bias={"L": 180})
+    for units, labels, time, current in [
+        (None, ("time (180 ħ/Δ)", "current (0.005556 eΔ/ħ)"), 1, 1),
+        ("gap", ("time (ħ/Δ)", "current (eΔ/ħ)"), 180, 1 / 180),
+        ("lab", ("time (ns)", "current (nA)"), 0.658212, 0.243413),
+    ]:
+        ax = result.plot(units=units)
+        assert (ax.get_xlabel(), ax.get_ylabel()) == labels
+        np.testing.assert_allclose(ax.lines[0].get_data(), [times * time, result.current["L"] * current], rtol=1e-5)
+    top, bottom = jb.analysis.iv_curve(jb.models.point_contact(1.0, gap=180), [90.0, 360.0]).plot(units="gap")
+    assert bottom.get_xlabel() == "bias (Δ/e)" and top.lines[0].get_xdata().tolist() == [0.5, 2]
+    assert jb.steady_state(jb.models.dot(gap=0, gamma=2), bias={"L": 1}).plot(units="gap").get_xlabel() == "time (ħ/Γ)"
+    with pytest.raises(ValueError, match="units must be 'gap', 'lab'"):
+        result.plot(units="SI")
+    plt.close("all")
+
+
+def test_what_comes_back_prints_in_a_few_lines():
+    curve = jb.IVCurve(*np.arange(300.0).reshape(3, 100))
+    assert repr(curve).splitlines()[2].split() == ["0", "100", "2.0e+02"] and repr(curve).count("\n") == 12
+    assert "(2, 100)" in repr(jax.tree.map(lambda *columns: np.stack(columns), curve, curve))
+    assert repr(jb.models.rashba(3).leads["R"]) == "Lead(orbitals=2, largest hopping=2, largest gap=1, touches=[4, 5])"
+    assert repr(jb.Hubbard(-1.5)) == "Hubbard(u=-1.5, neutral=0.0)"
