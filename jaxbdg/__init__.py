@@ -4,7 +4,7 @@ Importing jaxbdg turns on double precision in JAX. It changes no other global st
 """
 
 # ruff: noqa: E402
-from jaxbdg.cli.flags import answer_before_loading as _answer_before_loading
+from jaxbdg._flags import answer_before_loading as _answer_before_loading
 
 _answer_before_loading()
 

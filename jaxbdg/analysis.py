@@ -3,13 +3,13 @@
 from typing import Any
 
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import Complex, Float, Inexact
 
 from jaxbdg._util import checks
-from jaxbdg._util.arrays import AnyArray, known_value, namespace, to_host
+from jaxbdg._util.arrays import AnyArray, known_value, lagrange_weights, namespace, to_host
 from jaxbdg._util.progress import Progress
 from jaxbdg.api.arguments import check_passed_on
-from jaxbdg.api.equilibrium import equilibrium
+from jaxbdg.api.equilibrium import TIGHTEST_AT_REST, TOLERANCE_AT_REST, equilibrium
 from jaxbdg.api.iv import iv_curve
 from jaxbdg.drive.controls import parse_drive
 from jaxbdg.results.result import Result
@@ -18,14 +18,32 @@ from jaxbdg.stationary.supercurrent import supercurrents
 from jaxbdg.system.junction import Junction, check_junction, with_phase
 
 __all__ = ["IVCurve", "current_phase", "harmonics", "iv_curve", "mean_current", "spectrum"]
+_ROUNDING = 1e-9  # so that times which span a whole number of periods count as doing so
+_PER_CYCLE = 2.5  # output times in a cycle of the highest harmonic: a little more than Nyquist's 2
+_FEWEST, _PADDING = 8, 32  # times in a spectrum, and the factor of zeros that places a peak to 0.1% of its height
 
 
 def harmonics(
     result: Result, lead: str, bias: Any, *, count: int = 3, periods: int | None = None
-) -> Complex[AnyArray, " count+1"]:
-    """c_0 to c_count in current(t) = c_0 + Σ 2 Re(c_k exp(2ik · bias · t)), over the last whole Josephson periods.
+) -> Complex[AnyArray, " harmonics"]:
+    """The Josephson harmonics of a current under a constant bias. It works under `grad` and `vmap`.
 
-    By default these are the periods that fit into the second half of the times. It works under `grad` and `vmap`.
+    Args:
+        result: of one run.
+        lead: whose current is meant.
+        bias: the constant bias U across the junction, whose period is π / U.
+        count: the highest harmonic.
+        periods: how many whole periods at the end of the run to use. None takes those that fit into its second half.
+
+    Returns:
+        c_0 to c_count in current(t) = c_0 + Σ 2 Re(c_k exp(2ikUt)).
+
+    Example:
+        >>> import numpy as np
+        >>> import jaxbdg as jb
+        >>> result = jb.simulate(jb.models.dot(), np.linspace(0, 20, 201), bias={"L": 1.0})
+        >>> jb.analysis.harmonics(result, "L", bias=1.0, count=2).shape
+        (3,)
     """
     checks.lead_name("lead", lead, tuple(result.current))
     count = checks.count("count", count, at_least=0)
@@ -37,15 +55,20 @@ def harmonics(
     if known is not None and not checks.number("bias", known):
         raise ValueError("bias must not be 0: there is no Josephson period. Take the mean over your own window.")
     period = np.pi / abs(bias)
-    whole = xp.maximum(xp.floor(span / 2 / period + 1e-9), 1) if periods is None else checks.count("periods", periods)
+    whole = (
+        xp.maximum(xp.floor(span / 2 / period + _ROUNDING), 1) if periods is None else checks.count("periods", periods)
+    )
     start = times[-1] - whole * period
     spacing = xp.where(times[1:] > start, xp.diff(times), 0).max(initial=0)
-    too_short, too_coarse = start < times[0] - 1e-9 * span, spacing * max(4, 2.5 * count) > period * (1 + 1e-9)
+    too_short, too_coarse = (
+        start < times[0] - _ROUNDING * span,
+        spacing * max(4, _PER_CYCLE * count) > period * (1 + _ROUNDING),
+    )
     if known_value(too_short) or len(times) < 4:
         raise ValueError("result: its times do not span the periods of π / bias. Run longer, or ask for fewer periods.")
     if known_value(too_coarse):
         raise ValueError(
-            f"result: its times are too coarse. Give {max(4, 2.5 * count):g} or more a period of π / bias."
+            f"result: its times are too coarse. Give {max(4, _PER_CYCLE * count):g} or more a period of π / bias."
         )
     points = 4 * len(times)
     samples = start + whole * period * (np.arange(points) + 0.5) / points
@@ -54,40 +77,87 @@ def harmonics(
 
 
 def mean_current(result: Result, lead: str, bias: Any, *, periods: int | None = None) -> Float[AnyArray, ""]:
-    """The dc current under a constant bias: the mean over whole Josephson periods, as in `harmonics`."""
+    """The dc current under a constant bias.
+
+    Args:
+        result: of one run.
+        lead: whose current is meant.
+        bias: the constant bias U across the junction, whose period is π / U.
+        periods: how many whole periods at the end of the run to use. None takes those that fit into its second half.
+
+    Returns:
+        The mean of the current over those periods.
+
+    Example:
+        >>> import numpy as np
+        >>> import jaxbdg as jb
+        >>> result = jb.simulate(jb.models.dot(), np.linspace(0, 20, 201), bias={"L": 1.0})
+        >>> round(float(jb.analysis.mean_current(result, "L", bias=1.0)), 1)
+        0.2
+    """
     return harmonics(result, lead, bias, count=0, periods=periods)[0].real
 
 
-def _cubic(times: AnyArray, values: AnyArray, points: AnyArray) -> AnyArray:
+def _cubic(
+    times: Float[AnyArray, " times"], values: Inexact[AnyArray, " times"], points: Float[AnyArray, " points"]
+) -> Inexact[AnyArray, " points"]:
+    """Interpolates a curve to these points, each from the four nearest times."""
     xp = namespace(times, values, points)
     stencil = xp.clip(xp.searchsorted(times, points) - 2, 0, len(times) - 4)[:, None] + np.arange(4)[None]
-    nodes, others = xp.asarray(times)[stencil], ~np.eye(4, dtype=bool)[None]
-    spacing = xp.where(others, nodes[:, :, None] - nodes[:, None], 1)
-    weights = xp.where(others, (points[:, None] - nodes)[:, None] / spacing, 1).prod(axis=-1)
-    return (weights * xp.asarray(values)[stencil]).sum(axis=-1)
+    return (lagrange_weights(xp.asarray(times)[stencil], points) * xp.asarray(values)[stencil]).sum(axis=-1)
 
 
 def spectrum(times: Any, values: Any, *, start: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
-    """Angular frequencies and amplitudes of a real curve from `start` on, without its mean.
+    """The spectrum of a real curve, without its mean. A Hann window is used.
 
-    A Hann window is used, and scaled so that a · cos(ωt) makes a peak of height a.
+    Args:
+        times: ascending, at any spacing.
+        values: of the curve at those times.
+        start: the time from which on it is used.
+
+    Returns:
+        The angular frequencies and the amplitudes, scaled so that a · cos(ωt) makes a peak of height a.
+
+    Example:
+        >>> import numpy as np
+        >>> import jaxbdg as jb
+        >>> times = np.linspace(0, 100, 1001)
+        >>> frequencies, amplitudes = jb.analysis.spectrum(times, 0.3 * np.cos(2 * times))
+        >>> round(float(frequencies[amplitudes.argmax()]), 2), round(float(amplitudes.max()), 2)
+        (2.0, 0.3)
     """
     times, values = checks.output_times(times), checks.numbers("values", values, real=True)
     if values.shape != times.shape:
         raise ValueError(f"values must have the shape of times, {times.shape}, got {values.shape}.")
     times, first = np.unique(times, return_index=True)
     late = times >= checks.number("start", start)
-    if late.sum() < 8:
-        raise ValueError("start leaves fewer than 8 times. Make it earlier, or ask for more times.")
+    if late.sum() < _FEWEST:
+        raise ValueError(f"start leaves fewer than {_FEWEST} times. Make it earlier, or ask for more times.")
     even = np.linspace(times[late][0], times[-1], late.sum())
     samples, window = _cubic(times, values[first], even), np.hanning(len(even))
-    padded = 32 * len(even)
+    padded = _PADDING * len(even)
     amplitudes = np.fft.rfft(window * (samples - np.average(samples, weights=window)), padded)
     return 2 * np.pi * np.fft.rfftfreq(padded, even[1] - even[0]), 2 * np.abs(amplitudes) / window.sum()
 
 
 def current_phase(junction: Junction, phases: Any, *, lead: str = "L", **options: Any) -> Float[np.ndarray, " phases"]:
-    """The equilibrium current from `lead`, with each of `phases` added to its gap. `options` go to `equilibrium`."""
+    """The current-phase relation of a junction at rest.
+
+    Args:
+        junction: at the phase from which `phases` count.
+        phases: each is added to the phase of the gap of `lead` and of its electrode. They may have any shape.
+        lead: whose gap is turned, and whose current is returned.
+        **options: go to `equilibrium`, such as `tolerance` or `interaction`.
+
+    Returns:
+        The current from `lead` at each phase.
+
+    Example:
+        >>> import math
+        >>> import jaxbdg as jb
+        >>> jb.analysis.current_phase(jb.models.point_contact(1.0), [math.pi / 3]).round(4).tolist()  # -sin(φ / 2)
+        [-0.5]
+    """
     checks.lead_name("lead", lead, tuple(check_junction(junction).leads))
     check_passed_on(options, current_phase, equilibrium)
     phases = checks.numbers("phases", phases, real=True)
@@ -95,7 +165,10 @@ def current_phase(junction: Junction, phases: Any, *, lead: str = "L", **options
     currents = np.full(phases.size, np.nan)
     if set(options) <= {"tolerance"}:
         currents = supercurrents(
-            junction, lead, phases.ravel(), checks.tolerance(options.get("tolerance", 1e-6), 1e-12)
+            junction,
+            lead,
+            phases.ravel(),
+            checks.tolerance(options.get("tolerance", TOLERANCE_AT_REST), TIGHTEST_AT_REST),
         )
     left = np.flatnonzero(np.isnan(currents))
     with Progress(None, len(left), "phases") as progress:

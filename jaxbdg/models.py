@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float, Num
 
 from jaxbdg._util import checks
 from jaxbdg.system.junction import Junction, PointContact
@@ -37,6 +38,14 @@ def chain(
         lead_hopping: None for the wide-band limit. Otherwise the contact hopping is sqrt(gamma |lead_hopping| / 2).
         temperature: the temperature, as an energy.
         dynes: the leads' Dynes broadening, one number or an (L, R) pair.
+
+    Returns:
+        The `Junction`, in the singlet form.
+
+    Example:
+        >>> import jaxbdg as jb
+        >>> jb.models.chain(21, gamma=2.0).sites
+        21
     """
     sites = checks.count("sites", sites)
     bonds = np.diag(np.full(sites - 1, checks.number("hopping", hopping)), 1)
@@ -64,7 +73,26 @@ def dot(
     temperature: float = 0.0,
     dynes: Any = 0.0,
 ) -> Junction:
-    """The `chain` of one site."""
+    """One level between two leads: the `chain` of one site.
+
+    Args:
+        level: its energy.
+        hopping: has no effect on one site. It is taken so that `dot` and `chain` share their arguments.
+        gamma: the tunnelling rate, one number or an (L, R) pair.
+        gap: the leads' gap, one number or an (L, R) pair. 0 makes a lead normal.
+        phase: the phase of the left gap.
+        lead_hopping: None for the wide-band limit. Otherwise the contact hopping is sqrt(gamma |lead_hopping| / 2).
+        temperature: the temperature, as an energy.
+        dynes: the leads' Dynes broadening, one number or an (L, R) pair.
+
+    Returns:
+        The `Junction`, in the singlet form.
+
+    Example:
+        >>> import jaxbdg as jb
+        >>> jb.models.dot(gap=(0, 1), temperature=0.1)
+        Junction(sites=1, leads=['L', 'R'], mu=0, temperature=0.1, form='singlet')
+    """
     return chain(
         1, level=level, hopping=hopping, gamma=gamma, gap=gap, phase=phase, lead_hopping=lead_hopping,
         temperature=temperature, dynes=dynes,
@@ -88,6 +116,16 @@ def point_contact(
         gamma: None is the ideal contact, which is exact at rest and in a steady state, but cannot be followed in time.
             A number gives the `dot` of that width with the same transmission at `mu`, which tends to the ideal contact
             as ln(gamma) / gamma.
+
+    Returns:
+        The `Junction`, in the singlet form.
+
+    Example:
+        >>> import math
+        >>> import jaxbdg as jb
+        >>> contact = jb.models.point_contact(0.75, phase=math.pi)
+        >>> jb.bound_states(contact).energies.round(6).tolist()  # ±sqrt(1 - D sin²(φ / 2))
+        [-0.5, 0.5]
     """
     transmission = checks.number("transmission", transmission, above=0)
     if transmission > 1:
@@ -96,8 +134,8 @@ def point_contact(
         )
     width = (max(_pair("gap", gap)) or 1.0) if gamma is None else checks.number("gamma", gamma, above=0)
     level = width * np.sqrt(1 / transmission - 1)
-    found = dot(level=level, gamma=width, gap=gap, phase=phase, temperature=temperature, dynes=dynes)
-    return PointContact(**vars(found)) if gamma is None else found
+    wide_dot = dot(level=level, gamma=width, gap=gap, phase=phase, temperature=temperature, dynes=dynes)
+    return PointContact(**vars(wide_dot)) if gamma is None else wide_dot
 
 
 def kitaev(
@@ -111,11 +149,30 @@ def kitaev(
     temperature: float = 0.0,
     dynes: Any = 0.0,
 ) -> Junction:
-    """Two spinless Kitaev chains joined by a weak link, in the general form.
+    """Two spinless Kitaev chains joined by a weak link.
 
-    Each chain is H = Σ -mu c†c - hopping (c†_j c_j+1 + h.c.) + (gap c†_j c†_j+1 + h.c.), which is topological for
-    |mu| < 2 |hopping|. The center is a normal stretch of `sites` sites, whose middle bond is `link` times `hopping`.
-    `gap` and `dynes` are one number or an (L, R) pair, and `phase` is that of the left gap.
+    Each chain is H = Σ -mu c†c - hopping (c†_j c_j+1 + h.c.) + (gap c†_j c†_j+1 + h.c.), which is topological for |mu|
+    < 2 |hopping|.
+
+    Args:
+        sites: the length of the normal stretch between them, which is the center.
+        hopping: along both chains and the center.
+        gap: the pairing between neighbours, one number or an (L, R) pair.
+        mu: the chemical potential.
+        link: the factor on the hopping of the center's middle bond.
+        phase: the phase of the left gap.
+        temperature: the temperature, as an energy.
+        dynes: the leads' Dynes broadening, one number or an (L, R) pair.
+
+    Returns:
+        The `Junction`, in the general form.
+
+    Example:
+        >>> import math
+        >>> import jaxbdg as jb
+        >>> energies = jb.bound_states(jb.models.kitaev(phase=math.pi)).energies
+        >>> int((abs(energies) < 1e-6).sum())  # the Majorana levels cross at π
+        2
     """
     sites, hopping = checks.count("sites", sites, at_least=2), checks.number("hopping", hopping)
     left, right = _gaps(gap, phase)
@@ -142,23 +199,40 @@ def rashba(
     temperature: float = 0.0,
     dynes: Any = 0.0,
 ) -> Junction:
-    """A nanowire with spin-orbit coupling in a magnetic field, in the general form.
+    """A nanowire with spin-orbit coupling in a magnetic field, with a normal center between superconducting leads.
 
-    Orbitals 2j and 2j + 1 are spin up and down on site j. K[j, j] = 2 hopping + zeeman · σ and
-    K[j, j + 1] = -hopping - i (spin_orbit / 2) σ_y, in the leads too. `zeeman` is a vector, or a number for a field
-    along the wire (x). The center is normal, and `barrier` (one number or one a site) raises it. The leads are
-    topological for zeeman² > gap² + mu². `gap` and `dynes` are one number or an (L, R) pair.
+    Orbitals 2j and 2j + 1 are spin up and down on site j. K[j, j] = 2 hopping + zeeman · σ and K[j, j + 1] = -hopping -
+    i (spin_orbit / 2) σ_y, in the leads too. The leads are topological for zeeman² > gap² + mu².
+
+    Args:
+        sites: the length of the center.
+        hopping, spin_orbit: as in K above.
+        zeeman: a vector (x, y, z), or one number for a field along the wire, which is x.
+        gap: the leads' singlet gap, one number or an (L, R) pair.
+        mu: the chemical potential, from the bottom of the band.
+        barrier: raises the center, one number or one for each site.
+        phase: the phase of the left gap.
+        temperature: the temperature, as an energy.
+        dynes: the leads' Dynes broadening, one number or an (L, R) pair.
+
+    Returns:
+        The `Junction`, in the general form.
+
+    Example:
+        >>> import jaxbdg as jb
+        >>> jb.models.rashba(3, zeeman=0.5, mu=1.0)
+        Junction(orbitals=6, leads=['L', 'R'], mu=1, temperature=0, form='general')
     """
     sites, hopping = checks.count("sites", sites), checks.number("hopping", hopping)
     field = checks.numbers("zeeman", zeeman, real=True)
     if field.shape not in ((), (3,)):
         raise ValueError(f"zeeman must be one number or a vector (x, y, z), got shape {field.shape}.")
-    onsite = 2 * hopping * np.eye(2) + sum(part * _PAULI[axis] for axis, part in zip("xyz", np.ravel(field)))
+    onsite = 2 * hopping * np.eye(2) + sum(component * _PAULI[axis] for axis, component in zip("xyz", np.ravel(field)))
     forward = -hopping * np.eye(2) - 0.5j * checks.number("spin_orbit", spin_orbit) * _PAULI["y"]
     backward = forward.conj().T
     center = np.kron(np.eye(sites), onsite) + np.kron(np.diag(_profile("barrier", barrier, sites)), np.eye(2))
     center = center + np.kron(np.eye(sites, k=1), forward) + np.kron(np.eye(sites, k=-1), backward)
-    left, right = (1j * _PAULI["y"] * one for one in _gaps(gap, phase))
+    left, right = (1j * _PAULI["y"] * value for value in _gaps(gap, phase))
     widths = _pair("dynes", dynes)
     leads = {
         "L": Lead(onsite, backward, left, np.kron(np.eye(sites)[:1], forward), dynes=widths[0]),
@@ -167,26 +241,42 @@ def rashba(
     return Junction(center, leads, mu=mu, temperature=temperature, form="general")
 
 
-def spin_density(sites: int, axis: str) -> np.ndarray:
-    """The Pauli matrix "x", "y" or "z" on each site, as a stack for `operators`. Orbitals are as in `rashba`."""
+def spin_density(sites: int, axis: str) -> Num[np.ndarray, "sites n n"]:
+    """The spin on each site, for the argument `operators`. Orbitals alternate in spin, as in `rashba`.
+
+    Args:
+        sites: the number of sites, each with two orbitals.
+        axis: "x", "y" or "z".
+
+    Returns:
+        A stack with one matrix for each site, which is the Pauli matrix there and 0 elsewhere.
+
+    Example:
+        >>> import jaxbdg as jb
+        >>> jb.models.spin_density(2, "z")[1].diagonal().astype(int).tolist()
+        [0, 0, 1, -1]
+    """
     if axis not in _PAULI:
         raise ValueError(f"axis must be 'x', 'y' or 'z', got {axis!r}.")
     return np.stack([np.kron(np.diag(site), _PAULI[axis]) for site in np.eye(checks.count("sites", sites))])
 
 
 def _pair(name: str, value: Any) -> list[float]:
+    """An argument that is one number or an (L, R) pair, as that pair. Neither may be negative."""
     values = checks.numbers(name, value, real=True)
     if values.shape not in ((), (2,)):
         raise ValueError(f"{name} must be one number or an (L, R) pair, got shape {values.shape}.")
-    return [checks.number(name, one, at_least=0) for one in np.broadcast_to(values, 2)]
+    return [checks.number(name, side, at_least=0) for side in np.broadcast_to(values, 2)]
 
 
 def _gaps(gap: Any, phase: float) -> tuple[complex, complex]:
+    """The complex gaps of the left and the right lead."""
     left, right = _pair("gap", gap)
     return left * np.exp(1j * checks.number("phase", phase)), right
 
 
-def _profile(name: str, value: Any, sites: int) -> np.ndarray:
+def _profile(name: str, value: Any, sites: int) -> Float[np.ndarray, " sites"]:
+    """An argument that is one number or one for each site, as the latter."""
     values = checks.numbers(name, value, real=True)
     if values.shape not in ((), (sites,)):
         raise ValueError(f"{name} must be one number or one for each of the {sites} sites, got shape {values.shape}.")

@@ -200,12 +200,12 @@ def _geometry(sites: Any, orbitals: int) -> tuple[np.ndarray, np.ndarray]:
     """The (x, y) of each site, and the site of each orbital. An electron and its hole share theirs."""
     if not isinstance(sites, Mapping) or not all(hasattr(site, "pos") for site in sites):
         raise TypeError("sites must be the map that from_kwant returned. For your own positions, use bond_currents.")
-    places = {checks.orbitals("sites", own, orbitals): site.pos for site, own in sites.items()}
+    places = {checks.orbitals("sites", of_site, orbitals): site.pos for site, of_site in sites.items()}
     if sorted(sum(places, ())) != list(range(orbitals)):
         raise ValueError(f"sites must cover the {orbitals} orbitals once. Pass the map of this result's own junction.")
     owner = np.zeros(orbitals, int)
-    for k, own in enumerate(places):
-        owner[list(own)] = k
+    for k, of_site in enumerate(places):
+        owner[list(of_site)] = k
     return np.array([[*position, 0][:2] for position in places.values()], float), owner
 
 
@@ -248,7 +248,7 @@ def levels(
     marker, size = ("_", 60) if len(junctions) == 1 else (".", 4)
     ax = given_or_new(ax)
     ax.plot(
-        np.repeat(places, [len(one) for one in energies]),
+        np.repeat(places, [len(of_junction) for of_junction in energies]),
         np.concatenate(energies) / unit.size,
         **styled(style, marker=marker, markersize=size, linestyle=""),
     )

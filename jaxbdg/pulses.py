@@ -13,6 +13,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float, Inexact, Num
 
 from jaxbdg._util import checks
 from jaxbdg._util.arrays import AnyArray, is_traced, known_value, namespace, to_host
@@ -20,23 +21,56 @@ from jaxbdg._util.arrays import AnyArray, is_traced, known_value, namespace, to_
 __all__ = ["Gaussian", "Pulse", "Ramp", "Sampled", "Sine", "Spline", "Step"]
 
 PulseLike: TypeAlias = "Pulse | complex | np.ndarray | jax.Array | Callable[[Any], Any]"  # a number is a step
+# Between these knots four Gauss nodes integrate the pulse, however short it is against a time step.
+_GAUSSIAN_KNOTS = np.linspace(-7, 7, 29)  # in widths
+_RAMP_KNOTS = np.linspace(0, 1, 5)  # in durations
+_FEWEST_TIMES = 4096  # at which a user's function is called. It bears only on speed.
 
 
 class Pulse(eqx.Module):
-    """The base of all pulses. A subclass defines `__call__`, and `knots` if it is not smooth."""
+    """The base of all pulses. A subclass defines `__call__`, and `knots` if it is not smooth.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> from jaxbdg.pulses import Pulse
+        >>> class Decay(Pulse):
+        ...     rate: float
+        ...     def __call__(self, t):
+        ...         return jnp.exp(-self.rate * t)
+        >>> float((2 * Decay(0.5) + 1)(0.0))
+        3.0
+    """
 
     __array_ufunc__ = None  # makes NumPy scalars defer to __radd__ and __rmul__
 
     @abc.abstractmethod
     def __call__(self, t: AnyArray) -> AnyArray:
-        """The values at an array of times."""
+        """The values of the pulse.
 
-    def knots(self) -> AnyArray:
-        """Times between which the pulse is smooth. Integrals are split there, so a jump's time has a derivative."""
+        Args:
+            t: the times, of any shape.
+
+        Returns:
+            An array of the same shape.
+        """
+
+    def knots(self) -> Float[AnyArray, " knots"]:
+        """Where the pulse is not smooth. Integrals are split there, which gives the time of a jump its derivative.
+
+        Returns:
+            The times between which the pulse is smooth, in any order.
+        """
         return np.zeros(0)
 
     def at(self, time: AnyArray) -> AnyArray:
-        """The value at one time."""
+        """The value at one time.
+
+        Args:
+            time: one number.
+
+        Returns:
+            One number.
+        """
         return self(time)
 
     def __repr__(self) -> str:
@@ -64,7 +98,8 @@ class Pulse(eqx.Module):
     __rmul__ = __mul__
 
 
-def _parameter(name: str, value: Any, *, ndim: int = 0, real: bool = True) -> AnyArray:
+def _parameter(name: str, value: Any, *, ndim: int = 0, real: bool = True) -> Inexact[AnyArray, "..."]:
+    """The argument `name` of a pulse as an array of this rank, which is real if it can be. It may be traced."""
     if is_traced(value):
         array: AnyArray = jnp.asarray(value)
         array = array.astype(complex if jnp.iscomplexobj(array) else float)
@@ -77,18 +112,29 @@ def _parameter(name: str, value: Any, *, ndim: int = 0, real: bool = True) -> An
     return array
 
 
-def _require(holds: AnyArray, message: str) -> None:
+def _require(holds: Bool[AnyArray, "..."], message: str) -> None:
+    """Raises a `ValueError` unless a condition holds, if its value is known."""
     known = known_value(holds)
     if known is not None and not known.all():
         raise ValueError(message)
 
 
 class Step(Pulse):
-    """`amplitude` from `start` until `stop`, and 0 at other times."""
+    """A step, or a square pulse.
 
-    amplitude: AnyArray
-    start: AnyArray
-    stop: AnyArray
+    Args:
+        amplitude: its value from `start` until `stop`. At other times it is 0.
+        start, stop: the switching times. Both have true derivatives.
+
+    Example:
+        >>> from jaxbdg.pulses import Step
+        >>> Step(0.5, start=1.0, stop=3.0)([0.0, 2.0, 4.0]).tolist()
+        [0.0, 0.5, 0.0]
+    """
+
+    amplitude: Inexact[AnyArray, ""]
+    start: Float[AnyArray, ""]
+    stop: Float[AnyArray, ""]
 
     def __init__(self, amplitude: Any, start: Any = 0.0, stop: Any = math.inf) -> None:
         self.amplitude = _parameter("amplitude", amplitude, real=False)
@@ -106,11 +152,23 @@ class Step(Pulse):
 
 
 class Sine(Pulse):
-    """amplitude · sin(frequency · t + phase), with an angular frequency."""
+    """The tone amplitude · sin(frequency · t + phase).
 
-    amplitude: AnyArray
-    frequency: AnyArray
-    phase: AnyArray
+    Args:
+        amplitude: its largest value.
+        frequency: the angular frequency, which is the energy of a photon.
+        phase: at t = 0.
+
+    Example:
+        >>> import math
+        >>> from jaxbdg.pulses import Sine
+        >>> float(Sine(0.3, frequency=2.0)(math.pi / 4))
+        0.3
+    """
+
+    amplitude: Inexact[AnyArray, ""]
+    frequency: Float[AnyArray, ""]
+    phase: Float[AnyArray, ""]
 
     def __init__(self, amplitude: Any, frequency: Any, phase: Any = 0.0) -> None:
         self.amplitude = _parameter("amplitude", amplitude, real=False)
@@ -123,11 +181,22 @@ class Sine(Pulse):
 
 
 class Gaussian(Pulse):
-    """amplitude · exp(-(t - center)² / (2 width²))."""
+    """The pulse amplitude · exp(-(t - center)² / (2 width²)).
 
-    amplitude: AnyArray
-    center: AnyArray
-    width: AnyArray
+    Args:
+        amplitude: its largest value.
+        center: the time at which it has that value.
+        width: its standard deviation.
+
+    Example:
+        >>> from jaxbdg.pulses import Gaussian
+        >>> Gaussian(1.0, center=5.0, width=2.0)([5.0, 7.0]).round(3).tolist()
+        [1.0, 0.607]
+    """
+
+    amplitude: Inexact[AnyArray, ""]
+    center: Float[AnyArray, ""]
+    width: Float[AnyArray, ""]
 
     def __init__(self, amplitude: Any, center: Any, width: Any) -> None:
         self.amplitude = _parameter("amplitude", amplitude, real=False)
@@ -140,15 +209,26 @@ class Gaussian(Pulse):
         return to_host(self.amplitude) * namespace(distance).exp(-(distance**2) / 2)
 
     def knots(self) -> AnyArray:
-        return to_host(self.center) + to_host(self.width) * np.linspace(-7, 7, 29)
+        return to_host(self.center) + to_host(self.width) * _GAUSSIAN_KNOTS
 
 
 class Ramp(Pulse):
-    """Rises smoothly, as sin², from 0 at `start` to `amplitude` at `start + duration`, and stays there."""
+    """A smooth rise, as sin², to a value that then stays.
 
-    amplitude: AnyArray
-    duration: AnyArray
-    start: AnyArray
+    Args:
+        amplitude: the value from `start + duration` on.
+        duration: of the rise. With 0 it is a step.
+        start: until which it is 0.
+
+    Example:
+        >>> from jaxbdg.pulses import Ramp
+        >>> Ramp(1.0, duration=4.0)([0.0, 2.0, 9.0]).round(6).tolist()
+        [0.0, 0.5, 1.0]
+    """
+
+    amplitude: Inexact[AnyArray, ""]
+    duration: Float[AnyArray, ""]
+    start: Float[AnyArray, ""]
 
     def __init__(self, amplitude: Any, duration: Any, start: Any = 0.0) -> None:
         self.amplitude = _parameter("amplitude", amplitude, real=False)
@@ -164,14 +244,24 @@ class Ramp(Pulse):
         return to_host(self.amplitude) * xp.where(rising, rise, elapsed >= duration)
 
     def knots(self) -> AnyArray:
-        return to_host(self.start) + to_host(self.duration) * np.linspace(0, 1, 5)
+        return to_host(self.start) + to_host(self.duration) * _RAMP_KNOTS
 
 
 class Sampled(Pulse):
-    """Straight lines through `values` at `times`. The first and last values hold before and after."""
+    """Straight lines through given points. The first and the last value hold before and after them.
 
-    times: AnyArray
-    values: AnyArray
+    Args:
+        times: ascending. One that is repeated makes a jump.
+        values: one for each time.
+
+    Example:
+        >>> from jaxbdg.pulses import Sampled
+        >>> Sampled([0.0, 2.0], [0.0, 1.0])([1.0, 5.0]).tolist()
+        [0.5, 1.0]
+    """
+
+    times: Float[AnyArray, " samples"]
+    values: Inexact[AnyArray, " samples"]
 
     def __init__(self, times: Any, values: Any) -> None:
         self.times = _parameter("times", times, ndim=1)
@@ -190,15 +280,24 @@ class Sampled(Pulse):
 
 
 class Spline(Pulse):
-    """A smooth free-form pulse: a sum of cubic B-splines that is 0 outside [start, stop].
+    """A smooth free-form pulse: a sum of cubic B-splines.
 
-    It never exceeds the largest of `values` in size, so bounding them bounds the pulse. Its area is
-    sum(values) · (stop - start) / (len(values) + 3).
+    It never exceeds the largest of `values` in size, so bounding them bounds the pulse. Its area is sum(values) · (stop
+    - start) / (len(values) + 3).
+
+    Args:
+        values: the height of each B-spline. They are evenly spaced.
+        start, stop: outside of which it is 0.
+
+    Example:
+        >>> from jaxbdg.pulses import Spline
+        >>> Spline([1.0, 1.0, 1.0], start=0.0, stop=6.0)([0.0, 3.0, 6.0]).round(6).tolist()
+        [0.0, 1.0, 0.0]
     """
 
-    values: AnyArray
-    start: AnyArray
-    stop: AnyArray
+    values: Inexact[AnyArray, " values"]
+    start: Float[AnyArray, ""]
+    stop: Float[AnyArray, ""]
 
     def __init__(self, values: Any, start: Any, stop: Any) -> None:
         self.values = _parameter("values", values, ndim=1, real=False)
@@ -208,14 +307,15 @@ class Spline(Pulse):
 
     def __call__(self, t: AnyArray) -> AnyArray:
         xp = namespace(self, t)
-        pieces = len(self.values) + 3
+        intervals = len(self.values) + 3
         start, stop = to_host(self.start), to_host(self.stop)
-        position = xp.clip((to_host(t) - start) / (stop - start) * pieces, 0, pieces)
-        piece = xp.minimum(position.astype(int), pieces - 1)
-        s = position - piece
+        position = xp.clip((to_host(t) - start) / (stop - start) * intervals, 0, intervals)
+        interval = xp.minimum(position.astype(int), intervals - 1)
+        s = position - interval
         padded = xp.pad(to_host(self.values), 3)
+        # Six times the four B-splines that overlap on an interval.
         basis = ((1 - s) ** 3, 3 * s**3 - 6 * s**2 + 4, 3 * (1 - s) ** 3 - 6 * (1 - s) ** 2 + 4, s**3)
-        return sum(padded[piece + k] * weight for k, weight in enumerate(basis)) / 6
+        return to_host(sum(padded[interval + k] * weight for k, weight in enumerate(basis)) / 6)  # for the six above
 
     def knots(self) -> AnyArray:
         start, stop = to_host(self.start), to_host(self.stop)
@@ -223,6 +323,8 @@ class Spline(Pulse):
 
 
 class _Pair(Pulse):
+    """Two pulses that are added or multiplied."""
+
     first: Pulse
     second: Pulse
 
@@ -254,7 +356,7 @@ class _Function(Pulse):
         except Exception as untraceable:
             if is_traced(t):
                 raise TypeError(_untraceable(name)) from untraceable
-            values = self._looped(t.ravel(), name)
+            values = self._looped(np.asarray(t).ravel(), name)
         if values.size != t.size:
             raise ValueError(f"The pulse {name} must return one number for one time, got shape {values.shape[1:]}.")
         return values.reshape(t.shape) * np.float64(1)
@@ -262,13 +364,15 @@ class _Function(Pulse):
     def at(self, time: AnyArray) -> AnyArray:
         return self.function(time)
 
-    def _mapped(self, times: AnyArray) -> AnyArray:
+    def _mapped(self, times: Float[AnyArray, " n"]) -> Num[AnyArray, "n ..."]:
+        """The function at many times, through `vmap`."""
         # Few distinct lengths mean few compilations of the function's operations.
-        padding = max(4096, 1 << (len(times) - 1).bit_length()) - len(times)
+        padding = max(_FEWEST_TIMES, 1 << (len(times) - 1).bit_length()) - len(times)
         padded = namespace(times).pad(times, (0, padding), mode="edge")
         return to_host(jax.vmap(lambda t: jnp.asarray(self.at(t)))(padded))[: len(times)]
 
-    def _looped(self, times: np.ndarray, name: str) -> np.ndarray:
+    def _looped(self, times: Float[np.ndarray, " n"], name: str) -> Num[np.ndarray, "n ..."]:
+        """The same in a Python loop, with errors that tell the time at which the function `name` failed."""
         values = []
         for time in times.tolist():
             try:
@@ -293,6 +397,7 @@ def _untraceable(name: str) -> str:
 
 
 def as_pulse(value: PulseLike, name: str = "pulse") -> Pulse:
+    """A pulse for whatever may stand for one: a function of t, or a number for a step at t = 0."""
     if isinstance(value, Pulse):
         return value
     if callable(value):
@@ -307,7 +412,7 @@ def describe(value: Any) -> str:
     if isinstance(value, _Function):
         return describe(value.function)
     if isinstance(value, eqx.Module):
-        parameters = (f"{one.name}={describe(getattr(value, one.name))}" for one in dataclasses.fields(value))
+        parameters = (f"{field.name}={describe(getattr(value, field.name))}" for field in dataclasses.fields(value))
         return f"{type(value).__name__}({', '.join(parameters)})"
     if is_traced(value):
         return "traced"
@@ -333,8 +438,8 @@ def tones(pulse: Pulse, name: str) -> list[tuple[float, complex]]:
     if type(pulse) is Step and pulse.start <= 0 and pulse.stop == math.inf:
         return [(0.0, checks.number(name, pulse.amplitude))]
     if type(pulse) is Sine:
-        half = 0.5j * checks.number(name, pulse.amplitude) * np.exp(-1j * pulse.phase)
-        return [(float(pulse.frequency), half), (-float(pulse.frequency), np.conj(half))]
+        half = complex(0.5j * checks.number(name, pulse.amplitude) * np.exp(-1j * pulse.phase))
+        return [(float(pulse.frequency), half), (-float(pulse.frequency), half.conjugate())]
     raise checks.NoSteadyState(
         f"{name} holds {describe(pulse):.80}, which is not known to be periodic from t = 0 on. A steady state takes "
         "numbers and pulses.Sine, with their sums and products. For other pulses, use simulate."

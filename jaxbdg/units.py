@@ -1,10 +1,14 @@
 """Laboratory units, for energies in µeV. Multiply by one on the way in, and divide by it on the way out.
 
->>> from jaxbdg.units import GHz, ns
->>> round(10 * GHz, 2)  # the energy of a photon in µeV, and the angular frequency that a pulse takes
-41.36
->>> round(1 / ns, 4)  # one unit of time, in ns
-0.6582
+The energies are `ueV` and `meV`, the bias `uV`, the times `ns` and `ps`, the temperature `mK` and the current `nA`.
+`GHz` is a frequency in cycles, as on a generator's dial, so it includes the 2π.
+
+Example:
+    >>> from jaxbdg.units import GHz, ns
+    >>> round(10 * GHz, 2)  # the energy of a photon in µeV, and the angular frequency that a pulse takes
+    41.36
+    >>> round(1 / ns, 4)  # one unit of time, in ns
+    0.6582
 """
 
 import math

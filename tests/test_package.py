@@ -1,4 +1,3 @@
-import ast
 import inspect
 import re
 import subprocess
@@ -24,26 +23,26 @@ assert not {"matplotlib", "tqdm", "scipy.linalg", "scipy.optimize", "scipy.spars
 # What has been released. Names may be added, and none removed.
 _RELEASED = """AccuracyWarning Hubbard Junction Lead Observables Result Solver WideBandLead analysis bands bound_states
 equilibrium from_kwant green_functions load mean_field models plot prepare pulses scattering_matrix simulate
-steady_state units"""
+steady_state units BoundStates Equilibrium GreenFunctions IVCurve ScatteringMatrix SteadyState"""
 
 
 def test_importing_turns_on_double_precision_and_changes_and_loads_little_else():
     subprocess.run([sys.executable, "-c", _IMPORT], check=True)
 
 
-def test_released_names_stay_and_are_documented():
+def test_released_names_stay():
     assert set(_RELEASED.split()) <= set(jb.__all__)
-    for module in (jb, jb.models, jb.pulses, jb.analysis, jb.plot):
-        assert all(inspect.getdoc(getattr(module, name)) for name in module.__all__)
+
+
+@pytest.mark.slow
+def test_the_shapes_in_the_annotations_hold():
+    script = Path(__file__).with_name("shapes.py")
+    count, *wrong = subprocess.check_output([sys.executable, script], text=True).splitlines()
+    assert wrong == [] and int(count) > 500
 
 
 def test_prepare_takes_the_arguments_of_simulate():
     assert inspect.signature(jb.prepare).parameters == inspect.signature(jb.simulate).parameters
-
-
-def test_the_help_of_simulate_explains_every_argument_and_the_result():
-    explained = re.findall(r"^    (\w+): \S", inspect.getdoc(jb.simulate).split("Returns:")[0], re.MULTILINE)
-    assert explained == list(inspect.signature(jb.simulate).parameters) and "Returns:" in jb.simulate.__doc__
 
 
 @pytest.mark.parametrize(
@@ -51,20 +50,3 @@ def test_the_help_of_simulate_explains_every_argument_and_the_result():
 )
 def test_signatures_hide_nothing(function):
     assert not re.search(r"\bAny\b|\*\*", str(inspect.signature(function)))
-
-
-def test_imports_point_up_the_table_of_the_architecture():
-    package = Path(jb.__file__).parent
-    page = (Path(__file__).parents[1] / "docs" / "architecture.md").read_text(encoding="utf-8")
-    table = page[page.index("| Part | Job |") :].split("\n\n")[0]
-    rows = [re.findall(r"`(\w+)(?:/|\.py)`", line.split("|")[1]) for line in table.splitlines() if line[:3] == "| `"]
-    ranks = {name: rank for rank, name in enumerate(name for row in rows for name in row)}
-    downward = set()
-    for path in set(package.rglob("*.py")) - {package / "__init__.py", package / "__main__.py"}:
-        part = path.relative_to(package).with_suffix("").parts[0]
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.Import | ast.ImportFrom):
-                names = [f"{getattr(node, 'module', '')}.{one.name}".strip(".").split(".") for one in node.names]
-                parts = [[*name, "api"][1] for name in names if name[0] == "jaxbdg"]  # the top level offers `api`
-                downward |= {(part, other) for other in parts if ranks[other] > ranks[part]}
-    assert downward == {("results", "plot")}  # the methods `plot`

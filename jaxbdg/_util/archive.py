@@ -15,23 +15,26 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
+from jaxtyping import Shaped
 
-from jaxbdg._util.machine import host_memory
+from jaxbdg._util.machine import host_memory, in_gigabytes
 
 _HEADER_RATIO = 30  # a header that unpacks to more than this many times the whole file is no JSON of ours
 _FAULTS = (
     zipfile.BadZipFile, zlib.error, OSError, EOFError, ValueError, KeyError, TypeError, AttributeError,
     NotImplementedError, RuntimeError, OverflowError,
 )  # fmt: skip
+_ARRAY_HEADER = 2**14  # bytes, which hold the longest header that NumPy reads
+_DRAFT_STEM = 100  # characters of a file's name in that of its draft, which must stay within the system's limit
 
 
 def expanded(path: str | os.PathLike[str]) -> Path:
-    """With a leading ~ turned into a home folder. As in a shell, it stays a plain character if there is none."""
+    """The path with a leading ~ turned into a home folder. As in a shell, it stays a character if there is none."""
     return Path(os.path.expanduser(path))
 
 
 def check_destination(name: str, path: str | os.PathLike[str]) -> Path:
-    """Find out before a long run that its file cannot be written."""
+    """The expanded path, once it is certain that the file can be written. A long run should not find that out last."""
     path = expanded(path)
     if path.is_dir():
         raise ValueError(f"{name}: {path} is a folder. Give the name of a file.")
@@ -47,7 +50,10 @@ def check_destination(name: str, path: str | os.PathLike[str]) -> Path:
 
 
 def write(path: Path, kind: str, version: int, header: dict[str, Any], arrays: dict[str, Any]) -> None:
-    """Only the content of the file changes. If it can be replaced whole, a reader sees the old one or the new one."""
+    """Writes the arrays, with a header that names their `kind` and `version`.
+
+    Only the content of the file changes. If it can be replaced whole, a reader sees the old one or the new one.
+    """
     text = json.dumps({"format": f"jaxbdg {kind}", "version": version, **header})
     with replacing(path) as file:
         np.savez(file, header=np.frombuffer(text.encode(), np.uint8), **arrays)
@@ -55,8 +61,12 @@ def write(path: Path, kind: str, version: int, header: dict[str, Any], arrays: d
 
 @contextlib.contextmanager
 def replacing(path: Path) -> Iterator[BinaryIO]:
+    """A file to write to, which takes the place of `path` in one step if the block ends without an error.
+
+    Where a new file cannot stand in for the old one, the content is collected in memory and written at the end.
+    """
     old, target = path.stat() if path.exists() else None, Path(os.path.realpath(path))
-    draft = target.with_name(f".{target.name[:100]}.{uuid.uuid4().hex[:8]}.part")
+    draft = target.with_name(f".{target.name[:_DRAFT_STEM]}.{uuid.uuid4().hex[:8]}.part")  # unique enough
     try:
         if old is None or _can_stand_in(draft, target, old):
             with open(draft, "wb") as file:
@@ -77,7 +87,7 @@ def _can_stand_in(draft: Path, target: Path, old: os.stat_result) -> bool:
     if not stat.S_ISREG(old.st_mode) or old.st_nlink != 1:
         return False
     try:
-        draft.touch(0o600, exist_ok=False)
+        draft.touch(0o600, exist_ok=False)  # private, until it has the target's rights
         if (draft.stat().st_uid, draft.stat().st_gid) != (old.st_uid, old.st_gid):
             os.chown(draft, old.st_uid, old.st_gid)
         shutil.copystat(target, draft)
@@ -87,6 +97,8 @@ def _can_stand_in(draft: Path, target: Path, old: os.stat_result) -> bool:
 
 
 class DamagedFile(ValueError):
+    """A file that cannot be read as what it should be."""
+
     pass
 
 
@@ -94,6 +106,7 @@ class Archive:
     """An open file. Its header and its arrays' shapes have been read and checked, and none of their content."""
 
     def __init__(self, path: Path, file: BinaryIO, kind: str, newest: int) -> None:
+        """Refuses a file of another `kind`, or of a version beyond `newest`."""
         self._path, self._kind = path, kind
         with self.checking():
             self._zip = zipfile.ZipFile(file)
@@ -101,24 +114,25 @@ class Archive:
                 raise ValueError("its header is far larger than the file")
             self._shape("header")
             self.header = json.loads(self._array("header").tobytes())
-            found, version = self.header["format"], int(self.header["version"])
-        if found != f"jaxbdg {kind}":
-            raise ValueError(f"{path} holds a {found!s:.80}, not a jaxbdg {kind}. Check the path.")
+            kind_in_file, version = self.header["format"], int(self.header["version"])
+        if kind_in_file != f"jaxbdg {kind}":
+            raise ValueError(f"{path} holds a {kind_in_file!s:.80}, not a jaxbdg {kind}. Check the path.")
         if version > newest:
             raise ValueError(
                 f"{path} has format version {version}, and this jaxbdg reads up to {newest}. Upgrade jaxbdg."
             )
         with self.checking():
-            names = [one.removesuffix(".npy") for one in self._zip.namelist() if one.endswith(".npy")]
+            names = [entry.removesuffix(".npy") for entry in self._zip.namelist() if entry.endswith(".npy")]
             self.shapes = {name: self._shape(name) for name in names if name != "header"}
 
     def read(self, names: Iterable[str]) -> dict[str, np.ndarray]:
+        """The arrays of these names, unless together they exceed the memory."""
         sizes = {name: self._zip.getinfo(f"{name}.npy").file_size for name in names}
         if (total := sum(sizes.values())) > host_memory():
             largest = max(sizes, key=sizes.__getitem__)
             raise ValueError(
-                f"{self._path} holds {total / 1e9:.3g} GB, most of it in {largest!r}, "
-                f"and this process may use {host_memory() / 1e9:.3g} GB. Open it where there is more memory."
+                f"{self._path} holds {in_gigabytes(total)}, most of it in {largest!r}, "
+                f"and this process may use {in_gigabytes(host_memory())}. Open it where there is more memory."
             )
         with self.checking():
             return {name: self._array(name) for name in sizes}
@@ -135,9 +149,10 @@ class Archive:
             ) from error
 
     def _shape(self, name: str) -> tuple[int, ...]:
+        """The shape that an array declares, checked against the bytes that the file holds for it."""
         entry = self._zip.getinfo(f"{name}.npy")
         with self._zip.open(entry) as member:
-            start = io.BytesIO(member.read(2**14))
+            start = io.BytesIO(member.read(_ARRAY_HEADER))
         npy = np.lib.format
         read_header = npy.read_array_header_1_0 if npy.read_magic(start) == (1, 0) else npy.read_array_header_2_0
         shape, _, dtype = read_header(start)
@@ -148,12 +163,14 @@ class Archive:
             raise ValueError(f"{name!r} claims the shape {shape}, but has {stored - start.tell()} bytes")
         return shape
 
-    def _array(self, name: str) -> np.ndarray:
+    def _array(self, name: str) -> Shaped[np.ndarray, "..."]:
+        """One array, which cannot hold a pickle."""
         with self._zip.open(f"{name}.npy") as member:
             return np.lib.format.read_array(member, allow_pickle=False)
 
 
 @contextlib.contextmanager
 def opened(path: Path, kind: str, newest: int) -> Iterator[Archive]:
+    """The file as an `Archive` of this kind. A pipe is read into memory, because a zip file needs seeking."""
     with open(path, "rb") as file:
         yield Archive(path, file if file.seekable() else io.BytesIO(file.read()), kind, newest)

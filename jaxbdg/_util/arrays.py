@@ -15,17 +15,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import threadpoolctl
+from jax.typing import ArrayLike
+from jaxtyping import Float, Int, Num, Shaped
 
-AnyArray: TypeAlias = Any  # a NumPy array, a JAX array or a tracer
+AnyArray: TypeAlias = np.ndarray | jax.Array  # the latter may be a tracer
+SameArray = TypeVar("SameArray", np.ndarray, jax.Array, AnyArray)  # for a function that keeps the kind
 T = TypeVar("T")
 _LIMITS_BLAS = threading.Lock()
 
 
 def is_traced(*trees: Any) -> bool:
+    """Whether any leaf of these pytrees is a JAX tracer."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
 def namespace(*trees: Any) -> ModuleType:
+    """`jax.numpy` if any leaf of these pytrees is traced, and otherwise `numpy`."""
     return jnp if is_traced(*trees) else np
 
 
@@ -45,19 +50,21 @@ def host_or_jit(function: Callable[..., Any]) -> Callable[..., Any]:
     return dispatch
 
 
-def to_host(value: AnyArray) -> AnyArray:
+def to_host(value: Any) -> Shaped[AnyArray, "..."]:
     """A NumPy array, unless the value is traced."""
     return jnp.asarray(value) if is_traced(value) else np.asarray(value)
 
 
-def known_value(value: AnyArray) -> np.ndarray | None:
+def known_value(value: Any) -> np.ndarray | None:
     """The numbers in `value`, which are known under `grad` but not under `jit` or `vmap`."""
     if is_traced(value):
         value = jax.lax.stop_gradient(value)
     return None if is_traced(value) else np.asarray(value)
 
 
-def add_at(target: AnyArray, index: AnyArray, values: AnyArray) -> AnyArray:
+def add_at(
+    target: Shaped[AnyArray, "n *rest"], index: Int[AnyArray, " k"], values: ArrayLike
+) -> Shaped[AnyArray, "n *rest"]:
     """A copy of `target` with `values` added at `index`, which may repeat."""
     if is_traced(target, index, values):
         return jnp.asarray(target).at[index].add(values)
@@ -67,7 +74,7 @@ def add_at(target: AnyArray, index: AnyArray, values: AnyArray) -> AnyArray:
 
 
 def repeat(step: Callable[[Any], tuple[Any, AnyArray]], carry: Any, count: int, xp: ModuleType) -> tuple[Any, AnyArray]:
-    """`lax.scan` over nothing, or the same loop in NumPy: the last carry, and the stack of what each step reports."""
+    """`lax.scan` without inputs, or the same loop in NumPy. Returns the last carry, and the stack of the reports."""
     if xp is not np:
         return jax.lax.scan(lambda carry, _: step(carry), carry, length=count)
     reports = []
@@ -77,7 +84,8 @@ def repeat(step: Callable[[Any], tuple[Any, AnyArray]], carry: Any, count: int, 
     return carry, np.stack(reports)
 
 
-def dagger(matrices: AnyArray) -> AnyArray:
+def dagger(matrices: Shaped[SameArray, "*batch m n"]) -> Shaped[SameArray, "*batch n m"]:
+    """The conjugate transpose of a matrix, or of each one in a stack."""
     return matrices.conj().swapaxes(-1, -2)
 
 
@@ -90,14 +98,16 @@ def to_device(tree: Any) -> Any:
 
 
 def in_precision(tree: Any, precision: str) -> Any:
+    """The pytree with its floating-point arrays in "double" or "single" precision."""
     if precision == "double":
         return tree
     halved = {"f": np.float32, "c": np.complex64}
-    return jax.tree.map(lambda one: one.astype(halved.get(one.dtype.kind, one.dtype)), tree)
+    return jax.tree.map(lambda leaf: leaf.astype(halved.get(leaf.dtype.kind, leaf.dtype)), tree)
 
 
 @functools.cache
 def _thread_pools() -> threadpoolctl.ThreadpoolController:
+    """The controller of all BLAS libraries in the process. Finding them is slow, so it is done once."""
     importlib.import_module("scipy.linalg")  # loads SciPy's own BLAS, which must be among them
     return threadpoolctl.ThreadpoolController()
 
@@ -117,16 +127,18 @@ def serial_blas() -> Iterator[None]:
 
 
 def round_up(count: int, multiple: int) -> int:
+    """The least multiple of `multiple` that is at least `count`."""
     return -(-count // multiple) * multiple
 
 
-def distinct(values: np.ndarray, resolution: float) -> np.ndarray:
+def distinct(values: Float[np.ndarray, " n"], resolution: float) -> Float[np.ndarray, " fewer"]:
+    """The values in ascending order, without those that lie within `resolution` of the one before."""
     values = np.sort(values)
     return values[np.diff(values, prepend=-np.inf) > resolution]
 
 
-def lagrange_weights(nodes: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """Interpolation weights (..., nodes) for `points` (...) from `nodes` (..., nodes)."""
+def lagrange_weights(nodes: Num[SameArray, "... nodes"], points: Num[SameArray, "..."]) -> Num[SameArray, "... nodes"]:
+    """The weights w_k = Π_j≠k (x - x_j) / (x_k - x_j), with which Σ w_k f(x_k) interpolates f at each point x."""
     xp, size = namespace(nodes, points), nodes.shape[-1]
     spacing, distances = nodes[..., :, None] - nodes[..., None, :], (points[..., None] - nodes)[..., None, :]
     others = ~np.eye(size, dtype=bool).reshape((1,) * (nodes.ndim - 1) + (size, size))

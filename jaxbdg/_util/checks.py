@@ -8,14 +8,24 @@ from typing import Any
 
 import numpy as np
 import scipy
+from jaxtyping import Complex, Float, Inexact
 
 from jaxbdg._util.arrays import is_traced
 
 MOST_SITES = 2500  # of a center that is diagonalised. A larger one stays sparse, and has only a scattering matrix.
+_ASYMMETRY = 1e-10  # of the largest entry: a smaller breach of a matrix's symmetry is rounding
 
 
 class AccuracyWarning(UserWarning):
-    """A result may be less accurate than was asked for."""
+    """A result may be less accurate than was asked for. The message gives the error that was reached, and a remedy.
+
+    Example:
+        >>> import warnings
+        >>> import jaxbdg as jb
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("error", jb.AccuracyWarning)  # turns a miss of the tolerance into an exception
+        ...     state = jb.equilibrium(jb.models.dot())
+    """
 
 
 class NoSteadyState(ValueError):
@@ -30,8 +40,8 @@ def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
-def numbers(name: str, value: Any, *, real: bool = False) -> np.ndarray:
-    """A finite, read-only copy of `value`."""
+def numbers(name: str, value: Any, *, real: bool = False) -> Inexact[np.ndarray, "..."]:
+    """A finite, read-only copy of the argument `name`, which is complex unless it must be `real`."""
     if is_traced(value):
         raise TypeError(
             f"{name} is a JAX tracer, but only the drive can be differentiated or mapped over. Build the junction "
@@ -58,6 +68,7 @@ def numbers(name: str, value: Any, *, real: bool = False) -> np.ndarray:
 
 
 def number(name: str, value: Any, *, at_least: float = -np.inf, above: float = -np.inf) -> float:
+    """The argument `name` as one finite real number within these bounds."""
     array = numbers(name, value, real=True)
     if array.ndim:
         raise ValueError(f"{name} must be one number, got shape {array.shape}.")
@@ -69,31 +80,34 @@ def number(name: str, value: Any, *, at_least: float = -np.inf, above: float = -
 
 
 def count(name: str, value: Any, *, at_least: int = 1) -> int:
-    found = number(name, value, at_least=at_least)
-    if not found.is_integer():
-        raise ValueError(f"{name} must be a whole number, got {found:g}.")
-    return int(found)
+    """The argument `name` as a whole number."""
+    whole = number(name, value, at_least=at_least)
+    if not whole.is_integer():
+        raise ValueError(f"{name} must be a whole number, got {whole:g}.")
+    return int(whole)
 
 
 def index(name: str, value: Any, size: int, kind: str = "site") -> int:
+    """The argument `name` as an index from 0 to `size` - 1. `kind` tells the user what is counted."""
     try:
-        found = operator.index(value)
+        place = operator.index(value)
     except TypeError:
         raise TypeError(f"{name}: a {kind} must be an integer from 0 to {size - 1}, got {value!r}.") from None
-    if not 0 <= found < size:
+    if not 0 <= place < size:
         known = f"Use 0 to {size - 1}." if size else f"There is no {kind}."
-        raise ValueError(f"{name}: {kind} {found} is out of range. {known}")
-    return found
+        raise ValueError(f"{name}: {kind} {place} is out of range. {known}")
+    return place
 
 
 def orbitals(name: str, value: Any, size: int) -> tuple[int, ...]:
-    """A site, or any collection of sites, each of which may be a tuple of orbitals."""
+    """The orbitals of a site, or of any collection of sites, each of which may be a tuple of orbitals."""
     if isinstance(value, str) or not isinstance(value, Iterable) or getattr(value, "ndim", 1) == 0:
         return (index(name, value, size),)
     return tuple(orbital for part in value for orbital in orbitals(name, part, size))
 
 
 def lead_name(name: str, value: Any, known: tuple[str, ...]) -> int:
+    """The place of a lead's name among the `known` ones."""
     if value not in known:
         raise ValueError(f"{name}: unknown lead {value!r}. The junction's leads are {list(known)}.")
     return known.index(value)
@@ -107,8 +121,8 @@ def argument_names(function: str, given: Iterable[str], known: Iterable[str]) ->
             raise TypeError(f"Unknown argument {name!r}. {function} takes: {', '.join(known)}.")
 
 
-def _matrix(name: str, value: Any) -> np.ndarray:
-    """As `numbers`, but a large sparse matrix stays sparse."""
+def _matrix(name: str, value: Any) -> Complex[np.ndarray, "..."]:
+    """The argument `name` as `numbers` gives it, except that a large sparse matrix stays sparse."""
     if not hasattr(value, "tocsr") or min(value.shape) <= MOST_SITES:
         return numbers(name, value)
     matrix = scipy.sparse.csr_array(value, copy=True)
@@ -116,7 +130,8 @@ def _matrix(name: str, value: Any) -> np.ndarray:
     return matrix
 
 
-def square(name: str, value: Any, size: int | None = None) -> np.ndarray:
+def square(name: str, value: Any, size: int | None = None) -> Complex[np.ndarray, "n n"]:
+    """The argument `name` as a square matrix, of this `size` if one is given. One number is a matrix of size 1."""
     matrix = _matrix(name, value)
     if set(matrix.shape) <= {1}:
         matrix = matrix.reshape(1, 1)
@@ -127,10 +142,11 @@ def square(name: str, value: Any, size: int | None = None) -> np.ndarray:
     return matrix
 
 
-def hermitian(name: str, value: Any, size: int | None = None) -> np.ndarray:
+def hermitian(name: str, value: Any, size: int | None = None) -> Complex[np.ndarray, "n n"]:
+    """The same for a matrix that must be Hermitian up to rounding, which is then removed."""
     matrix = square(name, value, size)
     defect = abs(matrix - matrix.conj().T)
-    if defect.max() > 1e-10 * abs(matrix).max():
+    if defect.max() > _ASYMMETRY * abs(matrix).max():
         i, j = np.unravel_index(defect.argmax(), defect.shape)
         raise ValueError(
             f"{name} must be Hermitian, but [{i}, {j}] is {matrix[i, j]:g} and [{j}, {i}] is {matrix[j, i]:g}. "
@@ -139,7 +155,7 @@ def hermitian(name: str, value: Any, size: int | None = None) -> np.ndarray:
     return _matrix(name, (matrix + matrix.conj().T) / 2)
 
 
-def pairing_matrix(name: str, value: Any, size: int) -> np.ndarray:
+def pairing_matrix(name: str, value: Any, size: int) -> Complex[np.ndarray, "n n"]:
     """One number or one for each orbital is on-site pairing; a matrix stands as it is."""
     field = _matrix(name, value)
     if field.shape in ((), (size,)):
@@ -150,9 +166,9 @@ def pairing_matrix(name: str, value: Any, size: int) -> np.ndarray:
     return field
 
 
-def check_exchange(name: str, matrix: np.ndarray, singlet: bool) -> None:
+def check_exchange(name: str, matrix: Complex[np.ndarray, "n n"], singlet: bool) -> None:
     """Fermi statistics make singlet pairing symmetric in the sites, and general pairing antisymmetric."""
-    if abs(matrix - (matrix.T if singlet else -matrix.T)).max() <= 1e-10 * abs(matrix).max():
+    if abs(matrix - (matrix.T if singlet else -matrix.T)).max() <= _ASYMMETRY * abs(matrix).max():
         return
     if singlet:
         raise ValueError(f"{name} must be symmetric in the singlet form. For other pairing, pass form='general'.")
@@ -162,7 +178,8 @@ def check_exchange(name: str, matrix: np.ndarray, singlet: bool) -> None:
     )
 
 
-def output_times(value: Any) -> np.ndarray:
+def output_times(value: Any) -> Float[np.ndarray, " times"]:
+    """The argument `times`, which must ascend from 0 or later."""
     times = numbers("times", value, real=True)
     if times.ndim != 1 or not times.size:
         raise ValueError(
@@ -177,7 +194,8 @@ def output_times(value: Any) -> np.ndarray:
 
 
 def tolerance(value: Any, smallest: float) -> float:
-    found = number("tolerance", value, above=0)
-    if found < smallest:
-        raise ValueError(f"tolerance {found:g} cannot be met, because of rounding. Ask for {smallest:g} or more.")
-    return found
+    """The argument `tolerance`, which rounding keeps from being below `smallest`."""
+    asked = number("tolerance", value, above=0)
+    if asked < smallest:
+        raise ValueError(f"tolerance {asked:g} cannot be met, because of rounding. Ask for {smallest:g} or more.")
+    return asked

@@ -11,17 +11,25 @@ import jax
 import psutil
 
 _MEMBERSHIP, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+_MEGABYTE = 2**20  # as SLURM counts
+_GIGABYTE = 1e9
+COMPLEX = 16  # bytes
 
 
 def host_memory() -> float:
-    """In bytes: this task's share of the machine, the container and the batch job, or `ulimit -v` if that is less."""
-    shared = min(one for one in (*_hardware_limits(_MEMBERSHIP, _GROUPS), *_slurm_limits()) if one > 0)
+    """The bytes that this task may use: its share of the machine, container and batch job, or its `ulimit -v`."""
+    shared = min(limit for limit in (*_hardware_limits(_MEMBERSHIP, _GROUPS), *_slurm_limits()) if limit > 0)
     limits = [shared / _slurm_tasks()]
     with contextlib.suppress(ImportError):
         import resource  # not on Windows
 
         limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
-    return min(one for one in limits if one > 0)
+    return min(limit for limit in limits if limit > 0)
+
+
+def in_gigabytes(size: float) -> str:
+    """A number of bytes for a message."""
+    return f"{size / _GIGABYTE:.3g} GB"
 
 
 def device_memory(device: jax.Device) -> float:
@@ -36,7 +44,7 @@ def _hardware_limits(membership: Path, groups: Path) -> tuple[float, ...]:
 
 
 def _container_limits(membership: Path, groups: Path) -> Iterator[float]:
-    """Those of this process's control group and of the groups above it, in either version of Linux's interface."""
+    """The memory limits of this process's control group and of those above it, in either version of the interface."""
     try:
         memberships = [line.split(":", 2) for line in membership.read_text().splitlines()]
     except OSError:
@@ -45,17 +53,17 @@ def _container_limits(membership: Path, groups: Path) -> Iterator[float]:
         if controllers and "memory" not in controllers.split(","):
             continue
         root, name = (groups / "memory", "memory.limit_in_bytes") if controllers else (groups, "memory.max")
-        own = Path(group.lstrip("/"))
-        for folder in (own, *own.parents):
+        path = Path(group.lstrip("/"))
+        for folder in (path, *path.parents):
             with contextlib.suppress(OSError, ValueError):  # it may be out of sight, or say "max"
                 yield float((root / folder / name).read_text())
 
 
 def _slurm_limits() -> Iterator[float]:
-    """Those of the whole job on this node. SLURM can enforce them without a control group."""
+    """The memory of the whole SLURM job on this node, in bytes. SLURM can enforce it without a control group."""
     for megabytes, count in (("SLURM_MEM_PER_NODE", ""), ("SLURM_MEM_PER_CPU", "SLURM_CPUS_ON_NODE")):
         with contextlib.suppress(KeyError, ValueError):
-            yield 2**20 * float(os.environ[megabytes]) * float(os.environ[count] if count else 1)
+            yield _MEGABYTE * float(os.environ[megabytes]) * float(os.environ[count] if count else 1)
 
 
 def _slurm_tasks() -> int:

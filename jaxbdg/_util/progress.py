@@ -10,7 +10,7 @@ _FORMAT = "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
 
 
 class Progress:
-    """`show` is True, False, or None to decide by where the output goes."""
+    """A bar over `total` units of work. `show` is True, False, or None to decide by where the output goes."""
 
     def __init__(self, show: bool | None, total: int, label: str = "propagating") -> None:
         in_notebook = "ipykernel" in sys.modules
@@ -22,6 +22,7 @@ class Progress:
             self._bar = kind(total=total, desc=label, bar_format=_FORMAT, leave=False, delay=0 if show else 2)
 
     def advance(self, count: int) -> None:
+        """Counts so many more units as done."""
         if self._bar is not None:
             self._bar.update(count)
 
@@ -37,6 +38,7 @@ class Progress:
 
 
 def _is_terminal() -> bool:
+    """Whether the standard error is a terminal."""
     try:
         return sys.stderr.isatty()
     except (AttributeError, ValueError):  # a logger stands in for it, or it is closed

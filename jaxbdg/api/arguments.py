@@ -25,7 +25,7 @@ T = TypeVar("T")
 
 
 def parse_request(junction: Junction, times: ArrayLike, **keywords: Any) -> Request:
-    """From all arguments of `simulate`, by name."""
+    """Checks all arguments of `simulate`, which are given by name."""
     pulses = {name: keywords.pop(name) for name in ("bias", "phase", "gate", "peierls", "pairing", "terms")}
     drive = parse_drive(check_junction(junction, in_time=True), **pulses)
     if isinstance(keywords.get("occupations"), Junction):
@@ -47,6 +47,14 @@ def lists_its_arguments(function: Callable[P, T]) -> Callable[P, T]:
 
 def check_passed_on(options: Mapping[str, Any], function: Callable[..., Any], receiver: Callable[..., Any]) -> None:
     """Checks, before any work, the names of the `options` that `function` passes on to the keywords of `receiver`."""
-    own = [one.name for one in inspect.signature(function).parameters.values() if one.kind is not one.VAR_KEYWORD]
-    passed = [one.name for one in inspect.signature(receiver).parameters.values() if one.kind is one.KEYWORD_ONLY]
-    checks.argument_names(function.__name__, options, own + passed)
+    named = [
+        parameter.name
+        for parameter in inspect.signature(function).parameters.values()
+        if parameter.kind is not parameter.VAR_KEYWORD
+    ]
+    passed = [
+        parameter.name
+        for parameter in inspect.signature(receiver).parameters.values()
+        if parameter.kind is parameter.KEYWORD_ONLY
+    ]
+    checks.argument_names(function.__name__, options, named + passed)

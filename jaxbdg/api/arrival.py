@@ -1,6 +1,7 @@
 """Whether a drive turns its junction into the one whose levels are followed."""
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxbdg._util import checks
 from jaxbdg.drive.controls import Control, Drive
@@ -15,6 +16,7 @@ _FELT = 1e-12  # weight of a level in a normal lead, from which that lead's gaug
 
 
 def check_arrival(junction: Junction, plan: Plan, drive: Drive) -> None:
+    """Warns if `occupations` is a junction, and at no output time has the drive turned this one into it."""
     initial, other, times = plan.method.initial, plan.options.occupations, plan.times
     if not isinstance(other, Junction) or not (pieces := initial.pieces):
         return
@@ -32,7 +34,7 @@ def check_arrival(junction: Junction, plan: Plan, drive: Drive) -> None:
     for k in np.argsort(of_phases):
         if of_phases[k] >= closest or closest <= _CLOSE:
             break
-        now = {control: value[k] for control, (value, _) in values.items()}
+        now = {control: np.asarray(value)[k] for control, (value, _) in values.items()}
         # The fields of an interaction are not known here.
         of_center = (
             0 if plan.options.interaction is not None else _distance(junction, other, now, phases[:, k]) / initial.unit
@@ -46,7 +48,10 @@ def check_arrival(junction: Junction, plan: Plan, drive: Drive) -> None:
         )
 
 
-def _distance(junction: Junction, other: Junction, values: dict[Control, complex], phases: np.ndarray) -> float:
+def _distance(
+    junction: Junction, other: Junction, values: dict[Control, complex], phases: Float[np.ndarray, " leads"]
+) -> float:
+    """The largest entry by which the center differs from the other's, under these values of the drive and phases."""
     normal, pairing = junction.hamiltonian.copy(), junction.pairing.copy()
     for control, value in sorted(values.items(), key=lambda pair: pair[0].kind != "peierls"):
         if control.kind == "peierls":

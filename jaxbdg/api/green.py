@@ -1,4 +1,4 @@
-"""`green_functions`."""
+"""`green_functions`: the two-time Green's functions of a driven junction."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from jaxbdg._util import checks
 from jaxbdg._util.arrays import is_traced, serial_blas
+from jaxbdg._util.machine import COMPLEX, in_gigabytes
 from jaxbdg.api.arguments import Bias, Gate, Pairing, Peierls, Terms, lists_its_arguments, parse_request
 from jaxbdg.results.green import GreenFunctions
 from jaxbdg.system.interactions import Interaction
@@ -51,13 +52,29 @@ def green_functions(
     progress: bool | None = None,
     checkpoint_interval: float = Options.checkpoint_interval,
 ) -> GreenFunctions:
-    """The lesser, greater and retarded functions at all pairs of `times`, on the given central `sites` or on all.
+    """The lesser, greater and retarded Nambu Green's functions at all pairs of `times`.
 
-    The other arguments are those of `simulate`, and `tolerance` bounds the error of each element. These runs are not
-    checkpointed, so `checkpoint_interval` has no effect.
+    Args:
+        junction: in equilibrium up to t = 0, and driven from then on.
+        times: ascending from 0 or later. They serve as both t and t'.
+        sites: the central sites on which the functions are wanted. None is all of them.
+        bias, gate, phase, peierls, pairing, terms: the drive, as for `simulate`.
+        tolerance: the largest absolute error of each element.
+        filling, interaction: the initial state and the mean fields, as for `simulate`.
+        time_step, states: fixed grids in place of refined ones, as for `simulate`.
+        precision, devices, chunk: where and how it runs, as for `simulate`.
+        max_rows, max_steps, max_memory: the limits beyond which a run is refused.
+        progress: whether to show a bar. None shows one for long runs in terminals and notebooks.
+        checkpoint_interval: has no effect, because these runs are not checkpointed.
 
     Returns:
-        `lesser`, `greater` and `retarded` as arrays [t, t', a, b], and their `error` as an array [t, t'].
+        `GreenFunctions`, with `lesser`, `greater` and `retarded` as arrays [t, t', a, b], and their `error` as [t, t'].
+
+    Example:
+        >>> import jaxbdg as jb
+        >>> green = jb.green_functions(jb.models.dot(lead_hopping=2.0), [0.0, 1.0], tolerance=1e-2)
+        >>> round(float(2 * green.lesser[0, 0, 0, 0].imag), 2)  # the density of both spins
+        1.0
     """
     request = parse_request(**{name: value for name, value in locals().items() if name != "sites"})
     chosen = checks.orbitals("sites", range(junction.sites) if sites is None else sites, junction.sites)
@@ -65,9 +82,9 @@ def green_functions(
         raise ValueError(f"sites must list at least one site, and none twice. Got {chosen}.")
     if is_traced([pulse(request.times[-1:]) for pulse in request.drive.pulses]):
         raise TypeError("green_functions cannot be differentiated or mapped over. Call it with plain numbers.")
-    size = _COPIES * 16 * (2 * len(chosen) * len(request.times)) ** 2
+    size = _COPIES * COMPLEX * (2 * len(chosen) * len(request.times)) ** 2
     if size > memory_limit(request.options):
-        raise ValueError(f"times and sites would take about {size / 1e9:.3g} GB. Ask for fewer, or raise max_memory.")
+        raise ValueError(f"times and sites would take about {in_gigabytes(size)}. Ask for fewer, or raise max_memory.")
     request = request._replace(options=replace(request.options, method="states", cutoff=UNTHINNED))
     with serial_blas():
         method, signals, _ = start(request)

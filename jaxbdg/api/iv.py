@@ -3,12 +3,14 @@
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxbdg._util import checks
 from jaxbdg._util.arrays import serial_blas
 from jaxbdg._util.progress import Progress
 from jaxbdg.api.arguments import check_passed_on
 from jaxbdg.api.simulate import simulate
+from jaxbdg.api.steady import TIGHTEST_STEADY
 from jaxbdg.drive.controls import parse_drive
 from jaxbdg.periodic.frame import Frame
 from jaxbdg.periodic.lattice import SAME
@@ -22,6 +24,7 @@ from jaxbdg.system.nambu import energy_scale
 
 _DURATION, _PERIODS = 100, 4  # of a run: in 1 / gap, and at least in Josephson periods
 _DRIFT = 2  # tolerances, of which the run itself may use one
+_HALF_PERIOD = 16  # output times at least, which resolve the first several harmonics
 
 
 def iv_curve(
@@ -45,12 +48,12 @@ def iv_curve(
         lead: on which they act.
         t_max: the length of a run.
         tolerance: the largest error of a current, in units of the junction's largest gap.
-        options: `bias`, `gate` and `phase` are further drives, the same for all points. A `bias` on `lead`, such as a
+        **options: `bias`, `gate` and `phase` are further drives, the same for all points. A `bias` on `lead`, such as a
             `pulses.Sine` for Shapiro steps, adds to `biases`. `progress` and all others are as for `simulate`.
 
     Returns:
-        The arrays `bias`, `current` and `drift`, which estimates how far each current is from its limit. Its `plot()`
-        draws I and dI/dV.
+        An `IVCurve` of the arrays `bias`, `current` and `drift`, which estimates how far each current is from its
+        limit. Its `plot()` draws I and dI/dV.
 
     Example:
         >>> import jaxbdg as jb
@@ -62,16 +65,16 @@ def iv_curve(
     biases, unit = np.ravel(checks.numbers("biases", biases, real=True)), energy_scale(junction)
     biases = np.where(np.abs(biases) <= SAME * unit, 0.0, biases)
     show = options.pop("progress", None)
-    sweep = _Sweep(junction, lead, t_max, checks.tolerance(tolerance, 1e-10), options)
+    sweep = _Sweep(junction, lead, t_max, checks.tolerance(tolerance, TIGHTEST_STEADY), options)
     for bias in biases:
         sweep.check(bias)
     currents, drifts = np.zeros((2, len(biases)))
     is_unsettled = np.zeros(len(biases), bool)
     with Progress(show, len(biases), "biases") as progress:
         for k, bias in enumerate(biases):
-            found = None if sweep.is_in_time else sweep.steady(bias)
-            currents[k], drifts[k] = found or sweep.in_time(bias)
-            is_unsettled[k] = not found and drifts[k] > _DRIFT * sweep.tolerance * unit
+            steady = None if sweep.is_in_time else sweep.steady(bias)
+            currents[k], drifts[k] = steady or sweep.in_time(bias)
+            is_unsettled[k] = not steady and drifts[k] > _DRIFT * sweep.tolerance * unit
             progress.advance(1)
     if is_unsettled.any():
         worst = np.argmax(drifts * is_unsettled)
@@ -95,15 +98,18 @@ class _Sweep:
         self.may_run = self.is_in_time or (set(self.drives) == {"gate"} and not isinstance(junction, PointContact))
 
     def _drives(self, bias: float) -> dict[str, Any]:
+        """The arguments of the drive at one point."""
         others = self.drives.get("bias", {})
         return self.drives | {
             "bias": {**others, self.lead: bias + as_pulse(others[self.lead]) if self.lead in others else bias}
         }
 
     def _frame(self, bias: float) -> Frame:
+        """The periodic problem at one point. Raises `NoSteadyState` if there is none."""
         return checked_frame(self.junction, parse_drive(self.junction, **self._drives(bias)), {}, self.tolerance)
 
     def check(self, bias: float) -> None:
+        """Refuses a point that has no steady state, unless a run may stand in for it."""
         try:
             self._frame(bias)
         except checks.NoSteadyState as refusal:
@@ -111,21 +117,25 @@ class _Sweep:
                 raise ValueError(f"biases: at {bias:g}: {refusal}") from None
 
     def steady(self, bias: float) -> tuple[float, float] | None:
-        """None if there is no steady state, and a run may stand in. A sweep is never lost to one point."""
+        """The current of the steady state and its error, or None if there is none and a run may stand in.
+
+        Otherwise a point that fails is NaN, with a warning, so that a sweep is never lost to one point.
+        """
         try:
             with serial_blas():
-                found = solve(Question(self._frame(bias), only_currents=True, only_means=True), self.tolerance)
+                waves = solve(Question(self._frame(bias), only_currents=True, only_means=True), self.tolerance)
         except checks.NoSteadyState as refusal:
             if self.may_run:
                 return None
             checks.warn(f"The current at the bias {bias:g} is NaN. {refusal}")
             return np.nan, np.nan
-        return found.means()["current"][self.lead], found.error * self.unit
+        return waves.means()["current"][self.lead], waves.error * self.unit
 
     def in_time(self, bias: float) -> tuple[float, float]:
-        """Windows can agree while a bound state still decays, so the drift is measured from the steady state.
+        """The late current of a run, and its drift.
 
-        An interaction has none. Its run is taken to be as far from its limit as the same run without it.
+        Windows can agree while a bound state still decays, so the drift is measured from the steady state. An
+        interaction has none. Its run is taken to be as far from its limit as the same run without it.
         """
         means = plain = self._late_means(bias, self.options)
         spread = 2 * np.abs(means - means[-1]).max()
@@ -137,12 +147,12 @@ class _Sweep:
         distance = abs(plain[-1] - limit[0]) + limit[1]
         return means[-1], max(distance, spread) if "interaction" in self.options else distance
 
-    def _late_means(self, bias: float, options: dict[str, Any]) -> np.ndarray:
-        """Over four windows of whole Josephson periods, each half a window later than the one before."""
+    def _late_means(self, bias: float, options: dict[str, Any]) -> Float[np.ndarray, "4"]:
+        """The mean current of a run in four windows of whole Josephson periods, each half a window after the last."""
         period = np.pi / abs(bias) if bias else self.t_max / (2 * _PERIODS)
         end, periods = max(self.t_max, _PERIODS * period), max(1, self.t_max // (_PERIODS * period))
-        half = int(np.ceil(periods * max(16, 2 * self.unit * period)))
-        times = end - periods * period * np.arange(5 * half)[::-1] / (2 * half)
+        half = int(np.ceil(periods * max(_HALF_PERIOD, 2 * self.unit * period)))
+        times = end - periods * period * np.arange(5 * half)[::-1] / (2 * half)  # five half windows
         result = simulate(
             self.junction, times, **self._drives(bias), tolerance=self.tolerance, progress=False, **options
         )

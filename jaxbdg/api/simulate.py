@@ -1,4 +1,4 @@
-"""`simulate` and `prepare`."""
+"""`simulate` and `prepare`. Both plan a run by refining it, and `prepare` keeps the plan."""
 
 from __future__ import annotations
 
@@ -116,9 +116,9 @@ def simulate(
     request = parse_request(**locals())
     drive, midway = request.drive, np.array([planned_end(junction, request.times) / 2])
     if not is_traced([pulse(midway) for pulse in drive.pulses], drive.pulses):
-        plan, values = _solve(request, is_only_drive=True)
+        plan, planned_values = _solve(request, is_only_drive=True)
         check_arrival(junction, plan, drive)
-        return make_result(junction, plan, drive, values, plan.error)
+        return make_result(junction, plan, drive, planned_values, plan.error)
     plan, is_own = _plan_for_derivatives(request)
     values, error = plan.evaluate(drive)
     if not is_own:
@@ -157,12 +157,30 @@ def prepare(
     checkpoint: str | os.PathLike[str] | None = None,
     checkpoint_interval: float = Options.checkpoint_interval,
 ) -> Solver:
-    """Choose grids once, for drives like the given one. It takes the arguments of `simulate`, and as long.
+    """Choose the grids once, for drives like the given one. It takes as long as `simulate`.
 
-    Give the strongest and fastest drive that you expect.
+    Args:
+        junction, times: what is simulated and when it is observed, for all calls of the solver.
+        bias, gate, phase, peierls, pairing, terms: a drive as for `simulate`, which only serves to choose the grids.
+            Give the strongest and fastest that you expect.
+        tolerance: that the grids meet for this drive.
+        filling, operators, occupations, interaction: the initial state, further observables and the mean fields, as for
+            `simulate`.
+        method, time_step, cutoff, states, extrapolate: the method, and fixed grids in place of refined ones.
+        precision, devices, chunk: where and how the solver runs.
+        max_rows, max_steps, max_memory: the limits beyond which a run is refused.
+        progress: whether to show a bar, while planning and in the solver's calls.
+        checkpoint, checkpoint_interval: a file from which planning resumes after a kill, and the seconds between its
+            writes.
 
     Returns:
-        A `Solver`: a pure JAX function from a drive to a `Result`, as in `solver(bias={"L": 0.5})`.
+        A `Solver`: a pure JAX function from a drive to a `Result`.
+
+    Example:
+        >>> import jaxbdg as jb
+        >>> solver = jb.prepare(jb.models.dot(), [1.0, 2.0], bias={"L": 1.0})
+        >>> [round(float(solver(bias={"L": bias}).current["L"][0]), 2) for bias in (0.0, 1.0)]
+        [0.0, 0.42]
     """
     return Solver(junction, _plan_for_derivatives(parse_request(**locals()))[0])
 
@@ -174,8 +192,8 @@ def _plan_for_derivatives(request: Request) -> tuple[Plan, bool]:
     """
     junction, times, drive, options = request
     unit = energy_scale(junction)
-    found = survey(frozen_signals(junction, times, drive), unit, options.tolerance)
-    is_own = not drive.controls or found.amplitude >= _FAINT * unit or len(found.jumps) > 1
+    surveyed = survey(frozen_signals(junction, times, drive), unit, options.tolerance)
+    is_own = not drive.controls or surveyed.amplitude >= _FAINT * unit or len(surveyed.jumps) > 1
     if not is_own:
         step = Step(_ADDED * (1 if drive.controls[0].is_angle else unit))
         drive = replace(drive, pulses=(drive.pulses[0] + step, *drive.pulses[1:]))

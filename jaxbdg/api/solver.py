@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Complex, Float
 
 from jaxbdg._util import checks
 from jaxbdg._util.arrays import AnyArray, known_value, to_device
@@ -32,8 +32,18 @@ _OUTSIDE = (
 class Solver:
     """A pure function from a drive to a `Result`, on fixed grids. It works under `jit`, `grad`, `jacfwd` and `vmap`.
 
-    Only the drive given in a call acts: the one given to `prepare` served to choose the grids. The `error` of a result
-    is a rough estimate that costs nothing, and grows when the drive leaves the range that the grids suit.
+    `prepare` makes one. Only the drive given in a call acts: the one given to `prepare` served to choose the grids. The
+    `error` of a result is a rough estimate that costs nothing, and grows when the drive leaves the range that the grids
+    suit.
+
+    Attributes:
+        junction, times: those that it was prepared for.
+
+    Example:
+        >>> import jaxbdg as jb
+        >>> solver = jb.prepare(jb.models.dot(), [1.0, 2.0], bias={"L": 1.0})
+        >>> bool(solver.estimate_error(bias={"L": 0.5}).max() < 1e-3)
+        True
     """
 
     def __init__(self, junction: Junction, plan: Plan) -> None:
@@ -64,11 +74,16 @@ class Solver:
         terms: Terms | None = None,
         warn: bool = True,
     ) -> Result:
-        """The result for this drive, whose arguments are those of `simulate`.
+        """Run one drive.
 
-        An `AccuracyWarning` tells if its error is well beyond the tolerance. Under `jit` and `vmap` that takes one call
-        from the program to the host, and JAX keeps no such program in its cache on disk. With `warn=False` the call
-        checks nothing, and `error` is the rough estimate.
+        Args:
+            bias, gate, phase, peierls, pairing, terms: the drive, as for `simulate`. Its numbers may be traced.
+            warn: whether an `AccuracyWarning` tells if the error is well beyond the tolerance. Under `jit` and `vmap`
+                that takes one call from the program to the host, and JAX keeps no such program in its cache on disk.
+                With False the call checks nothing, and `error` is the rough estimate.
+
+        Returns:
+            The `Result` at the solver's times.
         """
         plan = self._plan
         drive = parse_drive(
@@ -95,7 +110,14 @@ class Solver:
         pairing: Pairing | None = None,
         terms: Terms | None = None,
     ) -> Float[np.ndarray, " times"]:
-        """The full estimate of this solver's error for a drive, at the cost of about three calls. Not under `jit`."""
+        """The full estimate of this solver's error, at the cost of about three calls. It does not work under `jit`.
+
+        Args:
+            bias, gate, phase, peierls, pairing, terms: the drive, as for `simulate`.
+
+        Returns:
+            The estimated error at each of the solver's times, in the measure of the tolerance.
+        """
         drive = parse_drive(
             self.junction, bias=bias, gate=gate, phase=phase, peierls=peierls, pairing=pairing, terms=terms
         )
@@ -110,17 +132,26 @@ class Solver:
         return error
 
 
-def _warn_from_program(excess: np.ndarray) -> None:
-    """`excess` is the rough error beyond that of the prepared drive, in tolerances."""
+def _warn_from_program(excess: Float[np.ndarray, ""]) -> None:
+    """Runs on the host. `excess` is the rough error beyond that of the prepared drive, in tolerances."""
     if not float(excess) <= _OUT_OF_RANGE:
-        checks.warn(_OUTSIDE.format("is well beyond the tolerance, as the result's `error` shows"))
+        checks.warn(_OUTSIDE.format("may be well beyond the tolerance, as the result's `error` shows"))
 
 
-def make_result(junction: Junction, plan: Plan, drive: Drive, values: AnyArray, error: AnyArray) -> Result:
+def make_result(
+    junction: Junction,
+    plan: Plan,
+    drive: Drive,
+    values: Complex[AnyArray, "times 2 observables"],
+    error: Float[AnyArray, " times"],
+) -> Result:
+    """The `Result` of a drive, from the flat vectors of its total and its bound observables."""
     unpack = plan.method.layout(drive.controls).targets.unpack
     described = {control.label: describe(pulse) for control, pulse in zip(drive.controls, drive.pulses)}
-    parts = {"bound": values[:, 1], "continuum": values[:, 0] - values[:, 1]}
-    fields: dict[str, Any] = unpack(values[:, 0]) | {name: Observables(**unpack(part)) for name, part in parts.items()}
-    arrays = {name: one for name, one in fields.items() if name not in ("pairs", "bonds")}
+    shares = {"bound": values[:, 1], "continuum": values[:, 0] - values[:, 1]}
+    fields: dict[str, Any] = unpack(values[:, 0]) | {
+        name: Observables(**unpack(share)) for name, share in shares.items()
+    }
+    arrays = {name: array for name, array in fields.items() if name not in ("pairs", "bonds")}
     fields |= to_device(arrays | {"times": plan.times, "error": error})
     return Result(**fields, record=Record(junction, plan.settings | {"drive": described}))

@@ -1,4 +1,4 @@
-"""`steady_state`."""
+"""`steady_state`: the late state under a periodic drive."""
 
 from __future__ import annotations
 
@@ -21,6 +21,8 @@ from jaxbdg.periodic.refusals import checked_frame
 from jaxbdg.results.drawing import EnergyScale
 from jaxbdg.results.steady import Later, SteadyState
 from jaxbdg.system.junction import Junction, check_junction
+
+TIGHTEST_STEADY = 1e-10  # the least tolerance that rounding allows
 
 
 @lists_its_arguments
@@ -49,8 +51,9 @@ def steady_state(
         operators: {name: matrix} of further one-body observables.
 
     Returns:
-        The means over time of `current[lead]`, `density` and the other observables, with their `error`. The currents'
-        `harmonics` are at its `frequencies`, `at(times)` gives all observables in time, and `plot()` draws a `period`.
+        A `SteadyState`: the means over time of `current[lead]`, `density` and the others, with their `error`. The
+        currents' `harmonics` are at its `frequencies`, `at(times)` gives all observables in time, and `plot()` draws
+        a `period`.
 
     Raises:
         ValueError: if a pulse is not periodic, there is a third frequency, a bias is so small that more than 2,000
@@ -62,7 +65,7 @@ def steady_state(
         0.10021
     """
     drive = parse_drive(check_junction(junction), bias=bias, gate=gate, phase=phase)
-    tolerance = checks.tolerance(tolerance, 1e-10)
+    tolerance = checks.tolerance(tolerance, TIGHTEST_STEADY)
     frame = checked_frame(junction, drive, check_operators(operators, junction.sites), tolerance)
     means = _waves(frame, tolerance, only_means=True)
     later = Later(functools.partial(_waves, frame, tolerance, only_means=False))
@@ -72,5 +75,6 @@ def steady_state(
 
 
 def _waves(frame: Frame, tolerance: float, only_means: bool) -> Waves:
+    """The harmonics of all observables, or only their means."""
     with serial_blas():
         return solve(Question(frame, only_currents=False, only_means=only_means), tolerance)

@@ -5,7 +5,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from jaxbdg.cli.flags import parser
+from jaxbdg._flags import parser
 
 _MODULES = {"run": "run", "iv": "iv", "paper": "figures"}  # of each command, loaded once the flags have been read
 

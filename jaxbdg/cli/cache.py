@@ -12,7 +12,7 @@ DAMAGED = r"Error reading persistent compilation cache entry for '([\w.-]+)'"  #
 
 
 def keep_compilations() -> None:
-    """In the user's cache folder, unless JAX has been given another, or there is none that can be written to."""
+    """Keeps compilations in the user's cache folder, unless JAX has another, or it cannot be written to."""
     if _folder() is None:
         with contextlib.suppress(OSError, RuntimeError):
             folder = platformdirs.user_cache_path("jaxbdg", appauthor=False)
@@ -42,4 +42,5 @@ def drop_damaged(warning: str) -> bool:
 
 
 def _folder() -> str | None:
+    """The folder in which JAX keeps compilations, if any."""
     return jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]

@@ -21,18 +21,19 @@ _EITHER = ("gamma", "gap", "phase", "temperature", "dynes")
 
 
 def model_arguments(flags: argparse.Namespace) -> dict[str, Any]:
-    """Those that were given, or that every model has."""
+    """The flags that describe the junction as arguments of a model, without those that were left out."""
     given = {name: getattr(flags, name) for name in (*OF_CHAIN, *_EITHER) if getattr(flags, name) is not None}
     return {name: value[0] if np.shape(value) == (1,) else value for name, value in given.items()}
 
 
 def chain(flags: argparse.Namespace) -> Junction:
+    """The dot or chain that the flags describe."""
     given = model_arguments(flags)
     return models.chain(given.pop("sites", 1), **given)
 
 
 def destinations(flags: argparse.Namespace) -> tuple[Path | None, Path | None]:
-    """Of --out and --plot, checked before any work."""
+    """The paths of --out and --plot, checked before any work."""
     given = ("--out", flags.out), ("--plot", flags.plot)
     out, picture = (path and archive.check_destination(name, path) for name, path in given)
     if picture and picture.suffix[1:].lower() not in FigureCanvasBase.get_supported_filetypes():
@@ -59,16 +60,18 @@ def _check_drawing(picture: Path) -> None:
 def table(columns: Mapping[str, Any]) -> str:
     """CSV with a header line. All its text is ours, and all else is numbers."""
     text = io.StringIO()
-    rows = np.column_stack([np.asarray(one, float) for one in columns.values()]).tolist()
+    rows = np.column_stack([np.asarray(column, float) for column in columns.values()]).tolist()
     csv.writer(text, lineterminator="\n").writerows([list(columns), *rows])
     return text.getvalue()
 
 
 def write_table(path: Path, columns: Mapping[str, Any]) -> None:
+    """Writes that CSV to a file, which is replaced in one step."""
     with archive.replacing(path) as file:
         file.write(table(columns).encode())
 
 
 def print_device() -> None:
+    """Tells on which device JAX will run."""
     device = jax.devices()[0]
     print(f"device: {device.platform} ({device.device_kind})", flush=True)

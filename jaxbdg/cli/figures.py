@@ -1,4 +1,4 @@
-"""`jaxbdg paper`."""
+"""`jaxbdg paper`: the figures of the paper."""
 
 import argparse
 import time
@@ -9,6 +9,7 @@ from jaxbdg.cli.common import print_device
 
 
 def main(flags: argparse.Namespace) -> None:
+    """Draws the named figures, or all of them, into a folder."""
     for name in flags.names:
         paper.check_name(name)
     folder = expanded(flags.out)

@@ -1,4 +1,4 @@
-"""`jaxbdg iv`."""
+"""`jaxbdg iv`: the I-V curve of a point contact, a dot or a chain."""
 
 import argparse
 
@@ -6,13 +6,14 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import jaxbdg as jb
+from jaxbdg._flags import REACH
 from jaxbdg._util import checks
 from jaxbdg.cli import common
-from jaxbdg.cli.flags import REACH
 from jaxbdg.system.nambu import energy_scale
 
 
 def main(flags: argparse.Namespace) -> None:
+    """Computes the I-V curve that the flags describe, and writes its table and its picture."""
     junction, points = _junction(flags), checks.count("--points", flags.points, at_least=2)
     last = checks.number("--bias-max", REACH * energy_scale(junction) if flags.bias_max is None else flags.bias_max)
     first = checks.number("--bias-min", last / points if flags.bias_min is None else flags.bias_min)
@@ -36,6 +37,7 @@ def main(flags: argparse.Namespace) -> None:
 
 
 def _junction(flags: argparse.Namespace) -> jb.Junction:
+    """A point contact if there is a --transmission, and otherwise a dot or chain."""
     if flags.transmission is None:
         return common.chain(flags)
     given = common.model_arguments(flags)

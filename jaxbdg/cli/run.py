@@ -1,4 +1,4 @@
-"""`jaxbdg run`."""
+"""`jaxbdg run`: a bias step across a dot or a chain."""
 
 import argparse
 import sys
@@ -9,9 +9,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import jaxbdg as jb
+from jaxbdg._flags import DURATION
 from jaxbdg._util import checks
 from jaxbdg.cli import common
-from jaxbdg.cli.flags import DURATION
 from jaxbdg.system.nambu import energy_scale
 
 _RESOLVING = 4  # output times in a Josephson period, which `mean_current` needs
@@ -19,6 +19,7 @@ _LONG = 2000  # turns of the gap or the bias, in radians, from which a run takes
 
 
 def main(flags: argparse.Namespace) -> None:
+    """Runs the bias step that the flags describe, and writes its summary, its file and its picture."""
     junction = common.chain(flags)
     end = checks.number("--t-max", DURATION / (max(flags.gap) or 1) if flags.t_max is None else flags.t_max, above=0)
     bias, (out, picture) = checks.number("--bias", flags.bias), common.destinations(flags)
@@ -53,14 +54,16 @@ def main(flags: argparse.Namespace) -> None:
 
 
 def _columns(result: jb.Result) -> dict[str, Any]:
+    """A result as the columns of a table."""
     columns = {"time": result.times} | {f"current_{name}": result.current[name] for name in result.junction.leads}
     by_site = {"density": result.density, "pairing_real": result.pairing.real, "pairing_imag": result.pairing.imag}
     for name, values in by_site.items():
-        columns |= {f"{name}_{site}": one for site, one in enumerate(np.asarray(values).T)}
+        columns |= {f"{name}_{site}": curve for site, curve in enumerate(np.asarray(values).T)}
     return columns | {"error": result.error}
 
 
 def _late_mean(result: jb.Result, bias: float) -> str:
+    """The late mean current as text, with the window over which it was taken."""
     end = float(result.times[-1])
     per_period = np.pi * (len(result.times) - 1) / (abs(bias) * end) if bias else np.inf  # output times
     if abs(bias) * end < np.pi or per_period < _RESOLVING:
@@ -73,6 +76,7 @@ def _late_mean(result: jb.Result, bias: float) -> str:
 
 
 def _picture(result: jb.Result, title: str) -> Figure:
+    """The currents, the densities and the pair amplitudes against time."""
     figure = Figure(figsize=(8, 7.5), layout="constrained")
     figure.suptitle(title)
     for ax, what in zip(figure.subplots(3, sharex=True, height_ratios=[3, 2, 2]), ("current", "density", "pairing")):

@@ -1,1 +1,1 @@
-"""From users' pulses to the table of numbers that the propagation reads, one row a step."""
+"""From the user's pulses to a table of factors, and the Hamiltonian and the observables as entries times those."""

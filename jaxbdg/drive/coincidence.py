@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 _TOGETHER = 1e-6  # of the fastest jump's speed: two whose speeds differ by less move as one, up to rounding
+_DIGITS = 9  # of a time in the message, which hides the tiny delay of each pulse
 
 
 @jax.custom_jvp
@@ -24,6 +25,7 @@ def without_curvature(times: Float[Array, " jumps"], is_merged: Bool[Array, " ju
 
 @without_curvature.defjvp
 def _first_derivative(values: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    """The identity, written with a slope whose own derivative can then object."""
     return without_curvature(*values), _slope(*values) * tangents[0]
 
 
@@ -35,7 +37,7 @@ def _slope(times: Float[Array, " jumps"], is_merged: Bool[Array, " jumps"]) -> F
 
 @_slope.defjvp
 def _second_derivative(values: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    """It is 0, or an error. Forward mode knows how the jumps move, and reverse mode must assume that they part."""
+    """The slope's derivative: 0, or an error. Only forward mode knows whether merged jumps really part."""
     times, is_merged = jax.lax.stop_gradient(values)
 
     def checked(is_parting: Array, like: Array) -> Array:
@@ -52,11 +54,14 @@ def _second_derivative(values: tuple[Array, Array], tangents: tuple[Array, Array
     return _slope(*values), jax.lax.custom_linear_solve(lambda speeds: speeds, tangents[0], forward, reverse)
 
 
-def _zeros_or_refusal(times: np.ndarray, is_parting: np.ndarray) -> np.ndarray:
+def _zeros_or_refusal(
+    times: Float[np.ndarray, "*batch jumps"], is_parting: Bool[np.ndarray, "*batch jumps"]
+) -> Float[np.ndarray, "*batch jumps"]:
+    """Runs on the host, and raises for the first jump that would part from the one before it."""
     times, is_parting = np.asarray(times), np.asarray(is_parting)
     if is_parting.any():
         raise ValueError(
-            f"The jump at t = {round(float(times[is_parting][0]), 9):g} coincides with another one, or with the "
+            f"The jump at t = {round(float(times[is_parting][0]), _DIGITS):g} coincides with another one, or with the "
             "start, so there is no second derivative by its time. Move them apart, or give them one switching time "
             "and take the outer derivative with jax.hessian or jax.jacfwd."
         )

@@ -31,11 +31,12 @@ class Control(NamedTuple):
 
     @property
     def is_potential(self) -> bool:
-        """Potentials are gauged away: their integrals become phases of the hoppings."""
+        """Whether it is a bias or a gate. Those are gauged away: their integrals become phases of the hoppings."""
         return self.kind in ("bias", "gate")
 
     @property
     def is_angle(self) -> bool:
+        """Whether its pulse is a phase itself."""
         return self.kind in ("phase", "peierls")
 
     @property
@@ -46,6 +47,8 @@ class Control(NamedTuple):
 
 @dataclass(frozen=True)
 class Drive:
+    """The places on which a drive acts, and the pulse on each."""
+
     controls: tuple[Control, ...] = ()
     pulses: tuple[Pulse, ...] = ()
 
@@ -55,23 +58,25 @@ def parse_drive(junction: Junction, *, terms: Any = None, **pulses: Any) -> Driv
 
     Every entry point that biases, turns or gates anything comes through here, so a check of a drive belongs here.
     """
-    found = list(_terms(junction, terms))
+    acting = list(_terms(junction, terms))
     for kind, given in pulses.items():
         if given is not None and not isinstance(given, Mapping):
             raise TypeError(f"{kind} must be a dict such as {_EXAMPLES[kind]}, got a {type(given).__name__}.")
         for key, pulse in (given or {}).items():
-            found += [(Control(kind, where, f"{kind}[{key!r}]"), pulse) for where in _places(junction, kind, key)]
-    found.sort(key=lambda pair: pair[0].label)
-    for control, _ in found:
+            acting += [(Control(kind, where, f"{kind}[{key!r}]"), pulse) for where in _places(junction, kind, key)]
+    acting.sort(key=lambda pair: pair[0].label)
+    for control, _ in acting:
         if control.kind in ("bias", "phase"):
             _check_electrode(junction, control.kind, list(junction.leads)[control.where[0]])
         elif isinstance(junction, PointContact):
             raise ValueError(f"{control.label} has no effect on an ideal point contact. Give the contact a gamma.")
-    return Drive(tuple(one for one, _ in found), tuple(as_pulse(pulse, one.label) for one, pulse in found))
+    return Drive(
+        tuple(control for control, _ in acting), tuple(as_pulse(pulse, control.label) for control, pulse in acting)
+    )
 
 
 def _places(junction: Junction, kind: str, key: Any) -> list[tuple[int, ...]]:
-    """A site with several orbitals can stand for several places."""
+    """The `where` of each control that one key stands for. A site with several orbitals can stand for several."""
     if kind in ("bias", "phase"):
         return [(checks.lead_name(kind, key, tuple(junction.leads)),)]
     if kind == "gate":
@@ -80,19 +85,19 @@ def _places(junction: Junction, kind: str, key: Any) -> list[tuple[int, ...]]:
 
 
 def bonds(name: str, junction: Junction, key: Any) -> list[tuple[int, ...]]:
-    """The hoppings from one site to another."""
+    """The pairs of orbitals (i, j) that a hopping joins, from the first site in `key` to the second."""
     ends = [checks.orbitals(name, site, junction.sites) for site in (key if isinstance(key, tuple | range) else [key])]
     is_pair = len(ends) == 2 and not set(ends[0]) & set(ends[1])
-    found = [pair for pair in itertools.product(*ends) if is_pair and junction.hamiltonian[pair]]
-    if not found:
+    hoppings = [pair for pair in itertools.product(*ends) if is_pair and junction.hamiltonian[pair]]
+    if not hoppings:
         raise ValueError(f"{name}: {key} is not a bond. Use a pair (i, j) with a hopping in hamiltonian[i, j].")
-    return found
+    return hoppings
 
 
 def _pairs(junction: Junction, key: Any) -> list[tuple[int, ...]]:
-    """Singlet pairing on a site or between two. In the general form, a site's orbitals alternate in spin."""
+    """The pairs of orbitals that a key of `pairing` pairs as a singlet. In the general form they alternate in spin."""
     sites, is_singlet = checks.orbitals("pairing", key, junction.sites), junction.form == "singlet"
-    is_nested = isinstance(key, tuple) and all(isinstance(one, tuple) for one in key)
+    is_nested = isinstance(key, tuple) and all(isinstance(site, tuple) for site in key)
     if is_nested and len(key) == 2 and len(key[0]) == len(key[1]):
         first, second = sites[: len(key[0])], sites[len(key[0]) :]
     elif len(sites) == 2 and (is_singlet or sites[0] != sites[1]):
@@ -107,7 +112,7 @@ def _pairs(junction: Junction, key: Any) -> list[tuple[int, ...]]:
 
 
 def _check_electrode(junction: Junction, kind: str, name: str) -> None:
-    """Sites that continue a superconductor are likely meant to follow its bias."""
+    """Warns if a driven lead touches central sites with its own gap, which are likely meant to follow it."""
     lead = junction.leads[name]
     if junction.electrodes.get(name) == () or not is_superconducting(lead) or not junction.pairing.any():
         return
@@ -130,9 +135,12 @@ def _check_electrode(junction: Junction, kind: str, name: str) -> None:
 
 
 def _terms(junction: Junction, terms: Any) -> Iterator[tuple[Control, Any]]:
+    """The control and the pulse of each of the argument `terms`."""
     if terms is None:
         return
-    if not isinstance(terms, list | tuple) or not all(isinstance(one, list | tuple) and len(one) == 2 for one in terms):
+    if not isinstance(terms, list | tuple) or not all(
+        isinstance(term, list | tuple) and len(term) == 2 for term in terms
+    ):
         raise TypeError("terms must be a list of pairs, such as [(matrix, pulse)].")
     for k, (matrix, pulse) in enumerate(terms):
         matrix = checks.hermitian(f"terms[{k}]", matrix, junction.sites)

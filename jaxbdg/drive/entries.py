@@ -1,9 +1,14 @@
-"""Sparse matrices whose entries depend on time: the Hamiltonian, the contacts and the map to observables."""
+"""Sparse matrices whose entries depend on time: the Hamiltonian, the contacts and the map to observables.
+
+    A(t)[row, column] = Σ coefficient · drive[k](t) · mean_fields[l](t),
+
+summed over the entries at that place. So the pattern and the coefficients are fixed, and a step needs only its factors.
+"""
 
 from typing import NamedTuple, TypeVar
 
 import numpy as np
-from jaxtyping import Bool, Complex, Int
+from jaxtyping import Bool, Complex, Inexact, Int
 
 from jaxbdg._util.arrays import AnyArray, namespace
 
@@ -32,6 +37,7 @@ class Entries(NamedTuple):
         return self.drive // 2 > 0
 
     def values(self, factors: Factors) -> Complex[AnyArray, " entries"]:
+        """The value of each entry in one step."""
         values = self.coefficient * pick(factors.drive, self.drive)
         return values if factors.mean_fields is None else values * pick(factors.mean_fields, self.mean_field)
 
@@ -41,5 +47,6 @@ def conjugated(index: Index, is_conjugated: bool = True) -> Index:
     return index ^ int(is_conjugated)
 
 
-def pick(factors: AnyArray, index: AnyArray) -> AnyArray:
+def pick(factors: Inexact[AnyArray, " factors"], index: Int[AnyArray, " n"]) -> Inexact[AnyArray, " n"]:
+    """The factors at these indices, of which the odd ones mean the complex conjugate."""
     return namespace(factors, index).stack([factors, factors.conj()], axis=-1).ravel()[index]

@@ -12,6 +12,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool
 
 from jaxbdg._util.arrays import round_up
 from jaxbdg.drive.controls import Control
@@ -22,6 +23,8 @@ from jaxbdg.system.observables import Pairs
 
 
 class Entry(NamedTuple):
+    """One of `Entries`. The index 0 names the factor 1."""
+
     row: int
     column: int
     coefficient: complex
@@ -30,16 +33,22 @@ class Entry(NamedTuple):
 
 
 def to_entries(entries: list[Entry]) -> Entries:
+    """A list of entries as arrays."""
     kinds = (np.int32, np.int32, complex, np.int32, np.int32)
     return Entries(*(np.array([entry[k] for entry in entries], kind) for k, kind in enumerate(kinds)))
 
 
 def static_bonds(nambu: Nambu) -> Pairs:
+    """The (i, j) with i < j that a hopping joins at rest."""
     return _upper(nambu.hamiltonian[: nambu.sites, : nambu.sites] != 0)
 
 
 def static_pairs(nambu: Nambu) -> Pairs:
-    """Each site or, in the general form, orbitals that are joined, share a lead, or may be the spins of one site."""
+    """The (i, j) whose pair amplitude is reported.
+
+    In the singlet form those are the sites. In the general form they are the orbitals that are joined, share a lead, or
+    may be the two spins of one site.
+    """
     n = nambu.sites
     if nambu.sign < 0:
         return tuple((i, i) for i in range(n))
@@ -51,12 +60,19 @@ def static_pairs(nambu: Nambu) -> Pairs:
     return _upper(joined | (np.arange(n)[:, None] // 2 == np.arange(n) // 2))
 
 
-def _upper(pattern: np.ndarray) -> Pairs:
+def _upper(pattern: Bool[np.ndarray, "n n"]) -> Pairs:
+    """The places of a pattern above its diagonal."""
     return tuple((i, j) for i, j in np.argwhere(np.triu(pattern, 1)).tolist())
 
 
 class DrivenHamiltonian:
-    """With `interacting`, fields follow the leading 1 in this order: potentials, pairing fields, Peierls factors."""
+    """Writes down H(t) and V(t) for given controls, and keeps the list of the factors that their entries refer to.
+
+    A factor is one pulse, or 1, times exp(i Σ winding · angle). Whoever needs one asks `factor` for its index.
+    `columns` gives the recipes of all that have been asked for, so it must be called last.
+
+    With `interacting`, the mean fields follow a leading 1 in this order: potentials, pairing fields, Peierls factors.
+    """
 
     def __init__(self, nambu: Nambu, controls: tuple[Control, ...], interacting: bool) -> None:
         self._nambu, self._controls = nambu, controls
@@ -97,23 +113,25 @@ class DrivenHamiltonian:
                 self._add_pairing(i, j, 1, mean_field=2 * k)
 
     def acting(self, kind: str, place: object) -> list[int]:
+        """The numbers of the controls of one kind on one place."""
         return self._acting.get((kind, place), [])
 
     def turning(self, lead: int) -> list[int]:
-        """Its bias and its phase."""
+        """The controls that turn a lead: its bias and its phase."""
         return self.acting("bias", lead) + self.acting("phase", (lead,))
 
     def gates(self, site: int) -> list[int]:
+        """The gates on a site."""
         return self.acting("gate", site)
 
     def potentials(self, site: int) -> list[int]:
-        """Its gates, and the bias of the lead that it belongs to."""
+        """The controls that make up θ of a site: its gates, and those that turn the lead that it belongs to."""
         return self.gates(site) + self._biases.get(site, [])
 
     def pair_phases(self, i: int, j: int) -> tuple[list[int], list[int]]:
         """The controls that turn Δ_ij forward and backward. Within electrodes, the condensate undoes the bias."""
         alone = [
-            self._biases[one] for one, other in ((i, j), (j, i)) if one in self._biases and other not in self._biases
+            self._biases[site] for site, other in ((i, j), (j, i)) if site in self._biases and other not in self._biases
         ]
         return self.gates(i) + self.gates(j), sum(alone, [])
 
@@ -127,12 +145,14 @@ class DrivenHamiltonian:
         return 2 * self._columns.setdefault(key, len(self._columns)) + conjugate
 
     def _add_pairing(self, i: int, j: int, value: complex, amplitude: int = -1, mean_field: int = 0) -> None:
+        """Adds Δ_ij, and the Δ_ji that Fermi statistics asks for."""
         drive = self.factor(*self.pair_phases(i, j), amplitude)
         self._anomalous.append(Entry(i, j, value, drive, mean_field))
         if i != j:
             self._anomalous.append(Entry(j, i, -self._nambu.sign * value, drive, mean_field))
 
     def hamiltonian(self) -> Entries:
+        """The center's Nambu matrix H(t), whose hole blocks take the conjugate factors."""
         n, entries = self._nambu.sites, []
         for i, j, value, drive, mean_field in self.normal:
             entries += [
@@ -165,7 +185,7 @@ class DrivenHamiltonian:
         return Factors(self.columns().at_rest, mean_fields)
 
     def columns(self) -> Columns:
-        """The factors that have been asked for, padded so that similar drives share a compilation."""
+        """The recipes of the factors that have been asked for, padded so that similar drives share a compilation."""
         count = round_up(len(self._columns), 4)
         windings, amplitude = np.zeros((len(self._controls), count)), np.full(count, -1)
         for (pulse, turns), column in self._columns.items():

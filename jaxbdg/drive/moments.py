@@ -10,7 +10,7 @@ from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Complex, Float, Int
+from jaxtyping import Complex, Float, Inexact, Int
 
 from jaxbdg._util.arrays import AnyArray, add_at, namespace
 from jaxbdg.drive.entries import Entries, Factors
@@ -27,34 +27,47 @@ class View(NamedTuple):
 
 
 class Readout(eqx.Module):
+    """The map from amplitudes to observables: first to the moments of some pairs (i, j), and then through `entries`."""
+
     left: Int[AnyArray, "2 pairs"]  # the pairs, and then their partners
     right: Int[AnyArray, "2 pairs"]
     signs: Float[AnyArray, " pairs"]
     entries: Entries  # from pairs to observables, of which all but pair amplitudes keep only their real part
     count: int = eqx.field(static=True)
 
-    def total(self, amplitudes: Amplitudes, view: View) -> Complex[Array, " pairs"]:
+    def total(self, amplitudes: Amplitudes, view: View) -> Complex[AnyArray, " pairs"]:
+        """Σ w (moment - partner's moment) / 2 of each pair, over the rows in view. It lacks the 1/2 of completeness."""
         moments = (view.weigh(amplitudes)[self.left] * amplitudes[self.right].conj()).sum(axis=-1)
         return (moments[0] - self.signs * moments[1]) / 2
 
     def of_gram(self, gram: Complex[AnyArray, "amplitudes amplitudes"]) -> Complex[AnyArray, " pairs"]:
-        """`total`, for the whole matrix of weighted sums."""
+        """The same as `total`, from the whole matrix Σ w z z†."""
         moments = gram[self.left, self.right]
         return (moments[0] - self.signs * moments[1]) / 2
 
-    def bound(self, amplitudes: Amplitudes, view: View, filling: Float[Array, "2 tracked"]) -> Complex[Array, " pairs"]:
+    def bound(
+        self, amplitudes: Amplitudes, view: View, filling: Float[AnyArray, "2 tracked"]
+    ) -> Complex[AnyArray, " pairs"]:
+        """The moments of the bound states alone, with `filling[0]` on each of them and `filling[1]` on its partner."""
         return self.plain_sum(view.track(amplitudes), filling.astype(jnp.result_type(filling, 1j)))
 
-    def plain_sum(self, amplitudes: Complex[AnyArray, "size rows"], filling: AnyArray) -> Complex[AnyArray, " pairs"]:
-        """The sum with `filling[0]` on each row and `filling[1]` on its partner."""
+    def plain_sum(
+        self, amplitudes: Complex[AnyArray, "size rows"], filling: Inexact[AnyArray, "2 rows"]
+    ) -> Complex[AnyArray, " pairs"]:
+        """The moments of these columns, with `filling[0]` on each and `filling[1]` on its partner."""
         return self.by_row(amplitudes, filling).sum(axis=-1)
 
-    def by_row(self, amplitudes: Complex[AnyArray, "size rows"], filling: AnyArray) -> Complex[AnyArray, "pairs rows"]:
-        """The terms of `plain_sum`."""
+    def by_row(
+        self, amplitudes: Complex[AnyArray, "size rows"], filling: Inexact[AnyArray, "2 rows"]
+    ) -> Complex[AnyArray, "pairs rows"]:
+        """What each column adds to `plain_sum`."""
         moments = amplitudes[self.left] * amplitudes[self.right].conj() * filling[:, None]
         return moments[0] + self.signs[:, None] * moments[1]
 
-    def observables(self, moments: Complex[AnyArray, "parts pairs"], factors: Factors) -> AnyArray:
+    def observables(
+        self, moments: Complex[AnyArray, "sets pairs"], factors: Factors
+    ) -> Complex[AnyArray, "sets observables"]:
+        """The observables of several sets of moments, in a step with these factors."""
         terms = moments.T[self.entries.column] * self.entries.values(factors)[:, None]
         empty = namespace(terms).zeros((self.count, len(moments)), terms.dtype)
         return add_at(empty, self.entries.row, terms).T

@@ -4,6 +4,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxbdg.drive.signals import Signals
+from jaxbdg.drive.survey import IRRATIONAL
 from jaxbdg.drive.table import integrate
 
 # In steps. The spacing is uneven, so that no frequency can hide between the points.
@@ -11,15 +12,15 @@ _NEIGHBOURS = np.array([-5.2, -3.73, -2.41, -1.0, 1.0, 2.41, 3.73, 5.2])
 _FROM_NEIGHBOURS = np.linalg.solve(np.vander(_NEIGHBOURS, increasing=True).T, np.eye(len(_NEIGHBOURS))[0])
 _OFF_CENTER = 0.4  # steps. Centered on a knot, the stencil would miss whatever is odd about it.
 REACH = _NEIGHBOURS[-1] + _OFF_CENTER  # steps: so far from a point does its stencil look
-_MOST_POINTS = 2**15  # of each kind
+_FEWEST_POINTS, _MOST_POINTS = 16, 2**15  # of each kind
 
 
 def sample_points(signals: Signals, step: float) -> Float[np.ndarray, " points"]:
-    """The knots and the places between them, and a point in every few steps of the run."""
+    """The times at which roughness is looked for: the knots, the places between them, and one in every few steps."""
     knots = np.unique(np.append(0, signals.knots[(signals.knots > 0) & (signals.knots < signals.end)]))
-    count = int(np.clip(signals.end / (4 * step), 16, _MOST_POINTS))
-    kinds = knots, (knots[1:] + knots[:-1]) / 2, (np.arange(count) + 0.382) * signals.end / count
-    return np.unique(np.concatenate([one[:: 1 + len(one) // _MOST_POINTS] for one in kinds]))
+    count = int(np.clip(signals.end / (4 * step), _FEWEST_POINTS, _MOST_POINTS))
+    kinds = knots, (knots[1:] + knots[:-1]) / 2, (np.arange(count) + IRRATIONAL) * signals.end / count
+    return np.unique(np.concatenate([points[:: 1 + len(points) // _MOST_POINTS] for points in kinds]))
 
 
 def roughness(
@@ -33,16 +34,16 @@ def roughness(
     stencils = points[:, None] + steps[:, None] * (_OFF_CENTER + np.append(0, _NEIGHBOURS))
     weights = np.append(1, -_FROM_NEIGHBOURS)
     is_driven, stencils = stencils > 0, np.maximum(stencils, 0)
-    found = np.zeros((2, len(points)))
+    phases = np.zeros((2, len(points)))
     for control, values, areas in zip(signals.controls, signals(stencils), integrate(signals, stencils)):
         in_value, in_area = np.abs((values * is_driven) @ weights), np.abs(areas @ weights)
         if control.kind == "terms":
             largest = max((abs(value) for *_, value in control.where), default=0)
             hopping = max((abs(value) for i, j, value in control.where if i != j), default=0)
-            found += largest * in_area
-            found[0] += hopping / coupling * in_value
+            phases += largest * in_area
+            phases[0] += hopping / coupling * in_value
         elif control.kind == "pairing":
-            found += in_area
+            phases += in_area
         else:
-            found[0] += abs(control.winding) * in_value if control.is_angle else in_area
-    return found
+            phases[0] += abs(control.winding) * in_value if control.is_angle else in_area
+    return phases

@@ -8,6 +8,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import Float, Num
 
 from jaxbdg._util.arrays import AnyArray, is_traced, known_value, namespace, to_host
 from jaxbdg.drive.controls import Control, Drive
@@ -18,6 +19,7 @@ from jaxbdg.pulses import Gaussian, Pulse, Ramp, Sine, Spline, Step, has_unknown
 # Each pulse is delayed by another multiple of this fraction of the run, about a thousand roundings. Otherwise the
 # derivatives with respect to two switching times of equal value could not be told apart.
 _DELAY = 2.0**-42
+_BRIEFEST_RISE = INSTANT / 8  # of the run: a ramp of no length gets this one, and still counts as a jump
 
 
 class _Placed(Pulse):
@@ -28,7 +30,7 @@ class _Placed(Pulse):
     end: float
     frozen: bool
 
-    def __call__(self, t: AnyArray) -> AnyArray:
+    def __call__(self, t: Float[AnyArray, "..."]) -> Num[AnyArray, "..."]:
         t = t - self.delay
         if not has_unknown_knots(self.pulse):
             return self.pulse(t)
@@ -38,7 +40,8 @@ class _Placed(Pulse):
         mirrored = values[:-1].reshape(t.shape)
         return namespace(values).where(t > last, 2 * values[-1] - mirrored, mirrored)
 
-    def knots(self) -> AnyArray:
+    def knots(self) -> Float[AnyArray, " knots"]:
+        """The pulse's knots. Those of a user's function are its switching times, if its parameters are traced."""
         knots = to_host(self.pulse.knots()).ravel()
         if not self.frozen and has_unknown_knots(self.pulse) and is_traced(self.pulse(np.array([self.end / 2]))):
             knots = switching_times(self.pulse.at, self.end)
@@ -70,21 +73,25 @@ class Signals:
             self._parts.append((control, part, self._freeze(part.knots())))
             return part
 
-        self._pulses = [map_parts(one, functools.partial(placed, own)) for own, one in zip(self.controls, given)]
+        self._pulses = [
+            map_parts(pulse, functools.partial(placed, control)) for control, pulse in zip(self.controls, given)
+        ]
         self.searched = dict(searched or {})
-        knots = [np.zeros(0), *(own for *_, own in self._parts)]
+        knots = [np.zeros(0), *(times for *_, times in self._parts)]
         for k, control in enumerate(self.controls):
             if has_unknown_knots(given[k]):
                 if known_value(self._control(k, np.array([end / 2]))) is not None:
-                    found = search_knots(lambda t, k=k: known(self._control(k, t)), end, unit)  # type: ignore[misc]
+                    searched_knots = search_knots(lambda t, k=k: known(self._control(k, t)), end, unit)  # type: ignore[misc]
                     # Few distinct lengths mean few compilations.
                     self.searched[control] = np.pad(
-                        found, (0, 4 ** max(4, (len(found).bit_length() + 1) // 2) - len(found))
+                        searched_knots,
+                        (0, 4 ** max(4, (len(searched_knots).bit_length() + 1) // 2) - len(searched_knots)),
                     )
                 knots.append(self.searched.get(control, np.zeros(0)))
         self.knots = namespace(knots).concatenate(knots)
 
-    def __call__(self, t: AnyArray) -> list[AnyArray]:
+    def __call__(self, t: Float[AnyArray, "..."]) -> list[AnyArray]:
+        """The values of each control's pulse at these times."""
         return [self._control(k, t) for k in range(len(self.controls))]
 
     def jumps(self, expected: int = 0) -> Jumps:
@@ -93,7 +100,7 @@ class Signals:
         for control, part, knots in self._parts:
             pulse = part.pulse
             if isinstance(pulse, Step):
-                certain += [self._freeze(to_host(one) + part.delay)[None] for one in (pulse.start, pulse.stop)]
+                certain += [self._freeze(to_host(time) + part.delay)[None] for time in (pulse.start, pulse.stop)]
             elif type(pulse) is Ramp:
                 is_sudden = not is_traced(pulse.duration) and pulse.duration <= INSTANT * self.end
                 certain += [knots[:1]] * bool(is_sudden)
@@ -107,18 +114,21 @@ class Signals:
         return collect_jumps(certain, tested, places, self.end)
 
     def _freeze(self, value: Any) -> Any:
+        """The value without its derivatives, if the signals are `frozen`."""
         return known(value) if self._frozen and is_traced(value) else value
 
     def _place(self, pulse: Pulse, rank: int) -> _Placed:
+        """One term or factor of a pulse, with the delay of its `rank` among all of them."""
         # A pulse or a rise of no length still has a derivative with respect to that length.
         if isinstance(pulse, Step):
             pulse = eqx.tree_at(lambda step: step.stop, pulse, to_host(pulse.stop) + _DELAY * self.end / 2)
         if isinstance(pulse, Ramp):
-            duration, least = to_host(pulse.duration), INSTANT * self.end / 8
+            duration, least = to_host(pulse.duration), _BRIEFEST_RISE * self.end
             pulse = eqx.tree_at(lambda ramp: ramp.duration, pulse, duration + least * (duration < least))
         return _Placed(pulse, rank * _DELAY * self.end, self.end, self._frozen)
 
-    def _control(self, k: int, t: AnyArray) -> AnyArray:
+    def _control(self, k: int, t: Float[AnyArray, "..."]) -> Num[AnyArray, "..."]:
+        """The values of control k, which must be finite, and real unless they are a pairing field."""
         control = self.controls[k]
         with np.errstate(all="ignore"):
             values = self._freeze(to_host(self._pulses[k](t)))
@@ -133,7 +143,8 @@ class Signals:
         return values
 
 
-def known(value: AnyArray) -> np.ndarray:
+def known(value: Any) -> Num[np.ndarray, "..."]:
+    """The numbers in a value, or the error that tells users to prepare a solver."""
     numbers = known_value(value)
     if numbers is None:
         raise TypeError(NEEDS_PREPARE)

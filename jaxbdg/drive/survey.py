@@ -3,43 +3,51 @@
 from dataclasses import dataclass
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxbdg.drive.jumps import preceding
 from jaxbdg.drive.signals import Signals
 
-_SAMPLES = 2**15
+_SAMPLES = 2**15  # over the run. What is faster only makes the first guess of the steps too bold.
+IRRATIONAL = 0.382  # of a grid's spacing: an offset that keeps its points off round times
 _SWINGS = 6  # so many turning points in a row make an oscillation
 
 
 @dataclass(frozen=True)
 class Survey:
+    """What planning knows of a drive up to the time `end`."""
+
     amplitude: float  # an energy, averaged over a short time so that a spike counts with its area
     frequency: float
-    jumps: np.ndarray  # ascending, the start at 0 included
+    jumps: Float[np.ndarray, " segments"]  # ascending, the start at 0 included
     end: float
 
-    def since_jump(self, times: np.ndarray) -> np.ndarray:
+    def since_jump(self, times: Float[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
         """The time since the last jump, where a jump at that very time has not happened yet."""
         return times - self.jumps[preceding(self.jumps, times, self.end)]
 
 
 def survey(signals: Signals, unit: float, tolerance: float) -> Survey:
+    """Measures a drive on an even grid of times. `unit` is the junction's energy scale.
+
+    The amplitude is the fastest rate at which any control turns a phase, as a mean over the time 1 / (2 unit).
+    """
     end = signals.end
     spacing = end / _SAMPLES
     window = int(np.clip(0.5 / unit / spacing, 1, _SAMPLES // 2))
     amplitude = frequency = 0.0
-    for control, values in zip(signals.controls, signals((np.arange(_SAMPLES) + 0.382) * spacing)):
+    for control, values in zip(signals.controls, signals((np.arange(_SAMPLES) + IRRATIONAL) * spacing)):
         if control.kind == "terms":
             values = values * max((abs(value) for *_, value in control.where), default=0)
         values = values * control.winding
         angles = np.append(0, values if control.is_angle else np.cumsum(values) * spacing)
         amplitude = max(amplitude, np.abs(angles[window:] - angles[:-window]).max() / (window * spacing))
-        for part in (values.real, values.imag):
-            frequency = max(frequency, _frequency(part, spacing, tolerance, control.is_angle))
-    return Survey(float(amplitude), frequency, signals.jumps().times, end)
+        for component in np.array([values.real, values.imag]):
+            frequency = max(frequency, _frequency(component, spacing, tolerance, control.is_angle))
+    return Survey(float(amplitude), frequency, np.asarray(signals.jumps().times), end)
 
 
-def _frequency(values: np.ndarray, spacing: float, tolerance: float, is_angle: bool) -> float:
+def _frequency(values: Float[np.ndarray, " samples"], spacing: float, tolerance: float, is_angle: bool) -> float:
     """The highest frequency of an oscillation that turns a phase by more than the tolerance."""
     moving = np.flatnonzero(np.diff(values))
     turns = moving[1:][np.diff(np.sign(np.diff(values)[moving])) != 0]

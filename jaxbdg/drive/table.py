@@ -28,12 +28,13 @@ class Columns(NamedTuple):
     is_potential: Bool[np.ndarray, " controls"]
 
     @property
-    def at_rest(self) -> np.ndarray:
+    def at_rest(self) -> Complex[np.ndarray, " columns"]:
+        """The factors before t = 0: 1 for a pure phase, and 0 for a pulse."""
         return (self.amplitude < 0) + 0j
 
 
 def tabulate(
-    signals: Signals, columns: Columns, starts: AnyArray, stops: AnyArray
+    signals: Signals, columns: Columns, starts: Float[AnyArray, " steps"], stops: Float[AnyArray, " steps"]
 ) -> tuple[Complex[AnyArray, " columns"], Complex[AnyArray, "steps columns"]]:
     """The factors just after t = 0, and their means over the steps from `starts` to `stops`."""
     if not signals.controls:
@@ -44,7 +45,7 @@ def tabulate(
     return _means(signals(nodes), widths, ranks, places.reshape(2, -1), stops - starts, columns)
 
 
-def integrate(signals: Signals, times: np.ndarray) -> list[np.ndarray]:
+def integrate(signals: Signals, times: Float[np.ndarray, "..."]) -> list[np.ndarray]:
     """The integral of each pulse from 0 to each of `times`."""
     edges, places = np.unique(times, return_inverse=True)
     nodes, widths, ranks = _partition(edges, signals.knots, INSTANT * signals.end)
@@ -52,8 +53,13 @@ def integrate(signals: Signals, times: np.ndarray) -> list[np.ndarray]:
 
 
 @host_or_jit
-def _partition(edges: AnyArray, knots: AnyArray, instant: float) -> tuple[AnyArray, AnyArray, AnyArray]:
-    """Gauss nodes between all edges and knots, after a first piece of no width, and the edges' places among them."""
+def _partition(
+    edges: Float[AnyArray, " edges"], knots: Float[AnyArray, " knots"], instant: float
+) -> tuple[AnyArray, AnyArray, AnyArray]:
+    """Cuts the time at all edges and knots, after a first interval of no width just after t = 0.
+
+    Returns the Gauss nodes (intervals, 4), the widths, and for each edge the interval that ends on it.
+    """
     xp = namespace(edges, knots)
     points = xp.concatenate([edges, xp.where(knots <= 0, 0, xp.where(knots >= edges.max(), edges.max(), knots))])
     order = xp.argsort(points if xp is np else jax.lax.stop_gradient(points), stable=True)
@@ -65,10 +71,19 @@ def _partition(edges: AnyArray, knots: AnyArray, instant: float) -> tuple[AnyArr
 
 @host_or_jit
 def _means(
-    pulses: list[AnyArray], widths: AnyArray, ranks: AnyArray, places: AnyArray, lengths: AnyArray, columns: Columns
+    pulses: list[AnyArray],
+    widths: Float[AnyArray, " intervals"],
+    ranks: Int[AnyArray, " edges"],
+    places: Int[AnyArray, "2 steps"],
+    lengths: Float[AnyArray, " steps"],
+    columns: Columns,
 ) -> tuple[AnyArray, AnyArray]:
+    """The results of `tabulate`, from the values of the pulses on the nodes of `_partition`.
+
+    `places` tells which edges are the start and the stop of each step.
+    """
     xp = namespace(pulses, widths)
-    values = xp.stack([*pulses, xp.ones_like(pulses[0])], axis=-1)  # (pieces, nodes, controls + 1)
+    values = xp.stack([*pulses, xp.ones_like(pulses[0])], axis=-1)  # (intervals, nodes, controls + 1)
     real = values[..., :-1].real
     areas = widths[:, None] * (_WEIGHTS @ real)
     integrals = (xp.cumsum(areas, axis=0) - areas)[:, None] + widths[:, None, None] * (_PARTIAL @ real)

@@ -1,13 +1,21 @@
-"""The observables as one flat vector: how each is read from the moments, and how the vector is taken apart."""
+"""The observables as one flat vector: how each is read from the moments, and how the vector is taken apart.
+
+With the moments C[i, j] = Σ f z_i conj(z_j) of the amplitudes z, n sites, and g fermions to an orbital,
+
+    density_i = g C[i, i],      pairing_ij = C[i, n + j],      the current from i to j = 2g Im K_ji C[i, j],
+
+and a lead's current is 2g Im C[field, contact], summed over its electron ports. The run is in a gauge without gates and
+biases, so a term that they turn carries their factor.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Complex, Float, Int
 
 from jaxbdg._util import checks
-from jaxbdg._util.arrays import AnyArray
+from jaxbdg._util.arrays import AnyArray, SameArray
 from jaxbdg.drive.controls import Control
 from jaxbdg.drive.entries import conjugated
 from jaxbdg.drive.hamiltonian import DrivenHamiltonian, Entry, static_bonds, static_pairs, to_entries
@@ -16,17 +24,18 @@ from jaxbdg.system.nambu import Nambu, PeriodicLead
 
 
 def check_operators(operators: Any, sites: int) -> dict[str, np.ndarray]:
+    """The argument `operators` as {name: a Hermitian matrix, or a stack of them}."""
     if operators is None:
         return {}
     if not isinstance(operators, Mapping) or not all(isinstance(name, str) for name in operators):
         raise TypeError("operators must be a dict from names to Hermitian matrices, or to stacks of them.")
-    found = {}
+    checked = {}
     for name, value in operators.items():
         label = f"operators[{name!r}]"
         matrices = checks.numbers(label, value)
-        stack = [checks.hermitian(label, one, sites) for one in (matrices if matrices.ndim == 3 else [matrices])]
-        found[name] = np.array(stack).reshape(*matrices.shape[:-2], sites, sites)
-    return found
+        stack = [checks.hermitian(label, matrix, sites) for matrix in (matrices if matrices.ndim == 3 else [matrices])]
+        checked[name] = np.array(stack).reshape(*matrices.shape[:-2], sites, sites)
+    return checked
 
 
 class Followed(NamedTuple):
@@ -38,7 +47,16 @@ class Followed(NamedTuple):
 
 
 class Targets:
-    """Amplitudes are counted as the center, the overlaps with the `probed` levels, the contacts and the fields."""
+    """The list of observables of one junction under one drive.
+
+    Amplitudes are counted as the center, the overlaps with the `followed` levels, the contacts and the fields.
+
+    Attributes:
+        currents, pairing: the places of these observables in the vector.
+        undriven: the places of those that an interaction sees.
+        scales: the unit in which the error of each observable is measured.
+        pairs, bonds: as in `Observables`.
+    """
 
     def __init__(
         self,
@@ -59,7 +77,7 @@ class Targets:
             if entry.column < entry.row:
                 hoppings.setdefault((entry.column, entry.row), []).append(entry)
         self.bonds = tuple(sorted(hoppings))
-        added = [tuple(sorted(one.where)) for one in controls if one.kind == "pairing" and nambu.sign > 0]
+        added = [tuple(sorted(control.where)) for control in controls if control.kind == "pairing" and nambu.sign > 0]
         self.pairs = tuple(sorted({*static_pairs(nambu), *added}))
 
         self.currents = np.array([self._add(self._inflow(k, driven), nambu.unit) for k in range(len(nambu.leads))], int)
@@ -67,11 +85,14 @@ class Targets:
         in_lab = [driven.factor((), driven.potentials(i) + driven.potentials(j)) for i, j in self.pairs]
         self.pairing = np.array([self._add([Entry(i, n + j, 1, k)]) for (i, j), k in zip(self.pairs, in_lab)], int)
         flows = [
-            [Entry(*bond, -2j * spins * one.coefficient, *one[3:]) for one in hoppings[bond]] for bond in self.bonds
+            [Entry(*bond, -2j * spins * hopping.coefficient, *hopping[3:]) for hopping in hoppings[bond]]
+            for bond in self.bonds
         ]
         self._bond_currents = np.array([self._add(flow, nambu.unit) for flow in flows], int)
         self._operators = {
-            name: np.reshape([self._add_operator(one, driven) for one in stack.reshape(-1, n, n)], stack.shape[:-2])
+            name: np.reshape(
+                [self._add_operator(matrix, driven) for matrix in stack.reshape(-1, n, n)], stack.shape[:-2]
+            )
             for name, stack in operators.items()
         }
         self._occupations = np.array([self._add(self._occupation(k, angles, driven)) for k in range(self._levels)], int)
@@ -90,9 +111,11 @@ class Targets:
         ])  # fmt: skip
 
     def _occupation(self, level: int, angles: Sequence[float] | None, driven: DrivenHamiltonian) -> list[Entry]:
-        """The pieces of a level add up with the cosines of the angles that their leads are off by.
+        """The terms of one level's occupation, which is the square of the sum of its pieces' overlaps.
 
-        Those are ±1 when the drive has turned the junction into theirs: a whole turn of a phase flips a tail's sign.
+        For another junction's level, the pieces add up with the cosines of the angles that their leads are off by.
+        Those are ±1 when the drive has turned the junction into that one: a whole turn of a phase flips the sign of a
+        tail.
         """
         places = range(2 * self._nambu.sites + level, 2 * self._nambu.sites + self._probes, self._levels)
         if angles is None:
@@ -114,24 +137,26 @@ class Targets:
         """
         nambu, sites = self._nambu, self._nambu.sites
         is_own = np.isin(np.arange(sites), nambu.electrodes.get(nambu.lead_names[index], ()))
-        found = self._from_lead(index, ~is_own, driven)
+        terms = self._from_lead(index, ~is_own, driven)
         if not is_own.any():
-            return found
+            return terms
         for other in range(len(nambu.leads)):
             if other != index:
-                found += [one._replace(coefficient=-one.coefficient) for one in self._from_lead(other, is_own, driven)]
+                terms += [
+                    term._replace(coefficient=-term.coefficient) for term in self._from_lead(other, is_own, driven)
+                ]
         entries, is_named = driven.hamiltonian(), np.isin(np.arange(sites), sum(nambu.electrodes.values(), ()))
         leaving = (entries.row < sites) & ~is_own[entries.row % sites] & is_own[entries.column % sites]
         leaving &= (entries.column < sites) | ~is_named[entries.row % sites]
-        return found + [
+        return terms + [
             Entry(i, j, -2j * nambu.degeneracy * value, drive, mean_field)
-            for j, i, value, drive, mean_field in zip(*(one[leaving] for one in entries))
+            for j, i, value, drive, mean_field in zip(*(array[leaving] for array in entries))
         ]
 
     def _from_lead(self, index: int, is_counted: Bool[np.ndarray, " n"], driven: DrivenHamiltonian) -> list[Entry]:
         """What the field y of one lead adds to the counted sites j through its contact V: Σ 2 Im ψ*_j (V† y)_j."""
         nambu, lead, rate = self._nambu, self._nambu.leads[index], -2j * self._nambu.degeneracy
-        sizes = [len(one.contact) for one in nambu.leads]
+        sizes = [len(each.contact) for each in nambu.leads]
         first_port = sum(sizes[:index])
         first_contact = 2 * nambu.sites + self._probes + first_port
         first_field = first_contact + sum(sizes)
@@ -148,18 +173,19 @@ class Targets:
         is_direct = np.isin(contacts.column, np.flatnonzero(is_counted)) & (ports >= 0) & (ports < sizes[index])
         return [
             Entry(first_field + port, site, rate * np.conj(value), conjugated(drive))
-            for port, site, value, drive in zip(ports[is_direct], *(one[is_direct] for one in contacts[1:4]))
+            for port, site, value, drive in zip(ports[is_direct], *(array[is_direct] for array in contacts[1:4]))
         ]
 
     def _add(self, summands: list[Entry], scale: float = 1.0) -> int:
-        """A new observable Σ coefficient · factors · C[row, column]."""
+        """Adds the observable Σ coefficient · factors · C[row, column], and returns its place in the vector."""
         for entry in summands:
             moment = self._moments.setdefault((entry.row, entry.column), len(self._moments))
             self._entries.append(entry._replace(row=len(self._scales), column=moment))
         self._scales.append(scale)
         return len(self._scales) - 1
 
-    def _add_operator(self, matrix: np.ndarray, driven: DrivenHamiltonian) -> int:
+    def _add_operator(self, matrix: Complex[np.ndarray, "n n"], driven: DrivenHamiltonian) -> int:
+        """Adds g Σ matrix[i, j] <c†_i c_j>, whose error is measured against the largest entry of the matrix."""
         summands = [
             Entry(
                 j, i, self._nambu.degeneracy * matrix[i, j], driven.factor(driven.potentials(i), driven.potentials(j))
@@ -168,8 +194,11 @@ class Targets:
         ]
         return self._add(summands, np.abs(matrix).max() or 1.0)
 
-    def readout(self, place: np.ndarray) -> tuple[Readout, np.ndarray]:
-        """For amplitudes that are stored at `place`. Also returns the moments' constant, from completeness."""
+    def readout(self, place: Int[np.ndarray, " amplitudes"]) -> tuple[Readout, np.ndarray]:
+        """The readout for amplitudes that are stored at `place`, and what completeness adds to each of its moments.
+
+        It holds for each pair (i, j) the pair whose moment a row's particle-hole partner has there, with its sign.
+        """
         nambu, first = self._nambu, 2 * self._nambu.sites
         probes = first + np.arange(self._probes).reshape(-1, self._levels or 1)
         partner = [np.roll(np.arange(first), nambu.sites), probes[:, ::-1].ravel()]
@@ -186,8 +215,8 @@ class Targets:
         constant = (i == j) / np.where(np.isin(i, probes), 2 * len(probes), 2)  # the pieces of a level share theirs
         return Readout(left, right, sign[i] * sign[j], to_entries(self._entries), len(self.scales)), constant
 
-    def unpack(self, values: AnyArray) -> dict[str, Any]:
-        """The arguments of `Observables`."""
+    def unpack(self, values: Complex[AnyArray, "... observables"]) -> dict[str, Any]:
+        """The vector taken apart into the arguments of `Observables`."""
         return {
             "current": {name: values[..., k].real for name, k in zip(self._nambu.lead_names, self.currents)},
             "density": values[..., self._density].real,
@@ -199,10 +228,13 @@ class Targets:
             "bonds": self.bonds,
         }
 
-    def distance(self, difference: AnyArray) -> AnyArray:
-        """The largest scaled size in (..., 2, observables) of the total, the bound part and what is left."""
+    def distance(self, difference: Complex[SameArray, "*batch 2 observables"]) -> Float[SameArray, "*batch"]:
+        """The size of a difference as the tolerance measures it: the largest over all observables, each in its scale.
+
+        That is over the total, the bound share, and the continuum's share, which is what is left.
+        """
         is_complex = np.isin(np.arange(len(self.scales)), self.pairing)
-        parts = np.array([[1, 0], [0, 1], [1, -1]]) @ difference
-        shape = (1,) * (parts.ndim - 1) + (-1,)
-        sizes = abs(parts.real + 1j * is_complex.reshape(shape) * parts.imag) / self.scales.reshape(shape)
+        shares = np.array([[1, 0], [0, 1], [1, -1]]) @ difference
+        shape = (1,) * (shares.ndim - 1) + (-1,)
+        sizes = abs(shares.real + 1j * is_complex.reshape(shape) * shares.imag) / self.scales.reshape(shape)
         return sizes.max(axis=(-2, -1))

@@ -13,7 +13,7 @@ from typing import NamedTuple, Self
 import jax
 import numpy as np
 import scipy
-from jaxtyping import Complex, Float
+from jaxtyping import Complex, Float, Num
 
 from jaxbdg._util.arrays import dagger, round_up
 
@@ -22,12 +22,14 @@ _OVERSAMPLING = 10  # columns of the sketch beyond the rank
 _ROUNDING = 1e-15  # of the largest singular value
 _LEAST_WIDTH = 1e-9  # of a pole, in units of the samples' height
 _FAR = 300  # the samples reach so much further than the farthest singularity
+_ABOVE_ROUNDING = 10 * _ROUNDING  # the same, where a value has to be told from rounding
+_LEAST_SIZE = 8  # poles: fewer would be no faster
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Poles:
-    """constant + emit · diag(1 / (z - poles)) · absorb"""
+    """The m x m function constant + emit · diag(1 / (z - poles)) · absorb, with N poles on or below the real axis."""
 
     constant: Complex[np.ndarray, "m m"]
     poles: Complex[np.ndarray, " N"]
@@ -36,30 +38,39 @@ class Poles:
     residual: float = 0.0  # the largest weighted error of the fit
 
     @classmethod
-    def of_constant(cls, constant: np.ndarray) -> Self:
+    def of_constant(cls, constant: Complex[np.ndarray, "m m"]) -> Self:
+        """A function without poles."""
         nothing = np.zeros((0, len(constant)), complex)
         return cls(constant, np.zeros(0, complex), nothing, nothing.T)
 
-    def __call__(self, z: np.ndarray) -> np.ndarray:
+    def __call__(self, z: Num[np.ndarray, " k"]) -> Complex[np.ndarray, "k m m"]:
         return self.constant + (self.emit / (z[:, None, None] - self.poles)) @ self.absorb
 
-    def followed_by(self, poles: np.ndarray, absorb: np.ndarray, emit: np.ndarray) -> Self:
+    def followed_by(
+        self, poles: Num[np.ndarray, " more"], absorb: Num[np.ndarray, "more m"], emit: Num[np.ndarray, "m more"]
+    ) -> Self:
+        """The sum with these further poles."""
         joined = np.concatenate([self.poles, poles]), np.vstack([self.absorb, absorb]), np.hstack([self.emit, emit])
         return replace(self, poles=joined[0], absorb=joined[1], emit=joined[2])
 
     def padded(self, count: int) -> Self:
-        """To so many poles, with ones that do nothing."""
+        """The same function with `count` poles, of which the added ones do nothing."""
         nothing = np.zeros((count - len(self.poles), len(self.constant)))
         return self.followed_by(np.full(len(nothing), -1j * np.abs(self.poles).max(initial=1.0)), nothing, nothing.T)
 
 
 def recurring_size(count: int) -> int:
-    """The next of 8, 16, 24, 32, 48, 64, 96, ... Closer rungs would waste less work, and need more compilations."""
-    return round_up(count or 1, max(8, 2 ** (max(count - 1, 1).bit_length() - 2)))
+    """The next of 8, 16, 24, 32, 48, 64, 96, ... Closer sizes would waste less work, and need more compilations."""
+    return round_up(count or 1, max(_LEAST_SIZE, 2 ** (max(count - 1, 1).bit_length() - 2)))
 
 
-def sample_line(anchors: np.ndarray, fractions: np.ndarray | float, height: float) -> Complex[np.ndarray, " k"]:
-    """Points at this height. Their spacing is at most the given fraction of the distance to each singularity."""
+def sample_line(
+    anchors: Num[np.ndarray, " anchors"], fractions: np.ndarray | float, height: float
+) -> Complex[np.ndarray, " k"]:
+    """Points at this height above the real axis, spaced at most the given fraction of the distance to each anchor.
+
+    The anchors are the singularities of the function that will be sampled.
+    """
     end, halves = _FAR * np.abs(anchors).max(), []
     for way in (-1, 1):
         points = [0.0]
@@ -70,19 +81,21 @@ def sample_line(anchors: np.ndarray, fractions: np.ndarray | float, height: floa
 
 
 class Samples(NamedTuple):
-    """Of a function that vanishes at infinity. The error of an entry counts with the sizes of its row and column."""
+    """Values of a function that vanishes at infinity. The error of entry (i, j) counts with sizes[i] · sizes[j]."""
 
     z: Complex[np.ndarray, " k"]
     values: Complex[np.ndarray, "k m m"]
     sizes: Float[np.ndarray, "k m"]
 
     @classmethod
-    def weighted(cls, z: np.ndarray, values: np.ndarray, weights: Float[np.ndarray, " k"]) -> Self:
-        """With the same weight on all entries."""
+    def weighted(
+        cls, z: Complex[np.ndarray, " k"], values: Complex[np.ndarray, "k m m"], weights: Float[np.ndarray, " k"]
+    ) -> Self:
+        """Samples in which all entries of a value have the same weight."""
         return cls(z, values, np.broadcast_to(np.sqrt(weights)[:, None], values.shape[:2]))
 
     def directions(self, count: int, rng: np.random.Generator) -> Complex[np.ndarray, "k m count"]:
-        """On which each sample is tested. A few random ones keep the matrices small, and still oversample the rank."""
+        """The vectors on which each sample is tested. A few random ones keep the matrices small, and still suffice."""
         points, size, _ = self.values.shape
         if size <= count:
             return np.broadcast_to(np.eye(size), self.values.shape)
@@ -96,8 +109,11 @@ class Realisation(NamedTuple):
     dynamics: Complex[np.ndarray, "N N"]
     absorb: Complex[np.ndarray, "N m"]
 
-    def fit(self, order: int, samples: Samples, directions: np.ndarray) -> Poles:
-        """With the poles of the leading block, of which none may grow, and with C from least squares."""
+    def fit(self, order: int, samples: Samples, directions: Num[np.ndarray, "k m count"]) -> Poles:
+        """The function with the poles of the leading `order` x `order` block, and with C from least squares.
+
+        A pole above the real axis would grow in time, and is mirrored.
+        """
         z, values, sizes = samples
         poles, vectors = np.linalg.eig(self.dynamics[:order, :order])
         poles = poles.real - 1j * np.maximum(np.abs(poles.imag), _LEAST_WIDTH * z.imag.min())
@@ -111,13 +127,28 @@ class Realisation(NamedTuple):
         return Poles(np.zeros_like(values[0]), poles, absorb, emit.T, float(errors.max()))
 
 
-def _least_squares(basis: np.ndarray, targets: np.ndarray) -> np.ndarray:
+def _least_squares(
+    basis: Complex[np.ndarray, "tests N"], targets: Complex[np.ndarray, "tests m"]
+) -> Complex[np.ndarray, "N m"]:
+    """The x that minimises |basis x - targets|. The columns are scaled first, since they differ by many orders."""
     norms = np.linalg.norm(basis, axis=0)
-    return scipy.linalg.lstsq(basis / norms, targets, cond=10 * _ROUNDING, lapack_driver="gelsy")[0] / norms[:, None]
+    return scipy.linalg.lstsq(basis / norms, targets, cond=_ABOVE_ROUNDING, lapack_driver="gelsy")[0] / norms[:, None]
 
 
-def realise(samples: Samples, directions: np.ndarray, floor: float, rng: np.random.Generator) -> Realisation:
-    """Down to singular values of `floor`. Every other sample is tested from the left, and the rest from the right."""
+def realise(
+    samples: Samples, directions: Num[np.ndarray, "k m count"], floor: float, rng: np.random.Generator
+) -> Realisation:
+    """A balanced realisation of the sampled function F, down to singular values of `floor`.
+
+    Every other sample is tested from the left, at μ_i, and the rest from the right, at λ_j. For F = C (z - A)⁻¹ B,
+
+        L_ij = (F(λ_j) - F(μ_i)) / (μ_i - λ_j) = C (μ_i - A)⁻¹ (λ_j - A)⁻¹ B,
+
+    so this Loewner matrix has the rank of A. With its singular value decomposition L = U s V†, which a random sketch
+    finds,
+
+        A = s^-½ U† (L_ij λ_j - F(μ_i)) V s^-½,      B = s^-½ U† F(μ_i).
+    """
     z, values, sizes = samples
     directions = directions * sizes[..., None] * np.sqrt(np.gradient(z.real) / (2 * np.pi))[:, None, None]
     count = directions.shape[2]
@@ -131,7 +162,7 @@ def realise(samples: Samples, directions: np.ndarray, floor: float, rng: np.rand
     while True:
         sketch = np.linalg.qr(loewner @ rng.normal(size=(len(right_z), min(rank, len(right_z)))))[0]
         columns, strengths, rows = scipy.linalg.svd(dagger(sketch) @ loewner, full_matrices=False)
-        if strengths[-_OVERSAMPLING:][0] < max(floor, 10 * _ROUNDING * strengths[0]) or rank >= len(right_z):
+        if strengths[-_OVERSAMPLING:][0] < max(floor, _ABOVE_ROUNDING * strengths[0]) or rank >= len(right_z):
             break
         rank *= 2
     kept = strengths > min(max(floor, _ROUNDING * strengths[0]), strengths[0] / 2)

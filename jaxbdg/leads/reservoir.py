@@ -8,7 +8,7 @@ Dynes broadening damps them, and then they stay in the self-energy. Sectors know
 from dataclasses import dataclass, replace
 
 import numpy as np
-from jaxtyping import Complex
+from jaxtyping import Complex, Num
 
 from jaxbdg._util.arrays import dagger, lagrange_weights
 from jaxbdg.leads import surface
@@ -17,16 +17,19 @@ from jaxbdg.leads.end_states import RING, EndStates, end_states
 from jaxbdg.leads.sectors import sectors
 from jaxbdg.system.nambu import PeriodicLead, WideLead
 
+_SUM_RULE = 1e-7  # the most by which the end states of flat bands may miss the whole coupling
+
 
 @dataclass(frozen=True, eq=False)
 class Sector:
-    """One of the independent parts of a lead. Its contact acts on the ports of the whole lead."""
+    """One of the independent leads that a lead is made of. Its contact acts on the ports of the whole lead."""
 
     lead: PeriodicLead | WideLead
     spectrum: Spectrum
     ends: EndStates
 
     def self_energy(self, z: Complex[np.ndarray, " k"]) -> Complex[np.ndarray, "k m m"]:
+        """Its Σ(z) without the poles of its end states."""
         values = self._subtracted(z)
         for energy, radius in set(zip(self.ends.energies, self.ends.radii)):
             near = np.abs(z - energy) < radius
@@ -39,12 +42,15 @@ class Sector:
         """The self-energy less its limit at infinity."""
         return self.self_energy(z) - _at_infinity(self.lead)
 
-    def _subtracted(self, z: np.ndarray) -> np.ndarray:
+    def _subtracted(self, z: Num[np.ndarray, " k"]) -> Complex[np.ndarray, "k m m"]:
+        """The same by plain subtraction, which loses its digits near those poles."""
         return surface.self_energy(self.lead, z) - self.ends.self_energy(z + 1j * surface.infinitesimal(self.lead))
 
 
 @dataclass(frozen=True, eq=False)
 class Reservoir:
+    """A whole lead: where it has states, its end states, and its sectors."""
+
     lead: PeriodicLead | WideLead
     spectrum: Spectrum
     all_ends: EndStates
@@ -52,53 +58,63 @@ class Reservoir:
 
     @property
     def ends(self) -> EndStates:
-        """Those that are orbitals."""
+        """The end states that are treated as orbitals. Damped ones stay in the self-energy."""
         return EndStates.none(self.lead) if self.lead.dynes else self.all_ends
 
     @property
     def at_infinity(self) -> Complex[np.ndarray, "m m"]:
-        """The limit of the self-energy."""
+        """The limit of the self-energy at large energies: -i gamma / 2 for a wide band, and otherwise 0."""
         return _at_infinity(self.lead)
 
     def self_energy(self, z: Complex[np.ndarray, " k"]) -> Complex[np.ndarray, "k m m"]:
-        """The part of the self-energy that is due to the continuum."""
+        """Σ(z + i dynes) without the poles of `ends`, on or above the real axis."""
         z, size = np.asarray(z, complex) + 1j * self.lead.dynes, len(self.lead.contact)
         if isinstance(self.lead, WideLead) and self.sectors:  # its closed form serves all sites at once
             return surface.self_energy(self.lead, z)
-        found = self.all_ends.self_energy(z) if self.lead.dynes else np.zeros((len(z), size, size), complex)
+        sigma = self.all_ends.self_energy(z) if self.lead.dynes else np.zeros((len(z), size, size), complex)
         if self.sectors:
-            fields = np.concatenate([one.self_energy(z) @ one.lead.contact for one in self.sectors], axis=1)
-            found += dagger(np.vstack([one.lead.contact for one in self.sectors])) @ fields
-        return found
+            fields = np.concatenate([sector.self_energy(z) @ sector.lead.contact for sector in self.sectors], axis=1)
+            sigma += dagger(np.vstack([sector.lead.contact for sector in self.sectors])) @ fields
+        return sigma
 
 
-def _at_infinity(lead: PeriodicLead | WideLead) -> np.ndarray:
+def _at_infinity(lead: PeriodicLead | WideLead) -> Complex[np.ndarray, "m m"]:
+    """The limit of a lead's or a sector's self-energy at large energies."""
     return np.eye(len(lead.contact)) * (-0.5j * lead.gamma if isinstance(lead, WideLead) else 0j)
 
 
 def reservoir(lead: PeriodicLead | WideLead, splits_ends: bool = True) -> Reservoir:
-    """Away from the real axis, the end states can stay in the self-energy."""
-    parts: list[PeriodicLead | WideLead]
+    """Analyses a lead. Unless it `splits_ends`, end states stay in Σ, which is enough off the real axis."""
+    sub_leads: list[PeriodicLead | WideLead]
     if isinstance(lead, WideLead):
         ports = np.eye(len(lead.contact))
-        parts = [replace(lead, contact=ports[own], pairing=lead.pairing[np.ix_(own, own)]) for own in lead.joined_ports]
+        sub_leads = [
+            replace(lead, contact=ports[joined], pairing=lead.pairing[np.ix_(joined, joined)])
+            for joined in lead.joined_ports
+        ]
     else:
-        parts = [part for part, _ in sectors(lead)]
-    whole = joint_spectrum(lead, [spectrum(part) for part in parts])
-    found = [_sector(part) if splits_ends else Sector(part, spectrum(part), EndStates.none(part)) for part in parts]
-    felt = tuple(one for one in found if one.lead.contact.size and (one.spectrum.bands.size or not splits_ends))
+        sub_leads = [sub_lead for sub_lead, _ in sectors(lead)]
+    whole = joint_spectrum(lead, [spectrum(sub_lead) for sub_lead in sub_leads])
+    analysed = [
+        _sector(sub_lead) if splits_ends else Sector(sub_lead, spectrum(sub_lead), EndStates.none(sub_lead))
+        for sub_lead in sub_leads
+    ]
+    felt = tuple(
+        sector for sector in analysed if sector.lead.contact.size and (sector.spectrum.bands.size or not splits_ends)
+    )
     ends = EndStates(
-        np.concatenate([one.ends.energies for one in found]),
-        np.hstack([dagger(one.lead.contact) @ one.ends.couplings for one in found]),
-        np.concatenate([one.ends.radii for one in found]),
+        np.concatenate([sector.ends.energies for sector in analysed]),
+        np.hstack([dagger(sector.lead.contact) @ sector.ends.couplings for sector in analysed]),
+        np.concatenate([sector.ends.radii for sector in analysed]),
     )
     return Reservoir(lead, whole, ends, felt)
 
 
 def _sector(lead: PeriodicLead | WideLead) -> Sector:
-    found = Sector(lead, spectrum(lead), end_states(lead))
-    if isinstance(lead, PeriodicLead) and not found.spectrum.bands.size:  # then the end states are all that there is
+    """One sector with its end states. If it has only flat bands, their sum rule is checked."""
+    sector = Sector(lead, spectrum(lead), end_states(lead))
+    if isinstance(lead, PeriodicLead) and not sector.spectrum.bands.size:  # then the end states are all that there is
         strength = np.linalg.norm(lead.coupling) ** 2
-        if abs(np.linalg.norm(found.ends.couplings) ** 2 - strength) > 1e-7 * strength:
+        if abs(np.linalg.norm(sector.ends.couplings) ** 2 - strength) > _SUM_RULE * strength:
             raise ValueError(f"Lead {lead.name!r} has flat bands whose states were not all found. Give them a width.")
-    return found
+    return sector

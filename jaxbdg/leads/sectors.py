@@ -11,7 +11,7 @@ from typing import TypeVar
 
 import numpy as np
 import scipy
-from jaxtyping import Complex
+from jaxtyping import Complex, Float, Num
 
 from jaxbdg._util.arrays import dagger
 from jaxbdg.leads.surface import is_simple_chain
@@ -26,17 +26,20 @@ _GENERIC = 0.8173, 0.4539 + 0.2761j, 0.3319  # weights that no model is likely t
 
 
 def identity(lead: PeriodicLead) -> bytes:
+    """Bytes that are the same for all leads with these cells."""
     return (np.stack([lead.onsite, lead.hopping]) + 0j).tobytes()
 
 
 @dataclass(frozen=True)
 class _Cell:
+    """A lead as the key of a cache, which compares only its cells."""
+
     identity: bytes
     lead: PeriodicLead = field(compare=False)
 
 
 def once_per_cell(analyse: Callable[[PeriodicLead], T]) -> Callable[[PeriodicLead], T]:
-    """For a function of a lead's cells alone, which is shown the lead with all of its first cell as the contact."""
+    """Caches a function of a lead's cells alone. It is shown the lead with all of its first cell as the contact."""
     remembered = functools.lru_cache(_REMEMBERED)(lambda cell: analyse(cell.lead))
 
     @functools.wraps(analyse)
@@ -48,7 +51,7 @@ def once_per_cell(analyse: Callable[[PeriodicLead], T]) -> Callable[[PeriodicLea
 
 
 def hole_image(lead: PeriodicLead) -> PeriodicLead:
-    """Its waves are the complex conjugates, at the opposite energies."""
+    """The lead whose waves are the complex conjugates, at the opposite energies."""
     return replace(lead, onsite=-lead.onsite.conj(), hopping=-lead.hopping.conj())
 
 
@@ -58,15 +61,15 @@ def sectors(lead: PeriodicLead) -> list[tuple[PeriodicLead, Complex[np.ndarray, 
     if is_simple_chain(lead) and lead.onsite[0, 1]:
         return [(replace(lead, contact=ports), np.eye(2))]
     plain, turn = _without_phase(lead)
-    found = []
+    independent = []
     for basis, onsite, hopping in _decomposed(plain):
         orbitals = turn[:, None] * basis
         coupling = dagger(orbitals) @ lead.coupling
         _, strengths, rows = np.linalg.svd(coupling, full_matrices=False)
         contact = rows[strengths > _ROUNDING * np.abs(lead.coupling).max()]
         contact = ports if len(contact) == len(ports) else contact
-        found.append((PeriodicLead(lead.name, contact, onsite, hopping, coupling @ dagger(contact)), orbitals))
-    return found
+        independent.append((PeriodicLead(lead.name, contact, onsite, hopping, coupling @ dagger(contact)), orbitals))
+    return independent
 
 
 def _without_phase(lead: PeriodicLead) -> tuple[PeriodicLead, Complex[np.ndarray, " c"]]:
@@ -87,26 +90,26 @@ def _without_phase(lead: PeriodicLead) -> tuple[PeriodicLead, Complex[np.ndarray
 def _decomposed(lead: PeriodicLead) -> list[tuple[np.ndarray, ...]]:
     """The orbitals, the on-site block and the hopping of each sector."""
     blocks, sign = np.stack([lead.onsite, lead.hopping]), charges(len(lead.onsite))
-    floor, found = _ROUNDING * np.abs(blocks).max(), []
+    floor, sub_leads = _ROUNDING * np.abs(blocks).max(), []
     for group in _joined(blocks, floor):
-        own, basis = blocks[:, group][:, :, group], np.eye(len(sign))[:, group]
-        waves = _transverse_waves(own, sign[group])
-        turned = dagger(waves) @ own @ waves
+        among, basis = blocks[:, group][:, :, group], np.eye(len(sign))[:, group]
+        waves = _transverse_waves(among, sign[group])
+        turned = dagger(waves) @ among @ waves
         parts = _joined(turned, floor)
         if len(parts) == 1:
-            found.append((basis, *own))
+            sub_leads.append((basis, *among))
         else:
-            found += [(basis @ waves[:, part], *_tidied(turned[:, part][:, :, part], floor)) for part in parts]
-    return found
+            sub_leads += [(basis @ waves[:, part], *_tidied(turned[:, part][:, :, part], floor)) for part in parts]
+    return sub_leads
 
 
-def _joined(blocks: np.ndarray, floor: float) -> list[np.ndarray]:
+def _joined(blocks: Num[np.ndarray, "2 c c"], floor: float) -> list[np.ndarray]:
     """The groups of orbitals that the blocks connect."""
     count, labels = scipy.sparse.csgraph.connected_components((np.abs(blocks) > floor).any(axis=0), directed=False)
     return [np.flatnonzero(labels == k) for k in range(count)]
 
 
-def _transverse_waves(blocks: np.ndarray, sign: np.ndarray) -> Complex[np.ndarray, "c c"]:
+def _transverse_waves(blocks: Num[np.ndarray, "2 c c"], sign: Float[np.ndarray, " c"]) -> Complex[np.ndarray, "c c"]:
     """The eigenvectors of a generic mixture of the blocks. Each has one charge, and lies within one sector."""
     onsite, hopping = blocks / (np.abs(blocks).max() or 1)
     mixture = _GENERIC[0] * onsite + _GENERIC[1] * hopping + _GENERIC[2] * (onsite @ onsite + hopping @ dagger(hopping))
@@ -114,8 +117,8 @@ def _transverse_waves(blocks: np.ndarray, sign: np.ndarray) -> Complex[np.ndarra
     return scipy.linalg.block_diag(*(np.linalg.eigh(part + dagger(part))[1] for part in parts))
 
 
-def _tidied(blocks: np.ndarray, floor: float) -> np.ndarray:
-    """Without the rounding that would hide a simple chain."""
+def _tidied(blocks: Num[np.ndarray, "2 c c"], floor: float) -> Num[np.ndarray, "2 c c"]:
+    """A sector's on-site block and hopping, without the rounding that would hide a simple chain."""
     onsite, hopping = np.where(np.abs(blocks) > floor, blocks, 0)
     blocks = np.stack([(onsite + dagger(onsite)) / 2, hopping])
     if len(onsite) != 2:

@@ -1,10 +1,15 @@
-"""Surface Green's functions of semi-infinite leads, at energies on or above the real axis."""
+"""Surface Green's functions of semi-infinite leads, at energies on or above the real axis.
+
+The Green's function g on the first cell solves g = (z - onsite - hopping g hopping†)⁻¹, and the self-energy on the
+contact is Σ = coupling† g coupling. Chains and wide bands have closed forms. Any other cell takes a Schur
+decomposition, which separates the waves that decay into the lead from those that grow.
+"""
 
 from collections.abc import Iterator
 
 import numpy as np
 import scipy
-from jaxtyping import Complex
+from jaxtyping import Complex, Num
 
 from jaxbdg.system.nambu import PeriodicLead, WideLead
 
@@ -13,19 +18,20 @@ _INFINITESIMAL = 5e-15
 _EVEN = 2  # a hopping with a smaller condition number can be inverted without adding to that rounding
 
 
-def root(z: np.ndarray, edge: float) -> np.ndarray:
+def root(z: Num[np.ndarray, "..."], edge: float) -> Complex[np.ndarray, "..."]:
     """sqrt(z² - edge²), on the branch that tends to z in the upper half plane."""
     return np.sqrt(z - edge + 1e-300j) * np.sqrt(z + edge + 1e-300j)
 
 
 def energy_range(lead: PeriodicLead) -> float:
+    """A bound on the size of the lead's energies, against which its rounding is measured."""
     return float(np.linalg.norm(lead.onsite, 2) + 2 * np.linalg.norm(lead.hopping, 2)) or 1.0
 
 
 def is_simple_chain(lead: PeriodicLead) -> bool:
-    """One wave of one charge, or an electron and its hole with a real hopping and on-site pairing.
+    """Whether a lead has closed forms for everything.
 
-    Everything about such a lead has a closed form.
+    It does if it holds one wave of one charge, or an electron and its hole with a real hopping and on-site pairing.
     """
     hopping = lead.hopping[0, 0]
     if len(lead.onsite) != 2:
@@ -40,7 +46,7 @@ def infinitesimal(lead: PeriodicLead | WideLead) -> float:
 
 
 def self_energy(lead: PeriodicLead | WideLead, z: Complex[np.ndarray, " k"]) -> Complex[np.ndarray, "k m m"]:
-    """The retarded self-energy on the lead's contact."""
+    """The retarded self-energy on the lead's ports. A wide band has -iΓ/2 · (z - Δ) / sqrt(z² - |Δ|²)."""
     if isinstance(lead, WideLead):
         column, identity = z[:, None, None], np.eye(len(lead.pairing))
         if not lead.gap:
@@ -50,20 +56,25 @@ def self_energy(lead: PeriodicLead | WideLead, z: Complex[np.ndarray, " k"]) -> 
 
 
 def surface_green(lead: PeriodicLead, z: Complex[np.ndarray, " k"]) -> Complex[np.ndarray, "k c c"]:
+    """The Green's function g(z) on the first cell.
+
+    If the decaying waves have the amplitudes U_0 and U_1 on two cells, g = U_0 ((z - onsite) U_0 - hopping U_1)⁻¹.
+    """
     if is_simple_chain(lead):
         return _chain_green(lead, z)
     size = len(lead.onsite)
     z = z + 1j * infinitesimal(lead)
     strengths = np.linalg.svd(lead.hopping, compute_uv=False)
     is_even = strengths[0] < _EVEN * strengths[-1]
-    found = _by_transfer_matrix(lead, z) if is_even else (decaying_waves(lead, one)[0] for one in z)
-    waves = np.array(list(found)).reshape(len(z), 2 * size, size)
+    bases = _by_transfer_matrix(lead, z) if is_even else (decaying_waves(lead, energy)[0] for energy in z)
+    waves = np.array(list(bases)).reshape(len(z), 2 * size, size)
     first, second = waves[:, :size], waves[:, size:]
     # A source on cell 0 excites the decaying wave whose equation on that cell it completes.
     return first @ np.linalg.inv((z[:, None, None] * np.eye(size) - lead.onsite) @ first - lead.hopping @ second)
 
 
-def _chain_green(lead: PeriodicLead, z: np.ndarray) -> np.ndarray:
+def _chain_green(lead: PeriodicLead, z: Num[np.ndarray, " k"]) -> Complex[np.ndarray, "k c c"]:
+    """g of a simple chain. With a gap it is made of the normal chain's g at the energies ±sqrt(z² - |Δ|²)."""
     level, gap, hopping = lead.onsite[0, 0].real, lead.onsite[0, -1], abs(lead.hopping[0, 0])
     if len(lead.onsite) == 1:
         return 2 / (z - level + root(z - level, 2 * hopping))[:, None, None]
@@ -89,8 +100,8 @@ def transfer_pencil(lead: PeriodicLead, z: complex) -> tuple[np.ndarray, np.ndar
     return a, b
 
 
-def _by_transfer_matrix(lead: PeriodicLead, energies: np.ndarray) -> Iterator[np.ndarray]:
-    """The bases of `decaying_waves`, in a quarter of the time."""
+def _by_transfer_matrix(lead: PeriodicLead, energies: Complex[np.ndarray, " k"]) -> Iterator[np.ndarray]:
+    """The bases of `decaying_waves` for a hopping that can be inverted, in a quarter of the time."""
     size, inverse = len(lead.onsite), np.linalg.inv(lead.hopping)
     at_zero = np.block([[0 * inverse, np.eye(size)], [-inverse @ lead.hopping.conj().T, -inverse @ lead.onsite]])
     slope = scipy.linalg.block_diag(0 * inverse, inverse)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy
-from jaxtyping import Complex
+from jaxtyping import Complex, Float, Num
 
 from jaxbdg._util.arrays import dagger
 from jaxbdg.leads import surface
@@ -17,6 +17,8 @@ _ON_CIRCLE, _SAME = 1e-7, 1e-9  # for the factors exp(ik) of waves that propagat
 _STANDING = 3e-6  # of the hopping: the speed within about 1e-11 of a band edge
 _SHIFTS = 0.43 + 0.52j, -0.61 + 0.27j, 0.13 - 0.48j  # factors that no wave is likely to have
 _WELL_POSED = 1e5  # the largest entry of a shifted inverse, beyond which the next shift is tried
+_RANK = 1e-13  # of the hopping's largest singular value: a smaller one is rounding
+_TAIL_RANK = 1e-10  # the same for the equations of a tail, which are singular at an end state
 
 
 class Boundary(NamedTuple):
@@ -37,8 +39,14 @@ class Boundary(NamedTuple):
     incoming: tuple[str, ...]
     outgoing: tuple[str, ...]
 
+    @property
+    def matrices(self) -> tuple[np.ndarray, ...]:
+        """The matrices of the equations above, which are joined for all sectors along their diagonals."""
+        return self.equations, self.absorb, self.source, self.self_energy, self.push, self.emit
+
 
 def boundaries(lead: PeriodicLead | WideLead, energy: float) -> list[Boundary]:
+    """What each sector of a lead adds to the scattering problem at this energy."""
     if lead.dynes:
         return [_absorbing(lead, energy)]
     if isinstance(lead, WideLead):
@@ -48,19 +56,21 @@ def boundaries(lead: PeriodicLead | WideLead, energy: float) -> list[Boundary]:
 
 
 def _on_edge(lead: PeriodicLead | WideLead, energy: float) -> ValueError:
+    """The error for an energy at which a wave stands still."""
     return ValueError(
         f"energy {energy:g} lies on a band edge of lead {lead.name!r}, where waves stand still. Move it slightly."
     )
 
 
 def _absorbing(lead: PeriodicLead | WideLead, energy: float) -> Boundary:
-    """No wave travels through a broadened lead."""
+    """The boundary of a broadened lead, through which no wave travels. It adds only its self-energy."""
     (sigma,) = reservoir(lead, splits_ends=False).self_energy(np.array([energy]))
     none = sigma[:0]
     return Boundary(np.eye(len(sigma)), none[:, :0], none, none[:, :0], sigma, none.T, none.T, (), ())
 
 
 def _wide(lead: WideLead, energy: float) -> Boundary:
+    """The boundary of a wide band. With W = sqrt(i (Σ - Σ†)), the outgoing waves are a - i W† x."""
     if lead.gap and abs(abs(energy) - lead.gap) <= _STANDING**2 * lead.gap:
         raise _on_edge(lead, energy)
     sigma = surface.self_energy(lead, np.array([energy + 0j]))[0]
@@ -68,17 +78,18 @@ def _wide(lead: WideLead, energy: float) -> Boundary:
     root = (vectors * np.sqrt(np.maximum(rates, 0))) @ dagger(vectors)  # its columns are the lead's own waves
     count = len(root) if lead.gamma and abs(energy) >= lead.gap else 0
     root, kinds = root[:, :count], _kinds(root[:, :count], charges(len(root)))
-    one = np.eye(count)
-    return Boundary(np.eye(len(sigma)), one, -1j * dagger(root), one, sigma, root, 0 * root, kinds, kinds)
+    identity = np.eye(count)
+    return Boundary(np.eye(len(sigma)), identity, -1j * dagger(root), identity, sigma, root, 0 * root, kinds, kinds)
 
 
-def _periodic(lead: PeriodicLead, energy: float, sign: np.ndarray) -> Boundary:
-    """With hopping = A B†, all that neighbouring cells know of each other is the link (A†ψ_j, B†ψ_j+1).
+def _periodic(lead: PeriodicLead, energy: float, sign: Float[np.ndarray, " c"]) -> Boundary:
+    """The boundary of one periodic sector, whose orbitals have the charges `sign`.
 
-    The unknowns are the amplitudes of the waves on the link that leaves cell 0, and then that cell itself.
+    With hopping = A B†, all that neighbouring cells know of each other is the link (A†ψ_j, B†ψ_j+1). The unknowns are
+    the amplitudes of the waves on the link that leaves cell 0, and then that cell itself.
     """
     left, strengths, right = np.linalg.svd(lead.hopping)
-    rank = int(np.sum(strengths > 1e-13 * strengths[0]))
+    rank = int(np.sum(strengths > _RANK * strengths[0]))
     left, right, strengths = left[:, :rank], dagger(right[:rank]), strengths[:rank]
     cell = (energy + 1j * ABOVE * surface.energy_range(lead)) * np.eye(len(sign)) - lead.onsite
     decaying, factors = _links(lead, energy, left, strengths, right)
@@ -101,7 +112,11 @@ def _periodic(lead: PeriodicLead, energy: float, sign: np.ndarray) -> Boundary:
 
 
 def _links(
-    lead: PeriodicLead, energy: float, left: np.ndarray, strengths: np.ndarray, right: np.ndarray
+    lead: PeriodicLead,
+    energy: float,
+    left: Complex[np.ndarray, "c rank"],
+    strengths: Float[np.ndarray, " rank"],
+    right: Complex[np.ndarray, "c rank"],
 ) -> tuple[Complex[np.ndarray, "2*rank decaying"], Complex[np.ndarray, " propagating"]]:
     """A basis of the links of all decaying waves, and the factors exp(ik) of the propagating ones."""
     size, rank = left.shape
@@ -126,17 +141,24 @@ def _links(
 
 
 class _Waves(NamedTuple):
+    """Waves ψ_j = factor^j ψ_0 that propagate in one direction."""
+
     factors: Complex[np.ndarray, " waves"]
     waves: Complex[np.ndarray, "c waves"]  # on cell 0, scaled to unit current
 
 
-def _propagating(lead: PeriodicLead, energy: float, factors: np.ndarray, sign: np.ndarray) -> tuple[_Waves, _Waves]:
-    """The incoming waves and the outgoing ones."""
-    found: dict[int, list[tuple[complex, np.ndarray]]] = {-1: [], 1: []}
+def _propagating(
+    lead: PeriodicLead, energy: float, factors: Complex[np.ndarray, " waves"], sign: Float[np.ndarray, " c"]
+) -> tuple[_Waves, _Waves]:
+    """The incoming waves and the outgoing ones, from the factors exp(ik) of all that propagate.
+
+    Degenerate waves are separated by their velocity dH/dk, and then by their charge.
+    """
+    by_way: dict[int, list[tuple[complex, np.ndarray]]] = {-1: [], 1: []}
     left = list(factors[np.argsort(np.angle(factors))])
     while left:
-        cluster = [one for one in left if abs(one - left[0]) < _SAME]
-        left = [one for one in left if abs(one - cluster[0]) >= _SAME]
+        cluster = [other for other in left if abs(other - left[0]) < _SAME]
+        left = [other for other in left if abs(other - cluster[0]) >= _SAME]
         factor = np.exp(1j * np.angle(np.mean(cluster)))
         forward = factor * lead.hopping
         levels, vectors = np.linalg.eigh(lead.onsite + forward + dagger(forward))
@@ -144,31 +166,40 @@ def _propagating(lead: PeriodicLead, energy: float, factors: np.ndarray, sign: n
         speeds, turn = np.linalg.eigh(dagger(basis) @ (1j * (forward - dagger(forward))) @ basis)
         if len(speeds) < len(cluster) or np.abs(speeds).min() < _STANDING * np.abs(lead.hopping).max():
             raise _on_edge(lead, energy)
-        for way, own in found.items():  # among waves that move the same way, separate electrons from holes
+        for way, moving in by_way.items():  # among waves that move the same way, separate electrons from holes
             waves = (basis @ turn / np.sqrt(np.abs(speeds)))[:, way * speeds > 0]
-            own += [(factor, wave) for wave in (waves @ np.linalg.eigh(-dagger(waves) * sign @ waves)[1]).T]
+            moving += [(factor, wave) for wave in (waves @ np.linalg.eigh(-dagger(waves) * sign @ waves)[1]).T]
     incoming, outgoing = (
-        _Waves(np.array([one for one, _ in own]), np.reshape([wave for _, wave in own], (len(own), len(sign))).T)
-        for own in found.values()
+        _Waves(
+            np.array([factor for factor, _ in moving]),
+            np.reshape([wave for _, wave in moving], (len(moving), len(sign))).T,
+        )
+        for moving in by_way.values()
     )
     return incoming, outgoing
 
 
-def _kinds(waves: np.ndarray, sign: np.ndarray) -> tuple[str, ...]:
+def _kinds(waves: Num[np.ndarray, "c waves"], sign: Float[np.ndarray, " c"]) -> tuple[str, ...]:
+    """Whether each wave is more of an "electron" or of a "hole"."""
     return tuple("electron" if charge > 0 else "hole" for charge in sign @ np.abs(waves) ** 2)
 
 
-def tail(lead: PeriodicLead, energy: float, contact: np.ndarray, field: np.ndarray, cells: int) -> np.ndarray:
-    """The decaying wave that a bound state's amplitude on the contact excites, and that acts back with its field."""
+def tail(
+    lead: PeriodicLead, energy: float, contact: Complex[np.ndarray, " m"], field: Complex[np.ndarray, " m"], cells: int
+) -> Complex[np.ndarray, "cells c"]:
+    """A bound state on the first cells of a lead.
+
+    It is the decaying wave that the state's amplitude on the `contact` excites, and that acts back with its `field`.
+    """
     size = len(lead.onsite)
     waves, s, t = surface.decaying_waves(lead, energy + 1j * surface.infinitesimal(lead))
     first, second = waves[:size], waves[size:]
     equations = np.vstack(
         [(energy * np.eye(size) - lead.onsite) @ first - lead.hopping @ second, dagger(lead.coupling) @ first]
     )
-    amplitudes = scipy.linalg.lstsq(equations, np.concatenate([lead.coupling @ contact, field]), cond=1e-10)[0]
-    advance, found = np.linalg.solve(t, s), []
+    amplitudes = scipy.linalg.lstsq(equations, np.concatenate([lead.coupling @ contact, field]), cond=_TAIL_RANK)[0]
+    advance, by_cell = np.linalg.solve(t, s), []
     for _ in range(cells):
-        found.append(first @ amplitudes)
+        by_cell.append(first @ amplitudes)
         amplitudes = advance @ amplitudes
-    return np.array(found)
+    return np.array(by_cell)

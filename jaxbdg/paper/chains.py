@@ -9,6 +9,7 @@ from jaxbdg.paper.dots import CURRENT, TIME, new_figure
 
 
 def _maps(title: str, results: dict[str, jb.Result], is_signed: bool = False) -> Figure:
+    """The bond currents of several runs against time, on one scale of colours."""
     figure = new_figure(title, 9, 2.3 * len(results) + 0.8)
     axes = figure.subplots(len(results), sharex=True)
     largest = np.abs([result.bond_currents for result in results.values()]).max()
@@ -22,11 +23,13 @@ def _maps(title: str, results: dict[str, jb.Result], is_signed: bool = False) ->
 
 
 def reflections() -> Figure:
+    """Multiple Andreev reflection along the chain."""
     return _maps(
         "Multiple Andreev reflection along the chain", {f"$U_L$ = 2Δ/{n}": runs.chain(2 / n) for n in (4, 3, 2)}
     )
 
 
 def photon_assisted() -> Figure:
+    """The same with a tone on the other lead."""
     results = {f"$U_r$ = {ripple:g}": runs.chain(0.8, ripple) for ripple in (0.0, 0.1, 0.3, 0.5)}
     return _maps("Photon-assisted reflection: $U_L$ = 0.8 and $U_R$ = $U_r$ sin(0.4 t)", results, is_signed=True)

@@ -33,6 +33,7 @@ def _stack(ax: Axes, curves: Iterable[tuple[str, Any, Any]], shift: float, xlabe
 
 
 def normal_dot() -> Figure:
+    """The currents and the pair amplitude of a dot between a normal lead and a superconductor."""
     figure = new_figure("Normal lead, dot and superconductor under a bias step (insets: both leads normal)", 8, 9)
     left, right, pair = figure.subplots(3, sharex=True)
     insets = [ax.inset_axes((0.62, 0.58, 0.36, 0.38)) for ax in (left, right)]
@@ -51,6 +52,7 @@ def normal_dot() -> Figure:
 
 
 def dc_bias() -> Figure:
+    """The levels of the dot between superconductors, and its currents under a constant bias."""
     figure = new_figure("The dot between two superconductors under a dc bias", 10, 8.5)
     axes = figure.subplot_mosaic("ab;cc", width_ratios=[1, 2], height_ratios=[2, 3])
     phases = np.linspace(0, 2, 81)
@@ -64,6 +66,7 @@ def dc_bias() -> Figure:
 
 
 def spectra() -> Figure:
+    """The Josephson harmonics, the dc current, and the fading current of the bound states."""
     figure = new_figure("Josephson harmonics, dc current and the bound states' current", 10, 8.5)
     axes = figure.subplot_mosaic("ab;cc", width_ratios=[3, 2])
     results = {bias: runs.dc_bias(bias) for bias in (0.2, 0.3, 0.4, 0.5, 0.6, 1.0, 2.0, 3.0)}
@@ -84,6 +87,7 @@ def spectra() -> Figure:
 
 
 def switch_off() -> Figure:
+    """The ringing of the bound states after a bias that is switched off at five different times."""
     figure = new_figure("A bias of Δ/e that is switched off at t = 5π + nπ/8", 8, 10)
     results = {f"n = {n}": runs.switch_off(n) for n in range(5)}
     current, density, pair = figure.subplots(3, sharex=True)
@@ -94,6 +98,7 @@ def switch_off() -> Figure:
 
 
 def microwaves() -> Figure:
+    """The dot under a tone, on and off the resonance of its bound states."""
     figure = new_figure("Microwaves $U_L$ = 0.05 ω sin(ωt); the lower panels are at the resonance ω = 1.08", 9, 9.5)
     total, parts, pair = figure.subplots(3, sharex=True, height_ratios=[3, 2, 2])
     results = {frequency: runs.microwaves(frequency) for frequency in (0.5, 1.08, 1.5)}
@@ -110,6 +115,7 @@ def microwaves() -> Figure:
 
 
 def dc_microwaves() -> Figure:
+    """The current of the bound states under resonant microwaves and a constant bias."""
     figure = new_figure("The bound states' current under a dc bias with resonant microwaves", 11, 6.5)
     for ax, bias in zip(figure.subplots(2, 2, sharex=True, sharey=True).ravel(), (0.0, 0.03, 0.1, 0.3)):
         result = runs.microwaves(1.08, bias)

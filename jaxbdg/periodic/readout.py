@@ -60,7 +60,7 @@ class Question:
         levels = np.pad(dark @ mixtures, [(0, 2 * len(frame.port_offsets)), (0, 0)])
         gram = levels * polarisation(energies, frame.nambu.temperature) @ dagger(levels) / 2
         moments, at_rest = self._constant + self.readout.of_gram(gram), Factors(np.ones(len(frame.rates) // 2))
-        found = Harmonics(ORIGIN, self.readout.observables(moments[None], at_rest).T + 0j)
+        found = Harmonics(ORIGIN, np.asarray(self.readout.observables(moments[None], at_rest)).T + 0j)
         if not frame.nambu.is_point_contact:
             return found
         contact = IdealContact(frame.nambu)

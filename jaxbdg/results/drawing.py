@@ -33,7 +33,7 @@ class EnergyScale(NamedTuple):
 
     @classmethod
     def of(cls, junction: Junction) -> "EnergyScale":
-        """Its largest gap Δ or, without a gap, its largest rate Γ or contact hopping J."""
+        """The junction's largest gap Δ or, without a gap, its largest rate Γ or contact hopping J."""
         value = energy_scale(junction)
         is_rate = any(isinstance(lead, WideBandLead) and lead.gamma == value for lead in junction.leads.values())
         return cls(value, "Δ" if has_pairing(junction) else "Γ" if is_rate else "J")

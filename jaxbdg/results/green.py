@@ -14,6 +14,13 @@ class GreenFunctions:
         lesser: i <Ψ†_b(t') Ψ_a(t)>, in the frame that rotates with `mu`.
         greater: -i <Ψ_a(t) Ψ†_b(t')>.
         error: the estimated largest error of an element, for each pair of times.
+        times, sites: those that were asked for.
+
+    Example:
+        >>> import jaxbdg as jb
+        >>> green = jb.green_functions(jb.models.dot(lead_hopping=2.0), [0.0, 1.0], tolerance=1e-2)
+        >>> round(float(green.retarded[1, 1, 0, 0].imag), 6)  # -i at equal times
+        -1.0
     """
 
     times: Float[np.ndarray, " T"]
@@ -24,7 +31,7 @@ class GreenFunctions:
 
     @property
     def retarded(self) -> Complex[np.ndarray, "T T a b"]:
-        """greater - lesser for t >= t', and 0 before."""
+        """The retarded function: greater - lesser for t >= t', and 0 before."""
         return (self.times[:, None] >= self.times)[..., None, None] * (self.greater - self.lesser)
 
     def __repr__(self) -> str:

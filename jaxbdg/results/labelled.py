@@ -17,6 +17,7 @@ _LONGEST = 200  # characters: netCDF allows 256, and suffixes may follow
 
 
 def to_xarray(contents: Contents, junction: Junction | None, split_complex: bool) -> "xarray.Dataset":
+    """The dataset that `Result.to_xarray` describes."""
     try:
         import xarray
     except ImportError as error:
@@ -48,8 +49,8 @@ def to_xarray(contents: Contents, junction: Junction | None, split_complex: bool
         data |= {"pairing_real": (axes, pairing.real), "pairing_imag": (axes, pairing.imag)}
     labels = _operator_labels(contents, split_complex)
     for name, value in total.operators.items():
-        own = [f"{labels[name]}_index"] * (value.ndim - contents.error.ndim)
-        data[labels[name]] = variable([share.operators[name] for share in shares], *own)
+        index = [f"{labels[name]}_index"] * (value.ndim - contents.error.ndim)
+        data[labels[name]] = variable([share.operators[name] for share in shares], *index)
     if total.occupations is not None:
         data["occupations"] = variable([share.occupations for share in shares], "level")
     coordinates: dict[str, Any] = {"part": list(contents.shares), "time": times, "lead": leads}

@@ -14,7 +14,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int, Num, Shaped
 
 from jaxbdg._util.arrays import AnyArray, known_value
 from jaxbdg._util.checks import AccuracyWarning
@@ -35,16 +35,17 @@ _LOST = (
 
 @dataclass(frozen=True)
 class Record:
-    """Records compare equal, so that the results of a sweep can be stacked with `jax.tree.map`."""
+    """A result's junction and settings. Records compare equal, so that `jax.tree.map` can stack a sweep."""
 
     junction: Junction = field(compare=False)
     settings: dict[str, Any] = field(compare=False)
 
     def stamp(self, shape: tuple[int, ...]) -> Float[np.ndarray, "*shape marks"]:
-        """Its leading axes are those of the times, so that it can be sliced with the rest."""
+        """The stamp of this record. Its leading axes are those of the times, so that it can be sliced with the rest."""
         return np.broadcast_to(self._marks * _UNIT, (*shape, len(self._marks)))
 
-    def own_junction(self, stamp: AnyArray) -> Junction:
+    def own_junction(self, stamp: Num[AnyArray, "... marks"]) -> Junction:
+        """The junction that the stamp names: this record's, or another that is still alive. Otherwise an error."""
         marks = self._read(stamp)[:_OF_JUNCTION]
         if (marks == self._marks[:_OF_JUNCTION]).all():
             return self.junction
@@ -53,20 +54,21 @@ class Record:
                 return junction
         raise ValueError(_LOST)
 
-    def own_settings(self, stamp: AnyArray) -> dict[str, Any]:
+    def own_settings(self, stamp: Num[AnyArray, "... marks"]) -> dict[str, Any]:
         """Those settings that hold for all that bears the stamp."""
         holds = (self._read(stamp) == self._marks)[_OF_JUNCTION:]
         return {name: value for name, value in self.settings.items() if holds[_GROUPS.get(name, _OTHERS)]}
 
     @functools.cached_property
-    def _marks(self) -> np.ndarray:
+    def _marks(self) -> Int[np.ndarray, " marks"]:
+        """The whole numbers on its stamp: a hash of the junction, and one of each group of settings."""
         groups: list[dict[str, Any]] = [{} for _ in range(_OTHERS + 1)]
         for name, value in self.settings.items():
             groups[_GROUPS.get(name, _OTHERS)][name] = value
         of_junction = _junction_marks(self.junction)
-        return np.array([*of_junction, *(_hashed(json.dumps(one, sort_keys=True).encode())[0] for one in groups)])
+        return np.array([*of_junction, *(_hashed(json.dumps(group, sort_keys=True).encode())[0] for group in groups)])
 
-    def _read(self, stamp: AnyArray) -> np.ndarray:
+    def _read(self, stamp: Shaped[AnyArray, "..."]) -> Num[np.ndarray, " marks"]:
         """The marks on a stamp, with -1 for those that are not the same throughout."""
         values = known_value(stamp)
         if values is None:  # it is an argument of a function that JAX is tracing, and may run again for other results
@@ -77,7 +79,8 @@ class Record:
         marks = np.rint(values.real.astype(float) / _UNIT).reshape(-1, len(self._marks))
         return np.where((marks == marks[0]).all(axis=0), marks[0], -1)
 
-    def _check(self, stamp: np.ndarray) -> None:
+    def _check(self, stamp: Num[np.ndarray, "... marks"]) -> None:
+        """Called from a compiled program, to warn if it runs on a result that is not this record's."""
         if (self._read(stamp) != self._marks).any():
             warnings.warn(
                 "A function under jit or vmap has read the junction or the settings of a result, and sees those of "
@@ -88,12 +91,16 @@ class Record:
 
 
 def _junction_marks(junction: Junction) -> tuple[int, ...]:
+    """The hash of a junction, which is computed once."""
     if junction not in _marked:
         leaves = jax.tree.leaves(contents(junction))
-        parts = (one.encode() if isinstance(one, str) else (np.asarray(one, complex) + 0).tobytes() for one in leaves)
-        _marked[junction] = _hashed(b"|".join(parts))[:_OF_JUNCTION]
+        encoded = (
+            leaf.encode() if isinstance(leaf, str) else (np.asarray(leaf, complex) + 0).tobytes() for leaf in leaves
+        )
+        _marked[junction] = _hashed(b"|".join(encoded))[:_OF_JUNCTION]
     return _marked[junction]
 
 
 def _hashed(content: bytes) -> tuple[int, ...]:
+    """A hash as eight whole numbers of `_BITS` bits, none of which is 0."""
     return tuple((1 + np.frombuffer(hashlib.sha256(content).digest(), "<u4") % (2**_BITS - 1)).tolist())

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxbdg._util.arrays import AnyArray, is_traced, to_device
+from jaxbdg._util.arrays import is_traced, to_device
 from jaxbdg.results.contents import Contents
 from jaxbdg.results.drawing import EnergyScale, Units, axis_units, draw_in_time
 from jaxbdg.results.labelled import to_xarray
@@ -26,11 +26,17 @@ IS_SWEEP = "result holds a sweep. Pick one run with jax.tree.map(lambda x: x[k],
 
 
 class Equilibrium(Observables):
-    """The observables of a junction at rest.
+    """The observables of a junction at rest, as `equilibrium` returns them. It has all attributes of `Observables`.
 
     Attributes:
         bound, continuum: the shares of the bound and of the scattering states, which add up to the total.
         error: the estimated largest error, with currents in units of the junction's energy scale.
+
+    Example:
+        >>> import jaxbdg as jb
+        >>> state = jb.equilibrium(jb.models.dot())
+        >>> round(float(state.bound.density[0]), 2), round(float(state.continuum.density[0]), 2)
+        (0.56, 0.44)
     """
 
     bound: Observables
@@ -42,11 +48,19 @@ class Equilibrium(Observables):
 
 
 class Result(Observables):
-    """The observables at each of `times`.
+    """The observables in time, as `simulate` returns them. It has all attributes of `Observables`, with time first.
 
     Attributes:
+        times: the output times.
         bound, continuum: the shares of the states that began as bound and as scattering states.
         error: the estimated largest error at each time, with currents in units of the junction's energy scale.
+        record: holds the junction and the settings. Read those through `junction` and `settings`.
+
+    Example:
+        >>> import jaxbdg as jb
+        >>> result = jb.simulate(jb.models.dot(), [1.0, 2.0], bias={"L": 1.0})
+        >>> result.density.shape, result.settings["method"], bool(result.error.max() < 1e-3)
+        ((2, 1), 'contour', True)
     """
 
     times: Float[Array, " times"]
@@ -54,7 +68,7 @@ class Result(Observables):
     continuum: Observables
     error: Float[Array, " times"]
     record: Record = eqx.field(static=True)
-    _stamp: AnyArray = None
+    _stamp: Any = None  # see `record`. It is made here unless it is given.
 
     def __post_init__(self) -> None:
         if self._stamp is None:

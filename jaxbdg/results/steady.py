@@ -32,15 +32,24 @@ class Later:
 
     @functools.cached_property
     def waves(self) -> Waves:
+        """The harmonics of all observables."""
         return self.find()
 
 
 class SteadyState(Observables):
-    """The observables as means over time. Its harmonics and curves meet the same tolerance.
+    """The late state under a periodic drive, as `steady_state` returns it.
+
+    It has all attributes of `Observables`, as means over time. Its harmonics and curves meet the same tolerance.
 
     Attributes:
         error: the estimated largest error of the means, with currents in units of the junction's energy scale.
         period: after which the currents and densities repeat. It is None if they are constant, or never repeat.
+
+    Example:
+        >>> import jaxbdg as jb
+        >>> state = jb.steady_state(jb.models.point_contact(0.9), bias={"L": 1.0}, tolerance=1e-3)
+        >>> state.frequencies[:3].tolist()  # multiples of Josephson's 2U
+        [0.0, 2.0, 4.0]
     """
 
     error: Float[Array, ""]
@@ -50,7 +59,7 @@ class SteadyState(Observables):
 
     @property
     def frequencies(self) -> Float[np.ndarray, " harmonics"]:
-        """Those of `harmonics`, ascending from 0."""
+        """The angular frequencies of `harmonics`, ascending from 0."""
         return self._later.waves.of_currents()[0]
 
     @property
@@ -106,6 +115,8 @@ class SteadyState(Observables):
 
 
 class _Columns(NamedTuple):
+    """The tuple that an `IVCurve` is."""
+
     bias: Float[np.ndarray, " biases"]
     current: Float[np.ndarray, " biases"]
     drift: Float[np.ndarray, " biases"]

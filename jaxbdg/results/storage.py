@@ -87,6 +87,7 @@ def _sizes(header: dict[str, Any], shapes: dict[str, tuple[int, ...]]) -> dict[s
 
 
 def _observables(label: str, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> dict[str, Any]:
+    """The arguments of `Observables` for one share of a file."""
     return {
         **{kind: arrays[f"{label}.{kind}"] for kind in _PLAIN},
         **{kind: {name: arrays[f"{label}.{kind}.{k}"] for k, name in enumerate(header[kind])} for kind in _NAMED},
@@ -96,6 +97,7 @@ def _observables(label: str, header: dict[str, Any], arrays: dict[str, np.ndarra
 
 
 def _junction(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Junction:
+    """The junction of a file. What an older version lacks takes its default."""
     leads: dict[str, Lead | WideBandLead] = {}
     for k, lead in enumerate(header["leads"]):
         common: dict[str, Any] = {name: lead[name] for name in ("mu", "temperature", "dynes") if name in lead}

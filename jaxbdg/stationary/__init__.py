@@ -1,1 +1,1 @@
-"""The junction at t = 0, on the host: self-energies, bands, the energy mesh and the initial states."""
+"""t = 0: the center between its leads, its bound and scattering states, thermal sums, and mean fields."""

@@ -1,16 +1,26 @@
-"""Every discrete level: in the gaps, outside the bands, and dark inside the continuum."""
+"""Every discrete level: in the gaps, outside the bands, and dark inside the continuum.
+
+A bound state is a solution of (E - H - Σ(E)) ψ = 0 at a real energy. Its norm is ψ† (1 - dΣ/dE) ψ, in which the second
+term is its weight in the leads. There are three searches, each for the lower level of each particle-hole pair.
+
+1. Levels of the closed center that touch no contact are bound wherever they lie.
+2. In a gap Σ is Hermitian, and each eigenvalue of E - H - Σ(E) rises with E. So counting signs at the two edges tells
+   how many levels there are, degenerate ones too, and a root finder does the rest.
+3. In a continuum a level is a pole of G on the real axis, which a coarse mesh closes in on.
+"""
 
 import functools
 from dataclasses import dataclass
 
 import numpy as np
 import scipy
+from jaxtyping import Complex, Float
 
 from jaxbdg._util.arrays import dagger, distinct
 from jaxbdg.leads.end_states import unreached
 from jaxbdg.stationary.contact import IdealContact
 from jaxbdg.stationary.mesh import close_in_on_poles
-from jaxbdg.stationary.open_system import OpenSystem, States, join
+from jaxbdg.stationary.open_system import OpenSystem, States, join, off_middle
 from jaxbdg.system.nambu import charges, conjugate
 
 _CLUSTER = 1e-7  # levels closer than this, relative to the distance to an edge, are diagonalised together
@@ -23,19 +33,31 @@ _SHARED = 0.1  # of its amplitude on the contacts: with more on the dark ones, a
 _SPARE, _ITERATIONS = 8, 3  # vectors beyond the wanted ones in an inverse iteration, and its rounds
 _FOLDING_PAYS = 4  # if the center has so many times the levels that lie near a gap
 _SMALL = 48  # orbitals, which are not worth that iteration
+_INSETS = np.array([0, 1e2, 1e4, 1e6])  # in margins: the distances from an edge at which signs are counted
+_EXACT, _RELATIVE, _MOST_ITERATIONS = 1e-16, 1e-15, 300  # of the root finder, which goes on until rounding stops it
+_SLOPE_STEP = 1e-4  # of the distance to an edge, at which truncation and rounding both leave about 1e-8 or less
+_AS_SLOW = 10  # times the least decay rate: combinations that decay faster are no candidates for a dark state
+_KNOWN = 0.99  # a state with more of its weight on known ones is one of them
+_BY_CHARGE, _BY_CHANCE = 1e-3, 1e-6  # the weights of the second and the last way to tell zero modes apart
 
 
 @dataclass(frozen=True)
 class Bound:
-    """The lower level of each particle-hole pair, ascending. A lone Majorana mode comes last and counts half."""
+    """The bound states of a junction.
+
+    Attributes:
+        states: the lower level of each particle-hole pair, ascending.
+        share: 1 for each of them, or 1/2 for a lone Majorana mode, which comes last and is its own partner.
+        mirrored: all levels, of both signs and ascending.
+    """
 
     states: States
-    share: np.ndarray
-    mirrored: States  # all levels, ascending, for their energies and their amplitudes on the center
+    share: Float[np.ndarray, " lower"]
+    mirrored: States
 
 
 def find_bound(system: OpenSystem, thorough: bool = True) -> Bound:
-    """Unless it is `thorough`, it may miss a dark state that is due to fine tuning, or lies on a band edge."""
+    """All bound states. Unless `thorough`, it may miss a dark one that is due to fine tuning or lies on a band edge."""
     if system.nambu.is_point_contact:  # the levels of a point contact lie wholly in its leads
         energies = IdealContact(system.nambu).levels
         states = States(energies, *(np.zeros((len(energies), size), complex) for size in system.contacts.T.shape))
@@ -55,9 +77,9 @@ def _mirror(system: OpenSystem, lower: States, share: np.ndarray | None = None) 
     sign, center = system.nambu.sign, system.center
     amplitudes, fields = np.zeros_like(paired.amplitudes), np.zeros_like(paired.fields)
     amplitudes[:, :center] = conjugate(paired.amplitudes[:, :center], sign)
-    for one, ports, ends in zip(system.reservoirs, system.ports, system.ends):
+    for lead, ports, ends in zip(system.reservoirs, system.ports, system.ends):
         fields[:, ports] = -conjugate(paired.fields[:, ports], sign)
-        energies, couplings, radii = one.ends
+        energies, couplings, radii = lead.ends
         for energy in set(energies):  # the end states at E map to those at -E
             here, there = (np.abs(energies - e) <= radii for e in (energy, -energy))
             field = -conjugate(paired.amplitudes[:, ends][:, here] @ couplings[:, here].T, sign)
@@ -69,18 +91,21 @@ def _untouched(system: OpenSystem) -> States:
     """The center's levels up to 0 that have no weight on any contact. They are bound wherever they lie."""
     energies, vectors = system.closed_levels
     floor = _DARK * system.resolution
-    found = [States(np.zeros(0), vectors[:0], np.zeros((0, len(system.contacts)), complex))]
+    clusters = [States(np.zeros(0), vectors[:0], np.zeros((0, len(system.contacts)), complex))]
     for cluster in np.split(np.arange(system.size), np.flatnonzero(np.diff(energies) > floor) + 1):
         if energies[cluster[0]] <= floor:
             _, weights, mixtures = np.linalg.svd(system.on_contacts[:, cluster])
             dark = mixtures[np.sum(weights > _UNTOUCHED) :].conj()
             fields = np.zeros((len(dark), len(system.contacts)), complex)
-            found.append(States(np.abs(dark) ** 2 @ energies[cluster], dark @ vectors[:, cluster].T, fields))
-    return join(found)
+            clusters.append(States(np.abs(dark) ** 2 @ energies[cluster], dark @ vectors[:, cluster].T, fields))
+    return join(clusters)
 
 
 def _in_gap(system: OpenSystem, low: float, high: float) -> list[States]:
-    """Each eigenvalue of E - H - Σ(E) that changes sign across a gap has one root there, degenerate or not."""
+    """The levels between two band edges, in clusters of nearly equal energies.
+
+    Each eigenvalue of E - H - Σ(E) that changes sign across the gap has one root there.
+    """
     unit, margin = system.nambu.unit, 4 * system.resolution
     is_near = (low - unit < system.closed_levels[0]) & (system.closed_levels[0] < high + unit)
     is_folded = system.is_large and _FOLDING_PAYS * is_near.sum() < system.size
@@ -97,7 +122,7 @@ def _in_gap(system: OpenSystem, low: float, high: float) -> list[States]:
         return []
     roots: list[float] = []
     # Σ can diverge at an edge, and its rounding then spoils the small eigenvalues. So look from further away as well.
-    insets = np.minimum(margin * np.array([0, 1e2, 1e4, 1e6]), (high - low) / 4)
+    insets = np.minimum(margin * _INSETS, (high - low) / 4)
     lows, highs = low + insets, high - insets * (not around_zero)
     below, above = np.array([levels(e) < 0 for e in lows]), np.array([levels(e) >= 0 for e in highs])
     for k in np.flatnonzero(below.any(axis=0) & above.any(axis=0))[::-1]:
@@ -108,7 +133,12 @@ def _in_gap(system: OpenSystem, low: float, high: float) -> list[States]:
         else:
             roots.append(
                 scipy.optimize.brentq(
-                    lambda e, k=k: levels(e)[k], start, stop, xtol=1e-16 * unit, rtol=1e-15, maxiter=300
+                    lambda e, k=k: levels(e)[k],
+                    start,
+                    stop,
+                    xtol=_EXACT * unit,
+                    rtol=_RELATIVE,
+                    maxiter=_MOST_ITERATIONS,
                 )
             )
     energies = np.array(roots)
@@ -123,9 +153,9 @@ def clearance(system: OpenSystem, energy: float) -> float:
     return float(distances[distances > system.resolution].min(initial=system.nambu.unit + abs(energy)))
 
 
-def slope(system: OpenSystem, energy: float) -> np.ndarray:
-    """dΣ/dE, from above the real axis."""
-    step = 1e-4 * clearance(system, energy)
+def slope(system: OpenSystem, energy: float) -> Complex[np.ndarray, "M M"]:
+    """dΣ/dE at a real energy, by a difference of second order from above the real axis."""
+    step = _SLOPE_STEP * clearance(system, energy)
     sigma, near, far = system.self_energy(_off_edge(system, energy) + 1j * step * np.arange(3))
     return (4 * near - far - 3 * sigma) / (2j * step)
 
@@ -157,7 +187,7 @@ def _levels_near(system: OpenSystem, energy: float, count: int = 0, width: float
     metric = np.eye(basis.shape[1]) - dagger(touch) @ (rise + dagger(rise)) @ touch / 2
     if not count and basis.size:  # set aside the combinations that decay
         rates, vectors = np.linalg.eigh(1j * dagger(touch) @ (sigma - dagger(sigma)) @ touch)
-        slow = vectors[:, rates <= max(rates[0] * 10, _DARK * system.resolution)]
+        slow = vectors[:, rates <= max(rates[0] * _AS_SLOW, _DARK * system.resolution)]
         basis, metric = basis @ slow, dagger(slow) @ metric @ slow
     if not basis.size or np.linalg.eigvalsh(metric)[0] <= 0:
         return States(np.zeros(0), basis.T[:0], touch.T[:0]), np.zeros(0)
@@ -169,8 +199,13 @@ def _levels_near(system: OpenSystem, energy: float, count: int = 0, width: float
     return States(energy + shifts, amplitudes, fields), np.abs(np.diag(dagger(vectors) @ reduced @ vectors).imag)
 
 
-def _least_stretched(system: OpenSystem, z: complex, sigma: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """At least so many of the smallest singular values of z - H - Σ, ascending, and their vectors."""
+def _least_stretched(
+    system: OpenSystem, z: complex, sigma: Complex[np.ndarray, "M M"], count: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """At least `count` of the smallest singular values of z - H - Σ, ascending, and their vectors as columns.
+
+    In a large center, inverse iteration finds the space in which they lie.
+    """
     if system.size <= max(_SMALL, 2 * count + _SPARE):
         basis = np.eye(system.size)
     else:
@@ -182,14 +217,16 @@ def _least_stretched(system: OpenSystem, z: complex, sigma: np.ndarray, count: i
 
 
 def _in_continuum(system: OpenSystem, known: States, thorough: bool) -> States:
-    """The known states and more: a coarse mesh closes in on every pole of G near the real axis, some of them dark."""
+    """The known states, and the dark ones in the continuum. A coarse mesh closes in on each pole of G near the axis."""
 
     def search(energy: float, width: float) -> bool:
         nonlocal known
         known, is_dark = _with_dark(system, known, energy, max(2 * width, _CLUSTER * system.nambu.unit))
         return is_dark
 
-    intervals = [one for one in system.intervals(in_continuum=True) if thorough or _may_hold_level(system, *one)]
+    intervals = [
+        interval for interval in system.intervals(in_continuum=True) if thorough or _may_hold_level(system, *interval)
+    ]
     close_in_on_poles(system, intervals, _mirror(system, *_paired(system, known)), search)
     return known
 
@@ -203,16 +240,16 @@ def _may_hold_level(system: OpenSystem, low: float, high: float) -> bool:
         return True
     low = low if np.isfinite(low) else 2 * high - system.reach
     inset = min(_NEAR_EDGE * system.fastest, (high - low) / 4)
-    middle, ends = np.array([0.47 * low + 0.53 * high]), np.array([low + inset, high - inset])
+    middle, ends = np.array([off_middle(low, high)]), np.array([low + inset, high - inset])
     touched = scipy.linalg.orth(dagger(system.contacts))
     dark = touched @ unreached(dagger(touched) @ system.apply_green(middle, system.self_energy(middle), touched)[0])
     if not dark.size:
         return False
     # The levels below E, less those of the closed center, are counted by the signs of [[g, 1], [1, Σ]].
-    shares, ports, one = dagger(dark) @ vectors, system.contacts @ dark, np.eye(dark.shape[1])
+    shares, ports, identity = dagger(dark) @ vectors, system.contacts @ dark, np.eye(dark.shape[1])
     closed = shares / (ends[:, None, None] - energies) @ dagger(shares)
     below, above = (
-        np.sum(np.linalg.eigvalsh(np.block([[g * system.reach, one], [one, sigma / system.reach]])) < 0)
+        np.sum(np.linalg.eigvalsh(np.block([[g * system.reach, identity], [identity, sigma / system.reach]])) < 0)
         for g, sigma in zip(closed, dagger(ports) @ system.self_energy(ends) @ ports)
     )
     is_dark = np.linalg.norm(shares, axis=0) > _SHARED * np.linalg.norm(dagger(touched) @ vectors, axis=0)
@@ -246,14 +283,14 @@ def _without(system: OpenSystem, states: States, known: States) -> States:
     bras = near.amplitudes.conj()
     overlaps = states.amplitudes @ (bras - bras @ dagger(system.contacts) @ rise @ system.contacts).T
     shared, mixtures = np.linalg.eigh(overlaps @ dagger(overlaps))
-    new = dagger(mixtures[:, shared < 0.99] / np.sqrt(1 - shared[shared < 0.99]))
-    energies = np.abs(dagger(mixtures[:, shared < 0.99])) ** 2 @ states.energies
+    new = dagger(mixtures[:, shared < _KNOWN] / np.sqrt(1 - shared[shared < _KNOWN]))
+    energies = np.abs(dagger(mixtures[:, shared < _KNOWN])) ** 2 @ states.energies
     amplitudes, fields = states.amplitudes - overlaps @ near.amplitudes, states.fields - overlaps @ near.fields
     return States(energies, new @ amplitudes, new @ fields)
 
 
 def _paired(system: OpenSystem, states: States) -> tuple[States, np.ndarray]:
-    """One state of each particle-hole pair.
+    """One state of each particle-hole pair, and the `share` of each.
 
     Zero modes are paired as eigenvectors of an operator that is odd under particle-hole conjugation. The lower one is
     that with the larger current from the first lead or, failing that, the larger charge.
@@ -264,17 +301,17 @@ def _paired(system: OpenSystem, states: States) -> tuple[States, np.ndarray]:
     if not len(zero):
         return lower, np.ones(len(lower))
     center, fields = zero.amplitudes[:, : system.center], system.full_fields(zero) / system.nambu.unit
-    odd = 1e-3 * (center.conj() * charges(system.center)) @ center.T
+    odd = _BY_CHARGE * (center.conj() * charges(system.center)) @ center.T
     if system.ports:
         first = system.ports[0]
         touch = zero.amplitudes @ system.contacts[first].T
         odd += -1j * (touch.conj() * charges(touch.shape[1])) @ fields[:, first].T
-    pieces = [center, *(fields[:, ports] for ports in system.ports)]
-    halves = [np.split(piece, 2, axis=1) for piece in pieces]
+    blocks = [center, *(fields[:, ports] for ports in system.ports)]
+    halves = [np.split(block, 2, axis=1) for block in blocks]
     signs = [1.0] + [-1.0] * len(system.ports)  # fields change sign under conjugation
     u, v = np.hstack([u for u, _ in halves]), np.hstack([s * v for s, (_, v) in zip(signs, halves)])
     generic = np.random.default_rng(0).normal(size=(2, u.shape[1], u.shape[1]))
-    mixer = 1e-6 * (generic[0] + 1j * generic[1])
+    mixer = _BY_CHANCE * (generic[0] + 1j * generic[1])
     odd += u.conj() @ mixer @ u.T - v.conj() @ mixer.conj() @ v.T
     kept = np.linalg.eigh(-(odd + dagger(odd)))[1].T[: (len(zero) + 1) // 2]
     zero_share = np.where(np.arange(len(kept)) < len(zero) // 2, 1.0, 0.5)

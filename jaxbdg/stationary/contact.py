@@ -11,7 +11,7 @@ from typing import cast
 
 import numpy as np
 import scipy
-from jaxtyping import Float
+from jaxtyping import Float, Inexact
 
 from jaxbdg._util import checks
 from jaxbdg._util.arrays import dagger
@@ -24,9 +24,13 @@ from jaxbdg.system.nambu import Nambu, WideLead
 _FINEST = 1e-13  # of the gap: a lower level counts as 0, and one that is nearer to the edge as absent
 _RESOLVED = 1e-10  # of the gap: rounding at its edges leaves less than this in an integral over real energies
 _STEP = 1e-30  # of the gap, for a derivative from the imaginary part
+_AT_PI = 10 * _FINEST  # a smaller cos(φ / 2) is the rounding of a phase of π
+_EXACT = 1e-16  # of the gap: the root finder goes on until rounding stops it
 
 
 class IdealContact:
+    """The closed forms of a junction whose `is_point_contact` holds."""
+
     def __init__(self, nambu: Nambu) -> None:
         self.nambu, self.leads = nambu, cast(tuple[WideLead, WideLead], nambu.leads)
         left, right = self.leads
@@ -34,30 +38,31 @@ class IdealContact:
         self.transmission = dot_transmission(self.level, left.gamma, right.gamma)
         self.gap = min(left.gap, right.gap)
         half = np.angle(left.pairing[0, 1] * right.pairing[0, 1].conj()) / 2
-        self._cosine = np.cos(half) * (np.cos(half) > 10 * _FINEST)
+        self._cosine = np.cos(half) * (np.cos(half) > _AT_PI)
         self._slope = -self._cosine * np.sin(half)  # of the determinant, with respect to the phase
 
     @property
     def density(self) -> float:
-        """That of a level in an infinitely wide band, which no bias or pairing can change."""
+        """The density of a level in an infinitely wide band, which no bias or pairing can change."""
         return float(2 / np.pi * np.arctan2(sum(lead.gamma for lead in self.leads) / 2, self.level))
 
-    def _determinant(self, z: np.ndarray | complex) -> np.ndarray:
+    def _determinant(self, z: np.ndarray | complex) -> Inexact[np.ndarray, "..."]:
+        """The determinant above, at any energies."""
         left, right = (np.arcsin((z + 1j * lead.dynes) / lead.gap) for lead in self.leads)
         reflected = (1 / self.transmission - 1) * np.cos(left) * np.cos(right)
         return reflected + self._cosine**2 - np.sin((left + right) / 2) ** 2
 
     @property
     def levels(self) -> Float[np.ndarray, " levels"]:
-        """One pair or none. The determinant falls from 0 to the edge of the gap."""
+        """The energies of its bound states: one pair, or none. The determinant falls from E = 0 to the gap's edge."""
         edge = self.gap * (1 - _FINEST)
         if not edge or self.nambu.is_broadened or self._determinant(edge).real >= 0:
             return np.zeros(0)
-        energy = scipy.optimize.brentq(lambda one: self._determinant(one).real, 0, edge, xtol=1e-16 * edge)
+        energy = scipy.optimize.brentq(lambda z: self._determinant(z).real, 0, edge, xtol=_EXACT * edge)
         return np.array([0.0 - energy, energy])
 
     def supercurrent(self, accuracy: float) -> float:
-        """From the first lead, if the junction's Fermi function fills all states."""
+        """The current 4 T Σ_n ∂ ln det(iω_n) / ∂φ from the first lead, if one Fermi function fills all states."""
         if not self.gap or not self._slope:
             return 0.0
         heights, weights = frequencies(OpenSystem(self.nambu), _FINEST * self.gap, accuracy)
@@ -68,27 +73,27 @@ class IdealContact:
 
         Lead a sends in the fields <y y†> = δf_a Γ_a / 2π beyond the junction's Fermi function, where Γ = i (Σ - Σ†).
         With G = 1 / (-H - Σ_L - Σ_R), they carry ∫ dE 2 Im tr τ_z (Σ_L G Σ_a <y y†>_a + <y y†>_L) G†. The integrand is
-        even in E, and has its square roots, steps and narrow peaks at the ends of the pieces of the quadrature.
+        even in E, and has its square roots, steps and narrow peaks at the ends of the intervals of the quadrature.
         """
         nambu = self.nambu
         if nambu.is_thermal:
             return 0.0
         peaks = IdealContact(nambu.without_dynes()).levels
-        marks = np.abs([0, *peaks, *(lead.gap for lead in self.leads), *(one.mu for one in nambu.fillings)])
-        hottest = max(nambu.temperature, *(one.temperature for one in nambu.fillings))
+        marks = np.abs([0, *peaks, *(lead.gap for lead in self.leads), *(filling.mu for filling in nambu.fillings)])
+        hottest = max(nambu.temperature, *(filling.temperature for filling in nambu.fillings))
         cuts = np.unique(np.append(marks, marks.max() - hottest * np.log(_FINEST)))
         allowed = max(accuracy, _FINEST) * nambu.unit
         lows, highs = cuts[:-1] + _FINEST * nambu.unit, cuts[1:] - _FINEST * nambu.unit  # Σ is infinite on an edge
         lows, highs = lows[lows < highs], highs[lows < highs]
-        found = scipy.integrate.tanhsinh(self._filling_density, lows, highs, atol=allowed, minlevel=4)
-        if not found.error.sum() <= max(_RESOLVED * nambu.unit, len(cuts) * allowed):
+        integral = scipy.integrate.tanhsinh(self._filling_density, lows, highs, atol=allowed, minlevel=4)
+        if not integral.error.sum() <= max(_RESOLVED * nambu.unit, len(cuts) * allowed):
             checks.warn(
-                f"The current of the point contact may be off by {2 * found.error.sum():.0e}, because a resonance is "
-                "too narrow to be integrated. Give the leads a larger dynes, or none."
+                f"The current of the point contact may be off by {2 * integral.error.sum():.0e}, because a resonance "
+                "is too narrow to be integrated. Give the leads a larger dynes, or none."
             )
-        return float(2 * found.integral.sum())
+        return float(2 * integral.integral.sum())
 
-    def _filling_density(self, energies: np.ndarray) -> np.ndarray:
+    def _filling_density(self, energies: Float[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
         """The integrand of `filling_current`, at energies of any shape."""
         nambu, flat, charge = self.nambu, energies.ravel(), np.array([1.0, -1.0])
         sigmas = [surface.self_energy(lead, flat + 1j * lead.dynes) for lead in self.leads]

@@ -26,8 +26,12 @@ class Excess(NamedTuple):
     weights: Float[np.ndarray, " rows"]
 
     def modes(self, system: OpenSystem, fits: tuple[Poles, ...], height: float) -> list[np.ndarray]:
-        """Their tails in the leads, as the amplitudes of the fitted modes that send the same fields to the contacts."""
-        found = []
+        """Each lead's share of these levels, as amplitudes h (rows, modes) of its fitted modes.
+
+        A tail in a lead sends the field (y - Σ(z) c) / (z - E) to the contact. The modes send C (z - q)⁻¹ h, and h is
+        fitted to that by least squares, at this `height` above the real axis.
+        """
+        amplitudes = []
         for lead, ports, fit in zip(system.reservoirs, system.ports, fits):
             dynes, contacts = lead.lead.dynes, self.amplitudes @ lead.lead.contact.T
             z = sample_line(np.append(lead.spectrum.edges, -1j * system.reach) - 1j * dynes, _SPACING, height)
@@ -36,21 +40,23 @@ class Excess(NamedTuple):
             sizes = np.sqrt(np.gradient(z.real))[:, None, None]
             basis = np.vstack(sizes * fit.emit / (z[:, None, None] - fit.poles))
             norms = np.linalg.norm(basis, axis=0) + np.finfo(float).tiny
-            found.append(scipy.linalg.lstsq(basis / norms, np.vstack(sizes * sent), cond=_RANK)[0].T / norms)
-        return found
+            amplitudes.append(scipy.linalg.lstsq(basis / norms, np.vstack(sizes * sent), cond=_RANK)[0].T / norms)
+        return amplitudes
 
 
-def find_excess(own: Pieces, followed: Pieces | None, filling: Mapping[Any, Any]) -> Excess:
-    """From the junction's `own` levels, and those whose occupations are followed."""
-    if not own.system.nambu.is_thermal or own.system.nambu.is_point_contact:
+def find_excess(damped: Pieces, followed: Pieces | None, filling: Mapping[Any, Any]) -> Excess:
+    """The excess that `filling` puts on the junction's `damped` levels, with its overlaps with those `followed`."""
+    if not damped.system.nambu.is_thermal or damped.system.nambu.is_point_contact:
         raise ValueError(
             "With dynes, filling needs leads without a mu or temperature of their own, and a point contact needs a "
             "gamma. Leave out dynes, or filling."
         )
-    chosen, center, count = chosen_weights(own.bound, filling), own.system.center, len(own.levels)
-    levels = own.levels[np.array(list(chosen))]
-    whole = np.tile(np.eye(count)[list(chosen)], len(own) // count)  # adds up the pieces of each
-    correlation = own.continuum(own.system.no_states()).at_equal_times()[center:, center:][: len(own), : len(own)]
+    chosen, center, count = chosen_weights(damped.bound, filling), damped.system.center, len(damped.levels)
+    levels = damped.levels[np.array(list(chosen))]
+    whole = np.tile(np.eye(count)[list(chosen)], len(damped) // count)  # adds up the pieces of each
+    correlation = damped.continuum(damped.system.no_states()).at_equal_times()[center:, center:][
+        : len(damped), : len(damped)
+    ]
     weights = list(chosen.values()) - 2 * np.diag(whole @ correlation @ whole.T).real
     overlaps = np.zeros((len(levels), 0)) if followed is None else followed.overlaps_with(levels).T
-    return Excess(levels.amplitudes[:, :center], overlaps, own.sharp.full_fields(levels), levels.energies, weights)
+    return Excess(levels.amplitudes[:, :center], overlaps, damped.sharp.full_fields(levels), levels.energies, weights)

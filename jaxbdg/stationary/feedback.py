@@ -1,4 +1,4 @@
-"""A user's interaction, checked and frozen into a function from observables to the engine's field factors."""
+"""A user's interaction, checked and frozen into a function from observables to the factors of the mean fields."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -31,7 +31,7 @@ class _Frozen(eqx.Module):
             raise TypeError(
                 "interaction holds a JAX tracer, but only the drive can be differentiated. Use plain numbers."
             )
-        self.constants = [np.array(one) for one in closed.consts]
+        self.constants = [np.array(constant) for constant in closed.consts]
         self.program, self.structure = closed.jaxpr, jax.tree.structure(shapes)
 
     def __call__(self, seen: Observables) -> Any:
@@ -39,6 +39,8 @@ class _Frozen(eqx.Module):
 
 
 class Feedback(eqx.Module):
+    """An interaction as the engine calls it, on flat vectors."""
+
     interaction: Callable[[Observables], Mapping[str, Any]]
     seen: Int[AnyArray, " seen"]  # which of the engine's observables the interaction reads
     leads: tuple[str, ...] = eqx.field(static=True)
@@ -46,30 +48,40 @@ class Feedback(eqx.Module):
     pairs: Pairs = eqx.field(static=True)
     bonds: Pairs = eqx.field(static=True)
 
-    def __call__(self, observables: Array, at_rest: Array) -> Complex[Array, " mean_fields"]:
-        """The fields at rest are part of the Hamiltonian already, so only their change acts."""
+    def __call__(
+        self, observables: Complex[Array, " observables"], at_rest: Complex[Array, " observables"]
+    ) -> Complex[Array, " mean_fields"]:
+        """The factors (1, potentials, pairing fields, exp(i Peierls phases)) for these observables.
+
+        The mean fields at rest are part of the Hamiltonian already, so only their change acts.
+        """
         now, before = self.mean_fields(observables[self.seen]), self.mean_fields(at_rest[self.seen])
         potential, pairing, phases = (a - b for a, b in zip(now, before))
         return jnp.concatenate([jnp.ones(1), potential, pairing, jnp.exp(1j * phases)]).astype(observables.dtype)
 
-    def observables(self, values: Array) -> Observables:
+    def observables(self, values: Complex[Array, " seen"]) -> Observables:
+        """The vector of the observables that it sees, in the form that users' functions take."""
         cuts = np.cumsum([len(self.leads), self.sites, len(self.pairs)])
         current, density, pairing, flows = jnp.split(values.astype(complex), cuts)
         return Observables(
             dict(zip(self.leads, current.real)), density.real, pairing, flows.real, {}, None, self.pairs, self.bonds
         )
 
-    def mean_fields(self, values: Array) -> tuple[Float[Array, " n"], Complex[Array, " pairs"], Float[Array, " bonds"]]:
-        found = self.interaction(self.observables(values))
+    def mean_fields(
+        self, values: Complex[Array, " seen"]
+    ) -> tuple[Float[Array, " n"], Complex[Array, " pairs"], Float[Array, " bonds"]]:
+        """The potentials, pairing fields and Peierls phases that the interaction returns for that vector."""
+        returned = self.interaction(self.observables(values))
         phases = jnp.zeros(len(self.bonds))
-        for (i, j), phase in found.get("peierls", {}).items():
+        for (i, j), phase in returned.get("peierls", {}).items():
             places, signs = between("interaction", self.bonds, i, j, self.sites)
             phases = phases.at[places].add(signs * phase)
-        potential = jnp.broadcast_to(found.get("potential", 0.0), (self.sites,))
-        return potential, jnp.broadcast_to(found.get("pairing", 0.0), (len(self.pairs),)), phases
+        potential = jnp.broadcast_to(returned.get("potential", 0.0), (self.sites,))
+        return potential, jnp.broadcast_to(returned.get("pairing", 0.0), (len(self.pairs),)), phases
 
 
 def make_feedback(interaction: Any, junction: Junction, nambu: Nambu) -> Feedback:
+    """Checks the argument `interaction` against the junction, by tracing it once."""
     if not callable(interaction):
         raise TypeError(f"interaction must be jaxbdg.Hubbard(u) or a function of the observables, got {interaction!r}.")
     if isinstance(interaction, Hubbard):
@@ -88,6 +100,7 @@ def make_feedback(interaction: Any, junction: Junction, nambu: Nambu) -> Feedbac
 
 
 def _check_fields(fields: Any, junction: Junction, pairs: int) -> None:
+    """Refuses what an interaction has returned, unless its keys and shapes fit the junction."""
     if not isinstance(fields, Mapping) or not set(fields) <= {"potential", "pairing", "peierls"}:
         raise TypeError("interaction must return a dict with any of the keys 'potential', 'pairing' and 'peierls'.")
     phases = fields.get("peierls", {})

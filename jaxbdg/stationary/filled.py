@@ -1,4 +1,4 @@
-"""The rows that are propagated, with their occupations."""
+"""Stationary states with their occupations, and the sum rule that tells whether they are complete."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -13,6 +13,8 @@ from jaxbdg.stationary.bound import Bound
 from jaxbdg.stationary.mesh import EnergyMesh, continuum
 from jaxbdg.stationary.open_system import OpenSystem, States, join, polarisation
 
+_CONSISTENT = 1e-12  # two partners whose occupations add up to 1 within this do so up to rounding
+
 
 @dataclass(frozen=True)
 class FilledStates:
@@ -26,6 +28,7 @@ class FilledStates:
 
     @property
     def count(self) -> int:
+        """The number of states."""
         return len(self.states)
 
     @property
@@ -35,9 +38,9 @@ class FilledStates:
 
     @property
     def occupations(self) -> Float[np.ndarray, " levels"]:
-        """Of the bound states of both signs, ascending."""
-        own, of_partners = self.filling
-        return np.append(own / self.share, of_partners[self.share == 1][::-1])
+        """The occupations of all bound states, of both signs and ascending."""
+        of_states, of_partners = self.filling
+        return np.append(of_states / self.share, of_partners[self.share == 1][::-1])
 
     @property
     def tracked(self) -> int:
@@ -45,8 +48,8 @@ class FilledStates:
         return round_up(len(self.share) or 1, 4)
 
 
-def bound_weights(system: OpenSystem, bound: Bound, filling: Mapping[Any, Any] | None) -> np.ndarray:
-    """Thermal weights, except where `filling` maps a level's index to its occupation."""
+def bound_weights(system: OpenSystem, bound: Bound, filling: Mapping[Any, Any] | None) -> Float[np.ndarray, " lower"]:
+    """The weight 2f - 1 of each lower level. It is thermal, unless `filling` gives its f or its partner's."""
     weights = polarisation(bound.states.energies, system.nambu.temperature)
     chosen = {} if filling is None else chosen_weights(bound, filling)
     weights[list(chosen)] = list(chosen.values())
@@ -54,7 +57,7 @@ def bound_weights(system: OpenSystem, bound: Bound, filling: Mapping[Any, Any] |
 
 
 def chosen_weights(bound: Bound, filling: Mapping[Any, Any]) -> dict[int, float]:
-    """Of the lower level of each pair that `filling` names."""
+    """Checks the argument `filling`, and returns {lower level: 2f - 1} for each pair that it names."""
     if not isinstance(filling, Mapping):
         raise TypeError("filling must be a dict from an index into bound_states(junction).energies to an occupation.")
     levels = len(bound.mirrored)
@@ -68,7 +71,7 @@ def chosen_weights(bound: Bound, filling: Mapping[Any, Any]) -> dict[int, float]
             raise ValueError(f"filling[{level}] must lie between 0 and 1, got {occupation:g}.")
         if level == partner and weight:
             raise ValueError(f"filling[{level}]: a lone Majorana mode is its own partner, and always half filled.")
-        if abs(chosen.setdefault(min(level, partner), weight) - weight) > 1e-12:
+        if abs(chosen.setdefault(min(level, partner), weight) - weight) > _CONSISTENT:
             raise ValueError(
                 f"filling: levels {partner} and {level} are particle-hole partners, whose occupations add up to 1. "
                 "Give one of them. A level that traps one quasiparticle of either spin has the occupation 0.5."
@@ -76,7 +79,13 @@ def chosen_weights(bound: Bound, filling: Mapping[Any, Any]) -> dict[int, float]
     return chosen
 
 
-def fill_states(system: OpenSystem, bound: Bound, weights: np.ndarray, mesh: EnergyMesh) -> FilledStates:
+def fill_states(
+    system: OpenSystem, bound: Bound, weights: Float[np.ndarray, " lower"], mesh: EnergyMesh
+) -> FilledStates:
+    """The bound states with these weights, followed by the scattering states on the mesh.
+
+    Together with their partners they must obey Σ |ψ|² = 1 on every orbital, and `defect` tells how well they do.
+    """
     scattering, filled = continuum(system, mesh, bound.mirrored)
     spectral = (np.abs(scattering.amplitudes) ** 2).sum(axis=0) + bound.share @ np.abs(bound.states.amplitudes) ** 2
     sums = [*spectral[: system.center].reshape(2, -1).sum(axis=0)]

@@ -1,18 +1,28 @@
-"""The adaptive energy mesh of the scattering states."""
+"""The adaptive energy mesh of the scattering states.
+
+It is a quadrature for ∫ dE f(E) |ψ_E(t)><ψ_E(t)| over the continuum below `mu`, made of the Gauss panels of
+`quadrature`. A panel is tested on integrals that are known before anything is propagated: the sum rule on each orbital,
+the density and the currents at rest, each times exp(iEt) for a few t, and the response to a random source, which shows
+a resonance from afar.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Complex, Float
+from jaxtyping import Bool, Complex, Float, Inexact
 
-from jaxbdg.stationary.open_system import OpenSystem, Scattering, States, join
+from jaxbdg.stationary.open_system import OpenSystem, Scattering, States, join, off_middle
 from jaxbdg.stationary.quadrature import Blend, Panel, Stretch, first_panels
 from jaxbdg.system.nambu import charges
 
-_MOST_PANELS = 20_000
+_MOST_PANELS = 20_000  # that are tried. Then splitting stops, and the sum rule tells of what is left.
 _NARROW = 1e-5  # in units of the junction's energy scale: a panel that fails at this width is searched for dark states
+_SEARCH_TOLERANCE, _SEARCH_POLES = 1e-4, 1e-5  # of the mesh that only looks for dark states
+_NODES_PER_DIGIT = 1.1  # the least on a panel. With fewer, more panels would have to be split.
+_NARROWEST_AT_EDGE = 1e3  # in resolutions: the nodes of a narrower panel would crowd onto the edge
+_MIDWAY = 0.6  # of the duration: a third time at which the tests are made, in case the last is right by chance
 
 
 @dataclass(frozen=True)
@@ -28,6 +38,7 @@ class EnergyMesh:
 
     @property
     def digits(self) -> float:
+        """The digits to which each panel's rule is laid out: two more than its tolerance."""
         return 2.0 - np.log10(self.tolerance)
 
 
@@ -39,7 +50,8 @@ class _Rule(NamedTuple):
     energies: Float[np.ndarray, " nodes"]
     weights: Float[np.ndarray, " nodes"]
 
-    def by_panel(self, values: np.ndarray) -> np.ndarray:
+    def by_panel(self, values: Inexact[np.ndarray, "nodes *rest"]) -> Inexact[np.ndarray, "panels *rest"]:
+        """Sums values on the nodes over each panel."""
         return np.add.reduceat(values, np.cumsum(self.counts) - self.counts)
 
 
@@ -53,9 +65,9 @@ def continuum(system: OpenSystem, mesh: EnergyMesh, bound: States) -> tuple[Stat
     done, filled, spent = [bound[:0]], [np.zeros(0)], 0
     while panels:
         usual, finer = _rules(system, mesh, panels)
-        (states, weights, place, _), found = _integrate(system, mesh, bound, usual)
+        (states, weights, place, _), tests = _integrate(system, mesh, bound, usual)
         spent += len(panels)
-        failed = _failing(system, mesh, panels, found - _integrate(system, mesh, bound, finer)[1], spent)
+        failed = _failing(system, mesh, panels, tests - _integrate(system, mesh, bound, finer)[1], spent)
         if mesh.density != 1:
             counts = [max(1, round(n * mesh.density)) for n in usual.counts]
             usual = _rule(system, mesh, panels, counts, mesh.digits)
@@ -71,7 +83,7 @@ def close_in_on_poles(
     system: OpenSystem, intervals: list[tuple[float, float]], bound: States, search: Callable[[float, float], bool]
 ) -> None:
     """Tells `search(energy, width)` of each pole of G near the real axis, until it answers that it found a state."""
-    mesh = EnergyMesh(0.0, Stretch(0.0, system.reach), 1e-4, pole_tolerance=1e-5)
+    mesh = EnergyMesh(0.0, Stretch(0.0, system.reach), _SEARCH_TOLERANCE, pole_tolerance=_SEARCH_POLES)
     panels, probe, spent = _first_panels(system, mesh, intervals), _probe(system), 0
 
     def poles(rule: _Rule) -> np.ndarray:
@@ -93,15 +105,15 @@ def least_rows(system: OpenSystem, mesh: EnergyMesh) -> int:
     rows = 0.0
     for low, high in system.intervals(in_continuum=True):
         ends = mesh.stretch.position(np.array([low, high]))
-        middle = mesh.stretch.energy(ends[:1] * 0.47 + ends[1:] * 0.53)[0]
+        middle = mesh.stretch.energy(off_middle(ends[:1], ends[1:]))[0]
         channels = len(system.scattering_states(middle, np.zeros(system.size))[0])
         rows += channels * np.ptp(ends) * mesh.duration / (2 * np.pi)
     return int(rows * mesh.density)
 
 
 def _first_panels(system: OpenSystem, mesh: EnergyMesh, intervals: list[tuple[float, float]]) -> list[Panel]:
-    """They break at the band edges, and at the Fermi level of each lead."""
-    panels, levels = [], np.unique([-abs(one.mu) for one in system.nambu.fillings])
+    """The panels before any is split. They break at the band edges, and at the Fermi level of each lead."""
+    panels, levels = [], np.unique([-abs(filling.mu) for filling in system.nambu.fillings])
     for low, high in intervals:
         inside = levels[(levels > low + system.resolution) & (levels < high - system.resolution)]
         breaks = mesh.stretch.position(np.array([low, *inside, high]))
@@ -113,14 +125,15 @@ def _first_panels(system: OpenSystem, mesh: EnergyMesh, intervals: list[tuple[fl
 
 
 def _rules(system: OpenSystem, mesh: EnergyMesh, panels: list[Panel]) -> tuple[_Rule, _Rule]:
-    """The usual one, and a finer one to check it."""
-    least = int(np.ceil(1.1 * mesh.digits))
+    """The usual rule on these panels, and a finer one to check it."""
+    least = int(np.ceil(_NODES_PER_DIGIT * mesh.digits))
     counts = [panel.node_count(mesh.duration, least) for panel in panels]
-    more = [n + least // 2 + n // 8 + 1 for n in counts]
+    more = [n + least // 2 + n // 8 + 1 for n in counts]  # so that the two share no error
     return _rule(system, mesh, panels, counts, mesh.digits), _rule(system, mesh, panels, more, mesh.digits + 2)
 
 
 def _rule(system: OpenSystem, mesh: EnergyMesh, panels: list[Panel], counts: list[int], digits: float) -> _Rule:
+    """The rule with so many nodes on each panel."""
     positions, weights = map(np.concatenate, zip(*(panel.nodes(n, digits) for panel, n in zip(panels, counts))))
     energies, slopes = mesh.stretch.energy(positions)
     on_edge = np.isin(energies, system.edges)  # by rounding, in a sliver between two edges
@@ -128,20 +141,28 @@ def _rule(system: OpenSystem, mesh: EnergyMesh, panels: list[Panel], counts: lis
 
 
 def _failing(
-    system: OpenSystem, mesh: EnergyMesh, panels: list[Panel], differences: np.ndarray, spent: int
+    system: OpenSystem,
+    mesh: EnergyMesh,
+    panels: list[Panel],
+    differences: Inexact[np.ndarray, "panels tests"],
+    spent: int,
 ) -> Bool[np.ndarray, " panels"]:
-    """Those on which two rules differ, and that can still be split."""
+    """Which panels have two rules that differ, and can still be split."""
     failed = ~(np.abs(differences).max(axis=1) <= mesh.tolerance) & (spent <= _MOST_PANELS)
     for k in np.flatnonzero(failed):
-        failed[k] = np.ptp(_ends(mesh, panels[k])) >= system.resolution * (1e3 if panels[k].at_edge else 1)
+        failed[k] = np.ptp(_ends(mesh, panels[k])) >= system.resolution * (
+            _NARROWEST_AT_EDGE if panels[k].at_edge else 1
+        )
     return failed
 
 
 def _ends(mesh: EnergyMesh, panel: Panel) -> Float[np.ndarray, "2"]:
+    """The energies at which a panel starts and stops."""
     return mesh.stretch.energy(np.array([panel.start, panel.stop]))[0]
 
 
 def _probe(system: OpenSystem) -> Complex[np.ndarray, " size"]:
+    """A source with a random phase on every orbital, which overlaps with every level."""
     return np.exp(2j * np.pi * np.random.default_rng(0).random(system.size))
 
 
@@ -162,15 +183,18 @@ def _integrate(
     np.add.at(by_node, place, tests)
 
     integrals = [_pole_test(system, mesh, bound, rule, response)]
-    for time in np.unique([0, 0.6 * mesh.duration, mesh.duration]):
+    for time in np.unique([0, _MIDWAY * mesh.duration, mesh.duration]):
         integrals.append(rule.by_panel(by_node * np.exp(1j * time * rule.positions)[:, None]))
     return Scattering(states, weights, place, response), np.hstack(integrals)
 
 
 def _pole_test(
-    system: OpenSystem, mesh: EnergyMesh, bound: States, rule: _Rule, response: np.ndarray
+    system: OpenSystem, mesh: EnergyMesh, bound: States, rule: _Rule, response: Complex[np.ndarray, " nodes"]
 ) -> Complex[np.ndarray, "panels 1"]:
-    """A resonance has weight 1 however narrow it is, and the real part of G shows it from afar."""
+    """The integral of probe† G probe over each panel, without the poles of the known bound states.
+
+    A resonance has the weight 1 however narrow it is, and the real part of G shows it from afar.
+    """
     strengths = np.abs(bound.amplitudes @ _probe(system).conj()) ** 2
     known = (strengths / (rule.energies[:, None] - bound.energies + 1e-300j)).sum(axis=1)
     poles = (response - known) * rule.weights / (1 + (rule.energies / system.reach) ** 2)

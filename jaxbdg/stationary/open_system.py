@@ -1,12 +1,20 @@
-"""The center with its reservoirs: the Green's function and the scattering states."""
+"""The center with its leads: the Green's function and the scattering states.
+
+With the contacts V and the self-energy Σ of the leads' continua on their M ports,
+
+    G(E) = (E - H - V† Σ(E) V)⁻¹.
+
+If the columns a factorise i (Σ - Σ†) / 2π, each is the field of one incoming wave. Its scattering state has the
+amplitudes ψ = G V† a on the center, and the field y = Σ V ψ + a on the ports.
+"""
 
 import functools
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import scipy
-from jaxtyping import Complex, Float, Int
+from jaxtyping import Bool, Complex, Float, Int, Num
 
 from jaxbdg._util.arrays import dagger, distinct
 from jaxbdg.leads import surface
@@ -14,11 +22,15 @@ from jaxbdg.leads.reservoir import Reservoir, reservoir
 from jaxbdg.system.nambu import Nambu, band_order
 
 _LARGE = 160  # orbitals: up to here, banded solves are as fast
+_ROUNDING, _BLURS = 1e-13, 40  # the resolution, in the largest energy and in the leads' infinitesimal imaginary part
+_CLOSED = 1e-10  # of a lead's self-energy: a channel with a smaller rate is rounding
+_AT_ONCE = 2**21  # numbers in the matrices of a batch of energies. It bears only on memory.
+Energies = TypeVar("Energies", float, np.ndarray)
 
 
 @dataclass(frozen=True)
 class States:
-    """Stationary states, one a row."""
+    """Stationary states, one in each row. `size` counts the orbitals of an `OpenSystem`, and M its ports."""
 
     energies: Float[np.ndarray, " rows"]
     amplitudes: Complex[np.ndarray, "rows size"]  # on the center, then on the leads' end states
@@ -32,43 +44,66 @@ class States:
 
 
 class Scattering(NamedTuple):
+    """The scattering states at some energies."""
+
     states: States
     weights: Float[np.ndarray, " rows"]  # the occupation of each less that of its particle-hole partner
     place: Int[np.ndarray, " rows"]  # among the energies
     response: Complex[np.ndarray, " energies"]  # probe† G probe, whose poles betray resonances that no state shows
 
 
-def polarisation(energies: np.ndarray, temperature: float) -> np.ndarray:
+def polarisation(energies: Float[np.ndarray, "..."], temperature: float) -> Float[np.ndarray, "..."]:
     """f(E) - f(-E) for the Fermi function f."""
     return -np.tanh(energies / (2 * temperature)) if temperature else -np.sign(energies)
 
 
+def off_middle(low: Energies, high: Energies) -> Energies:
+    """An energy between these two, but not in their middle, where a symmetry may have put something."""
+    return 0.47 * low + 0.53 * high  # any uneven weights would do
+
+
 def join(parts: list[States]) -> States:
+    """Several sets of states as one."""
     return States(*(np.concatenate(columns) for columns in zip(*((p.energies, p.amplitudes, p.fields) for p in parts))))
 
 
 def _slices(sizes: list[int], start: int = 0) -> list[slice]:
+    """Consecutive slices of these sizes, from `start` on."""
     return [slice(stop - size, stop) for size, stop in zip(sizes, (start + np.cumsum(sizes, dtype=int)).tolist())]
 
 
 class OpenSystem:
-    """The central orbitals, followed by the leads' end states, embedded between the leads' continua."""
+    """The central orbitals, followed by the leads' end states, embedded between the leads' continua.
+
+    Attributes:
+        center, size: the number of Nambu orbitals without the end states, and with them.
+        hamiltonian: H on all of those.
+        contacts: V, as (M, size).
+        end_couplings: the fields that the end states put on the ports, as (M, size).
+        ports, ends: for each lead, the slice of its ports and that of its end states.
+        touched: the orbitals that some contact touches.
+        norm: a bound on the energies of H.
+        resolution: the least distance in energy that rounding leaves.
+        edges: the band edges of all leads.
+        pattern, bandwidth: where E - H - Σ has entries, and how far from the diagonal once it has been reordered.
+    """
 
     def __init__(self, nambu: Nambu, reservoirs: list[Reservoir] | None = None) -> None:
+        """Analyses the leads, unless their `reservoirs` are given."""
         self.nambu = nambu
         self.reservoirs = reservoirs or [reservoir(lead) for lead in nambu.leads]
         self.center = len(nambu.hamiltonian)
         self.ports = _slices([len(lead.contact) for lead in nambu.leads])
-        self.ends = _slices([len(one.ends.energies) for one in self.reservoirs], self.center)
+        self.ends = _slices([len(lead.ends.energies) for lead in self.reservoirs], self.center)
         self.hamiltonian = scipy.linalg.block_diag(
-            nambu.hamiltonian, *(np.diag(one.ends.energies) for one in self.reservoirs)
+            nambu.hamiltonian, *(np.diag(lead.ends.energies) for lead in self.reservoirs)
         )
         self.size = len(self.hamiltonian)
         self.contacts = np.zeros((sum(len(lead.contact) for lead in nambu.leads), self.size), complex)
         self.end_couplings = np.zeros_like(self.contacts)
-        for one, ports, ends in zip(self.reservoirs, self.ports, self.ends):
-            self.contacts[ports, : self.center] = one.lead.contact
-            self.end_couplings[ports, ends] = one.ends.couplings
+        for lead, ports, ends in zip(self.reservoirs, self.ports, self.ends):
+            self.contacts[ports, : self.center] = lead.lead.contact
+            self.end_couplings[ports, ends] = lead.ends.couplings
         link = dagger(self.contacts) @ self.end_couplings[:, self.center :]
         self.hamiltonian[:, self.center :] += link
         self.hamiltonian[self.center :] += dagger(link)
@@ -76,14 +111,16 @@ class OpenSystem:
 
         # Distances below `resolution` are lost in rounding.
         self.norm = float(np.abs(self.hamiltonian).sum(axis=1).max())
-        blur = max((surface.infinitesimal(part.lead) for one in self.reservoirs for part in one.sectors), default=0.0)
-        self.resolution = max(1e-13 * max(nambu.unit, self.norm), 40 * blur)
-        self.edges = distinct(np.concatenate([[], *(one.spectrum.edges for one in self.reservoirs)]), self.resolution)
+        blur = max(
+            (surface.infinitesimal(sector.lead) for lead in self.reservoirs for sector in lead.sectors), default=0.0
+        )
+        self.resolution = max(_ROUNDING * max(nambu.unit, self.norm), _BLURS * blur)
+        self.edges = distinct(np.concatenate([[], *(lead.spectrum.edges for lead in self.reservoirs)]), self.resolution)
 
         self.pattern = (self.hamiltonian != 0) | np.eye(self.size, dtype=bool)
-        for lead in nambu.leads:
-            for ports in lead.joined_ports:
-                touched = np.flatnonzero(lead.contact[ports].any(axis=0))
+        for lead in self.reservoirs:
+            for joined in lead.lead.joined_ports:
+                touched = np.flatnonzero(lead.lead.contact[joined].any(axis=0))
                 self.pattern[np.ix_(touched, touched)] = True
         self._order, self.bandwidth = band_order(self.pattern)
         self._entries = np.nonzero(self.pattern[np.ix_(self._order, self._order)])
@@ -102,7 +139,7 @@ class OpenSystem:
 
     @functools.cached_property
     def on_contacts(self) -> Complex[np.ndarray, "M size"]:
-        """Of the closed levels."""
+        """The amplitudes of the closed levels on the ports."""
         return self.contacts @ self.closed_levels[1]
 
     @property
@@ -126,26 +163,36 @@ class OpenSystem:
         """The largest energy at which anything can ring: a level of the center, or a band edge."""
         return max(self.norm + self.broadening, float(np.abs(self.edges).max(initial=0)))
 
+    @functools.cached_property
+    def band_reach(self) -> float:
+        """The largest energy in any lead's bands, which is infinite for a wide band."""
+        return float(max((np.abs(lead.spectrum.bands).max(initial=0) for lead in self.reservoirs), default=0))
+
     def no_states(self) -> States:
+        """An empty set of states, of the right shapes."""
         return States(np.zeros(0), self.contacts[:0], np.zeros((0, len(self.contacts)), complex))
 
     def intervals(self, in_continuum: bool) -> list[tuple[float, float]]:
         """The stretches of negative energy between band edges that lie in some lead's continuum, or in none."""
         points = [-np.inf, *self.edges[self.edges < 0].tolist(), 0.0]
-        found = []
+        intervals = []
         for low, high in zip(points[:-1], points[1:]):
             inside = np.array([(low + high) / 2 if np.isfinite(low) else 2 * high - self.nambu.unit])
-            if any(one.spectrum.holds(inside)[0] for one in self.reservoirs) == in_continuum:
-                found.append((low, high))
-        return found
+            if any(lead.spectrum.holds(inside)[0] for lead in self.reservoirs) == in_continuum:
+                intervals.append((low, high))
+        return intervals
 
-    def self_energy(self, z: np.ndarray) -> Complex[np.ndarray, "k M M"]:
+    def self_energy(self, z: Num[np.ndarray, " k"]) -> Complex[np.ndarray, "k M M"]:
+        """Σ(z) of all leads, each on its own ports."""
         sigma = np.zeros((len(z), len(self.contacts), len(self.contacts)), complex)
-        for one, ports in zip(self.reservoirs, self.ports):
-            sigma[:, ports, ports] = one.self_energy(z)
+        for lead, ports in zip(self.reservoirs, self.ports):
+            sigma[:, ports, ports] = lead.self_energy(z)
         return sigma
 
-    def apply_inverse_green(self, z: complex, sigma: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    def apply_inverse_green(
+        self, z: complex, sigma: Complex[np.ndarray, "M M"], vectors: Num[np.ndarray, "size columns"]
+    ) -> Complex[np.ndarray, "size columns"]:
+        """(z - H - V† Σ V) @ vectors, for this Σ."""
         return z * vectors - self._sparse @ vectors - dagger(self.contacts) @ (sigma @ (self.contacts @ vectors))
 
     def levels(self, energy: float) -> Float[np.ndarray, " size"]:
@@ -153,49 +200,54 @@ class OpenSystem:
         (band,) = self._banded(np.array([energy]), self._real_part(energy)[None])
         return scipy.linalg.eigvals_banded(band[self.bandwidth : 2 * self.bandwidth + 1], check_finite=False)
 
-    def folded_levels(self, energy: float, is_near: np.ndarray) -> Float[np.ndarray, " near+2*M"]:
+    def folded_levels(self, energy: float, is_near: Bool[np.ndarray, " size"]) -> Float[np.ndarray, " folded"]:
         """Eigenvalues that rise and pass through 0 as those do, from a matrix that holds only the near closed levels.
 
         The others are folded into their Green's function g on the contacts, and add M eigenvalues of either sign.
         """
         levels, scale = self.closed_levels[0], self.reach
         near, far = self.on_contacts[:, is_near], self.on_contacts[:, ~is_near]
-        green, one = far / (energy - levels[~is_near]) @ dagger(far), scale * np.eye(len(near))
+        green, scaled = far / (energy - levels[~is_near]) @ dagger(far), scale * np.eye(len(near))
         matrix = [
             [np.diag(energy - levels[is_near]), scale * dagger(near), 0 * near.T],
-            [scale * near, -(scale**2) * green, -one],
-            [0 * near, -one, -self._real_part(energy)],
+            [scale * near, -(scale**2) * green, -scaled],
+            [0 * near, -scaled, -self._real_part(energy)],
         ]
         return np.linalg.eigvalsh(np.block(matrix))
 
-    def _real_part(self, energy: float) -> np.ndarray:
-        """Of Σ in a gap, which near an edge is not quite Hermitian."""
+    def _real_part(self, energy: float) -> Complex[np.ndarray, "M M"]:
+        """The Hermitian part of Σ in a gap. Near an edge, rounding leaves it another."""
         (sigma,) = self.self_energy(np.array([energy]))
         return (sigma + dagger(sigma)) / 2
 
-    def response(self, energies: np.ndarray, probe: np.ndarray) -> Complex[np.ndarray, " energies"]:
-        """probe† G probe"""
+    def response(
+        self, energies: Float[np.ndarray, " energies"], probe: Complex[np.ndarray, " size"]
+    ) -> Complex[np.ndarray, " energies"]:
+        """probe† G(E) probe at each energy. A large center takes it from its closed levels, by Dyson's equation."""
         sigmas = self.self_energy(energies)
         if not self.is_large:
             return self.apply_green(energies, sigmas, probe[:, None])[..., 0] @ probe.conj()
-        (levels, vectors), found = self.closed_levels, []
+        (levels, vectors), responses = self.closed_levels, []
         ends = np.vstack([probe.conj() @ vectors, self.on_contacts])
         back = dagger(ends)
         for energy, sigma in zip(energies + 1j * self.resolution, sigmas):
             closed = ends * (1 / (energy - levels)) @ back
             field = np.linalg.solve(np.eye(len(sigma)) - sigma @ closed[1:, 1:], sigma @ closed[1:, 0])
-            found.append(closed[0, 0] + closed[0, 1:] @ field)
-        return np.array(found)
+            responses.append(closed[0, 0] + closed[0, 1:] @ field)
+        return np.array(responses)
 
     def full_fields(self, states: States) -> Complex[np.ndarray, "rows M"]:
         """What the whole leads add to H ψ on the contacts, their end states included."""
         return states.fields + states.amplitudes @ self.end_couplings.T
 
-    def _embedded(self, sigma: np.ndarray) -> Complex[np.ndarray, "k touched touched"]:
+    def _embedded(self, sigma: Complex[np.ndarray, "k M M"]) -> Complex[np.ndarray, "k touched touched"]:
+        """V† Σ V on the touched orbitals."""
         contacts = self.contacts[:, self.touched]
         return dagger(contacts) @ sigma @ contacts
 
-    def _banded(self, energies: np.ndarray, sigma: np.ndarray) -> np.ndarray:
+    def _banded(
+        self, energies: Num[np.ndarray, " k"], sigma: Complex[np.ndarray, "k M M"]
+    ) -> Complex[np.ndarray, "k band size"]:
         """E - H - Σ in LAPACK's band storage, with room for pivoting."""
         width, order, (rows, columns) = self.bandwidth, self._order, self._entries
         values = np.tile(-self.hamiltonian[order[rows], order[columns]], (len(energies), 1))
@@ -209,42 +261,54 @@ class OpenSystem:
         band[:, 2 * width] += energies[:, None]
         return band
 
-    def apply_green(self, energies: np.ndarray, sigma: np.ndarray, sources: np.ndarray) -> np.ndarray:
-        """G(E) @ sources for each energy, as (energies, size, columns)."""
-        found = np.empty((len(energies), *sources.shape), complex)
+    def apply_green(
+        self,
+        energies: Num[np.ndarray, " k"],
+        sigma: Complex[np.ndarray, "k M M"],
+        sources: Num[np.ndarray, "size columns"],
+    ) -> Complex[np.ndarray, "k size columns"]:
+        """G(E) @ sources for each energy and its Σ, by banded solves."""
+        solutions = np.empty((len(energies), *sources.shape), complex)
         ordered = np.asfortranarray(sources[self._order], complex)
-        batch = max(1, 2**21 // (self.size * (3 * self.bandwidth + 1)))
+        batch = max(1, _AT_ONCE // (self.size * (3 * self.bandwidth + 1)))
         for start in range(0, len(energies), batch):
-            part = slice(start, start + batch)
-            for k, band in enumerate(self._banded(energies[part] + 1e-300j, sigma[part]), start):
-                found[k], failed = self._solve(band, ordered)
+            some = slice(start, start + batch)
+            for k, band in enumerate(self._banded(energies[some] + 1e-300j, sigma[some]), start):
+                solutions[k], failed = self._solve(band, ordered)
                 if failed:  # the energy is exactly that of a level, which the leads' waves do not reach
                     above = self._banded(energies[k : k + 1] + 1j * self.resolution, sigma[k : k + 1])[0]
-                    found[k], failed = self._solve(above, ordered)
+                    solutions[k], failed = self._solve(above, ordered)
                 if failed:
                     raise np.linalg.LinAlgError(
                         f"The Green's function of the junction is singular at the energy {energies[k]:g} from mu "
                         f"(LAPACK's code is {failed}). Shift mu or the level there slightly."
                     )
-        return found[:, np.argsort(self._order)]
+        return solutions[:, np.argsort(self._order)]
 
-    def _solve(self, band: np.ndarray, sources: np.ndarray) -> tuple[np.ndarray, int]:
+    def _solve(
+        self, band: Complex[np.ndarray, "band size"], sources: Complex[np.ndarray, "size columns"]
+    ) -> tuple[np.ndarray, int]:
+        """The solution of one banded system, and LAPACK's code, which is 0 unless the matrix is singular."""
         return scipy.linalg.lapack.zgbsv(self.bandwidth, self.bandwidth, band, sources, overwrite_ab=True)[2:]
 
-    def scattering_states(self, energies: np.ndarray, probe: np.ndarray) -> Scattering:
-        """A row for each open channel at each energy, normalised to δ(E - E')."""
+    def scattering_states(
+        self, energies: Float[np.ndarray, " energies"], probe: Num[np.ndarray, " size"]
+    ) -> Scattering:
+        """A state for each open channel at each energy, normalised to δ(E - E'), and the response to the `probe`."""
         sigma = self.self_energy(energies)
         incoming, weights = np.zeros_like(sigma), np.zeros(sigma.shape[:2])
-        for one, ports, (mu, temperature) in zip(self.reservoirs, self.ports, self.nambu.fillings):
-            floor = 1e-10 * np.abs(sigma[:, ports, ports]).max(axis=(1, 2))[:, None]
+        for lead, ports, (mu, temperature) in zip(self.reservoirs, self.ports, self.nambu.fillings):
+            floor = _CLOSED * np.abs(sigma[:, ports, ports]).max(axis=(1, 2))[:, None]
             half = (ports.start + ports.stop) // 2
             # With a `mu` of its own, a lead fills its electrons and its holes up to opposite energies.
-            for own, level in [(slice(ports.start, half), mu), (slice(half, ports.stop), -mu)] if mu else [(ports, 0)]:
-                block = sigma[:, own, own]
+            for alike, level in (
+                [(slice(ports.start, half), mu), (slice(half, ports.stop), -mu)] if mu else [(ports, 0)]
+            ):
+                block = sigma[:, alike, alike]
                 rates, vectors = np.linalg.eigh(1j * (block - dagger(block)) / (2 * np.pi))
-                is_open = (rates > floor) & one.spectrum.holds(energies)[:, None]
-                incoming[:, own, own] = vectors * np.sqrt(np.where(is_open, rates, 0))[:, None]
-                weights[:, own] = polarisation(energies - level, temperature)[:, None]
+                is_open = (rates > floor) & lead.spectrum.holds(energies)[:, None]
+                incoming[:, alike, alike] = vectors * np.sqrt(np.where(is_open, rates, 0))[:, None]
+                weights[:, alike] = polarisation(energies - level, temperature)[:, None]
         solved = self.apply_green(energies, sigma, np.column_stack([dagger(self.contacts), probe]))
         amplitudes = solved[..., :-1] @ incoming
         fields = sigma @ (self.contacts @ amplitudes) + incoming

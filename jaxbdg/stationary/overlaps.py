@@ -26,7 +26,7 @@ _DEGENERATE = 1e-7  # of the distance to a band edge: closer energies lose more 
 
 
 def turned(system: OpenSystem, center: Nambu, angles: Sequence[float]) -> OpenSystem:
-    """With the center of another junction, and each lead and its electrode in a gauge that is turned by its angle."""
+    """The system with another junction's center, and each lead and its electrode in a gauge turned by its angle."""
     sites = np.zeros(center.sites)
     for name, angle in zip(center.lead_names, angles):
         sites[list(center.electrodes.get(name, ()))] = angle
@@ -36,12 +36,19 @@ def turned(system: OpenSystem, center: Nambu, angles: Sequence[float]) -> OpenSy
         for lead, angle in zip(system.nambu.leads, angles)
     ]
     hamiltonian = scipy.sparse.csr_array(gauge[:, None] * center.hamiltonian * gauge.conj())
-    reservoirs = [replace(one, lead=lead) for one, lead in zip(system.reservoirs, leads)]
+    reservoirs = [replace(reservoir, lead=lead) for reservoir, lead in zip(system.reservoirs, leads)]
     return OpenSystem(replace(system.nambu, sparse=hamiltonian, leads=tuple(leads)), reservoirs)
 
 
 class Pieces:
-    """Arrays run over all levels for the rest of the center, and then over all levels for each lead."""
+    """Levels that are cut into pieces. Arrays run over all levels for the rest of the center, then for each lead.
+
+    Attributes:
+        levels: the whole levels, of both signs.
+        bras, contacts, fields: each piece's conjugate amplitudes on the center, and its conjugate c and y on the ports.
+        energies: E - iΓ of each piece.
+        sharp: the junction without its broadening.
+    """
 
     def __init__(self, system: OpenSystem, other: Nambu | None = None, angles: Sequence[float] | None = None) -> None:
         """The levels of `other`, which the contacts reach at these angles, or else the junction's own."""
@@ -55,8 +62,8 @@ class Pieces:
         sites = np.array([np.isin(range(nambu.sites), nambu.electrodes.get(name, ())) for name in nambu.lead_names])
         sites = np.tile(np.vstack([~sites.reshape(-1, nambu.sites).any(axis=0), *sites]), 2)
         ports = np.zeros((len(sites), len(system.contacts)))
-        for piece, own in enumerate(system.ports, 1):
-            ports[piece, own] = 1
+        for piece, of_lead in enumerate(system.ports, 1):
+            ports[piece, of_lead] = 1
 
         def cut(masks: np.ndarray, kets: np.ndarray) -> np.ndarray:
             return (masks[:, None] * kets.conj()).reshape(-1, kets.shape[1])
@@ -71,34 +78,42 @@ class Pieces:
         return len(self.energies)
 
     def overlaps_with(self, states: States) -> Complex[np.ndarray, "pieces rows"]:
-        """For stationary states of the junction without broadening."""
+        """<piece|ψ> for stationary states ψ of the junction without broadening."""
         return self.bras @ states.amplitudes[:, : self.system.center].T + self._tails(self.sharp, states)
 
     def _tails(self, system: OpenSystem, states: States) -> Complex[np.ndarray, "pieces rows"]:
+        """The share of those overlaps that lies in the leads, by the formula above, or by dΣ/dE at equal energies."""
         levels, contacts = self.levels, states.amplitudes @ system.contacts.T
         own_contacts, apart = levels.amplitudes @ self._owner.contacts.T, states.energies - levels.energies[:, None]
-        is_same = np.abs(apart) <= _DEGENERATE * np.array([clearance(system, one) for one in levels.energies])[:, None]
-        found = np.zeros((1 + len(system.ports), *apart.shape), complex)
-        for tails, ports, ends in zip(found[1:], system.ports, system.ends):
-            own, theirs = own_contacts[:, ports].conj(), contacts[:, ports].T
-            tails += levels.fields[:, ports].conj() @ theirs - own @ states.fields[:, ports].T
+        is_same = (
+            np.abs(apart) <= _DEGENERATE * np.array([clearance(system, energy) for energy in levels.energies])[:, None]
+        )
+        overlaps = np.zeros((1 + len(system.ports), *apart.shape), complex)
+        for tails, ports, ends in zip(overlaps[1:], system.ports, system.ends):
+            ours, theirs = own_contacts[:, ports].conj(), contacts[:, ports].T
+            tails += levels.fields[:, ports].conj() @ theirs - ours @ states.fields[:, ports].T
             tails /= np.where(is_same, 1, apart)
             for k in np.flatnonzero(is_same.any(axis=1)):
-                tails[k, is_same[k]] = -own[k] @ slope(system, levels.energies[k])[ports, ports] @ theirs[:, is_same[k]]
+                tails[k, is_same[k]] = (
+                    -ours[k] @ slope(system, levels.energies[k])[ports, ports] @ theirs[:, is_same[k]]
+                )
             tails += levels.amplitudes[:, ends].conj() @ states.amplitudes[:, ends].T
-        return found.reshape(len(self), len(states))
+        return overlaps.reshape(len(self), len(states))
 
     @property
     def among_tails(self) -> Complex[np.ndarray, "pieces pieces"]:
+        """The overlaps of the levels' tails with each other."""
         by_piece = self._tails(self._owner, self.levels).reshape(1 + len(self.system.ports), *[len(self.levels)] * 2)
         return scipy.linalg.block_diag(*by_piece)
 
     def continuum(self, bound: States) -> Continuum:
-        """Of the center, the overlaps and the fields, without the junction's `bound` states."""
+        """The thermal sums over the center, the overlaps and the fields, without the junction's `bound` states."""
         return Continuum(self.system, bound, _WithOverlaps(self, bound))
 
 
 class _WithOverlaps(Resolvent):
+    """The resolvent with further rows and columns for the pieces, which follow from the others by the formula above."""
+
     def __init__(self, pieces: Pieces, bound: States) -> None:
         system = pieces.system
         super().__init__(system, bound[:0])
@@ -118,8 +133,8 @@ class _WithOverlaps(Resolvent):
         # From (center, fields, tails) to (center, overlaps, fields).
         on_center, fields, tails = np.split(np.eye(self.size + len(pieces)), [center, self.size])
         order = np.vstack([on_center, pieces.bras @ on_center + tails, fields])
-        found = order @ np.concatenate([wide, rows], axis=1) @ dagger(order)
-        return found - self._states / (z[:, None, None] - self._subtracted) @ dagger(self._states)
+        whole = order @ np.concatenate([wide, rows], axis=1) @ dagger(order)
+        return whole - self._states / (z[:, None, None] - self._subtracted) @ dagger(self._states)
 
     def summed(self, z: Complex[np.ndarray, " k"], weights: Float[np.ndarray, " k"]) -> Complex[np.ndarray, "n n"]:
         return np.tensordot(weights, self(z), 1)

@@ -1,4 +1,4 @@
-"""The stationary quantities that users ask for: bands and bound states."""
+"""The spectra that users ask for: a lead's bands, and a junction's bound states."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -17,13 +17,29 @@ from jaxbdg.system.nambu import Nambu, PeriodicLead, to_nambu
 
 
 def bands(junction: Junction, lead: str, momenta: Any) -> Float[np.ndarray, "momenta bands"]:
-    """The ascending Bogoliubov bands of a lead, from `mu`, for waves exp(i k j) on its cells j."""
-    found = _periodic(to_nambu(check_junction(junction, any_size=True)), lead)
+    """The Bogoliubov bands of a periodic lead.
+
+    Args:
+        junction: that the lead belongs to.
+        lead: its name.
+        momenta: the k of waves exp(i k j) on its cells j, of any shape.
+
+    Returns:
+        The ascending energies from `mu`, along a new last axis.
+
+    Example:
+        >>> import math
+        >>> import jaxbdg as jb
+        >>> jb.bands(jb.models.dot(lead_hopping=2.0), "L", math.pi / 2).round(6).tolist()  # the gap, at the Fermi level
+        [-1.0, 1.0]
+    """
+    periodic = _periodic(to_nambu(check_junction(junction, any_size=True)), lead)
     momenta = checks.numbers("momenta", momenta, real=True)
-    return band_energies(found, momenta.ravel()).reshape(*momenta.shape, -1)
+    return band_energies(periodic, momenta.ravel()).reshape(*momenta.shape, -1)
 
 
 def _periodic(nambu: Nambu, name: str) -> PeriodicLead:
+    """The lead of this name, which must have cells."""
     lead = nambu.leads[checks.lead_name("lead", name, nambu.lead_names)]
     if not isinstance(lead, PeriodicLead):
         raise ValueError(f"lead: {name!r} is a wide-band lead, which has no cells. Use a Lead, or give lead_hopping.")
@@ -37,6 +53,12 @@ class BoundStates:
     Attributes:
         energies: from `mu`, both signs, ascending, degenerate ones repeated.
         u, v: the electron and the hole amplitudes on the center, one row a level.
+
+    Example:
+        >>> import jaxbdg as jb
+        >>> levels = jb.bound_states(jb.models.dot())
+        >>> len(levels), levels.central_weight.round(2).tolist()
+        (2, [0.56, 0.56])
     """
 
     energies: Float[np.ndarray, " levels"]
@@ -47,17 +69,26 @@ class BoundStates:
 
     @property
     def central_weight(self) -> Float[np.ndarray, " levels"]:
+        """The weight of each level on the center. The rest lies in the leads."""
         return (np.abs(self.u) ** 2 + np.abs(self.v) ** 2).sum(axis=1)
 
     def in_lead(self, lead: str, cells: int) -> tuple[Complex[np.ndarray, "levels cells N"], ...]:
-        """The amplitudes (u, v) on the first `cells` cells of a lead."""
+        """The tails of the levels in a periodic lead.
+
+        Args:
+            lead: its name.
+            cells: how many, from the first outward.
+
+        Returns:
+            The amplitudes u and v, each as (levels, cells, orbitals).
+        """
         system, cells = self._system, checks.count("cells", cells)
-        found = _periodic(system.nambu, lead)
+        periodic = _periodic(system.nambu, lead)
         ports = system.ports[system.nambu.lead_names.index(lead)]
         contacts = self._states.amplitudes @ system.contacts[ports].T
         fields = system.full_fields(self._states)[:, ports]
-        waves = [tail(found, *state, cells) for state in zip(self.energies, contacts, fields)]
-        return tuple(np.split(np.reshape(waves, (len(waves), cells, len(found.onsite))), 2, axis=-1))
+        waves = [tail(periodic, *state, cells) for state in zip(self.energies, contacts, fields)]
+        return tuple(np.split(np.reshape(waves, (len(waves), cells, len(periodic.onsite))), 2, axis=-1))
 
     def __len__(self) -> int:
         return len(self.energies)
@@ -69,8 +100,12 @@ class BoundStates:
 def bound_states(junction: Junction) -> BoundStates:
     """Every bound state: in a gap, outside the bands, or dark inside the continuum.
 
-    With Dynes broadening they are those of the same junction without it. They then decay, at the rate
-    2 · dynes · (1 - central_weight).
+    Args:
+        junction: at rest. With Dynes broadening the levels are those of the same junction without it. They then decay,
+            at the rate 2 · dynes · (1 - central_weight).
+
+    Returns:
+        `BoundStates`, with their `energies` and their amplitudes `u` and `v`.
 
     Example:
         >>> import jaxbdg as jb

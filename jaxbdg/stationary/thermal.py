@@ -24,6 +24,8 @@ _BESIDE_LEVEL = 1e-7  # the same in the energy scale if a level lies that low, w
 
 
 class Continuum:
+    """The sums over the scattering states of one system, for the n amplitudes of its `Resolvent`."""
+
     def __init__(self, system: OpenSystem, levels: States, resolvent: Resolvent | None = None) -> None:
         """`levels` are the bound states of both signs."""
         self.system, self.levels = system, levels
@@ -32,15 +34,15 @@ class Continuum:
 
     @property
     def at_infinity(self) -> Complex[np.ndarray, "n n"]:
-        """Of Ĉ: the white noise of a wide band."""
+        """The limit of Ĉ at large z, which is the white noise of a wide band."""
         system = self.system
-        found = np.zeros((self.inner + len(system.contacts),) * 2, complex)
+        limit = np.zeros((self.inner + len(system.contacts),) * 2, complex)
         for lead, ports in zip(system.reservoirs, system.ports):
-            found[self.inner :, self.inner :][ports, ports] = lead.at_infinity / 2
-        return found
+            limit[self.inner :, self.inner :][ports, ports] = lead.at_infinity / 2
+        return limit
 
     def at_equal_times(self, accuracy: float = _ACCURACY) -> Complex[np.ndarray, "n n"]:
-        """∫ dE (f - 1/2) A"""
+        """∫ dE (f - 1/2) A = T Σ_n 𝒢(iω_n), over both signs of the frequency."""
         heights, weights = self._frequencies(accuracy)
         half = self.resolvent.summed(1j * heights, weights)
         return half + dagger(half)
@@ -52,13 +54,13 @@ class Continuum:
         heights, weights = self._frequencies(accuracy)
         weights = weights * (2 / (1 + (heights / ceiling) ** 2 / 4) - 1 / (1 + (heights / ceiling) ** 2))
         terms = np.hstack([weights / (z[:, None] - way * 1j * heights) for way in (1, -1)])
-        found, on_axis = self.resolvent(z), self.resolvent(1j * heights)
-        found *= 0.5 - terms.sum(axis=1)[:, None, None]
-        found += np.tensordot(terms, np.concatenate([on_axis, dagger(on_axis)]), 1)
-        return found
+        values, on_axis = self.resolvent(z), self.resolvent(1j * heights)
+        values *= 0.5 - terms.sum(axis=1)[:, None, None]
+        values += np.tensordot(terms, np.concatenate([on_axis, dagger(on_axis)]), 1)
+        return values
 
     def _frequencies(self, accuracy: float) -> tuple[np.ndarray, ...]:
-        """They resolve all that is left once the levels have been subtracted."""
+        """The frequencies and weights that resolve all that is left once the levels have been subtracted."""
         system, beside = self.system, _BESIDE_LEVEL * self.system.nambu.unit
         least = beside if (np.abs(self.levels.energies) < beside).any() else _LOWEST * system.resolution
         return frequencies(system, max(lowest_energy(system), least), accuracy)

@@ -1,1 +1,1 @@
-"""What is simulated: junctions, leads, their Nambu form and the checks of input."""
+"""What is simulated and what is observed: junctions, their leads, their Nambu form, and the bridge from kwant."""

@@ -10,6 +10,8 @@ from jaxtyping import Complex, Float
 from jaxbdg._util import checks
 from jaxbdg.system.leads import Lead, WideBandLead, is_superconducting
 
+_SAME_LEAD = 1e-9  # of the largest entry: leads that differ by less do so by the rounding of a phase
+
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
 class Junction:
@@ -26,6 +28,14 @@ class Junction:
             "general" form each orbital is one fermion, and H = Σ K c†c + ½ Σ (Δ c†c† + h.c.) with Δ antisymmetric.
         electrodes: {lead name: sites} for central sites that are part of that lead. They share its bias and its phase,
             and its current is what leaves them for the rest of the center and for other leads.
+
+    Example:
+        A level between a normal lead and a superconductor:
+
+        >>> import jaxbdg as jb
+        >>> leads = {"N": jb.WideBandLead(gamma=0.5, gap=0, site=0), "S": jb.WideBandLead(gamma=0.5, gap=1, site=0)}
+        >>> jb.Junction([[0.2]], leads, temperature=0.05)
+        Junction(sites=1, leads=['N', 'S'], mu=0, temperature=0.05, form='singlet')
     """
 
     hamiltonian: Complex[np.ndarray, "n n"]
@@ -106,6 +116,7 @@ class PointContact(Junction):
 
     @property
     def transmission(self) -> float:
+        """The probability with which its one channel transmits in the normal state."""
         left, right = (cast(WideBandLead, lead).gamma for lead in self.leads.values())
         return dot_transmission(self.hamiltonian[0, 0].real - self.mu, left, right)
 
@@ -114,11 +125,12 @@ class PointContact(Junction):
 
 
 def dot_transmission(level: float, left: float, right: float) -> float:
-    """4 Γ_L Γ_R / ((Γ_L + Γ_R)² + 4 level²), at the energy from which the level is counted."""
+    """A dot's transmission 4 Γ_L Γ_R / ((Γ_L + Γ_R)² + 4 level²), at the energy from which its level is counted."""
     return float(left / right / (((1 + left / right) / 2) ** 2 + (level / right) ** 2))
 
 
 def _check_lead(name: Any, lead: Any, sites: int, singlet: bool, mu: float) -> None:
+    """Refuses a lead that does not fit a center of so many `sites`, its form, or its `mu`."""
     label = f"leads[{name!r}]"
     if not isinstance(name, str):
         raise TypeError(f"{label}: a lead's name must be a string, such as {str(name)!r}.")
@@ -147,20 +159,28 @@ def _check_lead(name: Any, lead: Any, sites: int, singlet: bool, mu: float) -> N
 
 
 def _electrodes(given: Any, names: tuple[str, ...], sites: int) -> dict[str, tuple[int, ...]]:
+    """The argument `electrodes` as {lead name: ascending sites}, in which no site has two leads."""
     if not isinstance(given, Mapping | None):
         raise TypeError(f"electrodes must be a dict such as {{'L': [0, 1]}}, got a {type(given).__name__}.")
-    found: dict[str, tuple[int, ...]] = {}
+    electrodes: dict[str, tuple[int, ...]] = {}
     owners: dict[int, str] = {}
-    for name, own in (given or {}).items():
+    for name, inside in (given or {}).items():
         checks.lead_name("electrodes", name, names)
-        found[name] = tuple(sorted(set(checks.orbitals(f"electrodes[{name!r}]", own, sites))))
-        for site in found[name]:
+        electrodes[name] = tuple(sorted(set(checks.orbitals(f"electrodes[{name!r}]", inside, sites))))
+        for site in electrodes[name]:
             if owners.setdefault(site, name) != name:
                 raise ValueError(f"electrodes: site {site} is in both {owners[site]!r} and {name!r}. Give it to one.")
-    return found
+    return electrodes
 
 
 def check_junction(junction: Any, *, any_size: bool = False, in_time: bool = False) -> Junction:
+    """The junction, if an entry point can take it. Every entry point calls this, so a check of a junction belongs here.
+
+    Args:
+        junction: what the user has passed.
+        any_size: whether the entry point keeps a sparse center sparse.
+        in_time: whether it follows the junction in time, or with an interaction.
+    """
     if not isinstance(junction, Junction):
         raise TypeError(f"junction must be a Junction, such as jaxbdg.models.dot(), got a {type(junction).__name__}.")
     if in_time and isinstance(junction, PointContact):
@@ -178,20 +198,24 @@ def check_junction(junction: Any, *, any_size: bool = False, in_time: bool = Fal
 
 
 def has_pairing(junction: Junction) -> bool:
+    """Whether the center or any lead has a pairing field."""
     return bool(abs(junction.pairing).max()) or any(is_superconducting(lead) for lead in junction.leads.values())
 
 
 def contents(junction: Junction) -> dict[str, Any]:
-    """All that tells it from another, as a tree for digests. Stored ones rely on unused options adding no leaves."""
+    """All that tells a junction from another, as a tree for digests.
+
+    Stored digests rely on an option adding no leaf unless it is used.
+    """
     leads = []
     for name, lead in junction.leads.items():
-        own = {key: [key, value] for key in ("mu", "temperature") if (value := getattr(lead, key)) is not None}
-        leads.append([name, vars(lead) | own | {"dynes": ["dynes", lead.dynes] if lead.dynes else None}])
+        filling = {key: [key, value] for key in ("mu", "temperature") if (value := getattr(lead, key)) is not None}
+        leads.append([name, vars(lead) | filling | {"dynes": ["dynes", lead.dynes] if lead.dynes else None}])
     return vars(junction) | {"leads": leads, "electrodes": sorted(junction.electrodes.items())}
 
 
 def with_phase(junction: Junction, lead: str, phase: float) -> Junction:
-    """With this phase added to the gap of a lead and of its electrode."""
+    """The junction with this phase added to the gap of one lead and of its electrode."""
     old, turn = junction.leads[lead], np.exp(1j * phase)
     new = type(old)(**{name: value * turn if "gap" in name else value for name, value in vars(old).items()})
     shares = pairing_shares(junction.sites, junction.electrodes, lead)
@@ -199,27 +223,33 @@ def with_phase(junction: Junction, lead: str, phase: float) -> Junction:
 
 
 def phases_between(junction: Junction, other: Junction) -> Float[np.ndarray, " leads"]:
-    """What the other adds to the phase of each lead. Beyond that, it may differ only in its center."""
+    """What `other` adds to the phase of each lead. It is refused if it differs in more than that and its center."""
     remedy = "It may differ from the junction only in its center and in the phases of its leads."
-    shapes = [(type(one), one.sites, one.form, one.mu, list(one.leads), one.electrodes) for one in (junction, other)]
+    shapes = [
+        (type(each), each.sites, each.form, each.mu, list(each.leads), each.electrodes) for each in (junction, other)
+    ]
     for name, ours, theirs in zip(("kind", "sites", "form", "mu", "leads", "electrodes"), *shapes):
         if ours != theirs:
             raise ValueError(f"occupations: this junction has other {name}, {theirs} for {ours}. {remedy}")
     phases = []
     for name, lead in junction.leads.items():
-        ours, theirs = (_lead_entries(one.leads[name]) for one in (junction, other))
-        is_alike = type(lead) is type(other.leads[name]) and [len(one) for one in ours] == [len(one) for one in theirs]
+        ours, theirs = (_lead_entries(each.leads[name]) for each in (junction, other))
+        is_alike = type(lead) is type(other.leads[name]) and [len(entries) for entries in ours] == [
+            len(entries) for entries in theirs
+        ]
         phases.append(np.angle(np.vdot(ours[1], theirs[1])) if is_alike else 0.0)
         turned = np.append(ours[0], ours[1] * np.exp(1j * phases[-1]))
-        if not is_alike or np.abs(turned - np.concatenate(theirs)).max() > 1e-9 * np.abs(turned).max():
+        if not is_alike or np.abs(turned - np.concatenate(theirs)).max() > _SAME_LEAD * np.abs(turned).max():
             raise ValueError(f"occupations: lead {name!r} of this junction differs by more than a phase. {remedy}")
     return np.array(phases)
 
 
 def _lead_entries(lead: Lead | WideBandLead) -> list[np.ndarray]:
-    """The normal and the pairing entries of all that its levels depend on."""
+    """All numbers that a lead's levels depend on, as two flat arrays: the normal ones, and the pairing fields."""
     blocks = {name: np.ravel(value) for name, value in vars(lead).items() if name not in ("mu", "temperature", "dynes")}
-    return [np.concatenate([one for name, one in blocks.items() if ("gap" in name) == kind]) for kind in (False, True)]
+    return [
+        np.concatenate([block for name, block in blocks.items() if ("gap" in name) == kind]) for kind in (False, True)
+    ]
 
 
 def pairing_shares(sites: int, electrodes: Mapping[str, tuple[int, ...]], lead: str) -> Float[np.ndarray, "n n"]:

@@ -1,4 +1,4 @@
-"""The two kinds of lead."""
+"""The two kinds of lead, as users describe them."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -24,6 +24,13 @@ class Lead:
         mu, temperature: the filling of the states that come in from this lead, by default the junction's. `mu` does
             not move the lead's bands, and a superconductor cannot have one of its own.
         dynes: Dynes broadening. The lead's self-energy is then Σ(E + i dynes), which fills its gap with a few states.
+
+    Example:
+        A superconducting chain with the hopping -2 and the gap 1, which touches the first of two central sites:
+
+        >>> import jaxbdg as jb
+        >>> jb.Lead(onsite=0.0, hopping=-2.0, gap=1.0, coupling=[[-1.0, 0.0]])
+        Lead(orbitals=1, largest hopping=2, largest gap=1, touches=[0])
     """
 
     onsite: Complex[np.ndarray, "N N"]
@@ -77,6 +84,7 @@ class Lead:
 
 
 def _reservoir(mu: Any, temperature: Any, dynes: Any) -> dict[str, float | None]:
+    """The checked arguments that both kinds of lead have."""
     return {
         "mu": None if mu is None else checks.number("mu", mu),
         "temperature": None if temperature is None else checks.number("temperature", temperature, at_least=0),
@@ -84,7 +92,8 @@ def _reservoir(mu: Any, temperature: Any, dynes: Any) -> dict[str, float | None]
     }
 
 
-def _contact_block(name: str, value: Any, size: int) -> np.ndarray:
+def _contact_block(name: str, value: Any, size: int) -> Complex[np.ndarray, "N n"]:
+    """A block from the center to a cell of `size` orbitals. A flat list serves where either side has one orbital."""
     block = checks.numbers(name, value)
     if block.ndim < 2 and size in (1, block.size):
         block = block.reshape(size, -1)
@@ -105,7 +114,13 @@ class WideBandLead:
         gap: the complex pairing field, 0 for a normal lead.
         site: the central site that it touches, or several, each of which then feels the same self-energy. A
             superconducting lead in the general form takes the pair of orbitals (spin up, spin down) of each site.
-        mu, temperature, dynes: as for `Lead`.
+        mu, temperature: the filling of the states that come in from this lead, by default the junction's.
+        dynes: Dynes broadening, as for `Lead`.
+
+    Example:
+        >>> import jaxbdg as jb
+        >>> jb.WideBandLead(gamma=0.5, gap=1.0, site=(0, 1)).sites
+        (0, 1)
     """
 
     gamma: float
@@ -128,7 +143,7 @@ class WideBandLead:
         field = checks.numbers("gap", gap)
         if field.ndim:
             raise ValueError(f"gap must be one number for a wide-band lead, got shape {field.shape}.")
-        sites = tuple(checks.count("site", one, at_least=0) for one in np.ravel(site))
+        sites = tuple(checks.count("site", orbital, at_least=0) for orbital in np.ravel(site))
         if not sites or len(set(sites)) < len(sites):
             raise ValueError(f"site must be one site or distinct orbitals, got {site!r}.")
         vars(self).update(
@@ -140,8 +155,10 @@ class WideBandLead:
 
     @property
     def sites(self) -> tuple[int, ...]:
+        """The sites that it touches, always as a tuple."""
         return self.site if isinstance(self.site, tuple) else (self.site,)
 
 
 def is_superconducting(lead: Lead | WideBandLead) -> bool:
+    """Whether a lead has any pairing field: on its sites, between its cells, or on its contact."""
     return any(np.any(value) for name, value in vars(lead).items() if "gap" in name)

@@ -1,7 +1,12 @@
 """A junction as matrices in the Nambu basis: all electron orbitals, then all hole orbitals.
 
-Energies count from the chemical potential. This is the last place that tells the singlet form from the general one:
-later code sees only `sign`, in the particle-hole map (u, v) -> (sign v*, u*), and `degeneracy`.
+    H = [[K - μ, Δ], [-sign Δ*, -(K - μ)*]],
+
+with sign = -1 in the singlet form and +1 in the general form. Energies count from the chemical potential μ. From here
+on the two forms differ by `sign`, in the particle-hole map (u, v) -> (sign v*, u*), and by `degeneracy`. Only `drive`
+asks more of the form, to choose the pair amplitudes that are driven and reported.
+
+A lead touches the center through a few ports: its `contact` matrix takes the center's amplitudes to theirs.
 """
 
 import functools
@@ -11,21 +16,26 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
-from jaxtyping import Complex, Int
+from jaxtyping import Bool, Complex, Float, Int, Num
 
 from jaxbdg.system.junction import Junction, PointContact
 from jaxbdg.system.leads import Lead, WideBandLead
 
+_RANK = 1e-13  # of the largest singular value of a coupling: a smaller one is rounding, and gets no port
+
 
 @dataclass(frozen=True, eq=False)
 class PeriodicLead:
-    """The block H[cell 0, center] is `coupling @ contact`, where `contact` has orthonormal rows of definite charge."""
+    """A `Lead` in the Nambu basis, with c orbitals in a cell and m ports.
+
+    The block H[cell 0, center] is `coupling @ contact`, where `contact` has orthonormal rows of definite charge.
+    """
 
     name: str
     contact: Complex[np.ndarray, "m d"]
     onsite: Complex[np.ndarray, "c c"]
     hopping: Complex[np.ndarray, "c c"]
-    coupling: Complex[np.ndarray, "c m"]
+    coupling: Complex[np.ndarray, "c _"]
     dynes: float = 0.0
 
     @property
@@ -36,6 +46,8 @@ class PeriodicLead:
 
 @dataclass(frozen=True, eq=False)
 class WideLead:
+    """A `WideBandLead` in the Nambu basis, with m ports."""
+
     name: str
     contact: Complex[np.ndarray, "m d"]
     gamma: float
@@ -53,7 +65,7 @@ class WideLead:
 
 
 class Filling(NamedTuple):
-    """Of the states that come in from a lead."""
+    """The Fermi function of the states that come in from a lead."""
 
     mu: float  # from the junction's
     temperature: float
@@ -61,6 +73,8 @@ class Filling(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Nambu:
+    """A whole junction in the Nambu basis, with d = 2 · sites orbitals in its center."""
+
     sparse: Any  # the center's Hamiltonian
     leads: tuple[PeriodicLead | WideLead, ...]
     temperature: float
@@ -77,6 +91,7 @@ class Nambu:
 
     @functools.cached_property
     def hamiltonian(self) -> Complex[np.ndarray, "d d"]:
+        """The center's Hamiltonian as a dense matrix."""
         return self.sparse.toarray()
 
     @property
@@ -86,10 +101,11 @@ class Nambu:
     @property
     def is_thermal(self) -> bool:
         """Whether one Fermi function fills all states."""
-        return all(one == (0, self.temperature) for one in self.fillings)
+        return all(filling == (0, self.temperature) for filling in self.fillings)
 
     @property
     def is_broadened(self) -> bool:
+        """Whether any lead has Dynes broadening."""
         return any(lead.dynes for lead in self.leads)
 
     def without_dynes(self) -> "Nambu":
@@ -97,8 +113,8 @@ class Nambu:
 
     @property
     def imbalance(self) -> float:
-        """How far from the junction's Fermi level that of a lead lies."""
-        return max((abs(one.mu) for one in self.fillings), default=0.0)
+        """The largest distance of a lead's Fermi level from the junction's."""
+        return max((abs(filling.mu) for filling in self.fillings), default=0.0)
 
     @property
     def degeneracy(self) -> int:
@@ -110,17 +126,18 @@ class Nambu:
         return tuple(lead.name for lead in self.leads)
 
 
-def charges(size: int) -> np.ndarray:
+def charges(size: int) -> Float[np.ndarray, " size"]:
+    """The diagonal of τ_z: +1 for the first half of a Nambu basis, and -1 for the second."""
     return np.repeat([1.0, -1.0], size // 2)
 
 
-def conjugate(amplitudes: np.ndarray, sign: int) -> np.ndarray:
-    """The particle-hole partners of states given along the last axis."""
+def conjugate(amplitudes: Complex[np.ndarray, "... size"], sign: int) -> Complex[np.ndarray, "... size"]:
+    """The particle-hole partners (sign v*, u*) of the states (u, v) that lie along the last axis."""
     u, v = np.split(amplitudes.conj(), 2, axis=-1)
     return np.concatenate([sign * v, u], axis=-1)
 
 
-def band_order(pattern: np.ndarray) -> tuple[np.ndarray, int]:
+def band_order(pattern: Bool[np.ndarray, "n n"]) -> tuple[np.ndarray, int]:
     """An order of the basis that gathers a symmetric pattern near the diagonal, and the bandwidth that it leaves."""
     order = scipy.sparse.csgraph.reverse_cuthill_mckee(scipy.sparse.csr_array(pattern), symmetric_mode=True).astype(int)
     rows, columns = np.nonzero(pattern[np.ix_(order, order)])
@@ -128,6 +145,7 @@ def band_order(pattern: np.ndarray) -> tuple[np.ndarray, int]:
 
 
 def to_nambu(junction: Junction) -> Nambu:
+    """The junction in the Nambu basis. A sparse center stays sparse."""
     sign = -1 if junction.form == "singlet" else 1
     center = _sparse_block(junction, sign)
     leads = tuple(
@@ -146,32 +164,36 @@ def to_nambu(junction: Junction) -> Nambu:
 
 
 def _sparse_block(junction: Junction, sign: int) -> Any:
+    """The center's H as a sparse matrix."""
     normal, pairing = _from_mu(junction), _sparse(junction.pairing)
     return scipy.sparse.block_array([[normal, pairing], [-sign * pairing.conj(), -normal.conj()]], format="csr")
 
 
 def _from_mu(junction: Junction) -> Any:
+    """The center's K - μ as a sparse matrix."""
     return _sparse(junction.hamiltonian) - junction.mu * scipy.sparse.eye_array(junction.sites)
 
 
 def _sparse(matrix: Any) -> Any:
-    """SciPy's own conversion takes several times as long."""
+    """A complex matrix as a sparse one. SciPy's own conversion takes several times as long."""
     if not isinstance(matrix, np.ndarray):
         return matrix
     rows, columns = np.divmod(np.unique(np.flatnonzero(matrix.ravel().view(float) != 0) // 2), len(matrix))
     return scipy.sparse.csr_array((matrix[rows, columns], (rows, columns)), matrix.shape)
 
 
-def _block(normal: np.ndarray, pairing: np.ndarray, sign: int) -> np.ndarray:
+def _block(normal: Num[np.ndarray, "m n"], pairing: Num[np.ndarray, "m n"], sign: int) -> Num[np.ndarray, "2*m 2*n"]:
+    """The Nambu form of one block of K and the same block of Δ."""
     return np.block([[normal, pairing], [-sign * pairing.conj(), -normal.conj()]])
 
 
 def _periodic(name: str, lead: Lead, mu: float, sign: int) -> PeriodicLead:
+    """A periodic lead, with as few ports as the rank of its coupling allows."""
     touched = np.flatnonzero(lead.coupling.any(axis=0) | lead.coupling_gap.any(axis=0))
     touched = touched if touched.size else np.array([0])
     coupling, coupling_gap, rows = lead.coupling[:, touched], lead.coupling_gap[:, touched], np.eye(len(touched))
     if touched.size > 1:
-        span = scipy.linalg.orth(np.vstack([coupling, coupling_gap.conj()]).conj().T, rcond=1e-13).conj().T
+        span = scipy.linalg.orth(np.vstack([coupling, coupling_gap.conj()]).conj().T, rcond=_RANK).conj().T
         rows = span if len(span) < touched.size else rows
     return PeriodicLead(
         name,
@@ -183,13 +205,17 @@ def _periodic(name: str, lead: Lead, mu: float, sign: int) -> PeriodicLead:
     )
 
 
-def _contact(rows: np.ndarray, touched: np.ndarray, sites: int) -> Complex[np.ndarray, "m d"]:
+def _contact(
+    rows: Num[np.ndarray, "ports touched"], touched: Int[np.ndarray, " touched"], sites: int
+) -> Complex[np.ndarray, "m d"]:
+    """The contact matrix whose electron ports are these combinations of the touched sites. The holes' follow."""
     contact = np.zeros((2 * len(rows), 2 * sites), complex)
     contact[: len(rows), touched], contact[len(rows) :, sites + touched] = rows, rows.conj()
     return contact
 
 
 def _wide(name: str, lead: WideBandLead, sites: int, sign: int) -> WideLead:
+    """A wide-band lead, which has a port for each orbital that it touches."""
     rows = np.eye(len(lead.sites))
     pattern = np.kron(np.eye(len(rows) // 2), [[0, 1], [-1, 0]]) if sign > 0 and lead.gap else rows
     pairing = _block(0 * pattern, lead.gap * pattern, sign)
@@ -198,7 +224,10 @@ def _wide(name: str, lead: WideBandLead, sites: int, sign: int) -> WideLead:
 
 
 def energy_scale(junction: Junction) -> float:
-    """The largest gap or, with no gap, the largest gamma or contact hopping."""
+    """The energy in which the tolerance of currents is measured.
+
+    It is the largest gap or, with no gap, the largest gamma or contact hopping.
+    """
     gaps, contacts = [0.0], [0.0]
     for lead in junction.leads.values():
         if isinstance(lead, Lead):

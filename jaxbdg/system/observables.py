@@ -25,6 +25,14 @@ class Observables(eqx.Module):
         bond_currents: the current from i to j for each (i, j) in `bonds`.
         operators: the expectation values of the operators that were asked for.
         occupations: if asked for, the occupation of each of `bound_states(junction)`, for one spin.
+        pairs: the (i, j) of each entry of `pairing`.
+        bonds: the (i, j) of each entry of `bond_currents`.
+
+    Example:
+        >>> import jaxbdg as jb
+        >>> state = jb.equilibrium(jb.models.chain(2, phase=1.0))
+        >>> bool(abs(state.bond_current(0, 1) - state.current["L"]) < 1e-6)  # the supercurrent passes through
+        True
     """
 
     current: dict[str, Float[Array, "..."]]
@@ -37,15 +45,26 @@ class Observables(eqx.Module):
     bonds: Pairs = eqx.field(static=True)
 
     def bond_current(self, i: Site, j: Site) -> Float[Array, "..."]:
-        """The particle current from i to j, each a site or a tuple of them. It is 0 where no hopping joins them."""
+        """The particle current between two sites.
+
+        Args:
+            i, j: from where and to where, each a site or a tuple of them.
+
+        Returns:
+            The current, with the leading axes of `density`. It is 0 where no hopping joins them.
+        """
         places, signs = between("bond_current", self.bonds, i, j, self.density.shape[-1])
         return self.bond_currents[..., places] @ signs.astype(self.bond_currents.dtype)
 
     def pair_amplitude(self, i: Site, j: Site) -> Complex[Array, "..."]:
-        """<c_j c_i> in the general form, and <c↓ c↑> for i = j in the singlet form.
+        """The amplitude <c_j c_i> in the general form, and <c↓ c↑> for i = j in the singlet form.
 
-        For the same tuple of orbitals twice, it is the singlet amplitude summed over them. In the general form they
-        must alternate in spin.
+        Args:
+            i, j: two orbitals, or the same tuple of orbitals twice for the singlet amplitude summed over them. In the
+                general form the orbitals of such a tuple must alternate in spin.
+
+        Returns:
+            The complex amplitude, with the leading axes of `density`.
         """
         first, second = (checks.orbitals("pair_amplitude", site, self.density.shape[-1]) for site in (i, j))
         if len(first) + len(second) > 2:
@@ -63,6 +82,7 @@ class Observables(eqx.Module):
         return "\n  ".join([type(self).__name__, *self._lines()])
 
     def _lines(self) -> list[str]:
+        """The lines of its printed form."""
         shown = {f"current[{name!r}]": value for name, value in self.current.items()}
         shown |= {"density": self.density, "pairing": self.pairing}
         shown |= {f"operators[{name!r}]": value for name, value in self.operators.items()}
@@ -79,6 +99,7 @@ def between(name: str, bonds: Pairs, source: Site, sink: Site, sites: int) -> tu
 
 
 def summary(name: str, value: Any) -> str:
+    """One line of a printed form: the name, the shape and the range of an array."""
     numbers = known_value(value) if hasattr(value, "shape") else None
     if numbers is None or not numbers.size:
         return f"{name:<14} {getattr(value, 'shape', value)}"

@@ -1,5 +1,9 @@
 """Solves with a banded matrix, at a cost linear in its size. It is cut into slabs of rows, and a dense one is one slab.
 
+Slab k has the equation L_k x_k-1 + D_k x_k + U_k x_k+1 = r_k. Eliminating forward turns D_k into
+
+    S_k = D_k - L_k S_k-1⁻¹ U_k-1.
+
 The Hermitian part of 1 + iδH is positive, so the slabs need no pivoting among themselves.
 """
 
@@ -9,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Int
 
+from jaxbdg._util.arrays import AnyArray
 from jaxbdg.transient.linalg import Vectors, apply
 
 
@@ -20,8 +25,8 @@ class Factorisation(NamedTuple):
     from_after: Complex[Array, "slabs size width"]
 
 
-def factorise(band: Complex[Array, "slabs size size+2*width"]) -> Factorisation:
-    """Each slab holds its square on the diagonal, with `width` columns on either side."""
+def factorise(band: Complex[Array, "slabs size band"]) -> Factorisation:
+    """The inverses S_k⁻¹ of a band, each of whose slabs holds D_k with `width` columns of L_k and U_k beside it."""
     size, width = band.shape[1], (band.shape[2] - band.shape[1]) // 2
     if not width:
         return Factorisation(_invert(band[0])[None], band[..., :0], band[..., :0])
@@ -35,16 +40,21 @@ def factorise(band: Complex[Array, "slabs size size+2*width"]) -> Factorisation:
     return jax.lax.scan(eliminate, jnp.zeros((width, width), band.dtype), band)[1]
 
 
-def refactorise(known: Complex[Array, "1 size size"], matrix: Array, varying: Int[Array, " few"]) -> Factorisation:
-    """Woodbury's formula, for a dense matrix that differs from the known one only among a few orbitals."""
-    found, among = factorise(known), jnp.ix_(varying, varying)
-    (inverse,), change = found.inverse, matrix[0][among] - known[0][among]
+def refactorise(
+    known: Complex[Array, "1 size size"], matrix: Complex[Array, "1 size size"], varying: Int[AnyArray, " few"]
+) -> Factorisation:
+    """The same for a dense `matrix` that differs from the `known` one by c, among a few `varying` orbitals.
+
+    With the known inverse A, Woodbury's formula gives A - A[:, v] c (1 + A[v, v] c)⁻¹ A[v, :].
+    """
+    factorisation, among = factorise(known), jnp.ix_(varying, varying)
+    (inverse,), change = factorisation.inverse, matrix[0][among] - known[0][among]
     middle = apply(change, _invert(jnp.eye(len(varying), dtype=change.dtype) + apply(inverse[among], change)))
-    return found._replace(inverse=(inverse - apply(inverse[:, varying], apply(middle, inverse[varying])))[None])
+    return factorisation._replace(inverse=(inverse - apply(inverse[:, varying], apply(middle, inverse[varying])))[None])
 
 
 def _invert(matrix: Complex[Array, "size size"]) -> Complex[Array, "size size"]:
-    """A dot's matrix is inverted in closed form, because a library call cannot enter a CUDA graph."""
+    """The inverse. That of a dot's matrix is written out, because a library call cannot enter a CUDA graph."""
     if len(matrix) != 2:
         return jnp.linalg.inv(matrix)
     adjugate = jnp.trace(matrix) * jnp.eye(2, dtype=matrix.dtype) - matrix
@@ -52,21 +62,22 @@ def _invert(matrix: Complex[Array, "size size"]) -> Complex[Array, "size size"]:
 
 
 def solve(factorisation: Factorisation, vectors: Vectors) -> Vectors:
+    """The solution for each of the `vectors` as the right-hand side: one sweep forward, and one back."""
     inverse, from_before, from_after = factorisation
     slabs, size, width = from_before.shape
     if not width:
         return apply(inverse[0], vectors)
 
-    def forward(tail: Array, slab: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+    def forward(tail: AnyArray, slab: tuple[Array, Array, AnyArray]) -> tuple[AnyArray, AnyArray]:
         inverse, from_before, rhs = slab
-        found = apply(jnp.hstack([inverse, from_before]), jnp.concatenate([rhs, tail]))
-        return found[-width:], found
+        solved = apply(jnp.hstack([inverse, from_before]), jnp.concatenate([rhs, tail]))
+        return solved[-width:], solved
 
-    def backward(head: Array, slab: tuple[Array, Array]) -> tuple[Array, Array]:
-        found = slab[1] + apply(slab[0], head)
-        return found[:width], found
+    def backward(head: AnyArray, slab: tuple[Array, AnyArray]) -> tuple[AnyArray, AnyArray]:
+        solved = slab[1] + apply(slab[0], head)
+        return solved[:width], solved
 
-    nothing = jnp.zeros_like(vectors[:width])
-    pieces = vectors.reshape(slabs, size, *vectors.shape[1:])
-    pieces = jax.lax.scan(forward, nothing, (inverse, from_before, pieces))[1]
-    return jax.lax.scan(backward, nothing, (from_after, pieces), reverse=True)[1].reshape(vectors.shape)
+    nothing: AnyArray = jnp.zeros_like(vectors[:width])
+    by_slab = vectors.reshape(slabs, size, *vectors.shape[1:])
+    by_slab = jax.lax.scan(forward, nothing, (inverse, from_before, by_slab))[1]
+    return jax.lax.scan(backward, nothing, (from_after, by_slab), reverse=True)[1].reshape(vectors.shape)

@@ -1,4 +1,7 @@
-"""Which method a run takes."""
+"""Which method a run takes: the one that its options need, or else the one whose step is cheaper.
+
+The costs are counts of multiplications. They bear only on speed.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -29,7 +32,10 @@ def may_split(system: OpenSystem, options: Options) -> bool:
 def with_method(
     options: Options, system: OpenSystem, parts: Sequence[OpenSystem], drive: Survey, outputs: int
 ) -> Options:
-    """In place of "auto", the cheaper method. The choice ignores the devices, so that they never change a result."""
+    """The options with a method in place of "auto". The choice ignores the devices, so they never change a result.
+
+    `parts` are the independent parts that the contour method would run, and `outputs` is the number of output times.
+    """
     if system.nambu.is_broadened and (options.filling or options.occupations):
         if options.method == "states" or not system.nambu.is_thermal:
             raise ValueError(
@@ -62,5 +68,5 @@ def _dense_cost(system: OpenSystem) -> float:
 
 
 def _banded_cost(system: OpenSystem) -> float:
-    """The same for one real row, whose small products run at about half the speed."""
+    """Multiplications in a step of one real row with banded solves, doubled because small products run half as fast."""
     return 2 * (3 * system.size * max(system.bandwidth, _BLOCK) + len(system.contacts) * contour_columns(system) / 2)

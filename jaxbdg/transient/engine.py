@@ -1,4 +1,4 @@
-"""What the engine is given, sorted by what it depends on."""
+"""What the compiled programs of `propagate` are given, sorted by what it depends on. All of it is pytrees."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -17,7 +17,7 @@ class Engine(eqx.Module):
 
     center: Center
     readout: Readout
-    feedback: Callable[[Array, Array], Array] | None  # from observables and their values at rest to field factors
+    feedback: Callable[[Array, Any], Array] | None  # (observables, those at rest) -> the mean fields' factors
     mean_fields_at_rest: Complex[AnyArray, " mean_fields"] | None
     is_dense: bool = eqx.field(static=True)  # to step a basis, and apply the block's matrix to the rows
     recorded: Int[AnyArray, " orbitals"] | None = None  # to report these amplitudes of each row, not observables
@@ -36,10 +36,10 @@ class Stepping(NamedTuple):
     offset: Complex[AnyArray, "steps 2 pairs"]  # added to the total and the bound moments, in each step of a block
     at_rest: Complex[AnyArray, " observables"]
     memory: Memory | None  # only `advance` needs this and the next, whose shapes follow the fits
-    correlation: Any = None  # a `contour.Correlation`, if the rows lie at complex energies
+    correlation: Any = None  # what the contour method adds: a `contour.carry.Correlation`
 
     def without_fits(self) -> "Stepping":
-        """For `build` and `read`, whose programs then serve every tolerance."""
+        """The stepping as `build` and `read` take it, whose programs then serve every tolerance."""
         return self._replace(memory=None, correlation=None)
 
 

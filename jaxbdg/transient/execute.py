@@ -9,9 +9,11 @@ into one scan.
 import functools
 import operator
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Complex, Float, Int
 
@@ -21,14 +23,15 @@ from jaxbdg.drive.entries import Factors
 from jaxbdg.drive.moments import Readout
 from jaxbdg.drive.signals import Signals
 from jaxbdg.drive.table import tabulate
+from jaxbdg.transient import propagate
 from jaxbdg.transient.engine import Leg, Stepping
 from jaxbdg.transient.layout import Layout
 from jaxbdg.transient.method import Method
 from jaxbdg.transient.run import traced
-from jaxbdg.transient.run.checkpoint import Checkpoint
+from jaxbdg.transient.run.checkpoint import Checkpoint, program_text
 from jaxbdg.transient.run.mapped import mapped_sizes
 from jaxbdg.transient.run.nodes import Run, interpolate, joint_stencils
-from jaxbdg.transient.run.programs import by_rows, program_text, programs
+from jaxbdg.transient.run.sharding import advance_on, by_rows
 from jaxbdg.transient.run.team import Team
 from jaxbdg.transient.run.work import Job, Work, make_job
 
@@ -36,6 +39,13 @@ from jaxbdg.transient.run.work import Job, Work, make_job
 _AHEAD = 4  # legs that are queued before the host collects the oldest: the device never idles, and Ctrl-C is prompt
 _KEPT_BYTES = 1e8  # of steppings that stay on the device, beside the present one
 _FEW_CALLS = 8  # send their own arguments faster than `Team.place` sends them once
+
+# Compiling is most of a short run on a CPU. These cut it to a third, and the programs run as fast.
+_QUICK_TO_COMPILE = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_parallel_codegen_split_count": 1,
+    "xla_backend_optimization_level": 1,
+}
 
 
 def observe(
@@ -147,6 +157,27 @@ def _take_legs(
             if is_due:
                 checkpoint.save()
     return share
+
+
+class Programs(NamedTuple):
+    """What the host's loop calls. `add` sums what `advance` returns for two tiles."""
+
+    build: Callable[..., Any]
+    advance: Callable[..., Any]
+    add: Callable[..., Any]
+    read: Callable[..., Any]
+
+
+@functools.cache
+def programs(platform: str) -> Programs:
+    """The programs for a platform. XLA's options come and go with its releases, so they are tried first."""
+    jit = functools.partial(jax.jit, compiler_options=_QUICK_TO_COMPILE if platform == "cpu" else None)
+    try:
+        jit(lambda: None).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        jit = functools.partial(jax.jit)
+    add = functools.partial(jax.tree.map, jnp.add)
+    return Programs(jit(propagate.build), jit(advance_on, static_argnums=0), jit(add), jit(propagate.read))
 
 
 def _placed_stepping(team: Team, job: Job, steppings: list[Stepping], leg: int) -> Stepping:

@@ -13,29 +13,34 @@ from jaxtyping import Array, Complex, Float
 
 from jaxbdg._util.arrays import AnyArray, namespace
 
-Batch: TypeAlias = Float[Array, "size 2 rows"]
-Vectors: TypeAlias = Batch | Complex[Array, "size columns"]  # the rows, or else the few columns of a basis
+Batch: TypeAlias = Float[AnyArray, "_ 2 _"]  # (size, 2, rows), where the sizes may differ within a signature
+Vectors: TypeAlias = Batch | Complex[AnyArray, "_ _"]  # the rows, or else the few columns of a basis
 _THIN = 4  # columns: a matrix with no more is applied as a sum, which fuses with its neighbours
 _WORTH_PACKING = 2**15  # multiplications: a smaller product gains less than packing it costs to compile
 
 
 def pack(vectors: Complex[AnyArray, "... rows"]) -> Float[AnyArray, "... 2 rows"]:
+    """Complex columns as a batch."""
     return namespace(vectors).stack([vectors.real, vectors.imag], axis=-2)
 
 
-def unpack(batch: Float[Array, "... 2 rows"]) -> Complex[Array, "... rows"]:
+def unpack(batch: Float[AnyArray, "... 2 rows"]) -> Complex[Array, "... rows"]:
+    """A batch as complex columns."""
     return jax.lax.complex(batch[..., 0, :], batch[..., 1, :])
 
 
-def adjoint(batch: Float[Array, "m 2 n"]) -> Float[Array, "n 2 m"]:
+def adjoint(batch: Float[AnyArray, "m 2 n"]) -> Float[AnyArray, "n 2 m"]:
+    """The conjugate transpose of a batch."""
     return batch.T * jnp.array([1, -1], batch.dtype).reshape(1, 2, 1)
 
 
-def real_form(matrix: Complex[AnyArray, "m n"]) -> Float[AnyArray, "m 2 n 2"]:
+def real_form(matrix: Complex[AnyArray, "*batch m n"]) -> Float[AnyArray, "*batch m 2 n 2"]:
+    """The real matrix [[Re, -Im], [Im, Re]] of each entry, which acts on a batch as the complex one does."""
     return namespace(matrix).stack([pack(matrix), pack(1j * matrix)], axis=-1)
 
 
-def apply_real(matrix: Float[Array, "m 2 n 2"], batch: Batch) -> Batch:
+def apply_real(matrix: Float[AnyArray, "m 2 n 2"], batch: Batch) -> Batch:
+    """The product of a matrix in its real form with a batch. Under `vmap` the rows stay one wide matrix."""
     m, _, n, _ = matrix.shape
     to_each_row = jax.vmap(jnp.matmul, in_axes=(None, 1), out_axes=1)
     return to_each_row(matrix.reshape(2 * m, 2 * n), batch.reshape(2 * n, batch.shape[-1])).reshape(
@@ -43,7 +48,7 @@ def apply_real(matrix: Float[Array, "m 2 n 2"], batch: Batch) -> Batch:
     )
 
 
-def apply_unfused(matrix: Float[Array, "m 2 n 2"], batch: Batch) -> Batch:
+def apply_unfused(matrix: Float[AnyArray, "m 2 n 2"], batch: Batch) -> Batch:
     """`apply_real`, for where XLA fuses its gradient into a GPU kernel that it then fails to compile.
 
     It leaves complex products to cuBLAS.
@@ -53,8 +58,8 @@ def apply_unfused(matrix: Float[Array, "m 2 n 2"], batch: Batch) -> Batch:
     )
 
 
-def apply(matrix: Complex[Array, "m n"], vectors: Vectors) -> Vectors:
-    """The product with vectors in either form."""
+def apply(matrix: Complex[AnyArray, "m n"], vectors: Vectors) -> Vectors:
+    """The product of a complex matrix with vectors in either form, which it keeps."""
     if not jnp.iscomplexobj(vectors):
         return apply_real(real_form(matrix), vectors)
     if 0 < len(vectors) <= _THIN:
@@ -64,15 +69,19 @@ def apply(matrix: Complex[Array, "m n"], vectors: Vectors) -> Vectors:
     return unpack(apply_real(real_form(matrix), pack(vectors)))
 
 
-def scale(factors: Complex[Array, " size"], vectors: Vectors) -> Vectors:
+def scale(factors: Complex[AnyArray, " size"], vectors: Vectors) -> Vectors:
+    """diag(factors) @ vectors, in either form."""
     return factors[:, None] * vectors if jnp.iscomplexobj(vectors) else multiply(pack(factors[:, None]), vectors)
 
 
 def as_complex(vectors: Vectors) -> Complex[Array, "size columns"]:
-    return vectors if jnp.iscomplexobj(vectors) else unpack(vectors)
+    """Vectors in either form as complex columns."""
+    return jnp.asarray(vectors) if jnp.iscomplexobj(vectors) else unpack(vectors)
 
 
-def multiply(first: Float[Array, "... 2 rows"], second: Float[Array, "... 2 rows"]) -> Float[Array, "... 2 rows"]:
+def multiply(
+    first: Float[AnyArray, "... 2 #rows"], second: Float[AnyArray, "... 2 #rows"]
+) -> Float[Array, "... 2 rows"]:
     """The elementwise complex product, with broadcasting."""
     real, imaginary = first[..., :1, :], first[..., 1:, :]
     signs = jnp.array([-1, 1], first.dtype).reshape((1,) * (first.ndim - 2) + (2, 1))

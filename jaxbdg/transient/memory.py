@@ -21,7 +21,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Complex, Float
 
 from jaxbdg._util.arrays import AnyArray, namespace
 from jaxbdg.leads.poles import Poles
@@ -47,14 +47,14 @@ class Memory(NamedTuple):
         return sum(len(lead.decay) for lead in self.leads)
 
     def recall(
-        self, modes: Sequence[Batch], incoming: Float[Array, "steps M 2 rows"], apply: Callable = apply_real
-    ) -> Float[Array, "steps M 2 rows"]:
+        self, modes: Sequence[Batch], incoming: Float[AnyArray, "steps M 2 rows"], apply: Callable = apply_real
+    ) -> Float[AnyArray, "steps M 2 rows"]:
         """The history incoming_j + C D p^j h: the field in each step j that is not due to the block itself."""
         steps, _, *shape = incoming.shape
         fields = [apply(lead.emit, h).reshape(steps, -1, *shape) for lead, h in zip(self.leads, modes)]
         return incoming + jnp.concatenate(fields, axis=1) if fields else incoming
 
-    def advance(self, modes: Sequence[Batch], contacts: Float[Array, "steps M 2 rows"]) -> tuple[Batch, ...]:
+    def advance(self, modes: Sequence[Batch], contacts: Float[AnyArray, "steps M 2 rows"]) -> tuple[Batch, ...]:
         """Each lead's modes after a block with these amplitudes b_j: p^steps h - 2iδ Σ_j p^(steps-1-j) D B b_j."""
         advanced = []
         for lead, h in zip(self.leads, modes):

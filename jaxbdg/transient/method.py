@@ -39,7 +39,7 @@ class Method(ABC, Generic[RowsT]):
     shards_rows = True  # whether its rows are independent, so that several devices can share them
 
     def __init__(self, initial: InitialState, options: Options, drive: Survey, first: Grids) -> None:
-        """For runs under a drive like the surveyed one, whose refinement starts from the grids `first`."""
+        """Sets up runs under drives like the surveyed one, whose refinement starts from the grids `first`."""
         self.initial, self.options, self.first = initial, options, first
         self.span = max(first.duration, 1 / initial.unit)
         self.reach = initial.system.reach + drive.amplitude + drive.frequency

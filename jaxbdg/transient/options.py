@@ -14,7 +14,7 @@ _SMALLEST_TOLERANCE = {"double": 1e-9, "single": 1e-4}
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    """`simulate` describes each of these."""
+    """The keywords of `simulate` that are no part of the drive. Its docstring describes each."""
 
     tolerance: float = 1e-3
     method: str = "auto"
@@ -38,7 +38,7 @@ class Options:
 
 
 def parse_options(arguments: dict[str, Any]) -> Options:
-    """None stands for the default."""
+    """Checks those keywords, among which None stands for the default."""
     if not jax.config.read("jax_enable_x64"):
         raise RuntimeError(
             "jaxbdg plans in double precision, and jax_enable_x64 has been turned off. Call it inside "
@@ -65,6 +65,7 @@ def parse_options(arguments: dict[str, Any]) -> Options:
 
 
 def _method(given: dict[str, Any]) -> str:
+    """The argument `method`, or "states" where another argument needs it."""
     method = given.get("method") or "auto"
     if not isinstance(method, str) or method not in ("auto", "contour", "states"):
         raise ValueError(f"method must be 'auto', 'contour' or 'states', got {method!r}.")
@@ -77,9 +78,14 @@ def _method(given: dict[str, Any]) -> str:
 
 
 def _devices(devices: Any) -> tuple[Any, ...] | None:
+    """The argument `devices` as a tuple, or None for JAX's default."""
     if devices is None:
         return None
-    found = jax.devices() if isinstance(devices, str) and devices == "all" else devices
-    if not isinstance(found, list | tuple) or not found or not all(isinstance(one, jax.Device) for one in found):
+    listed = jax.devices() if isinstance(devices, str) and devices == "all" else devices
+    if (
+        not isinstance(listed, list | tuple)
+        or not listed
+        or not all(isinstance(device, jax.Device) for device in listed)
+    ):
         raise TypeError(f"devices must be 'all' or a list of JAX devices, such as jax.devices()[:2], got {devices!r}.")
-    return tuple(found)
+    return tuple(listed)

@@ -12,10 +12,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from jaxbdg._util.arrays import AnyArray
+
 T = TypeVar("T")
 
 
-def when(is_needed: Bool[Array, ""], function: Callable[[], T], otherwise: T) -> T:
+def when(is_needed: Bool[AnyArray, ""], function: Callable[[], T], otherwise: T) -> T:
+    """`function()` if it `is_needed`, and else `otherwise`."""
     function = jax.jit(function)  # is traced once for both forms
     return jax.lax.platform_dependent(
         cpu=lambda: jax.lax.cond(is_needed, function, lambda: otherwise),
@@ -23,13 +26,13 @@ def when(is_needed: Bool[Array, ""], function: Callable[[], T], otherwise: T) ->
     )
 
 
-def map_needed(function: Callable[[Any], T], is_needed: Bool[Array, " count"], stack: Any) -> T:
+def map_needed(function: Callable[[Any], T], is_needed: Bool[AnyArray, " count"], stack: Any) -> T:
     """Maps over the leading axis of `stack`. Results that are not needed may be 0."""
     function = jax.jit(function)
 
     @functools.partial(jax.checkpoint, prevent_cse=False)  # recomputing is cheaper to compile than keeping
     def one_if_needed(pair: tuple[Array, Any]) -> T:
-        return jax.lax.cond(pair[0], function, lambda one: zeros_like_result(function, one), pair[1])
+        return jax.lax.cond(pair[0], function, lambda item: zeros_like_result(function, item), pair[1])
 
     return jax.lax.platform_dependent(
         stack, cpu=lambda stack: jax.lax.map(one_if_needed, (is_needed, stack)), default=jax.vmap(function)
@@ -37,6 +40,7 @@ def map_needed(function: Callable[[Any], T], is_needed: Bool[Array, " count"], s
 
 
 def short_scan(step: Callable[[T, Any], tuple[T, Any]], first: T, stack: Any) -> tuple[T, Any]:
+    """`lax.scan` over a few turns, which a GPU unrolls."""
     scan = functools.partial(jax.lax.scan, step)
     return jax.lax.platform_dependent(first, stack, cpu=scan, default=functools.partial(scan, unroll=True))
 
@@ -49,11 +53,12 @@ def sliced_in_graph(given: T) -> T:
     """
 
     def scaled(given: T) -> T:
-        one = jax.lax.optimization_barrier(jnp.ones((), bool))
-        return jax.tree.map(lambda leaf: leaf * one.astype(leaf.dtype), given)
+        unity = jax.lax.optimization_barrier(jnp.ones((), bool))
+        return jax.tree.map(lambda leaf: leaf * unity.astype(leaf.dtype), given)
 
     return jax.lax.platform_dependent(given, cpu=lambda given: given, default=scaled)
 
 
 def zeros_like_result(function: Callable[..., T], *arguments: Any) -> T:
-    return jax.tree.map(lambda one: jnp.zeros(one.shape, one.dtype), jax.eval_shape(function, *arguments))
+    """Zeros in the shapes that `function(*arguments)` would return."""
+    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(function, *arguments))

@@ -48,8 +48,8 @@ TakeStep: TypeAlias = Callable[[Vectors, Any, Any], tuple[Midpoint, Any, Any]]
 class Products(eqx.Module):
     """A leg as the matrices M of its blocks."""
 
-    matrices: Float[Array, "blocks inputs 2 inputs 2"]
-    wanted: Bool[Array, " blocks"]  # whether any of its steps will be read
+    matrices: Float[AnyArray, "blocks inputs 2 inputs 2"]
+    wanted: Bool[AnyArray, " blocks"]  # whether any of its steps will be read
     steps: int = eqx.field(static=True)  # in a block
     tracked: int | None = eqx.field(static=True)  # how many leading rows are read one by one. None is all of them.
 
@@ -66,9 +66,9 @@ class SingleSteps(eqx.Module):
 class Sums(NamedTuple):
     """All that observables need to know of the inputs x of a block. The sums of several tiles add up."""
 
-    gram: Float[Array, "inputs inputs"]  # Re X + Im X, which holds all of the Hermitian X = Σ weight · x x†
+    gram: Float[AnyArray, "inputs inputs"]  # Re X + Im X, which holds all of the Hermitian X = Σ weight · x x†
     tracked: Batch  # the x of the leading rows, among which are the bound states
-    first: Float[Array, ""]  # 1 if the run's first row is among these, else 0
+    first: Float[AnyArray, ""]  # 1 if the run's first row is among these, else 0
 
     def view(self) -> View:
         """How amplitudes that were found on the basis of the inputs relate to the rows."""
@@ -81,7 +81,7 @@ class Carry(Protocol):
 
     @property
     def mean_fields(self) -> Complex[AnyArray, " mean_fields"] | None:
-        """Those of an interaction, which all rows share."""
+        """The mean fields of an interaction, which all rows share."""
 
     def advance(self, built: Any, stepping: Stepping, tile: Any, is_sharded: bool) -> tuple["Carry", Sums | Array]:
         """The carry after the leg that was `built`, and the `Sums` of its blocks or the observables of its steps."""
@@ -104,12 +104,12 @@ def build(
         return SingleSteps(engine, leg, None, tracked), None
     if not engine.is_dense:
 
-        def factorised(block: Stepping, table: Array) -> Cayley:
+        def factorised(block: Stepping, table: AnyArray) -> Cayley:
             return _over_steps(lambda factors: engine.center.cayley(factors, block.half_step, block.instant), table)
 
         return SingleSteps(engine, leg, jax.vmap(factorised)(stepping, leg.table), tracked), None
     matrices, amplitudes = jax.vmap(functools.partial(_block_matrix, engine))(stepping, leg.table)
-    return Products(real_form(matrices), leg.wanted.any(axis=1), leg.table.shape[1], tracked), amplitudes
+    return Products(real_form(matrices), jnp.any(leg.wanted, axis=1), leg.table.shape[1], tracked), amplitudes
 
 
 @_full_precision
@@ -139,7 +139,7 @@ def read(
         return map_needed(lambda step: of_step(*step), wanted, steps)
 
     if isinstance(sums, Sums):
-        sums = map_needed(read_block, leg.wanted.any(axis=1), (stepping.without_fits(), leg, amplitudes, sums))
+        sums = map_needed(read_block, jnp.any(leg.wanted, axis=1), (stepping.without_fits(), leg, amplitudes, sums))
     return sums.reshape(-1, *sums.shape[2:])
 
 
@@ -149,12 +149,12 @@ def read_step(
     view: View,
     factors: Factors,
     amplitudes: Complex[Array, "amplitudes columns"],
-    offset: Complex[Array, "2 pairs"],
+    offset: Complex[AnyArray, "2 pairs"],
 ) -> Array:
     """What the rows in view add to the total and the bound observables of one step, or their recorded amplitudes."""
     readout, amplitudes = engine.readout, engine.center.gauge_probes(factors, amplitudes)
     if engine.recorded is not None:
-        return view.track(amplitudes[engine.recorded])
+        return jnp.asarray(view.track(amplitudes[engine.recorded]))
     moments = jnp.stack([readout.total(amplitudes, view), readout.bound(amplitudes, view, stepping.filling)])
     return jnp.asarray(readout.observables(moments + view.first * offset, factors))
 
@@ -188,8 +188,8 @@ def step_through(
 
 
 def _block_matrix(
-    engine: Engine, stepping: Stepping, table: Complex[Array, "steps columns"]
-) -> tuple[Complex[Array, "inputs inputs"], Complex[Array, "steps amplitudes inputs"]]:
+    engine: Engine, stepping: Stepping, table: Complex[AnyArray, "steps columns"]
+) -> tuple[Complex[AnyArray, "inputs inputs"], Complex[Array, "steps amplitudes inputs"]]:
     """M and the Z_j of one block, whose drive has the factors in `table`."""
     center, ports, first = engine.center, engine.center.ports, Factors(jax.lax.stop_gradient(table[0]))
 
@@ -197,7 +197,7 @@ def _block_matrix(
         cayley = center.cayley(factors, stepping.half_step, stepping.instant, like=first)
         return center.on_basis(cayley, stepping.half_step, stepping.instant).amplitudes
 
-    def take_step(inputs: Array, _: None, matrix: Array) -> tuple[Midpoint, None, Array]:
+    def take_step(inputs: Vectors, _: None, matrix: Array) -> tuple[Midpoint, None, Vectors]:
         amplitudes = apply(matrix, inputs)
         return Midpoint(*jnp.split(amplitudes, [len(inputs) - ports, len(inputs)])), None, amplitudes
 
@@ -206,6 +206,6 @@ def _block_matrix(
     return matrix, amplitudes
 
 
-def _over_steps(function: Callable[[Factors], Any], table: Complex[Array, "steps columns"]) -> Any:
+def _over_steps(function: Callable[[Factors], Any], table: Complex[AnyArray, "steps columns"]) -> Any:
     """A function of one step's factors, for all steps of a block in one batch."""
     return jax.vmap(lambda drive: function(Factors(drive)))(table)

@@ -1,4 +1,4 @@
-"""From a request to the junction at t = 0. Everything that can be refused is checked before the slow work starts."""
+"""From a request to a method with its initial state. All that can be refused is checked before the slow work starts."""
 
 from typing import Any, NamedTuple
 
@@ -29,6 +29,7 @@ from jaxbdg.transient.states.method import StatesMethod
 
 _BRIEFEST, _NOMINAL = 1e-6, 1e-3  # the least length of a planned run, and that for t = 0 alone, in 1 / energy scale
 _SHORTEST, _LONGEST = 1e-4, 1e6  # runs, in the junction's own times: beyond these, a forgotten ħ is likelier
+_SAMPLES, _OFF_JUMPS = 1001, 0.9997  # of the drive in a fingerprint, and a factor on their times. Files rely on both.
 
 
 class Request(NamedTuple):
@@ -94,21 +95,27 @@ def _doubt_of_units(system: OpenSystem, end: float) -> str:
     )
 
 
-def planned_end(junction: Junction, times: np.ndarray) -> float:
+def planned_end(junction: Junction, times: Float[np.ndarray, " times"]) -> float:
     """How long a run is planned for. A mesh for a shorter one would reach so deep that it lost the junction."""
     return max(float(times[-1]) or _NOMINAL / energy_scale(junction), _BRIEFEST / energy_scale(junction))
 
 
-def frozen_signals(junction: Junction, times: np.ndarray, drive: Drive) -> Signals:
+def frozen_signals(junction: Junction, times: Float[np.ndarray, " times"], drive: Drive) -> Signals:
+    """The drive as plain numbers, which planning needs. Under `jit` there are none, and it raises an error."""
     if is_staging():
         raise TypeError(NEEDS_PREPARE)
     return Signals(drive, planned_end(junction, times), energy_scale(junction), frozen=True)
 
 
-def _fingerprint(junction: Junction, times: np.ndarray, signals: Signals, operators: Any, options: Options) -> str:
-    """Of single precision, so that the last digits of another machine's functions do not matter."""
+def _fingerprint(
+    junction: Junction, times: Float[np.ndarray, " times"], signals: Signals, operators: Any, options: Options
+) -> str:
+    """The digest by which a checkpoint knows its problem.
+
+    It is taken in single precision, so that the last digits of another machine's functions do not matter.
+    """
     samples = signals(
-        np.union1d(np.linspace(0, signals.end, 1001), signals.knots[signals.knots < signals.end]) * 0.9997
+        np.union1d(np.linspace(0, signals.end, _SAMPLES), signals.knots[signals.knots < signals.end]) * _OFF_JUMPS
     )
     drive = [[control.kind, control.where] for control in signals.controls], samples
     settings = [options.tolerance, options.time_step or 0, options.cutoff or 0, options.states or 0, options.precision]

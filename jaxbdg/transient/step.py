@@ -1,15 +1,19 @@
 """The Cayley step of the center: a linear map on a batch, which knows nothing of energies or occupations.
 
-With δ half a step and x the mean of ψ before and after it,
+The center obeys i ψ' = H ψ + V† y, where V is the contact and y the field that the leads put on it. With δ half a step,
+and x the mean of ψ before and after it,
 
     (1 + iδ H) x + iδ V† y = ψ,      y = history + κ_0 V x,      ψ' = 2x - ψ.
+
+κ_0 is the leads' answer within the same step, and the history is that to all earlier ones: see `memory`. So a step is
+one solve with 1 + iδ (H + V† κ_0 V), which is the same for all rows.
 """
 
 from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Complex, Inexact, Int
+from jaxtyping import Array, Complex, Float, Inexact, Int
 
 from jaxbdg._util.arrays import AnyArray, dagger
 from jaxbdg.drive.entries import Entries, Factors, pick
@@ -29,7 +33,7 @@ class Probes(NamedTuple):
     fields: Complex[AnyArray, "levels M"]  # conjugated, like the bras
     at_rest: Factors
     gauge: Int[AnyArray, " size"]  # the drive factor that takes each orbital back from the gauge without gates
-    reference: Complex[AnyArray, "levels size+M"] | None = None
+    reference: Complex[AnyArray, "levels size_and_M"] | None = None
 
 
 class Cayley(NamedTuple):
@@ -37,21 +41,25 @@ class Cayley(NamedTuple):
 
     factorisation: banded.Factorisation  # of 1 + iδ (H + V† κ_0 V)
     contacts: Complex[Array, "M touched"]
-    probe_coupling: Complex[Array, "levels size+M"] | None
+    probe_coupling: Complex[Array, "levels size_and_M"] | None
 
 
 class Midpoint(NamedTuple):
+    """The middle of a step: x, the contact amplitudes V x, and the field y."""
+
     state: Vectors  # the center, then the probes
     contact: Vectors
     field: Vectors
 
     @property
     def amplitudes(self) -> Complex[Array, "amplitudes columns"]:
-        """All that observables are made of."""
+        """The three stacked, which is the z that observables are made of."""
         return as_complex(jnp.concatenate(self))
 
 
 class Center(eqx.Module):
+    """H(t) and V(t) as entries, with the layout of the step's matrix: so many slabs, which reach `width` beyond."""
+
     hamiltonian: Entries
     contacts: Entries  # its columns count the orbitals in `touched`
     touched: Int[AnyArray, " touched"]
@@ -65,14 +73,24 @@ class Center(eqx.Module):
 
     @property
     def size(self) -> int:
+        """The number of stored orbitals, which fills whole slabs."""
         return self.slabs * self.slab_size
 
     def inputs(self, steps: int) -> int:
         """How many amplitudes enter a block of so many steps."""
         return self.size + (0 if self.probes is None else len(self.probes.energies)) + steps * self.ports
 
-    def cayley(self, factors: Factors, half_step: Array, instant: Array, like: Factors | None = None) -> Cayley:
-        """With the factors of any other step that it is `like`, only that one is inverted, and then corrected."""
+    def cayley(
+        self,
+        factors: Factors,
+        half_step: Float[AnyArray, ""],
+        instant: Complex[AnyArray, "M M"],
+        like: Factors | None = None,
+    ) -> Cayley:
+        """The matrices of a step with these factors, the half step δ, and κ_0 = `instant`.
+
+        Given the factors of another step that it is `like`, only that one is inverted, and its inverse is corrected.
+        """
         probes, coupling, matrix = self.probes, None, self._matrix(factors, half_step, instant)
         if probes is not None:
             still = self._probe_coupling(probes, probes.at_rest) if probes.reference is None else probes.reference
@@ -82,22 +100,30 @@ class Center(eqx.Module):
         known = self._matrix(like, half_step, instant)
         return Cayley(banded.refactorise(known, matrix, self.varying), self._contacts(factors), coupling)
 
-    def midpoint(self, cayley: Cayley, half_step: Array, instant: Array, inputs: Vectors) -> Midpoint:
-        """The inputs are the state before the step, with the history below it."""
+    def midpoint(
+        self, cayley: Cayley, half_step: Float[AnyArray, ""], instant: Complex[AnyArray, "M M"], inputs: Vectors
+    ) -> Midpoint:
+        """Solves one step for these inputs: the state ψ before it, with the history below."""
         state, history = jnp.split(inputs, [len(inputs) - self.ports])
         rhs = state[: self.size].at[self.touched].add(apply(-1j * half_step * dagger(cayley.contacts), history))
         return self._completed(cayley, half_step, instant, inputs, banded.solve(cayley.factorisation, rhs))
 
-    def on_basis(self, cayley: Cayley, half_step: Array, instant: Array) -> Midpoint:
-        """The midpoint of a dense center for each of its inputs, which is mostly the inverse that it holds."""
+    def on_basis(self, cayley: Cayley, half_step: Float[AnyArray, ""], instant: Complex[AnyArray, "M M"]) -> Midpoint:
+        """The same for a dense center and the identity as its inputs, which is mostly the inverse that it holds."""
         (inverse,), basis = cayley.factorisation.inverse, jnp.eye(self.inputs(1), dtype=instant.dtype)
         from_probes = jnp.zeros((self.size, self.inputs(0) - self.size), inverse.dtype)
         from_history = apply(inverse[:, self.touched], -1j * half_step * dagger(cayley.contacts))
         return self._completed(cayley, half_step, instant, basis, jnp.hstack([inverse, from_probes, from_history]))
 
     def _completed(
-        self, cayley: Cayley, half_step: Array, instant: Array, inputs: Vectors, center: Vectors
+        self,
+        cayley: Cayley,
+        half_step: Float[AnyArray, ""],
+        instant: Complex[AnyArray, "M M"],
+        inputs: Vectors,
+        center: Vectors,
     ) -> Midpoint:
+        """The whole midpoint from x on the `center`: V x, y, and the Cayley step of the probes' overlaps."""
         state, history = jnp.split(inputs, [len(inputs) - self.ports])
         contact = apply(cayley.contacts, center[self.touched])
         field = history + apply(instant, contact)
@@ -107,7 +133,9 @@ class Center(eqx.Module):
             center = jnp.concatenate([center, scale(damping, state[self.size :] + push)])
         return Midpoint(center, contact, field)
 
-    def gauge_probes(self, factors: Factors, amplitudes: Complex[Array, "amplitudes columns"]) -> Array:
+    def gauge_probes(
+        self, factors: Factors, amplitudes: Complex[Array, "amplitudes columns"]
+    ) -> Complex[Array, "amplitudes columns"]:
         """The amplitudes of a midpoint, with the probes' overlaps taken back from the gauge without gates."""
         if self.probes is None:
             return amplitudes
@@ -115,11 +143,15 @@ class Center(eqx.Module):
         return amplitudes.at[self.size : self.size + len(turned)].add(apply(turned, amplitudes[: self.size]))
 
     def _contacts(self, factors: Factors) -> Complex[Array, "M touched"]:
+        """V in one step, on the touched orbitals."""
         values = self.contacts.values(factors)
         empty = jnp.zeros((self.ports, len(self.touched)), values.dtype)
         return empty.at[self.contacts.row, self.contacts.column].add(values)
 
-    def _matrix(self, factors: Factors, half_step: Array, instant: Array) -> Array:
+    def _matrix(
+        self, factors: Factors, half_step: Float[AnyArray, ""], instant: Complex[AnyArray, "M M"]
+    ) -> Complex[Array, "slabs slab_size band"]:
+        """1 + iδ (H + V† κ_0 V), in the slabs that `banded.factorise` takes."""
         count, contacts = len(self.touched), self._contacts(factors)
         embedding = apply(dagger(contacts), apply(instant, contacts))
         rows = jnp.concatenate([self.hamiltonian.row, jnp.repeat(self.touched, count)])
@@ -130,7 +162,8 @@ class Center(eqx.Module):
         band = jnp.broadcast_to(identity, (self.slabs, *identity.shape))
         return band.at[slab, row, columns - slab * self.slab_size + self.width].add(values)
 
-    def _probe_coupling(self, probes: Probes, factors: Factors) -> Complex[Array, "levels size+M"]:
+    def _probe_coupling(self, probes: Probes, factors: Factors) -> Complex[Array, "levels size_and_M"]:
+        """<n| H for each probe n, as a row that acts on (x, y). Its change from rest drives the overlap."""
         entries, contacts = self.hamiltonian, self._contacts(factors)
         inner = probes.bras[:, entries.row] * entries.values(factors)[None]
         on_center = jnp.zeros_like(probes.bras).at[:, entries.column].add(inner)

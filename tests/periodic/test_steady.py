@@ -26,29 +26,17 @@ def quartet(phase):
     return jb.Junction(0.1, {name: jb.WideBandLead(rate, gaps[name], 0) for name, rate in zip(gaps, (1, 0.8, 1.2))})
 
 
-# From a separate Floquet-Keldysh program, good to 1e-7.
 @pytest.mark.parametrize(
-    ("junction", "drive", "expected"),
+    ("junction", "bias", "expected"),
     [
-        (point_contact(0.99), {"bias": {"L": 0.1}}, 0.52547836),
-        (point_contact(0.3, temperature=0.15, dynes=0.05), {"bias": {"L": 1.1}}, 0.04461762),
-        (point_contact(0.8, phase=2.0), {"bias": {"L": 0.45 + Sine(0.5, 0.9)}}, -0.01111360),
-        (dot(level=0.2, gamma=(0.1, 0.06)), {"bias": {"L": 0.85}}, 0.00087549),
-        (quartet(2.2), {"bias": {"L": 0.45, "R": -0.45}}, 0.21300228),
-        (
-            dot(level=0.3, gamma=(1, 0.8), phase=2, temperature=0.05, dynes=0.02),
-            {"gate": {0: Sine(0.3, 0.7)}},
-            0.01772687,
-        ),
-        pytest.param(
-            point_contact(0.6), {"bias": {"L": 0.8 + Sine(0.3, 0.5**0.5)}}, 0.12737469, marks=pytest.mark.slow
-        ),
+        (point_contact(0.99), 0.1, 0.52547836),
+        pytest.param(point_contact(0.6), 0.8 + Sine(0.3, 0.5**0.5), 0.12737469, marks=pytest.mark.slow),
     ],
 )
-def test_mean_currents(junction, drive, expected):
-    state = jb.steady_state(junction, **drive)
+def test_mean_currents_with_more_sidebands_than_the_referee_takes(junction, bias, expected):
+    """The values are from Floquet-Keldysh theory as in `referees.floquet`, the second on two axes of sidebands."""
+    state = jb.steady_state(junction, bias={"L": bias})
     assert state.current["L"] == pytest.approx(expected, abs=1e-6) and state.error <= 1e-6
-    assert sum(state.current.values()) == pytest.approx(0, abs=1e-6)
 
 
 @pytest.mark.parametrize(

@@ -6,8 +6,17 @@ import pytest
 from referees.finite import Finite, true_error
 
 import jaxbdg as jb
+from jaxbdg.api.arguments import parse_request
+from jaxbdg.drive.controls import parse_drive
+from jaxbdg.drive.signals import Signals
+from jaxbdg.drive.survey import survey
 from jaxbdg.pulses import Gaussian, Ramp, Sine, Step
-from jaxbdg.transient import layout
+from jaxbdg.stationary.open_system import OpenSystem
+from jaxbdg.system.nambu import to_nambu
+from jaxbdg.transient import choice, layout
+from jaxbdg.transient.choice import with_method
+from jaxbdg.transient.options import Options
+from jaxbdg.transient.start import start
 
 TIMES = np.linspace(0, 8, 17)
 EVERY_DRIVE = {
@@ -96,3 +105,34 @@ def test_some_options_need_real_states(option):
 def test_an_unknown_method_is_refused():
     with pytest.raises(ValueError, match="method must be 'auto', 'contour' or 'states', got 'floquet'"):
         jb.prepare(jb.models.dot(), [2.0], method="floquet")
+
+
+@pytest.mark.parametrize(
+    ("junction", "end", "expected"),
+    [
+        (jb.models.dot(), 20, "contour"),
+        (jb.models.dot(lead_hopping=10.0), 5000, "contour"),
+        (jb.models.chain(21, gamma=2, lead_hopping=10.0), 100, "contour"),
+        (jb.models.chain(70, lead_hopping=1.0), 2, "states"),
+        (jb.models.chain(300, lead_hopping=2.0), 50, "states"),
+    ],
+)
+def test_auto_takes_the_contour_unless_the_center_is_long_against_the_run(junction, end, expected):
+    drive = survey(Signals(parse_drive(junction, bias={"L": 0.5}), end, 1.0), 1.0, 1e-3)
+    assert with_method(Options(), OpenSystem(to_nambu(junction)), [], drive, outputs=10).method == expected
+
+
+def test_the_limit_of_a_dense_center_reaches_the_choice_and_the_engine(monkeypatch):
+    junction = jb.models.chain(15, lead_hopping=2.0)
+    request = parse_request(
+        junction,
+        [3.0],
+        **dict.fromkeys(["phase", "gate", "peierls", "pairing", "terms"]),
+        bias={"L": 0.5},
+        tolerance=1e-2,
+        method="states",
+    )
+    assert start(request)[0].layout(request.drive.controls).engine.center.slabs == 1
+    monkeypatch.setattr(layout, "_LARGEST_DENSE", 8)
+    assert start(request)[0].layout(request.drive.controls).engine.center.slabs > 1
+    assert not choice.is_small(OpenSystem(to_nambu(junction)))

@@ -4,27 +4,29 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
+from jaxtyping import Complex, Int
 
 
 class Region(NamedTuple):
     """The scattering region, or a lead's cell."""
 
     sites: list[Any]
-    orbitals: np.ndarray  # of each site
+    orbitals: Int[np.ndarray, " sites"]  # of each site
     matrix: Any  # dense or sparse
 
 
 class Attached(NamedTuple):
-    """A lead."""
+    """A lead as kwant has attached it, with its cells counted outward."""
 
     number: int
     cell: Region
-    hopping: np.ndarray
-    coupling: np.ndarray
+    hopping: Complex[np.ndarray, "cell cell"]
+    coupling: Complex[np.ndarray, "cell center"]
     interface: list[int]  # the central sites that it touches
     padding: list[int]  # those that kwant has added to meet it
 
     def joined(self, other: "Attached") -> "Attached":
+        """One lead that holds the orbitals of both, as an electron lead and its hole lead do."""
         cell = Region(
             self.cell.sites + other.cell.sites,
             np.append(self.cell.orbitals, other.cell.orbitals),
@@ -40,23 +42,26 @@ class Attached(NamedTuple):
 
 
 def read(system: Any, params: Any) -> tuple[Region, list[Attached]]:
+    """The scattering region and the leads of a finalised system, at these parameters."""
     if not hasattr(system, "lead_interfaces") or not hasattr(system, "hamiltonian_submatrix"):
         raise TypeError(f"system must be a finalised kwant system, got a {type(system).__name__}. Call .finalized().")
     center = _region(system, params)
     return center, [_attached(system, k, center.orbitals, params) for k in range(len(system.leads))]
 
 
-def orbital_ranges(orbitals: np.ndarray) -> list[range]:
+def orbital_ranges(orbitals: Int[np.ndarray, " sites"]) -> list[range]:
+    """The orbitals of each site, from their number on each."""
     return [range(end - count, end) for end, count in zip(np.cumsum(orbitals).tolist(), orbitals.tolist())]
 
 
 def _region(system: Any, params: Any) -> Region:
+    """The sites and the Hamiltonian of a finite system, or of a lead's cell with its interface."""
     matrix, orbitals, _ = system.hamiltonian_submatrix(params=params, sparse=True, return_norb=True)
     return Region(list(system.sites), np.array(orbitals, int), scipy.sparse.csr_array(matrix))
 
 
-def _attached(system: Any, index: int, orbitals: np.ndarray, params: Any) -> Attached:
-    """kwant's first cell of a lead hops to an interface, which belongs to the scattering region."""
+def _attached(system: Any, index: int, orbitals: Int[np.ndarray, " sites"], params: Any) -> Attached:
+    """The lead of this index. In kwant its first cell hops to an interface that belongs to the scattering region."""
     lead = system.leads[index]
     if not hasattr(lead, "inter_cell_hopping"):
         raise TypeError(f"system: lead {index} is given by its modes or self-energy. Attach it as a periodic Builder.")

@@ -1,4 +1,4 @@
-"""`from_kwant`."""
+"""`from_kwant`: a junction from a finalised kwant system, which may be a normal one or hold electrons and holes."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -39,7 +39,7 @@ def from_kwant(
     lead_temperature: Mapping[str, float] | None = None,
     dynes: Mapping[str, float] | None = None,
 ) -> tuple[Junction, dict[Any, int | tuple[int, ...]]]:
-    """A junction, and a map from each kwant site to our site, or to the tuple of our orbitals on it.
+    """Turn a kwant system into a junction.
 
     Args:
         system: a finalised kwant system with its leads.
@@ -63,6 +63,21 @@ def from_kwant(
             that kwant has added to meet a lead always are. With `gaps`, all take its gap, unless `pairing` lists them.
         lead_mu, lead_temperature: {lead name: number} for leads with a filling of their own, as for `Lead`.
         dynes: {lead name: Dynes broadening}. It acts in the leads, and not on their electrodes.
+
+    Returns:
+        The `Junction`, and a dict from each kwant site to our site, or to the tuple of our orbitals on it.
+
+    Example:
+        >>> import kwant
+        >>> import jaxbdg as jb
+        >>> chain, system = kwant.lattice.chain(norbs=1), kwant.Builder()
+        >>> system[chain(0)] = 0.3
+        >>> lead = kwant.Builder(kwant.TranslationalSymmetry([-1]))
+        >>> lead[chain(0)], lead[chain.neighbors()] = 0.0, -2.0
+        >>> _ = system.attach_lead(lead), system.attach_lead(lead.reversed())
+        >>> junction, sites = jb.from_kwant(system.finalized(), names=["N", "S"], gaps=[0.0, 1.0])
+        >>> list(junction.leads), sites[chain(0)]
+        (['N', 'S'], 0)
     """
     if form not in (None, "singlet", "general"):
         raise ValueError(f"form must be 'singlet' or 'general', got {form!r}.")
@@ -77,55 +92,60 @@ def from_kwant(
         charge_of = on_site("charge", charge, params)
         check_charge(charge_of, declared)
     if charge_of is None:
-        numbers = _numbers(names, [one.number for one in attached], len(attached))
-        inside = _inside(center, numbers, {one.number: one.padding for one in attached}, electrodes)
-        found = _from_normal(center, attached, dict(zip(numbers, _by_lead(gaps, list(numbers)))), pairing, inside, form)
+        numbers = _numbers(names, [lead.number for lead in attached], len(attached))
+        inside = _inside(center, numbers, {lead.number: lead.padding for lead in attached}, electrodes)
+        converted = _from_normal(
+            center, attached, dict(zip(numbers, _by_lead(gaps, list(numbers)))), pairing, inside, form
+        )
     else:
         if gaps is not None or pairing is not None or mu:
             raise ValueError("A Nambu system contains its gaps, pairing and mu. Leave them out, or build a normal one.")
         unitary = None if particle_hole is None else on_site("particle_hole", particle_hole, params)
-        mirrors = [one.particle_hole for one in declared if one.particle_hole]
+        mirrors = [declaration.particle_hole for declaration in declared if declaration.particle_hole]
         try:
-            found = from_nambu(center, attached, charge_of, unitary, mirrors, form)
+            converted = from_nambu(center, attached, charge_of, unitary, mirrors, form)
         except BrokenSymmetry:
             if momenta:
                 raise ValueError(_UNPAIRED.format(momenta)) from None
             raise
-        numbers = _numbers(names, list(found.leads), len(attached))
-        inside = _inside(center, numbers, found.paddings, electrodes)
+        numbers = _numbers(names, list(converted.leads), len(attached))
+        inside = _inside(center, numbers, converted.paddings, electrodes)
 
     mus, temperatures = _by_name("lead_mu", lead_mu, numbers), _by_name("lead_temperature", lead_temperature, numbers)
     widths = _by_name("dynes", dynes, numbers)
     junction = Junction(
-        found.hamiltonian,
+        converted.hamiltonian,
         {
             name: replace(
-                found.leads[k], mu=mus.get(name), temperature=temperatures.get(name), dynes=widths.get(name, 0)
+                converted.leads[k], mu=mus.get(name), temperature=temperatures.get(name), dynes=widths.get(name, 0)
             )
             for name, k in numbers.items()
         },
-        pairing=found.pairing,
+        pairing=converted.pairing,
         mu=mu,
         temperature=temperature,
-        form=found.form,
-        electrodes={name: [found.orbitals[site] for site in sites] for name, sites in inside.items()},
+        form=converted.form,
+        electrodes={name: [converted.orbitals[site] for site in sites] for name, sites in inside.items()},
     )
     if momenta and charge_of is None and has_pairing(junction):
         raise ValueError(_UNPAIRED.format(momenta))
-    places = (found.orbitals[k] for k in range(len(center.sites)))
-    return junction, {site: own[0] if len(own) == 1 else tuple(own) for site, own in zip(center.sites, places)}
+    places = (converted.orbitals[k] for k in range(len(center.sites)))
+    return junction, {
+        site: orbitals[0] if len(orbitals) == 1 else tuple(orbitals) for site, orbitals in zip(center.sites, places)
+    }
 
 
 def _numbers(names: Sequence[str] | None, kept: list[int], count: int) -> dict[str, int]:
     """kwant's number for each name. There may be a name for each of its leads, or for each of ours."""
     given = [str(k) for k in range(count)] if names is None else list(names)
-    own = [given[k] for k in kept] if len(given) == count else given
-    if len(set(own)) != len(own) or len(own) != len(kept):
+    ours = [given[k] for k in kept] if len(given) == count else given
+    if len(set(ours)) != len(ours) or len(ours) != len(kept):
         raise ValueError(f"names must give the {len(kept)} leads distinct names, got {given}.")
-    return dict(zip(own, kept))
+    return dict(zip(ours, kept))
 
 
 def _by_name(name: str, given: Any, leads: Any) -> Mapping[str, Any]:
+    """The argument `name` as a dict by lead, whose keys are checked."""
     if not isinstance(given, Mapping | None):
         raise TypeError(f"{name} must be a dict by the leads' names, {list(leads)}. Got a {type(given).__name__}.")
     for lead in given or {}:
@@ -134,6 +154,7 @@ def _by_name(name: str, given: Any, leads: Any) -> Mapping[str, Any]:
 
 
 def _indices(name: str, center: Region, sites: Any) -> list[int]:
+    """The places of kwant's sites in the scattering region."""
     known = {site: k for k, site in enumerate(center.sites)}
     try:
         return [known[site] for site in sites]
@@ -146,12 +167,12 @@ def _indices(name: str, center: Region, sites: Any) -> list[int]:
 def _inside(
     center: Region, numbers: dict[str, int], paddings: dict[int, list[int]], named: Any
 ) -> dict[str, list[int]]:
-    """The sites of each electrode."""
-    found = {name: paddings[k] for name, k in numbers.items() if paddings[k]}
+    """The sites of each electrode: those that kwant has added to meet the lead, and those that the user has `named`."""
+    inside = {name: paddings[k] for name, k in numbers.items() if paddings[k]}
     for name, sites in _by_name("electrodes", named, numbers).items():
         chosen = filter(sites, center.sites) if callable(sites) else sites
-        found[name] = found.get(name, []) + _indices("electrodes", center, chosen)
-    return found
+        inside[name] = inside.get(name, []) + _indices("electrodes", center, chosen)
+    return inside
 
 
 def _from_normal(
@@ -162,14 +183,17 @@ def _from_normal(
     inside: dict[str, list[int]],
     form: Any,
 ) -> Converted:
+    """A system of electrons alone, with singlet pairing added to its leads, its electrodes and its center."""
     if form is None and center.orbitals.max() > 1:
         raise ValueError(
             "form is needed, because sites have several orbitals. Pass form='general' if they are spins, "
             "form='singlet' if each stands for both spins, or charge=... if they are electrons and holes."
         )
     form, leads = form or "singlet", {}
-    for one, gap in zip(attached, gaps.values()):
-        leads[one.number] = Lead(one.cell.matrix, one.hopping, _gap_matrix("gaps", gap, one.cell, form), one.coupling)
+    for lead, gap in zip(attached, gaps.values()):
+        leads[lead.number] = Lead(
+            lead.cell.matrix, lead.hopping, _gap_matrix("gaps", gap, lead.cell, form), lead.coupling
+        )
     fields = pairing
     if isinstance(pairing, Mapping) or not np.ndim(pairing):
         listed = pairing if isinstance(pairing, Mapping) else {}
@@ -185,6 +209,7 @@ def _from_normal(
 
 
 def _by_lead(gaps: Any, names: list[str]) -> list[Any]:
+    """The argument `gaps` as a list with one entry for each lead."""
     if isinstance(gaps, Mapping):
         return [_by_name("gaps", gaps, names).get(name, 0) for name in names]
     values = checks.numbers("gaps", 0 if gaps is None else gaps)
@@ -194,6 +219,7 @@ def _by_lead(gaps: Any, names: list[str]) -> list[Any]:
 
 
 def _gap_matrix(name: str, gap: Any, region: Region, form: Form) -> Any:
+    """The sparse on-site singlet pairing Δ of a region, from one gap or one for each site."""
     values, orbitals = checks.numbers(name, gap), region.orbitals
     if values.shape not in ((), orbitals.shape):
         raise ValueError(f"{name} must hold one number for each of the {len(orbitals)} sites, got {values.shape}.")

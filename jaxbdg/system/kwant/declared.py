@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
+from jaxtyping import Float, Num
 
 from jaxbdg._util import checks
 from jaxbdg.system.kwant.blocks import Attached, Region, orbital_ranges, read
@@ -22,8 +23,8 @@ class Declared(NamedTuple):
 
 
 def declarations(system: Any, center: Region, leads: list[Attached], params: Any) -> list[Declared]:
-    """Those of each lead. kwant's habit is to put the electrons first, so that a `law` is then the charge."""
-    found, regions = [], [center, *(lead.cell for lead in leads)]
+    """What each lead declares. kwant's habit is to put the electrons first, so that a `law` is then the charge."""
+    declared, regions = [], [center, *(lead.cell for lead in leads)]
     for lead in leads:
         try:
             symmetry = system.leads[lead.number].discrete_symmetry(params=params)
@@ -32,9 +33,14 @@ def declarations(system: Any, center: Region, leads: list[Attached], params: Any
             continue
         blocks, law = symmetry.projectors or [], None
         if blocks and len(blocks) % 2 == 0:
-            law = sum((1 if 2 * k < len(blocks) else -1) * one @ one.conj().T for k, one in enumerate(blocks))
-        found.append(Declared(lead, *(_on_all_sites(one, lead.cell, regions) for one in (law, symmetry.particle_hole))))
-    return found
+            law = sum(
+                (1 if 2 * k < len(blocks) else -1) * projector @ projector.conj().T
+                for k, projector in enumerate(blocks)
+            )
+        declared.append(
+            Declared(lead, *(_on_all_sites(operator, lead.cell, regions) for operator in (law, symmetry.particle_hole)))
+        )
+    return declared
 
 
 def _on_all_sites(matrix: Any, cell: Region, regions: list[Region]) -> OnSite | None:
@@ -43,9 +49,9 @@ def _on_all_sites(matrix: Any, cell: Region, regions: list[Region]) -> OnSite | 
         return None
     matrix = scipy.sparse.csr_array(matrix)
     known: dict[Any, np.ndarray] = {}
-    for site, own in zip(cell.sites, orbital_ranges(cell.orbitals)):
-        block = matrix[own.start : own.stop, own.start : own.stop].toarray()
-        known.setdefault(len(own), block)
+    for site, orbitals in zip(cell.sites, orbital_ranges(cell.orbitals)):
+        block = matrix[orbitals.start : orbitals.stop, orbitals.start : orbitals.stop].toarray()
+        known.setdefault(len(orbitals), block)
         if not np.allclose(known.setdefault(site.family, block), block):
             return None
     if not all(size in known for region in regions for size in region.orbitals.tolist()):
@@ -61,10 +67,10 @@ def declared_charge(declared: list[Declared], is_normal: bool, may_be_normal: bo
         is_normal: whether the user has said so, by giving its gaps.
         may_be_normal: whether the other arguments allow it. Some normal systems have such a symmetry too.
     """
-    mirrors = [one for one in declared if one.particle_hole and not (one.lead.cell.orbitals % 2).any()]
+    mirrors = [lead for lead in declared if lead.particle_hole and not (lead.lead.cell.orbitals % 2).any()]
     if not mirrors:
         return None
-    laws = [one.law for one in declared if _is_charge(one, mirrors[0])]
+    laws = [lead.law for lead in declared if _is_charge(lead, mirrors[0])]
     if not laws and not may_be_normal and _flips(mirrors[0], _tau_z):
         laws = [_tau_z]
     if laws and laws[0] and not is_normal:
@@ -78,24 +84,28 @@ def declared_charge(declared: list[Declared], is_normal: bool, may_be_normal: bo
     return None
 
 
-def _tau_z(_: Any, orbitals: int) -> np.ndarray:
+def _tau_z(_: Any, orbitals: int) -> Float[np.ndarray, "n n"]:
     """The only charge that a site with two orbitals can have. It is 0 on others, which nothing flips."""
     return np.diag([1.0, -1.0]) if orbitals == 2 else np.zeros((orbitals, orbitals))
 
 
-def _on_cell(operator: OnSite, cell: Region) -> np.ndarray:
+def _on_cell(operator: OnSite, cell: Region) -> Num[np.ndarray, "n n"]:
+    """The block-diagonal matrix of an on-site operator on a whole cell."""
     return scipy.linalg.block_diag(*map(operator, cell.sites, cell.orbitals.tolist()))
 
 
 def _flips(mirror: Declared, charge: OnSite) -> bool:
     """Whether U conj(Q) U† = -Q, for the U that this lead declares and a charge Q with the eigenvalues ±1."""
     assert mirror.particle_hole is not None
-    unitary, matrix = (_on_cell(one, mirror.lead.cell) for one in (mirror.particle_hole, charge))
+    unitary, matrix = (_on_cell(operator, mirror.lead.cell) for operator in (mirror.particle_hole, charge))
     return np.allclose(matrix @ unitary @ matrix.conj() @ unitary.conj().T, -np.eye(len(matrix)))
 
 
 def _is_charge(declared: Declared, mirror: Declared) -> bool:
-    """Particle-hole symmetry flips a conserved spin too. But only the charge tells the signs of the hoppings apart."""
+    """Whether a lead's conservation law is the charge.
+
+    Particle-hole symmetry flips a conserved spin too. But only the charge tells the signs of the hoppings apart.
+    """
     if declared.law is None or not _flips(mirror, declared.law):
         return False
     cell, hopping = declared.lead.cell, declared.lead.hopping
@@ -104,7 +114,7 @@ def _is_charge(declared: Declared, mirror: Declared) -> bool:
 
 
 def _electrons_first(law: OnSite, cell: Region) -> OnSite:
-    """A law conserves the same with either sign. In all usual bases the first orbital is an electron."""
+    """The law with the sign that makes the first orbital an electron, as it is in all usual bases."""
     sign = -1 if _on_cell(law, cell)[0, 0].real < 0 else 1
     return lambda site, orbitals: sign * law(site, orbitals)
 
@@ -143,5 +153,6 @@ def unpaired_momenta(system: Any, params: Mapping[str, Any] | None) -> str:
 
 
 def _matrices(system: Any, params: Mapping[str, Any]) -> list[Any]:
+    """All blocks of a system at these parameters."""
     center, leads = read(system, params)
     return [center.matrix, *(block for lead in leads for block in (lead.cell.matrix, lead.hopping))]

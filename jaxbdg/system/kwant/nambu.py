@@ -7,6 +7,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import scipy
+from jaxtyping import Complex, Num
 
 from jaxbdg._util import checks
 from jaxbdg.system.kwant.blocks import Attached, Region, orbital_ranges
@@ -16,6 +17,7 @@ from jaxbdg.system.leads import Lead
 Form = Literal["singlet", "general"]
 SPIN_FLIP = np.array([[0, 1], [-1, 0]])
 _SYMMETRIC = 1e-10  # of the largest entry
+_DIGITS = 9  # to which the positions of an electron's site and its hole's agree
 
 
 class Place(NamedTuple):
@@ -23,11 +25,13 @@ class Place(NamedTuple):
 
     sites: list[int]
     orbitals: list[int]
-    charge: np.ndarray
+    charge: Complex[np.ndarray, "n n"]
     first: Any  # of kwant's sites
 
 
 class Converted(NamedTuple):
+    """A kwant system as the arguments of `Junction`."""
+
     hamiltonian: Any
     pairing: Any
     leads: dict[int, Lead]  # by kwant's number
@@ -37,6 +41,8 @@ class Converted(NamedTuple):
 
 
 class _Quarters(NamedTuple):
+    """The four blocks of a Nambu matrix: K, Δ, the hole's -sign Δ*, and -K*."""
+
     normal: Any
     anomalous: Any
     mirrored: Any
@@ -63,7 +69,11 @@ def from_nambu(
     declared: list[OnSite],
     form: Form | None,
 ) -> Converted:
-    """With the given `particle_hole`, or else the first of the `declared` ones and the usual bases that holds."""
+    """K and Δ of a system with electrons and holes.
+
+    Its basis follows from the given `particle_hole`, or else it is the first one in which the holes mirror the
+    electrons, among the `declared` ones and the usual ones. Raises `BrokenSymmetry` if there is none.
+    """
 
     def charge_of(site: Any, orbitals: int) -> np.ndarray:
         return checks.hermitian("charge", charge(site, orbitals))
@@ -71,7 +81,7 @@ def from_nambu(
     places = _places(center, charge_of)
     leads = _merged(leads, places, charge_of)
     cells = [_places(lead.cell, charge_of) for lead in leads]
-    counts = {len(place.charge) // 2 for own in (places, *cells) for place in own}
+    counts = {len(place.charge) // 2 for region in (places, *cells) for place in region}
 
     # The center comes first, and then the on-site block, the hopping and the coupling of each lead.
     blocks = [(center.matrix, places, places)]
@@ -85,25 +95,28 @@ def from_nambu(
             (onsite, gap), (hopping, hopping_gap), (coupling, coupling_gap) = parts[3 * k + 1 : 3 * k + 4]
             made[lead.number] = Lead(onsite, hopping, gap, coupling, hopping_gap=hopping_gap, coupling_gap=coupling_gap)
         ranges = orbital_ranges(np.array([spins * len(place.charge) // 2 for place in places]))
-        orbitals = {site: own for place, own in zip(places, ranges) for site in place.sites}
+        orbitals = {site: span for place, span in zip(places, ranges) for site in place.sites}
         return Converted(*parts[0], made, {lead.number: lead.padding for lead in leads}, form, orbitals)
 
     least, as_singlet = np.inf, None
-    for found, unitary, flips in _conventions(places, counts, particle_hole, declared, form):
-        bases = {id(own): _basis(own, unitary, flips) for own in (places, *cells)}
+    for kind, unitary, flips in _conventions(places, counts, particle_hole, declared, form):
+        bases = {id(region): _basis(region, unitary, flips) for region in (places, *cells)}
         quarters = [_quarters(matrix, bases[id(rows)], bases[id(columns)]) for matrix, rows, columns in blocks]
-        sign = -1 if found == "singlet" else 1
-        of_pairing = max(abs(one.mirrored + sign * one.anomalous.conj()).max() for one in quarters)
-        defect = max(of_pairing, *(abs(one.hole + one.normal.conj()).max() for one in quarters))
+        sign = -1 if kind == "singlet" else 1
+        of_pairing = max(abs(block.mirrored + sign * block.anomalous.conj()).max() for block in quarters)
+        defect = max(of_pairing, *(abs(block.hole + block.normal.conj()).max() for block in quarters))
         if defect <= floor:
-            return converted([one[:2] for one in quarters], found)
+            return converted([block[:2] for block in quarters], kind)
         least = min(least, defect)
-        if found == "singlet" and of_pairing <= floor:
+        if kind == "singlet" and of_pairing <= floor:
             as_singlet = quarters
     if as_singlet is not None:
-        on_site = [places, *(own for cell in cells for own in (cell, None, None))]
-        if all(_between_sites(one.hole + one.normal.conj(), own) <= floor for one, own in zip(as_singlet, on_site)):
-            return converted([_with_both_spins(one) for one in as_singlet], "general", spins=2)
+        on_site = [places, *(region for cell in cells for region in (cell, None, None))]
+        if all(
+            _between_sites(block.hole + block.normal.conj(), region) <= floor
+            for block, region in zip(as_singlet, on_site)
+        ):
+            return converted([_with_both_spins(block) for block in as_singlet], "general", spins=2)
     raise BrokenSymmetry(
         f"system breaks particle-hole symmetry, by {least:.3g}. Its hole block must be -conj(K), with the opposite "
         "Peierls phases, and only an exchange field on the sites may set them apart. If the basis is unusual, give "
@@ -111,23 +124,26 @@ def from_nambu(
     )
 
 
-def _sole_charge(charge: np.ndarray) -> int:
-    """+1 or -1 if all orbitals have it, and otherwise 0."""
+def _sole_charge(charge: Complex[np.ndarray, "n n"]) -> int:
+    """+1 or -1 if all orbitals of a site have that charge, and otherwise 0."""
     return int(charge.trace().real / len(charge))
 
 
 def _places(region: Region, charge_of: OnSite) -> list[Place]:
-    """Electrons and holes on two lattices belong together by their tags or, on several sublattices, their positions."""
+    """The sites of a region as places, each of which holds both charges.
+
+    Electrons and holes on two lattices belong together by their tags or, on several sublattices, by their positions.
+    """
     ranges = orbital_ranges(region.orbitals)
-    charges = [charge_of(site, len(own)) for site, own in zip(region.sites, ranges)]
+    charges = [charge_of(site, len(span)) for site, span in zip(region.sites, ranges)]
     lone = {k: sole for k, charge in enumerate(charges) if (sole := _sole_charge(charge))}
     keys = {k: tuple(region.sites[k].tag) for k in lone}
     if len({(keys[k], sole) for k, sole in lone.items()}) < len(lone):
-        keys = {k: tuple(np.round(region.sites[k].pos, 9)) for k in lone}
+        keys = {k: tuple(np.round(region.sites[k].pos, _DIGITS)) for k in lone}
     groups = defaultdict(list)
     for k in range(len(charges)):
         groups[keys.get(k, k)].append(k)
-    found = []
+    places = []
     for sites in groups.values():
         if sites[0] in lone and sorted(lone[k] for k in sites) != [-1, 1]:
             raise ValueError(
@@ -135,31 +151,31 @@ def _places(region: Region, charge_of: OnSite) -> list[Place]:
                 "position. Give electrons and holes the same shape, in the leads too."
             )
         charge = scipy.linalg.block_diag(*(charges[k] for k in sites)) if len(sites) > 1 else charges[sites[0]]
-        found.append(Place(sites, [orbital for k in sites for orbital in ranges[k]], charge, region.sites[sites[0]]))
-    return found
+        places.append(Place(sites, [orbital for k in sites for orbital in ranges[k]], charge, region.sites[sites[0]]))
+    return places
 
 
 def _merged(leads: list[Attached], places: list[Place], charge_of: OnSite) -> list[Attached]:
-    """A lead of one charge is joined to the next one of the other charge on the same interface."""
+    """The leads, where one of a single charge is joined to the next of the other charge on the same interface."""
     place_of = {site: k for k, place in enumerate(places) for site in place.sites}
-    found: list[Attached] = []
+    merged: list[Attached] = []
     waiting: dict[tuple[frozenset[int], int], list[int]] = defaultdict(list)
     for lead in leads:
         charges = {_sole_charge(charge_of(*site)) for site in zip(*lead.cell[:2])}
         interface, charge = frozenset(place_of[site] for site in lead.interface), charges.pop() * (not charges)
         if charge and waiting[interface, -charge]:
             first = waiting[interface, -charge].pop(0)
-            found[first] = found[first].joined(lead)
+            merged[first] = merged[first].joined(lead)
         else:
-            waiting[interface, charge].append(len(found))
-            found.append(lead)
-    return found
+            waiting[interface, charge].append(len(merged))
+            merged.append(lead)
+    return merged
 
 
 def _conventions(
     places: list[Place], counts: set[int], particle_hole: OnSite | None, declared: list[OnSite], form: Form | None
 ) -> Iterator[_Convention]:
-    """The likeliest first. `counts` are the numbers of electron orbitals that sites have."""
+    """The conventions to try, the likeliest first. `counts` are the numbers of electron orbitals that sites have."""
     site, charge = places[0].first, places[0].charge
     if particle_hole is not None:
         given = _of_symmetry(particle_hole, places[0])
@@ -172,8 +188,11 @@ def _conventions(
     allowed = [form] if form else ["general"] if is_even else ["singlet", "general"]
     # A lead may declare a symmetry of its own, which is not that of the whole system.
     for unitary in declared if len(places[0].sites) == 1 else []:
-        if _mirrors(unitary(site, len(charge)), charge) and (own := _of_symmetry(unitary, places[0])).form in allowed:
-            yield own
+        if (
+            _mirrors(unitary(site, len(charge)), charge)
+            and (convention := _of_symmetry(unitary, places[0])).form in allowed
+        ):
+            yield convention
     if "singlet" in allowed:
         yield _Convention("singlet")
     if "general" in allowed:
@@ -183,7 +202,10 @@ def _conventions(
 
 
 def _of_symmetry(particle_hole: OnSite, place: Place) -> _Convention:
-    """P = U K holds with any phase on U, which would turn every gap. The first hole is made positive."""
+    """The convention of a symmetry P = U K.
+
+    It holds with any phase on U, which would turn every gap. So the first hole is made positive.
+    """
     unitary = particle_hole(place.first, len(place.charge))
     holes = _states(place.charge, unitary, flips=False)[1].ravel()
     first = holes[np.abs(holes) > _SYMMETRIC][0]
@@ -199,14 +221,14 @@ def _basis(places: list[Place], particle_hole: OnSite | None, flips: bool) -> tu
         unitary = particle_hole(place.first, len(place.charge)) if particle_hole else None
         key = place.charge.tobytes() + (b"" if unitary is None else unitary.tobytes())
         if key not in known:
-            known[key] = [scipy.sparse.coo_array(one) for one in _states(place.charge, unitary, flips)]
+            known[key] = [scipy.sparse.coo_array(columns) for columns in _states(place.charge, unitary, flips)]
         states.append(known[key])
     order = np.argsort([orbital for place in places for orbital in place.orbitals])
-    electrons, holes = (scipy.sparse.block_diag(own, format="csr")[order] for own in zip(*states))
+    electrons, holes = (scipy.sparse.block_diag(of_charge, format="csr")[order] for of_charge in zip(*states))
     return electrons, holes
 
 
-def _states(charge: np.ndarray, unitary: np.ndarray | None, flips: bool) -> tuple[np.ndarray, np.ndarray]:
+def _states(charge: Num[np.ndarray, "n n"], unitary: np.ndarray | None, flips: bool) -> tuple[np.ndarray, np.ndarray]:
     """The electrons of one site as columns, and the hole U conj(electron) of each."""
     values, vectors = np.linalg.eigh(charge)
     if not np.allclose(np.abs(values), 1) or abs(values.sum()) > 0.5:
@@ -223,11 +245,11 @@ def _states(charge: np.ndarray, unitary: np.ndarray | None, flips: bool) -> tupl
     return electrons, unitary @ electrons.conj()
 
 
-def _is_diagonal(matrix: np.ndarray) -> bool:
+def _is_diagonal(matrix: Num[np.ndarray, "n n"]) -> bool:
     return not (matrix - np.diag(np.diag(matrix))).any()
 
 
-def _mirrors(unitary: np.ndarray, charge: np.ndarray) -> bool:
+def _mirrors(unitary: Num[np.ndarray, "n n"], charge: Num[np.ndarray, "n n"]) -> bool:
     """Whether U K is antiunitary, squares to ±1, and flips the charge."""
     square, identity = unitary @ unitary.conj(), np.eye(len(charge))
     is_involution = np.allclose(square, np.sign(square[0, 0].real) * identity)
@@ -236,6 +258,7 @@ def _mirrors(unitary: np.ndarray, charge: np.ndarray) -> bool:
 
 
 def _quarters(matrix: Any, rows: tuple[Any, Any], columns: tuple[Any, Any]) -> _Quarters:
+    """A matrix between the electrons and holes of its `rows` and those of its `columns`."""
     matrix = scipy.sparse.csr_array(matrix)
     return _Quarters(*(left.conj().T @ matrix @ right for left in rows for right in columns))
 
@@ -250,7 +273,7 @@ def _between_sites(matrix: Any, places: list[Place] | None) -> float:
 
 
 def _with_both_spins(block: _Quarters) -> tuple[Any, Any]:
-    """In the basis (c↑, c†↓), the electrons tell of spin up and the holes of spin down."""
+    """K and Δ in the general form. In the basis (c↑, c†↓), the electrons tell of spin up and the holes of spin down."""
     up, down, flip = [[1, 0], [0, 0]], [[0, 0], [0, 1]], np.array([[0, 1], [0, 0]])
     kron = functools.partial(scipy.sparse.kron, format="csr")
     normal = kron(block.normal, up) - kron(block.hole.conj(), down)

@@ -49,7 +49,11 @@ def _further_arguments(name: str, function: Callable[..., Any], params: Mapping[
         _, *parameters = inspect.signature(function).parameters.values()
     except ValueError:  # it has no signature that Python can read, or no parameter at all
         return []
-    needed = [one.name for one in parameters if one.kind is one.POSITIONAL_OR_KEYWORD and one.default is one.empty]
-    if missing := [one for one in needed if one not in params]:
+    needed = [
+        parameter.name
+        for parameter in parameters
+        if parameter.kind is parameter.POSITIONAL_OR_KEYWORD and parameter.default is parameter.empty
+    ]
+    if missing := [key for key in needed if key not in params]:
         raise TypeError(f"{name} takes the parameters {missing} after the site. Give their values in params.")
-    return [params[one] for one in needed]
+    return [params[key] for key in needed]

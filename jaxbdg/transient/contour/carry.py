@@ -1,17 +1,27 @@
 """The scan of the contour method, in which a few rows and one Gram matrix stand for all states.
 
-Each state is its stationary self plus a deviation X on the center and the leads' modes, which starts at 0. A block with
-the matrix M takes the inputs x = P X + g, of which g is the stationary part. It passes on only the outputs o that the
-drive changes, where M₀ is its matrix at rest:
+Write each state as its stationary self plus a deviation X, on the center and the leads' modes. X starts at 0. The
+inputs of a block (see `propagate`) are x = P X + g, where P recalls the history from the modes, and g is the stationary
+part. With the block's matrix M, and M₀ at rest, only the outputs o that the drive changes are passed on:
 
     o = M x - M₀ g,      X' = F X + A o.
 
-P recalls the history from the modes, F lets them fade, and A feeds them. Observables need <x x†>, summed over the
-states. So the carry holds K = <X X†>, and <X g†> in the form Y L†. That is possible because g is correlated between
-blocks as a sum of exponentials, L λ^(j-1) R. Each of them is a row of Y: the deviation of a state at a complex energy,
-with the stationary inputs R†, seen from the frame that turns with it. The Gram matrix follows as
+F lets the modes fade and drops the old center, and A feeds the modes and stores the new center.
 
-    K' = G + G†,      G = F K F† / 2 + A (<o X†> F† + <o o†> A† / 2).
+Observables need <x x†>, where <...> sums over the occupied states. That takes K = <X X†> and <X g†>. The second seems
+to need every state. But g is correlated between blocks j apart as a sum of a few exponentials, L λ^(j-1) R, so that
+
+    <X g†> = Y L†,      Y' = F Y conj(λ) + A (M (P Y conj(λ) + R†) - M₀ R†).
+
+This is the equation of X itself. Each column of Y is the deviation of one state at a complex energy, which has the
+stationary inputs R† and is seen from the frame that turns with it. These are the rows of this method.
+
+The Gram matrix then follows from X' = F X + A o as
+
+    K' = G + G†,      G = F K F† / 2 + A (<o X†> F† + <o o†> A† / 2),
+
+where <o X†> and <o g†> are the outputs of the columns of <X X†> and <X g†>, taken through the block like any state, and
+<o o†> takes their adjoints through it once more.
 """
 
 from collections.abc import Callable
@@ -31,7 +41,7 @@ from jaxbdg.transient.propagate import KEPT, Products, Sums
 
 
 class Stationary(NamedTuple):
-    """The stationary part of a batch."""
+    """The stationary part g of some columns, and the M₀ g that the undriven block makes of it."""
 
     inputs: Batch
     outputs: Batch  # that the undriven block makes of them
@@ -41,11 +51,11 @@ class Correlation(NamedTuple):
     """The stationary states as one block sees them, which depends on the size of its steps."""
 
     turn: Float[AnyArray, "1 2 rows"]  # conj(λ)
-    fade: Float[AnyArray, "1 2 carry"]  # the conjugate of what a block leaves of each part of X
+    fade: Float[AnyArray, "1 2 carry"]  # the conjugate of what a block leaves of each entry of X
     states: Stationary  # R†
     gram: Stationary  # <g g†>
     gather: Float[AnyArray, "inputs 2 rows 2"]  # L
-    undriven: Float[AnyArray, "inputs 2 inputs 2"]
+    undriven: Float[AnyArray, "inputs 2 inputs 2"]  # M₀
 
 
 class Deviations(NamedTuple):
@@ -60,33 +70,36 @@ class Deviations(NamedTuple):
         return None
 
     def start(self, *_: object) -> tuple[tuple[()], "Deviations"]:
-        """As for real `Seeds`. All that stays the same is part of the stepping."""
+        """The carry is its own seed. It has no tile, because all that stays the same is part of the stepping."""
         return (), self
 
-    def advance(self, products: Products, stepping: Stepping, *_: object) -> tuple["Deviations", Sums]:
+    def advance(self, products: Products, stepping: Stepping, *unused: object) -> tuple["Deviations", Sums]:
+        """The carry after one leg, and the `Sums` of each block: its <x x†>, and the inputs of the bound states."""
         size, _, count = self.rows.shape
         cuts = [count, count + size]
 
         def take_block(carry: Deviations, given: tuple[Array, Any, Correlation]) -> tuple[Deviations, Batch]:
-            matrix, (memory, own) = given[0], sliced_in_graph(given[1:])
+            matrix, (memory, correlation) = given[0], sliced_in_graph(given[1:])
             block = _Block(memory, size - memory.size, products.steps)
 
             def stationary(inputs: Batch) -> Stationary:
-                return Stationary(inputs, apply_real(own.undriven, inputs))
+                return Stationary(inputs, apply_real(correlation.undriven, inputs))
 
-            # The rows, the columns of <X X†> and those of <X g†> all take the block as states do.
-            rows, crossed = multiply(own.turn, carry.rows), apply_real(own.gather, adjoint(carry.rows))
-            steady = jax.tree.map(_beside, own.states, stationary(crossed), own.gram)
+            # The rows, the columns of <X X†> and those of <X g†> all take the block as states do. Their stationary
+            # parts are R†, <g X†> = L Y†, which is `crossed`, and <g g†>.
+            rows, crossed = multiply(correlation.turn, carry.rows), apply_real(correlation.gather, adjoint(carry.rows))
+            steady = jax.tree.map(_beside, correlation.states, stationary(crossed), correlation.gram)
             inputs, outputs = block.take(matrix, _beside(rows, carry.gram, adjoint(crossed)), steady)
             of_rows, with_carry, with_stationary = jnp.split(outputs, cuts, axis=-1)
             # K needs the block from the right as well. It is Hermitian, so one half is found, and then its adjoint.
             _, squared = block.take(matrix, adjoint(with_carry), stationary(adjoint(with_stationary)))
             half = adjoint(block.pass_on(adjoint(with_carry), squared / 2))
-            after = block.pass_on(_beside(rows, multiply(own.fade / 2, carry.gram)), _beside(of_rows, half))
+            after = block.pass_on(_beside(rows, multiply(correlation.fade / 2, carry.gram)), _beside(of_rows, half))
             rows, half = jnp.split(after, [count], axis=-1)
             return Deviations(rows, half + adjoint(half)), inputs
 
         def sums(given: tuple[Batch, Memory]) -> Sums:
+            """<x x†> = P <X x†> + <g x†>, from the inputs of those columns."""
             inputs, memory = given
             rows, with_carry, with_stationary = jnp.split(inputs, cuts, axis=-1)
             block = _Block(memory, size - memory.size, products.steps)
@@ -96,40 +109,47 @@ class Deviations(NamedTuple):
         # The reverse pass reads each block's constants where they are, and stores no copies of them.
         turn = jax.checkpoint(take_block, prevent_cse=False, policy=jax.checkpoint_policies.save_only_these_names(KEPT))
         carry, inputs = jax.lax.scan(turn, self, (products.matrices, stepping.memory, stepping.correlation))
-        found = map_needed(sums, products.wanted, (inputs, stepping.memory))
-        return carry, jax.tree.map(lambda one: checkpoint_name(one, KEPT), found)
+        by_block = map_needed(sums, products.wanted, (inputs, stepping.memory))
+        return carry, jax.tree.map(lambda array: checkpoint_name(array, KEPT), by_block)
 
 
 class _Block(NamedTuple):
-    """One block, on any batch of deviations."""
+    """P, M, F and A of one block, on any columns of deviations. `center` counts the amplitudes before the modes."""
 
     memory: Memory
     center: int
     steps: int
 
     def inputs(self, deviations: Batch, stationary: Batch, apply: Callable = apply_real) -> Batch:
-        center, *modes = self._parts(deviations)
+        """x = P X + g."""
+        center, *modes = self._split(deviations)
         history = self.memory.recall(tuple(modes), self._by_step(stationary), apply)
         return jnp.concatenate([center + stationary[: self.center], history.reshape(-1, *center.shape[1:])])
 
-    def take(self, matrix: Array, deviations: Batch, stationary: Stationary) -> tuple[Batch, Batch]:
-        """Its whole inputs, and the deviations of its outputs."""
+    def take(
+        self, matrix: Float[Array, "inputs 2 inputs 2"], deviations: Batch, stationary: Stationary
+    ) -> tuple[Batch, Batch]:
+        """The inputs x, and the outputs o = M x - M₀ g."""
         inputs = checkpoint_name(self.inputs(deviations, stationary.inputs), KEPT)
         return inputs, apply_real(matrix, inputs) - stationary.outputs
 
     def pass_on(self, deviations: Batch, outputs: Batch) -> Batch:
-        modes = self.memory.advance(tuple(self._parts(deviations)[1:]), self._by_step(outputs))
+        """X' = F X + A o."""
+        modes = self.memory.advance(tuple(self._split(deviations)[1:]), self._by_step(outputs))
         return jnp.concatenate([outputs[: self.center], *modes])
 
-    def _parts(self, deviations: Batch) -> list[Batch]:
+    def _split(self, deviations: Batch) -> list[Batch]:
+        """The center, and then the modes of each lead."""
         sizes = [self.center, *(len(lead.decay) for lead in self.memory.leads)]
         return list(jax.lax.split(deviations, sizes))
 
-    def _by_step(self, vectors: Batch) -> Array:
+    def _by_step(self, vectors: Batch) -> Float[AnyArray, "steps M 2 columns"]:
+        """What lies below the center in the inputs or outputs of a block, by step."""
         return vectors[self.center :].reshape(
             self.steps, (len(vectors) - self.center) // self.steps, *vectors.shape[1:]
         )
 
 
 def _beside(*batches: Batch) -> Batch:
+    """Several sets of columns as one."""
     return jnp.concatenate(batches, axis=-1)

@@ -1,9 +1,12 @@
 """The continuum as a few rows at complex energies: the poles of its correlation, with those of the leads' memory.
 
+Two matrix functions are fitted by poles, on a line a distance 1 / duration above the real axis: each lead's Σ(z), and
+the Ĉ(z) of `stationary.thermal`.
+
 Both fits are weighted by what an error does to a current, so that one target serves them. An error counts with the
 width of the range on which it sits, so less near a band edge. It counts less beyond the energies that the drive
-reaches, and more in a gap, where a level can feel it for the whole run. That is only a guess. What the fits really
-leave is measured, against a pair with a smaller target.
+reaches, and more in a gap, where a level can feel it for the whole run. That is only a guess, so its numbers bear on
+the count of poles and not on correctness. What the fits really leave is measured, against a pair with a smaller target.
 """
 
 from collections.abc import Sequence
@@ -12,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy
-from jaxtyping import Complex
+from jaxtyping import Bool, Complex, Float, Num
 
 from jaxbdg._util.arrays import dagger
 from jaxbdg.leads.fits import by_sector, completed
@@ -44,6 +47,8 @@ class FirstDeviation(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Contour:
+    """The fits of one junction or part."""
+
     bound: FilledStates  # the bound states, which stay real rows
     fits: tuple[Poles, ...]  # of each lead's self-energy
     correlation: Poles  # of the amplitudes on the center and the leads' fields
@@ -54,12 +59,13 @@ class Contour:
 
     @property
     def count(self) -> int:
+        """The number of rows: the bound states, and the poles of the correlation."""
         return self.bound.count + len(self.correlation.poles)
 
 
 @dataclass(frozen=True, eq=False)
 class Contours:
-    """Of the independent parts of a junction."""
+    """The fits of each independent part of a junction. One that does not split has one part."""
 
     parts: tuple[Contour, ...]
 
@@ -67,14 +73,15 @@ class Contours:
 
     @property
     def count(self) -> int:
+        """The number of rows of all parts."""
         return sum(part.count for part in self.parts)
 
 
 class Fitter:
-    """For a run of this duration, in which the center and the drive have energies up to `reach`.
+    """Makes the fits for a run of this duration, in which the center and the drive have energies up to `reach`.
 
     A small step h also sees the fits up to the energy 1 / h, and turns their errors there into noise. So they are kept
-    tight up to the energy `seen`, which is at least the reach.
+    tight up to the energy `seen`, which is at least the reach. `target` is the error that they aim for in a current.
     """
 
     def __init__(
@@ -89,16 +96,22 @@ class Fitter:
         self.rng = np.random.default_rng(round(digits))  # another target tests other directions
 
     def contour(self, excess: Excess | None = None) -> Contour:
+        """Both fits, with the first deviation if damped levels have this `excess`."""
         fits = tuple(self._self_energy(k) for k in range(len(self.system.reservoirs)))
         start = excess and FirstDeviation(excess, excess.modes(self.system, fits, self.height))
         return Contour(self.bound, fits, self._correlation(fits), self.continuum.at_equal_times(), start)
 
     def _self_energy(self, index: int) -> Poles:
+        """The poles of one lead: those of each sector, and its end states."""
         lead, contacts = self.system.reservoirs[index], self.system.contacts[self.system.ports[index]]
         height = self.height + lead.lead.dynes
         return completed(by_sector(lead, lambda sector, share: self._sector(sector, share, contacts, height)), lead)
 
-    def _sector(self, sector: Sector, share: float, contacts: np.ndarray, height: float) -> Poles:
+    def _sector(self, sector: Sector, share: float, contacts: Complex[np.ndarray, "m size"], height: float) -> Poles:
+        """The poles of one sector's Σ, which may leave this `share` of the error.
+
+        Further samples at the energies of the bound states keep those from drifting in phase.
+        """
         levels, edges = self.continuum.levels, np.append(sector.spectrum.edges, -1j * self.reach)
         z = sample_line(edges, self.spacing, height)
         weights = self._weights(z, edges, [sector], _LEAD_FALL) / max(self.system.broadening, self.height)
@@ -111,6 +124,7 @@ class Fitter:
         return self._fit(samples, len(sector.lead.contact), at_levels)
 
     def _correlation(self, fits: tuple[Poles, ...]) -> Poles:
+        """The poles of Ĉ, whose samples crowd at band edges, at the first Matsubara frequency and at resonances."""
         system, continuum, temperature = self.system, self.continuum, self.system.nambu.temperature
         filled = -temperature * np.log(_NEGLIGIBLE * self.target)  # higher states are empty, and leave no trace
         edges = np.append(system.edges[system.edges <= filled], -1j * (lowest_energy(system) + np.pi * temperature))
@@ -133,16 +147,20 @@ class Fitter:
         return replace(fit, constant=continuum.at_infinity)
 
     def _weights(
-        self, z: np.ndarray, edges: np.ndarray, leads: Sequence[Reservoir | Sector], fall: float
-    ) -> np.ndarray:
-        """Of a relative error, in the unit of currents. Beyond what is seen they fall by the given power."""
+        self,
+        z: Complex[np.ndarray, " k"],
+        edges: Num[np.ndarray, " edges"],
+        leads: Sequence[Reservoir | Sector],
+        fall: float,
+    ) -> Float[np.ndarray, " k"]:
+        """What a relative error at each z costs, in the unit of currents. Beyond what is seen it falls as z^-`fall`."""
         width = np.minimum(np.abs(z[:, None] - edges).min(axis=1), self.breadth) / self.unit
         # A level near an edge lives mostly in the leads, and hardly feels the contacts.
         lasting = _LASTING * self._depth(z) / self.height * ~_is_open(leads, z.real)
         lasting /= 1 + np.abs(z / self.reach) ** _LEAD_FALL
         return width * (1 + lasting) / (1 + np.abs(z / self.seen) ** fall)
 
-    def _drift(self, z: np.ndarray, on_contact: np.ndarray) -> np.ndarray:
+    def _drift(self, z: Complex[np.ndarray, " k"], on_contact: Float[np.ndarray, " levels"]) -> Float[np.ndarray, " k"]:
         """Weights for a lead with several bands, in whose continuum a level can last as long as one band is closed.
 
         An error of Σ shifts it, so that its phase drifts for the whole run. The bound states tell what share of such a
@@ -153,23 +171,31 @@ class Fitter:
         nearby = shares / (1 + np.abs((z[:, None] - energies) / (_NEARBY * self.unit)) ** 4)
         return _MOVED * nearby.max(axis=1, initial=0) / self.height
 
-    def _depth(self, z: np.ndarray) -> np.ndarray:
+    def _depth(self, z: Complex[np.ndarray, " k"]) -> Float[np.ndarray, " k"]:
+        """The distance from each z to the nearest band edge, or the junction's energy scale if that is less."""
         return np.abs(z[:, None] - self.system.edges).min(axis=1, initial=self.unit)
 
     def _fit(self, samples: Samples, directions: int, *extra: Samples) -> Poles:
-        """The `extra` samples have a say in the residues, but not in the poles."""
+        """The poles of these samples, each tested in about so many `directions`.
+
+        The `extra` samples have a say in the residues, but not in the poles.
+        """
         points, size, _ = samples.values.shape
         largest = max(np.abs(value * np.outer(sizes, sizes)).max() for _, value, sizes in zip(*samples))
         if largest <= _NEGLIGIBLE * self.target:
             return Poles.of_constant(np.zeros((size, size), complex))
         count = min(size if size <= _NEARLY_ALL * directions else directions, max(_MOST_TESTS // points, 2))
-        found = realise(samples, samples.directions(count, self.rng) * np.sqrt(size / count), self.target, self.rng)
+        realisation = realise(
+            samples, samples.directions(count, self.rng) * np.sqrt(size / count), self.target, self.rng
+        )
         samples = Samples(*map(np.concatenate, zip(samples, *extra))) if extra else samples
-        return found.fit(len(found.strengths), samples, samples.directions(size if extra else 2 * count, self.rng))
+        return realisation.fit(
+            len(realisation.strengths), samples, samples.directions(size if extra else 2 * count, self.rng)
+        )
 
 
 def _resonances(system: OpenSystem, fits: tuple[Poles, ...]) -> Complex[np.ndarray, " poles"]:
-    """The levels of the center, joined to the leads' fitted modes, that lie in a continuum."""
+    """The complex energies of the levels that lie in a continuum, from the center joined to the leads' fitted modes."""
     center, first = slice(system.center), system.center
     matrix = scipy.linalg.block_diag(system.nambu.hamiltonian + 0j, *(np.diag(fit.poles) for fit in fits))
     for fit, ports in zip(fits, system.ports):
@@ -177,9 +203,10 @@ def _resonances(system: OpenSystem, fits: tuple[Poles, ...]) -> Complex[np.ndarr
         matrix[center, center] += dagger(contact) @ fit.constant @ contact
         matrix[center, modes], matrix[modes, center] = dagger(contact) @ fit.emit, fit.absorb @ contact
         first = modes.stop
-    found = np.linalg.eigvals(matrix)
-    return (found.real - 1j * np.abs(found.imag))[_is_open(system.reservoirs, found.real)]
+    levels = np.linalg.eigvals(matrix)
+    return (levels.real - 1j * np.abs(levels.imag))[_is_open(system.reservoirs, levels.real)]
 
 
-def _is_open(leads: Sequence[Reservoir | Sector], energies: np.ndarray) -> np.ndarray:
+def _is_open(leads: Sequence[Reservoir | Sector], energies: Float[np.ndarray, " k"]) -> Bool[np.ndarray, " k"]:
+    """Whether each energy lies in the continuum of any of these leads."""
     return sum((lead.spectrum.holds(energies) for lead in leads), np.zeros(len(energies))) > 0

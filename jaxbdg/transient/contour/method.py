@@ -87,6 +87,7 @@ class ContourMethod(Method[Contours]):
         return heaviest(self.initial.system, [part.layout.system for part in self._parts])
 
     def rows(self, grids: Grids, checking: bool = False) -> Contours:
+        """The fits of the rung that the grids' tolerance names, or of the next. Smaller steps need wider ones."""
         height = round(math.log(self.first.tolerance / grids.tolerance, _TIGHTER)) + checking
         widening = max(round(math.log(_SEEN / (grids.steps.guide.steps.min() * self.reach), _WIDER)), 0)
         if (height, widening) not in self._by_rung:
@@ -95,6 +96,7 @@ class ContourMethod(Method[Contours]):
         return self._by_rung[height, widening]
 
     def finer(self, grids: Grids, errors: list[float]) -> Grids:
+        """The grids of a rung that is tighter by about the error that is left."""
         rungs = int(np.clip(np.ceil(math.log(errors[-1], _TIGHTER)), 1, _MOST_RUNGS))
         return replace(grids, tolerance=grids.tolerance / _TIGHTER**rungs)
 
@@ -107,6 +109,7 @@ class ContourMethod(Method[Contours]):
         return list(counts.values())
 
     def for_plan(self) -> "ContourMethod":
+        """A copy that keeps its `ComplexRows`, and pads them no more than it must."""
         method = copy.copy(self)
         method._kept_rows = {}
         return method

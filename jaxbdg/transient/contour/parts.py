@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
+from jaxtyping import Num
 
 from jaxbdg._util.arrays import dagger
 from jaxbdg.drive.controls import Control
@@ -26,7 +27,7 @@ from jaxbdg.transient.layout import Layout, arrange_center
 
 
 def conserved_parts(system: OpenSystem, controls: tuple[Control, ...]) -> list[Part]:
-    """Those that this drive keeps apart."""
+    """The independent parts that a drive on these places keeps apart, or none if the junction does not split."""
     driven, size = DrivenHamiltonian(system.nambu, controls, interacting=False), system.center
     couplings = _by_factor(driven.hamiltonian(), (size, size)).values()
     contacts = _by_factor(driven.contacts(), (len(system.contacts), size)).values()
@@ -35,11 +36,11 @@ def conserved_parts(system: OpenSystem, controls: tuple[Control, ...]) -> list[P
 
 def _by_factor(entries: Entries, shape: tuple[int, int]) -> dict[int, Any]:
     """The sparse matrix that each factor of the drive multiplies."""
-    found = {}
+    matrices = {}
     for drive in np.unique(entries.drive).tolist():
-        rows, columns, values = (one[entries.drive == drive] for one in entries[:3])
-        found[drive] = scipy.sparse.csr_array((values, (rows, columns)), shape)
-    return found
+        rows, columns, values = (array[entries.drive == drive] for array in entries[:3])
+        matrices[drive] = scipy.sparse.csr_array((values, (rows, columns)), shape)
+    return matrices
 
 
 class PartLayout(NamedTuple):
@@ -64,7 +65,7 @@ def lay_out_part(whole: Layout, part: Part, initial: InitialState) -> PartLayout
     filled = FilledStates(levels[is_filled], occupations[is_filled], occupations[is_filled], defect=0.0)
 
     # The thermal sums give f - 1/2. The half of all states is 1/2 by completeness, less that of the bound ones.
-    reader = MomentReader(part.system, readout, (readout.left[0] == readout.right[0]) / 2, place, center.size)
+    reader = MomentReader(part.system, readout, np.equal(readout.left[0], readout.right[0]) / 2, place, center.size)
     amplitudes = reader.amplitudes(FilledStates(levels, occupations, occupations, defect=0.0), slice(None))
     halves = np.outer([0.5, 0], np.ones(len(levels)))
     reader = replace(reader, constant=reader.constant - readout.plain_sum(amplitudes, halves))
@@ -72,24 +73,29 @@ def lay_out_part(whole: Layout, part: Part, initial: InitialState) -> PartLayout
     return PartLayout(layout, Continuum(part.system, levels), filled)
 
 
-def _projected(entries: Entries, left: np.ndarray, right: np.ndarray) -> Entries:
-    found = []
+def _projected(
+    entries: Entries, left: Num[np.ndarray, "rows own_rows"], right: Num[np.ndarray, "columns own_columns"]
+) -> Entries:
+    """The entries of left† A(t) right, where A(t) has the given ones."""
+    projected = []
     for drive, whole in _by_factor(entries, (len(left), len(right))).items():
         matrix = dagger(left) @ (whole @ right)
         places = np.argwhere(np.abs(matrix) > ROUNDING * abs(whole).max()).tolist()
-        found += [Entry(i, j, matrix[i, j], drive) for i, j in places]
-    return to_entries(found)
+        projected += [Entry(i, j, matrix[i, j], drive) for i, j in places]
+    return to_entries(projected)
 
 
-def _readout(whole: Readout, lift: np.ndarray) -> Readout:
-    """For amplitudes that `lift` turns into those of the whole."""
+def _readout(whole: Readout, lift: Num[np.ndarray, "amplitudes own"]) -> Readout:
+    """The readout of the whole junction's observables from a part's amplitudes z, where the whole's are lift @ z."""
     feeds = [np.flatnonzero(row).tolist() for row in lift]
     moments: dict[tuple[int, int], int] = {}
     entries = []
     for row, moment, value, drive, _ in zip(*whole.entries):
         i, j = whole.left[0, moment], whole.right[0, moment]
         for a, b in ((a, b) for a in feeds[i] for b in feeds[j]):
-            own = moments.setdefault((a, b), len(moments))
-            entries.append(Entry(row, own, value * lift[i, a] * np.conj(lift[j, b]), drive))
-    left, right = (np.stack([one, one]) for one in np.array(list(moments)).T)  # a moment stands in for its partner
+            index = moments.setdefault((a, b), len(moments))
+            entries.append(Entry(row, index, value * lift[i, a] * np.conj(lift[j, b]), drive))
+    left, right = (
+        np.stack([indices, indices]) for indices in np.array(list(moments)).T
+    )  # a moment stands in for its partner
     return Readout(left, right, -np.ones(len(moments)), to_entries(entries), whole.count)

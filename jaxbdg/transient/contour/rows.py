@@ -1,11 +1,12 @@
-"""The poles of the correlation under one time step: the rows of `dynamics.contour`.
+"""The poles of the correlation under one time step: the rows that `carry` propagates, and their `Correlation`.
 
 With D = 1 / (1 + iδq) and λ = 2D - 1 for each step, a pole l r / (z - q) correlates the midpoints u of steps n > m as
 
     C_nm = l D_n λ_n-1 ⋯ λ_m+1 D_m r,      C_nn = l D_n r / 2 + h.c.
 
-Each step brings its own factor, so blocks with steps of different sizes join as equal ones do.
-Here u is the center, its overlaps with the bound states that are probed, and the leads' fields.
+Here u is the center, its overlaps with the levels that are followed, and the leads' fields. Each step brings its own
+factor, so blocks with steps of different sizes join as equal ones do. The stationary inputs g of a block are linear in
+the u of its steps, which gives L, R and <g g†>.
 """
 
 import functools
@@ -38,8 +39,11 @@ class _Undriven(NamedTuple):
     contacts: Complex[np.ndarray, "M size"]
     pushes: Complex[np.ndarray, "size M"]  # how the fields act: V†, followed by their push on the probes
 
-    def to_inputs(self, half_step: AnyArray, kernel: Kernel) -> Complex[AnyArray, "inputs steps*u"]:
-        """From the midpoints of a stationary state to its inputs: the state before the block, and the history."""
+    def to_inputs(self, half_step: Float[AnyArray, ""], kernel: Kernel) -> Complex[AnyArray, "inputs steps_u"]:
+        """The matrix from the midpoints u of a stationary state in each step to its inputs g.
+
+        The state before the block is (1 + iδH) x + iδ V† y, and the history is y_m - Σ_j κ_j V x_m-j.
+        """
         xp, (ports, size), steps = namespace(half_step), self.contacts.shape, len(kernel.echo)
         center, fields = np.split(np.eye(size + ports), [size])
         state = center + 1j * half_step * (self.hamiltonian @ center + self.pushes @ fields)
@@ -48,9 +52,9 @@ class _Undriven(NamedTuple):
         return xp.vstack([xp.pad(state, [(0, 0), (0, later)]), np.kron(np.eye(steps), fields) - _causal(echoes)])
 
     def block(
-        self, half_step: AnyArray, kernel: Kernel
+        self, half_step: Float[AnyArray, ""], kernel: Kernel
     ) -> tuple[Complex[AnyArray, "inputs inputs"], Complex[AnyArray, "steps amplitudes inputs"]]:
-        """What `dynamics.blocks` finds for it."""
+        """M₀ and its Z_j: what `propagate.build` would find for a block without a drive."""
         xp, contacts, (ports, size), (_, instant, echo) = (
             namespace(half_step),
             self.contacts,
@@ -81,7 +85,7 @@ class ComplexRows(EngineRows):
 
     def __init__(self, layout: Layout, contour: Contour, steps: int, count: int, modes: Sequence[int]) -> None:
         self._layout, self._bound, self._steps, self._undriven = layout, contour.bound, steps, _undriven(layout)
-        self._fits = [fit.padded(own) for fit, own in zip(contour.fits, modes)]
+        self._fits = [fit.padded(padded_modes) for fit, padded_modes in zip(contour.fits, modes)]
         ports, size = self._undriven.contacts.shape
         to_u = np.eye(size + ports)
         if layout.reader.pieces is None:  # then the continuum has no overlaps
@@ -105,8 +109,8 @@ class ComplexRows(EngineRows):
     def seeds(self, tile: int) -> Deviations:
         return self._first
 
-    def _stepping(self, half_step: AnyArray) -> Stepping:
-        """All that a block needs to know of the size of its steps, which may be traced."""
+    def _stepping(self, half_step: Float[AnyArray, ""]) -> Stepping:
+        """The stepping for one size of the step, which may be traced, with the `Correlation` that its blocks see."""
         xp, bound, readout = namespace(half_step), self._bound, self._layout.engine.readout
         kernel = memory_kernel(self._fits, half_step, self._steps)
         to_inputs = self._undriven.to_inputs(half_step, kernel)
@@ -118,22 +122,26 @@ class ComplexRows(EngineRows):
         correlation = Correlation(pack(turn[None]), fade, of_states, of_gram, real_form(gather), real_form(matrix))
 
         # The readout adds what the fit and the midpoints miss of the equilibrium, which therefore stays exact.
-        def seen(own: AnyArray) -> AnyArray:
-            of_bound = readout.plain_sum(own @ states[:, : bound.count], bound.filling)
-            return xp.stack([readout.total(own, _view(gram)), of_bound])
+        def seen(on_inputs: AnyArray) -> AnyArray:
+            of_bound = readout.plain_sum(on_inputs @ states[:, : bound.count], bound.filling)
+            return xp.stack([readout.total(on_inputs, _view(gram)), of_bound])
 
         offset = self._thermal - (np.stack(list(map(seen, amplitudes))) if xp is np else jax.vmap(seen)(amplitudes))
         return self._layout.stepping(bound, half_step, kernel, self._thermal, offset)._replace(correlation=correlation)
 
 
 def _first_gram(start: FirstDeviation, sizes: Sequence[int]) -> Complex[np.ndarray, "carry carry"]:
+    """K at t = 0, for leads whose modes have been padded to these sizes."""
     excess = start.excess
-    modes = (np.pad(own, [(0, 0), (0, size - own.shape[1])]) for own, size in zip(start.modes, sizes))
+    modes = (
+        np.pad(amplitudes, [(0, 0), (0, size - amplitudes.shape[1])]) for amplitudes, size in zip(start.modes, sizes)
+    )
     deviations = np.hstack([excess.amplitudes, excess.overlaps, *modes]).T
     return deviations * excess.weights @ dagger(deviations)
 
 
 def _undriven(layout: Layout) -> _Undriven:
+    """The junction at rest as dense matrices, with the equations of the followed levels below the center's."""
     system, probes = layout.system, layout.engine.center.probes
     hamiltonian = scipy.linalg.block_diag(system.nambu.hamiltonian, np.diag([] if probes is None else probes.energies))
     contacts = np.pad(system.contacts[:, : system.center], [(0, 0), (0, layout.reader.probes)])
@@ -145,8 +153,11 @@ def _undriven(layout: Layout) -> _Undriven:
     return _Undriven(hamiltonian, contacts, pushes)
 
 
-def _after_bound_states(layout: Layout, contour: Contour, to_u: np.ndarray) -> Poles:
-    """They come first, as poles on the real axis. Their residues are so split that each row is the state itself."""
+def _after_bound_states(layout: Layout, contour: Contour, to_u: Float[np.ndarray, "u n"]) -> Poles:
+    """The poles of the correlation on the amplitudes u, after the bound states as poles on the real axis.
+
+    The residues of those are so split that each row is the state itself.
+    """
     bound, fit, size = contour.bound, contour.correlation, layout.reader.size + layout.reader.probes
     states = np.delete(
         layout.reader.amplitudes(bound, slice(None)), np.s_[size : size + len(layout.system.contacts)], axis=0
@@ -155,7 +166,9 @@ def _after_bound_states(layout: Layout, contour: Contour, to_u: np.ndarray) -> P
     return levels.followed_by(fit.poles, fit.absorb @ to_u.T, to_u @ fit.emit)
 
 
-def _between_blocks(poles: Poles, half_step: AnyArray, steps: int, to_inputs: AnyArray) -> tuple[AnyArray, ...]:
+def _between_blocks(
+    poles: Poles, half_step: Float[AnyArray, ""], steps: int, to_inputs: Complex[AnyArray, "inputs steps_u"]
+) -> tuple[AnyArray, ...]:
     """For the inputs g of a block of so many steps: conj(λ), L and R† of their correlation, and <g g†>."""
     xp, size = namespace(half_step), len(poles.constant)
     damping, powers = cayley_factors(poles.poles, half_step, steps)
@@ -166,7 +179,8 @@ def _between_blocks(poles: Poles, half_step: AnyArray, steps: int, to_inputs: An
     return powers[-1].conj(), to_inputs @ gather, to_inputs @ states, half + dagger(half)
 
 
-def _view(gram: AnyArray) -> View:
+def _view(gram: Complex[AnyArray, "inputs inputs"]) -> View:
+    """The view of amplitudes on the basis of the inputs, for states whose inputs have this Gram matrix."""
     return View(weigh=lambda amplitudes: amplitudes @ gram, track=lambda amplitudes: amplitudes, first=np.ones(()))
 
 

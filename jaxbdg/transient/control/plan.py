@@ -1,4 +1,4 @@
-"""What refinement has chosen, frozen, and its use for other drives."""
+"""What refinement has chosen, frozen, and its use for other drives. A plan is all that a `Solver` computes with."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -6,9 +6,9 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import Complex, Float, Inexact
 
-from jaxbdg._util.arrays import AnyArray, host_or_jit, known_value, namespace, serial_blas
+from jaxbdg._util.arrays import AnyArray, host_or_jit, known_value, namespace, serial_blas, to_host
 from jaxbdg.drive.controls import Control, Drive
 from jaxbdg.drive.signals import Signals
 from jaxbdg.drive.targets import Targets
@@ -29,6 +29,8 @@ _LEAST_SWING = 1e-15  # rounding
 
 @dataclass(frozen=True, eq=False)
 class Plan:
+    """A method with its final grids and rows, for these output times."""
+
     method: Method
     times: Float[np.ndarray, " times"]
     searched: Mapping[Control, np.ndarray]  # the knots that were found in users' functions
@@ -48,6 +50,7 @@ class Plan:
 
     @property
     def settings(self) -> dict[str, Any]:
+        """What `Result.settings` tells of the method and its grids."""
         options, cells = self.options, self.grids.steps.cells
         whole_run = {
             "until": float(self.times[-1]),
@@ -71,7 +74,7 @@ class Plan:
         }
 
     def evaluate(self, drive: Drive) -> tuple[AnyArray, AnyArray]:
-        """The total and the bound observables, and a rough estimate of their error that costs nothing.
+        """The total and the bound observables (times, 2, observables), and a rough error (times) that costs nothing.
 
         A wave of amplitude A that has drifted by the phase θ sets the two runs apart by the spread s = 3Aθ, and leaves
         their extrapolation the error 2Aθ² = 2/9 s² / A, up to about s. The largest swing of any observable stands in
@@ -79,8 +82,8 @@ class Plan:
         """
 
         def of_pulses(pulses: tuple[Pulse, ...]) -> tuple[AnyArray, AnyArray, AnyArray]:
-            own = Drive(drive.controls, pulses)
-            return self._observe(Signals(own, self.end, self.method.initial.unit, searched=self.searched))
+            traced_drive = Drive(drive.controls, pulses)
+            return self._observe(Signals(traced_drive, self.end, self.method.initial.unit, searched=self.searched))
 
         hides_tracers = not all(map(is_built_in, drive.pulses))
         values, spread, lost = (
@@ -99,7 +102,8 @@ class Plan:
         with serial_blas():
             return estimator.estimate(estimator.in_sight(replace(self.grids, steps=steps))).error
 
-    def _runs(self, cells: Cells, times: np.ndarray) -> list[Run]:
+    def _runs(self, cells: Cells, times: Float[np.ndarray, " times"]) -> list[Run]:
+        """The runs that give the result: the coarse and the fine one, or the fine one alone."""
         counts = (COARSE, FINE) if self.options.extrapolate else (FINE,)
         return [make_run(self.rows, cells, count, times, self.end) for count in counts]
 
@@ -108,29 +112,33 @@ class Plan:
         jumps = signals.jumps(self.tested_jumps)
         runs = self._runs(self.grids.steps.tails.lay(jumps.times, self.end), self.times)
         with serial_blas():
-            found = observe(self.method, signals, runs)
-        values, spread = _extrapolated(found, self.times)
-        return values, spread, 1.0 - jumps.is_complete
+            of_runs = observe(self.method, signals, runs)
+        values, spread = _extrapolated(of_runs, self.times)
+        return values, spread, to_host(1.0 - jumps.is_complete)
 
 
 @host_or_jit
-def _extrapolated(found: AnyArray, times: AnyArray) -> tuple[AnyArray, AnyArray]:
-    """Also returns the spread. Without extrapolation the two runs are the same one."""
-    coarse, fine = found[: len(times)], found[-len(times) :]
+def _extrapolated(
+    of_runs: Complex[AnyArray, "runs_times 2 observables"], times: Float[AnyArray, " times"]
+) -> tuple[AnyArray, AnyArray]:
+    """Richardson's extrapolation of the runs, and their spread. Without extrapolation both are the same run."""
+    coarse, fine = of_runs[: len(times)], of_runs[-len(times) :]
     return richardson(coarse, fine), fine - coarse
 
 
-def _without_derivative(value: AnyArray) -> AnyArray:
+def _without_derivative(value: Inexact[AnyArray, "..."]) -> Inexact[AnyArray, "..."]:
+    """The value as a constant: in NumPy if its numbers are known."""
     known = known_value(value)
     return jax.lax.stop_gradient(value) if known is None else known
 
 
-def _swing(targets: Targets, values: Complex[AnyArray, "times 2 observables"]) -> AnyArray:
+def _swing(targets: Targets, values: Complex[AnyArray, "times 2 observables"]) -> Float[AnyArray, ""]:
     """The most that any observable has changed, in the units of the tolerance."""
     return targets.distance(values - values[:1]).max() + _LEAST_SWING
 
 
 def make_plan(estimator: Estimator, attempt: Attempt) -> Plan:
+    """Freezes the attempt that refinement has ended with."""
     grids, estimate = attempt
     rows, swing = estimator.method.rows(grids), _swing(estimator.targets, estimate.values)
     return Plan(

@@ -1,27 +1,30 @@
 """Refines the time steps and the rows until the tolerance holds at every output time.
 
-Steps shrink only where the error of the failing times stems from. A time at which the tolerance is out of reach is
-given up alone, and the others are refined further.
+Each round estimates the error, and asks which of its sources is too large at the failing times: the rows get better,
+the steps shrink, or they stay fine for longer after a jump. Steps shrink only where that error stems from. A time at
+which the tolerance is out of reach is given up alone, and the others are refined further.
+
+The numbers here bear on how many rounds that takes, and not on the result's error, which is estimated anew in each.
 """
 
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Shaped
 
 from jaxbdg._util import checks
 from jaxbdg.drive.jumps import preceding
 from jaxbdg.transient.control.estimate import Estimate, Estimator
 from jaxbdg.transient.grids.cells import Limit
 from jaxbdg.transient.grids.grids import Grids, is_stuck, passed_limit, too_many_rows
-from jaxbdg.transient.grids.sight import FINEST
+from jaxbdg.transient.grids.sight import FADING, FINEST
 from jaxbdg.transient.grids.steps import Steps
 
 _MOST_WORK = 2e9  # rows times steps: refinement stops here, or at a multiple of the first run if that is more
 _MOST_GROWTH = 64  # that multiple
 _ROWS_SHARE, _HIDDEN_SHARE = 0.55, 0.25  # of the tolerance: at a failing time, a larger error of either kind is refined
-_NOISE = 8  # times the mesh's error: so much of the others may be its noise, whose size varies from run to run
+_THINNING_NOISE = 8  # times the rows' error: so much of the others may be its noise, whose size varies from run to run
 _ECHO = 2  # the same for rows that are not thinned
 _REFINED = 0.25  # of such an error is left after a round, at the most
 _AIM = 0.8  # of the room that those leave to the step. More would often need another round, and less more steps.
@@ -30,7 +33,6 @@ _INHERITED = 0.3  # of the aim: if the error before a jump is larger, the steps 
 _STAIR = 1.2  # the least factor between the caps of one round, since each size of the step needs its matrices
 _GENTLER = 3  # the factor on the stride in one round
 _LONGER = 2, 16  # the factor on the time for which ringing is followed, in one round
-_FADING = 1.5  # the ringing of a band edge falls as this power of the time
 _FINEST_MESH = 1e-7  # of the first one: a mesh beyond this has stopped helping
 _MOST_ROUNDS = 10  # about twice as many as the hardest random junctions need
 _ROUGH = (
@@ -40,6 +42,8 @@ _ROUGH = (
 
 
 class Attempt(NamedTuple):
+    """One round of refinement."""
+
     grids: Grids
     estimate: Estimate
 
@@ -72,7 +76,13 @@ def refine(estimator: Estimator) -> Attempt:
             return attempts[-1]
 
 
-def _warn(estimator: Estimator, error: np.ndarray, is_off: np.ndarray, reasons: np.ndarray) -> None:
+def _warn(
+    estimator: Estimator,
+    error: Float[np.ndarray, " times"],
+    is_off: Bool[np.ndarray, " times"],
+    reasons: Shaped[np.ndarray, " times"],
+) -> None:
+    """Tells the user which times miss the tolerance, and the reason at the worst of them."""
     worst, times = int(np.argmax(np.nan_to_num(error, nan=np.inf))), estimator.times[is_off]
     where = f"{len(times)} of the {len(is_off)} times miss it, from {times[0]:.9g} to {times[-1]:.9g}. "
     checks.warn(
@@ -82,11 +92,12 @@ def _warn(estimator: Estimator, error: np.ndarray, is_off: np.ndarray, reasons: 
 
 
 def _beyond_limits(estimator: Estimator, grids: Grids) -> str | None:
+    """Which of the user's limits these grids would pass, by a guess and then by their real rows."""
     too_much = passed_limit(estimator.method.heaviest, grids, len(estimator.times), estimator.options)
     return too_much or too_many_rows(estimator.method.rows(grids).count, estimator.options)
 
 
-def _finer(estimator: Estimator, attempts: list[Attempt], failing: np.ndarray) -> Grids | Obstacle:
+def _finer(estimator: Estimator, attempts: list[Attempt], failing: Bool[np.ndarray, " times"]) -> Grids | Obstacle:
     """Grids for the failing times, or what stands in the way of some of them."""
     (grids, estimate), options, method = attempts[-1], estimator.options, estimator.method
     room = options.tolerance - estimate.fixed
@@ -96,7 +107,7 @@ def _finer(estimator: Estimator, attempts: list[Attempt], failing: np.ndarray) -
         return Obstacle("Rounding and the fit of the leads' memory allow no better. Raise tolerance", room <= 0)
     # The noise of thinning shows in the other estimates too, and finer steps would only reveal more of it.
     is_noisy = grids.is_thinned and not options.cutoff and not options.states
-    is_noise = is_noisy & (estimate.step + estimate.hidden < _NOISE * estimate.rows)
+    is_noise = is_noisy & (estimate.step + estimate.hidden < _THINNING_NOISE * estimate.rows)
     if len(attempts) > 1 and attempts[-2].grids.tolerance == grids.tolerance and not options.states:
         # The error of any rows shows there, once finer steps have brought the step's error down to its size.
         is_noise |= estimate.step + estimate.hidden < _ECHO * estimate.rows
@@ -104,8 +115,8 @@ def _finer(estimator: Estimator, attempts: list[Attempt], failing: np.ndarray) -
     is_hidden = failing & (estimate.hidden > _HIDDEN_SHARE * room) & ~is_noise
     # What is refined is expected to fall well below its share, which leaves the step more room.
     kept = [
-        own * (_REFINED if is_bad.any() else 1)
-        for own, is_bad in ((estimate.rows, bad_rows), (estimate.hidden, is_hidden))
+        error * (_REFINED if is_bad.any() else 1)
+        for error, is_bad in ((estimate.rows, bad_rows), (estimate.hidden, is_hidden))
     ]
     for_step = room - np.minimum(kept[0], _ROWS_SHARE * room) - np.minimum(kept[1], _HIDDEN_SHARE * room)
     bad_step = failing & (estimate.step > for_step) & ~is_noise
@@ -118,9 +129,9 @@ def _finer(estimator: Estimator, attempts: list[Attempt], failing: np.ndarray) -
         return stuck
     finer = grids
     if bad_rows.any():
-        alike = [one.estimate for one in attempts if one.grids.steps is grids.steps]
-        errors = [np.where(is_noise, one.error, one.rows)[bad_rows].max() for one in alike]
-        finer = method.finer(grids, [one / (_ROWS_SHARE * options.tolerance) for one in errors])
+        alike = [attempt.estimate for attempt in attempts if attempt.grids.steps is grids.steps]
+        errors = [np.where(is_noise, earlier.error, earlier.rows)[bad_rows].max() for earlier in alike]
+        finer = method.finer(grids, [error / (_ROWS_SHARE * options.tolerance) for error in errors])
         if finer.tolerance < estimator.first.tolerance * _FINEST_MESH:
             return Obstacle(method.when_stuck, bad_rows)
     steps = grids.steps
@@ -129,7 +140,7 @@ def _finer(estimator: Estimator, attempts: list[Attempt], failing: np.ndarray) -
     elif steps.freedom != "fixed":
         if bad_step.any():
             # Each earlier choice of steps that has missed shows that the prediction is too hopeful.
-            aim = _AIM ** len({one.grids.steps for one in attempts})
+            aim = _AIM ** len({attempt.grids.steps for attempt in attempts})
             steps = steps.shrunk(_allowed_steps(estimator, attempts, bad_step, aim * for_step))
             if len(attempts) > 1 and (bad_step & (estimate.step > 2 * attempts[-2].estimate.step)).any():
                 # Finer steps have made it worse, so it lies where they grow again.
@@ -141,7 +152,8 @@ def _finer(estimator: Estimator, attempts: list[Attempt], failing: np.ndarray) -
         return Obstacle("Make time_step smaller, make states and cutoff larger, or leave them out")
 
     work, first = (
-        one.count * method.rows(own).count for one, own in ((steps, grids), (estimator.first.steps, estimator.first))
+        its_steps.count * method.rows(its_grids).count
+        for its_steps, its_grids in ((steps, grids), (estimator.first.steps, estimator.first))
     )
     if work > max(_MOST_WORK, _MOST_GROWTH * first):
         return Obstacle("Finer grids would take very long. Raise tolerance, or set time_step and cutoff")
@@ -151,24 +163,30 @@ def _finer(estimator: Estimator, attempts: list[Attempt], failing: np.ndarray) -
 
 
 def _stuck(
-    estimator: Estimator, attempts: list[Attempt], bad_rows: np.ndarray, bad_step: np.ndarray
+    estimator: Estimator,
+    attempts: list[Attempt],
+    bad_rows: Bool[np.ndarray, " times"],
+    bad_step: Bool[np.ndarray, " times"],
 ) -> Obstacle | None:
     """The times whose error has not fallen in the last rounds that should have lowered it."""
     times, steps = estimator.times, attempts[-1].grids.steps
-    # A smaller step shows more of the mesh's error, so only attempts with the same steps can tell of progress.
-    stuck = bad_rows & is_stuck([one.estimate.rows for one in attempts if one.grids.steps is steps])
+    # A smaller step shows more of the rows' error, so only attempts with the same steps can tell of progress.
+    stuck = bad_rows & is_stuck([attempt.estimate.rows for attempt in attempts if attempt.grids.steps is steps])
     if stuck.any():
         return Obstacle(estimator.method.when_stuck, stuck)
     # Until the steps follow the phase of the fastest state, an error may stay as it is.
-    by_steps = {one.grids.steps: one.estimate.step for one in attempts}
-    errors = [np.where(estimator.lag(own.guide, times) < 1, error, np.inf) for own, error in by_steps.items()]
+    by_steps = {attempt.grids.steps: attempt.estimate.step for attempt in attempts}
+    errors = [np.where(estimator.lag(tried.guide, times) < 1, error, np.inf) for tried, error in by_steps.items()]
     at_floor = steps.cells.steps[preceding(steps.cells.edges, times, steps.end)] < FINEST * steps.end
     stuck = bad_step & (is_stuck(errors) | at_floor)
     return Obstacle(_ROUGH, stuck) if stuck.any() else None
 
 
 def _allowed_steps(
-    estimator: Estimator, attempts: list[Attempt], bad_step: np.ndarray, aims: np.ndarray
+    estimator: Estimator,
+    attempts: list[Attempt],
+    bad_step: Bool[np.ndarray, " times"],
+    aims: Float[np.ndarray, " times"],
 ) -> Float[np.ndarray, " cells"]:
     """The step that each cell may have, for the error of the bad times to fall to their aims.
 
@@ -180,12 +198,14 @@ def _allowed_steps(
     steps, times, errors, aims = grids.steps, estimator.times[bad_step], estimate.step[bad_step], aims[bad_step]
     highest = 3.0 if steps.largest > steps.pace.stiff_from else 4.0
     order, is_inherited = np.full(len(times), highest), np.zeros(len(times), bool)
-    if earlier := [one for one in attempts if one.grids.steps is not steps]:
+    if earlier := [attempt for attempt in attempts if attempt.grids.steps is not steps]:
         before, its_estimate = earlier[-1]
         shrinking = _step_at(before.steps, times) / _step_at(steps, times)
         was_refined = (shrinking > 1) & (its_estimate.step[bad_step] > aims)
-        found = np.log(its_estimate.step[bad_step][was_refined] / errors[was_refined]) / np.log(shrinking[was_refined])
-        order[was_refined], is_inherited[was_refined] = np.clip(found, highest - 1, 4), found < 1
+        observed = np.log(its_estimate.step[bad_step][was_refined] / errors[was_refined]) / np.log(
+            shrinking[was_refined]
+        )
+        order[was_refined], is_inherited[was_refined] = np.clip(observed, highest - 1, 4), observed < 1
     needed = np.clip((aims / errors) ** (1 / order), *_SMALLER)
 
     jumps = steps.jumps[: len(estimate.at_jumps)]
@@ -201,8 +221,8 @@ def _allowed_steps(
     # Larger steps would save little in a rest that is shorter than the stretch before it.
     lasts[steps.end - steps.cells.edges[lasts + 1] < times - steps.cells.edges[firsts]] = len(middles) - 1
     for first in np.unique(firsts):
-        least_cap, least_factor, own = np.inf, np.inf, np.flatnonzero(firsts == first)
-        for k in own[np.lexsort((needed[own], -lasts[own]))]:  # from the last time back
+        least_cap, least_factor, alike = np.inf, np.inf, np.flatnonzero(firsts == first)
+        for k in alike[np.lexsort((needed[alike], -lasts[alike]))]:  # from the last time back
             cap, span = needed[k] * own_steps[k], slice(first, lasts[k] + 1)
             if cap < least_cap or needed[k] < least_factor:
                 cap = min(cap, least_cap / _STAIR) if cap < least_cap else cap
@@ -211,17 +231,18 @@ def _allowed_steps(
     return allowed
 
 
-def _step_at(steps: Steps, times: np.ndarray) -> np.ndarray:
+def _step_at(steps: Steps, times: Float[np.ndarray, " times"]) -> Float[np.ndarray, " times"]:
+    """The step of the finest run just before each time."""
     return steps.cells.steps[preceding(steps.cells.edges, times, steps.end)]
 
 
 def _following(estimator: Estimator, attempt: Attempt, until: float) -> list[Limit]:
     """Limits that keep in sight whatever rings too much before the time `until`, until it should have faded."""
     steps, allowed = attempt.grids.steps, _AIM * _HIDDEN_SHARE * estimator.options.tolerance
-    causes, limits = np.sort([*steps.jumps, *(one.start for one in steps.rough)]), []
+    causes, limits = np.sort([*steps.jumps, *(limit.start for limit in steps.rough)]), []
     for time, step, size in attempt.estimate.ringing:
         if size > allowed and time < until:
             cause = causes[preceding(causes, np.array(time), steps.end)]
-            longer = np.clip((size / allowed) ** (1 / _FADING), *_LONGER)
+            longer = np.clip((size / allowed) ** (1 / FADING), *_LONGER)
             limits.append(Limit(time, cause + longer * (time - cause), step))
     return limits

@@ -49,23 +49,23 @@ class Cells(NamedTuple):
     lengths: Float[np.ndarray, " known"]
     traced_lengths: Float[AnyArray, " traced"]  # of the cells that end on traced jumps
     kinds: Int[AnyArray, " cells"]  # each cell's place among the known lengths, followed by the traced ones
-    edges: Float[AnyArray, " cells+1"]
+    edges: Float[AnyArray, " edges"]
     is_first: Bool[AnyArray, " cells"]  # of a stretch of equal cells without a jump
 
     @property
     def steps(self) -> Float[np.ndarray, " cells"]:
-        """Those of the finest run, in cells that are not traced."""
+        """The step of the finest run in each cell, if none is traced."""
         return self.lengths[self.kinds] / CELL
 
 
 def lay_cells(pace: Pace, limits: Sequence[Limit], jumps: Float[np.ndarray, " segments"], end: float) -> Cells:
-    """For known jumps, the first of which is 0, with the largest steps that the limits allow."""
+    """The cells between known jumps, the first of which is 0, with the largest steps that the limits allow."""
     stops = np.append(jumps[1:], NEVER * end)
     table = np.reshape(limits, (-1, 3))
     patterns = [_pattern(pace, table, start, stop, end) for start, stop in zip(jumps, stops) if start <= end]
     longest = max(map(len, patterns))
     patterns += [patterns[-1]] * (len(jumps) - len(patterns))
-    return _lay(np.array([np.pad(one, (0, longest - len(one)), "edge") for one in patterns]), jumps, end)
+    return _lay(np.array([np.pad(pattern, (0, longest - len(pattern)), "edge") for pattern in patterns]), jumps, end)
 
 
 @dataclass(frozen=True)
@@ -88,16 +88,18 @@ class Tails:
         ]
 
     def lay(self, jumps: Float[AnyArray, " segments"], end: float) -> Cells:
-        """For jumps that may be traced. There are then enough cells for wherever they may lie."""
-        own = (np.reshape(limits, (-1, 3)) for limits in (self.first, self.later))
-        first, later = (_pattern(self.pace, table, 0.0, NEVER * end, end) for table in own)
+        """The cells between jumps that may be traced. There are then enough cells for wherever the jumps may lie."""
+        tables = (np.reshape(limits, (-1, 3)) for limits in (self.first, self.later))
+        first, later = (_pattern(self.pace, table, 0.0, NEVER * end, end) for table in tables)
         longest = max(len(first), len(later))
-        both = np.array([np.pad(one, (0, longest - len(one)), "edge") for one in (first, later)])
+        both = np.array([np.pad(pattern, (0, longest - len(pattern)), "edge") for pattern in (first, later)])
         patterns = both[np.minimum(np.arange(len(jumps)), 1)]
         return _lay(patterns, jumps, end, _most_cells(first, later, len(jumps) - 1, end) if is_traced(jumps) else None)
 
 
-def _pattern(pace: Pace, limits: Float[np.ndarray, "n 3"], start: float, stop: float, end: float) -> np.ndarray:
+def _pattern(
+    pace: Pace, limits: Float[np.ndarray, "n 3"], start: float, stop: float, end: float
+) -> Float[np.ndarray, " cells"]:
     """The lengths of cells from `start` on, until they reach beyond the jump at `stop` or the `end` of the run.
 
     At a distance d from a limit h, the step may be h + (growth - 1) d / CELL, and by the stride (h³ + 3/2 stride d /
@@ -114,7 +116,7 @@ def _pattern(pace: Pace, limits: Float[np.ndarray, "n 3"], start: float, stop: f
         distances = np.maximum(np.maximum((begins - time - CELL * steps) / _GROWTH, time - ends), 0) / CELL
         allowed = np.minimum(
             steps + (_GROWTH - 1) * distances,
-            np.cbrt(np.maximum(steps, pace.stiff_from) ** 3 + 1.5 * stride * distances),
+            np.cbrt(np.maximum(steps, pace.stiff_from) ** 3 + 1.5 * stride * distances),  # as h² grows by it
         )
         lengths.append(CELL * largest * 2 ** (-max(round(rungs * np.log2(largest / allowed.min())), 0) / rungs))
         is_kept = (time < begins) | (allowed < largest)
@@ -122,8 +124,11 @@ def _pattern(pace: Pace, limits: Float[np.ndarray, "n 3"], start: float, stop: f
     return np.array(lengths[1:])
 
 
-def _most_cells(first: np.ndarray, later: np.ndarray, jumps: int, end: float) -> int:
-    """Cells only grow within a segment, so there are most of them if the later segments are equally long."""
+def _most_cells(first: Float[np.ndarray, " first"], later: Float[np.ndarray, " later"], jumps: int, end: float) -> int:
+    """A bound on the cells of a run with so many jumps, from the patterns of its first and its later segments.
+
+    Cells only grow within a segment, so there are most of them if the later segments are equally long.
+    """
 
     def count(pattern: np.ndarray, duration: np.ndarray) -> np.ndarray:
         return np.interp(duration, np.append(0, np.cumsum(pattern)), np.arange(len(pattern) + 1))
@@ -133,8 +138,10 @@ def _most_cells(first: np.ndarray, later: np.ndarray, jumps: int, end: float) ->
     return int(unrounded.max() + jumps + 1 + _BEYOND)
 
 
-def _lay(patterns: Float[np.ndarray, "segments n"], jumps: AnyArray, end: float, count: int | None = None) -> Cells:
-    """From the lengths that each segment's cells would have without an end. Traced jumps need the `count` of cells."""
+def _lay(
+    patterns: Float[np.ndarray, "segments n"], jumps: Float[AnyArray, " segments"], end: float, count: int | None = None
+) -> Cells:
+    """The cells, from the lengths that each segment's would have without an end. Traced jumps need their `count`."""
     ladder, rungs = np.unique(patterns, return_inverse=True)
     counts, fitted, is_fitted = _fit(patterns, jumps, end)
     order = np.arange(counts.sum() if count is None else count)
@@ -147,7 +154,9 @@ def _lay(patterns: Float[np.ndarray, "segments n"], jumps: AnyArray, end: float,
 
 
 @host_or_jit
-def _fit(patterns: AnyArray, jumps: AnyArray, end: float) -> tuple[AnyArray, AnyArray, AnyArray]:
+def _fit(
+    patterns: Float[AnyArray, "segments n"], jumps: Float[AnyArray, " segments"], end: float
+) -> tuple[AnyArray, AnyArray, AnyArray]:
     """How many cells each segment has, the fitted length of each but the last, and which cells take that.
 
     Only cells that no shorter one follows are cut, so that those around a kink stay in their place. They ascend, and
@@ -174,9 +183,17 @@ def _fit(patterns: AnyArray, jumps: AnyArray, end: float) -> tuple[AnyArray, Any
 
 @host_or_jit
 def _in_order(
-    ladder: AnyArray, rungs: AnyArray, counts: AnyArray, fitted: AnyArray, is_fitted: AnyArray, order: AnyArray
+    ladder: Float[AnyArray, " ladder"],
+    rungs: Int[AnyArray, "segments n"],
+    counts: Int[AnyArray, " segments"],
+    fitted: Float[AnyArray, " closed"],
+    is_fitted: Bool[AnyArray, "segments n"],
+    order: Int[AnyArray, " cells"],
 ) -> tuple[AnyArray, AnyArray, AnyArray]:
-    """The `kinds`, `edges` and `is_first` of so many cells as there are in `order`."""
+    """The `kinds`, `edges` and `is_first` of `Cells`, for so many cells as there are in `order`.
+
+    `rungs` holds the place of each segment's lengths on the `ladder`, and the other arguments come from `_fit`.
+    """
     xp, totals = namespace(ladder, counts), counts.cumsum()
     segment = xp.minimum(xp.searchsorted(totals, order, "right"), (counts > 0).sum() - 1)
     place = xp.minimum(order - (totals - counts)[segment], rungs.shape[1] - 1)

@@ -1,4 +1,8 @@
-"""The first choice of time step and energy mesh, how they are refined, and the limits on their size."""
+"""The grids of a run: its time steps and its energy mesh. Their first choice, and the limits on their size.
+
+The mesh matters only to the states method. It is thinned below a `cutoff`, where states follow the drive adiabatically.
+The numbers here set the first guess and so the speed. The estimate of the error does not rely on them.
+"""
 
 import functools
 from collections.abc import Sequence
@@ -7,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxbdg._util.machine import host_memory
+from jaxbdg._util.machine import COMPLEX, host_memory, in_gigabytes
 from jaxbdg.drive.survey import Survey
 from jaxbdg.stationary.mesh import EnergyMesh, least_rows
 from jaxbdg.stationary.open_system import OpenSystem
@@ -24,9 +28,7 @@ _PATIENCE = 3  # refinements in a row, because the error of a thinned mesh is no
 _FIRST_ANGLE = 0.095  # by which a step turns the gap or the drive: what a dot needs at 1e-3 under a bias of one gap
 _BOLDEST_ANGLE = 0.2  # under a weak drive. The coarsest run must still follow the gap.
 _DEEPEST, _HIGHEST = 20, 10  # in gaps: what counts for the cutoff of the center, and of a frequency
-_QUIET = (
-    2.5  # the first cutoff, over the energies that the drive reaches. The noise of thinning falls as its power 3/2.
-)
+_QUIET = 2.5  # the first cutoff, over the energies that the drive reaches. Thinning's noise falls as its power 3/2.
 _PANEL_SHARE = 0.25  # of the tolerance, for each panel of the mesh
 
 _THINNING_PAYS, _FOLLOWING_PAYS = 0.5, 1.2  # in rows: thinned to whole, and plain to following the step
@@ -35,10 +37,16 @@ _TIGHTEST = 1e-12  # tolerance of a panel
 _LEAST_DEPTH = 100  # of the cutoff, in 1 / the time for which a step is kept: less would not be cheaper
 _COLUMNS_PER_EDGE, _COLUMNS_PER_PORT = 8, 20  # as found at the default tolerance
 _HOST_SHARE = 0.8  # of its memory
+# The guess of the host's memory, with working copies.
+_SAMPLES_PER_POLE, _COPIES_OF_ROWS = 4, 12  # samples of the correlation, or arrays of the states of two meshes
+_COPIES_OF_OUTPUTS = 30  # arrays of a few observables for each site, at the nodes around an output time
+_BYTES_PER_STEP = 1000  # for the drive's table
 
 
 @dataclass(frozen=True, eq=False)
 class Grids:
+    """All that refinement can change."""
+
     steps: Steps
     cutoff: float
     least_depth: float  # of the cutoff, in 1 / the time for which a step is kept
@@ -53,39 +61,48 @@ class Grids:
     @functools.cached_property
     def _stretches(self) -> list[tuple[Stretch, float, bool]]:
         """For each size of the step, to within a factor of 2: its stretch, its time, and whether it thins the mesh."""
-        found = []
+        stretches = []
         for step, duration, visits in self.steps.by_size:
             stretch = self._stretch(step, duration, max(self.cutoff, self.least_depth * visits / duration))
-            found.append((stretch, duration, stretch.cutoff < min(self.depth, np.pi / step)))
-        return found
+            stretches.append((stretch, duration, stretch.cutoff < min(self.depth, np.pi / step)))
+        return stretches
 
     def _stretch(self, step: float, duration: float, cutoff: float) -> Stretch:
-        """Thinning brings noise, and following the step means a new mesh for each step. Both must save rows."""
+        """The cheapest spread of nodes for one size of the step, which is kept for this duration.
+
+        Thinning brings noise, and following the step means a new mesh for each step. So either is taken only if it
+        saves rows.
+        """
 
         def length(stretch: Stretch) -> float:
             return -float(stretch.position(np.array(-self.depth)))
 
         whole = Stretch(min(self.depth, np.pi / step), 1 / duration, step / 2)
         thinned = Stretch(cutoff, cutoff / 2, step / 2)
-        found = thinned if length(thinned) < _THINNING_PAYS * length(whole) else whole
-        plain = Stretch(min(self.depth, UNTHINNED), whole.taper) if found is whole else replace(thinned, half_step=0.0)
-        return plain if length(plain) < _FOLLOWING_PAYS * length(found) else found
+        cheaper = thinned if length(thinned) < _THINNING_PAYS * length(whole) else whole
+        plain = (
+            Stretch(min(self.depth, UNTHINNED), whole.taper) if cheaper is whole else replace(thinned, half_step=0.0)
+        )
+        return plain if length(plain) < _FOLLOWING_PAYS * length(cheaper) else cheaper
 
     @property
     def is_thinned(self) -> bool:
+        """Whether the mesh leaves deep states unresolved, which adds noise to all observables."""
         return any(is_thinned for *_, is_thinned in self._stretches)
 
     @property
     def mesh(self) -> EnergyMesh:
+        """The energy mesh that resolves these steps."""
         stretches, durations, _ = zip(*self._stretches)
-        blend = Blend(stretches, tuple(one / self.duration for one in durations))
+        blend = Blend(stretches, tuple(duration / self.duration for duration in durations))
         return EnergyMesh(self.margin * self.duration, blend if len(stretches) > 1 else stretches[0], self.tolerance)
 
     def deeper(self, factor: float) -> "Grids":
+        """The grids with a cutoff that is so many times deeper."""
         return replace(self, cutoff=self.cutoff * factor, least_depth=self.least_depth * factor)
 
     def finer_mesh(self, deeper: float = _CHECK_DEEPER) -> "Grids":
-        """A mesh that is finer in every respect."""
+        """The grids with a mesh that is finer in every respect, and with a cutoff that is so many times `deeper`."""
         tolerance = max(self.tolerance / _CHECK_TIGHTER, _TIGHTEST)
         return replace(self.deeper(deeper), tolerance=tolerance, margin=self.margin * _CHECK_LONGER)
 
@@ -96,23 +113,22 @@ def is_stuck(errors: Sequence[Any], patience: int = _PATIENCE) -> Any:
 
 
 def first_grids(system: OpenSystem, drive: Survey, options: Options, is_only_drive: bool = True) -> Grids:
-    """A bold guess, with one size of step. Steps that must serve other drives too only follow the jumps."""
+    """A bold guess, with one size of step. Unless this `is_only_drive`, the steps depend only on the jumps."""
     unit, duration, center = system.nambu.unit, drive.end, system.norm + system.broadening
     # An error grows as the drive, and as the fourth power of the step. What is faster than the gap is measured.
     strength = np.clip(drive.amplitude / unit, options.tolerance, 1) * Options.tolerance / options.tolerance
-    angle = min(_FIRST_ANGLE / strength**0.25, _BOLDEST_ANGLE)
+    angle = min(_FIRST_ANGLE / strength ** (1 / 4), _BOLDEST_ANGLE)
     scale = max(unit, drive.amplitude, drive.frequency / 3)
     allowed = min(duration / options.max_steps, _BOLDEST_ANGLE / scale)  # a mere guess must not be refused
     step = min(max(angle / scale, allowed), duration / CELL)
     freedom: Freedom = "fixed" if options.time_step else "free" if is_only_drive else "moving"
     reach = 2 * (unit + system.nambu.imbalance + drive.amplitude + min(drive.frequency, _HIGHEST * unit + center))
     cutoff = _QUIET * max(reach + unit, min(center, _DEEPEST * unit) + reach / 2)
-    widths = (np.abs(lead.spectrum.bands).max(initial=0) for lead in system.reservoirs)
     return Grids(
         Steps(Pace(float(options.time_step or step)), drive.jumps, duration, freedom),
         cutoff=UNTHINNED if options.method == "contour" else options.cutoff or cutoff,
         least_depth=0 if options.cutoff else _LEAST_DEPTH,
-        depth=np.inf if system.nambu.is_broadened else float(max([unit, *widths])),
+        depth=np.inf if system.nambu.is_broadened else max(unit, system.band_reach),
         tolerance=_PANEL_SHARE * options.tolerance,
     )
 
@@ -124,7 +140,7 @@ def contour_columns(system: OpenSystem) -> int:
 
 
 def passed_limit(system: OpenSystem, grids: Grids, outputs: int, options: Options) -> str | None:
-    """Which limit the grids would pass, and how to lift it."""
+    """The user's limit that these grids would pass, and how to lift it, or None. The rows are only guessed."""
     if (steps := grids.steps.count) > options.max_steps:
         return (
             f"{steps:,} time steps of up to {grids.steps.largest:.3g}, and the limit is {options.max_steps:,}. Raise "
@@ -134,25 +150,24 @@ def passed_limit(system: OpenSystem, grids: Grids, outputs: int, options: Option
     rows = contour_columns(system) if is_contour else options.states or least_rows(system, grids.mesh)
     if too_many := too_many_rows(rows, options):
         return too_many
-    # Two meshes, or a few samples of the correlation to each pole, with their working copies. Then some ten arrays of a
-    # few observables a site at each node, and the drive.
-    size = 16 * rows * amplitudes * (4 * amplitudes if is_contour else 12)
-    size += 16 * 30 * outputs * (2 * system.center + 4) + 1000 * steps
+    size = COMPLEX * rows * amplitudes * (_SAMPLES_PER_POLE * amplitudes if is_contour else _COPIES_OF_ROWS)
+    size += COMPLEX * _COPIES_OF_OUTPUTS * outputs * (2 * system.center + 4) + _BYTES_PER_STEP * steps
     available = memory_limit(options)
     if size > available:
         return (
-            f"about {size / 1e9:.3g} GB for {rows:,} rows and {outputs:,} output times, and the limit is "
-            f"{available / 1e9:.3g} GB. Ask for fewer times or a shorter run, or raise max_memory (in bytes)"
+            f"about {in_gigabytes(size)} for {rows:,} rows and {outputs:,} output times, and the limit is "
+            f"{in_gigabytes(available)}. Ask for fewer times or a shorter run, or raise max_memory (in bytes)"
         )
     return None
 
 
 def too_many_rows(rows: int, options: Options) -> str | None:
-    """The same for the rows alone. `excess` only guesses them, so this is asked again once they have been made."""
+    """The same for the rows alone, which is asked again once they have been made."""
     if rows > options.max_rows:
         return f"at least {rows:,} rows, and the limit is {options.max_rows:,}. Raise max_rows, or shorten the run"
     return None
 
 
 def memory_limit(options: Options) -> float:
+    """The bytes that a run may take on the host."""
     return options.max_memory or _HOST_SHARE * host_memory()

@@ -29,10 +29,13 @@ STEPS_TO_OUTPUT = 20  # from a jump. The estimate needs 6 to keep clear of the f
 FINEST = INSTANT / 8  # of the run: a smaller step would lose the drive's mean in rounding
 _CHANGE_SHARE = 0.4  # of the tolerance, for what follows a change of the step
 _NEGLIGIBLE = 0.1  # of the tolerance, for a bound that is generous
+FADING = 1.5  # the ringing of a band edge falls as this power of the time
 
 
 @dataclass(frozen=True, eq=False)
 class Sight:
+    """The limits on the step for one junction, drive and tolerance. Each method returns those of one cause."""
+
     system: OpenSystem
     signals: Signals
     drive: Survey
@@ -48,10 +51,11 @@ class Sight:
         """The largest energy of the center, with its broadening."""
         return max(self.system.nambu.unit, self.system.norm + self.system.broadening)
 
-    def after_jumps(self, largest: float, times: np.ndarray) -> list[Limit]:
+    def after_jumps(self, largest: float, times: Float[np.ndarray, " times"]) -> list[Limit]:
         """The first step after each jump that matters: it sees all that rings, and is well before the next output.
 
-        A band edge at an energy E far beyond the center's rings as (Et)^-3/2, and may have faded by that output.
+        It is halved from the `largest` until the jump's harm is negligible, or the step is fine enough. A band edge at
+        an energy E far beyond the center's rings as (Et)^-3/2, and may have faded by that output.
         """
         jumps, end = self.drive.jumps[self.drive.jumps < self.signals.end], self.signals.end
         ages, first_output = self.drive.since_jump(times), np.full(len(jumps), np.inf)
@@ -62,12 +66,14 @@ class Sight:
         steps, is_open = np.full(len(jumps), largest), np.ones(len(jumps), bool)
         while (is_open := is_open & (steps > enough)).any():
             is_for_edges = steps <= np.minimum(for_center, for_output)
-            left = np.where(is_for_edges, (steps / (VISIBLE * np.minimum(ages_seen, end - jumps))) ** 1.5, 1)[is_open]
+            left = np.where(is_for_edges, (steps / (VISIBLE * np.minimum(ages_seen, end - jumps))) ** FADING, 1)[
+                is_open
+            ]
             is_open[is_open] = left * self._harm(steps[is_open], jumps[is_open])[0] > _NEGLIGIBLE * self.tolerance
             steps = np.where(is_open, np.maximum(steps / 2, enough), steps)
         return [Limit(jump, jump, step) for jump, step in zip(jumps.tolist(), steps.tolist()) if step < largest]
 
-    def of_roughness(self, largest: float, times: np.ndarray) -> list[Limit]:
+    def of_roughness(self, largest: float, times: Float[np.ndarray, " times"]) -> list[Limit]:
         """Steps that follow kinks, spikes and noise, as far as those matter.
 
         At an output time all of the roughness r counts, and so it does where the step cannot see all that rings.
@@ -98,10 +104,9 @@ class Sight:
     @property
     def stiff_from(self) -> float:
         """The step beyond which the leads are stiff: some of their states turn by more than a radian. It may be 0."""
-        widths = [np.abs(lead.spectrum.bands).max(initial=0) for lead in self.system.reservoirs]
-        return 1 / max([self.system.nambu.unit, *widths])
+        return 1 / max(self.system.nambu.unit, self.system.band_reach)
 
-    def stride(self, times: np.ndarray) -> float:
+    def stride(self, times: Float[np.ndarray, " times"]) -> float:
         """The most by which the square of the step may change at once, if an output may follow.
 
         States far beyond the step's reach follow a contact that turns at the rate U with a lag of about Γ U h² / 4,
@@ -110,7 +115,7 @@ class Sight:
         """
         unit, ages = self.system.nambu.unit, self.drive.since_jump(times)
         spans = np.minimum(ages, 1 / unit)[ages > 0, None] / 4
-        before = times[ages > 0, None] - spans * [0.5, 1.5, 2.5, 3.5]
+        before = times[ages > 0, None] - spans * (np.arange(4) + 0.5)  # the middles of four spans
         rates = sum(
             np.abs(np.diff(values) * control.winding) / spans
             if control.is_angle
@@ -120,7 +125,9 @@ class Sight:
         per_stride = self.system.broadening**2 * np.max(rates, initial=0) / (4 * unit)
         return _CHANGE_SHARE * self.tolerance / per_stride if per_stride else np.inf
 
-    def _harm(self, steps: np.ndarray, points: np.ndarray) -> Float[np.ndarray, "2 points"]:
+    def _harm(
+        self, steps: Float[np.ndarray, " points"], points: Float[np.ndarray, " points"]
+    ) -> Float[np.ndarray, "2 points"]:
         """A bound on what the roughness changes in any observable, and the part of it that is due to added terms.
 
         A phase r on a hopping changes the current through it by at most r times that hopping.

@@ -19,6 +19,8 @@ _UNCOUNTED = 2e6  # steps: laying the cells of more would delay their refusal
 
 @dataclass(frozen=True, eq=False)
 class Steps:
+    """The rules for the steps of a run up to `end`, from which its cells follow. Refinement makes stricter copies."""
+
     pace: Pace
     jumps: Float[np.ndarray, " segments"]
     end: float
@@ -30,11 +32,12 @@ class Steps:
 
     @property
     def largest(self) -> float:
+        """The largest step of the finest run."""
         return self.pace.largest
 
     @functools.cached_property
     def cells(self) -> Cells:
-        """Those of the runs that give the result."""
+        """The cells of the runs that give the result."""
         if self.freedom == "free":
             return self.guide
         return self.tails.lay(self.jumps, self.end)
@@ -47,20 +50,21 @@ class Steps:
 
     @property
     def is_own_guide(self) -> bool:
+        """Whether `cells` obey every limit, so that no further runs are needed to measure them."""
         ours, theirs = self.cells.edges, self.guide.edges
         return ours.shape == theirs.shape and np.allclose(ours, theirs, rtol=0, atol=INSTANT * self.end)
 
     @functools.cached_property
     def tails(self) -> Tails:
-        """The limits as they follow from the start, and the strictest that follow from any later jump."""
+        """The limits as times since a jump: those after the start, and the strictest after any later jump."""
         if self.frozen or self.freedom == "fixed":
             return self.frozen or Tails(Pace(self.largest), (), ())
         stops = np.append(self.jumps[1:], np.inf)
         by_jump = [
             {
-                Limit(0.0, min(one.stop, stop) - jump, one.step)
-                for one in self.limits
-                if one.start < stop - INSTANT * self.end and one.stop > jump - INSTANT * self.end
+                Limit(0.0, min(limit.stop, stop) - jump, limit.step)
+                for limit in self.limits
+                if limit.start < stop - INSTANT * self.end and limit.stop > jump - INSTANT * self.end
             }
             for jump, stop in zip(self.jumps, stops)
             if jump < self.end
@@ -70,7 +74,7 @@ class Steps:
 
     @property
     def count(self) -> int:
-        """Of the finest run that gives the result. For a very long one it is a bound from below."""
+        """The number of steps in the finest run that gives the result. For a very long one it is a bound from below."""
         limits = () if self.freedom == "fixed" else self.limits + self.rough * (self.freedom == "free")
         least = max([self.end / self.largest, *((min(stop, self.end) - start) / step for start, stop, step in limits)])
         if not limits or least > _UNCOUNTED:
@@ -85,19 +89,20 @@ class Steps:
         steps, durations = self.guide.steps, np.diff(np.minimum(self.guide.edges, self.end))
         octaves = np.rint(np.log2(steps / self.largest))
         is_new = np.diff(octaves, prepend=np.inf) != 0
-        groups = [(octaves == one) & (durations > 0) for one in np.unique(octaves[durations > 0])]
+        groups = [(octaves == octave) & (durations > 0) for octave in np.unique(octaves[durations > 0])]
         return [
-            (np.average(steps[own], weights=durations[own]), durations[own].sum(), is_new[own].sum()) for own in groups
+            (np.average(steps[group], weights=durations[group]), durations[group].sum(), is_new[group].sum())
+            for group in groups
         ]
 
     @staticmethod
-    def summed(cells: Cells, power: int, times: np.ndarray) -> np.ndarray:
+    def summed(cells: Cells, power: int, times: Float[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
         """Σ step^power over the steps of the finest run up to each time."""
         return np.interp(times, cells.edges, np.append(0, np.cumsum(CELL * cells.steps**power)))
 
     def shrunk(self, steps: Float[np.ndarray, " cells"]) -> "Steps":
-        """With no larger steps than these in each of the present `cells`."""
-        edges, is_smaller = self.cells.edges, steps < self.cells.steps
+        """A copy with no larger steps than these, in each of the present `cells`."""
+        edges, is_smaller = np.asarray(self.cells.edges), steps < self.cells.steps
         largest = steps.max() if steps.max() < self.cells.steps.max() else self.largest
         is_limited = is_smaller & (steps < largest)
         starts = np.flatnonzero(np.diff(steps, prepend=0) != 0)
@@ -109,16 +114,18 @@ class Steps:
         return self.paced(largest=float(largest)).limited(limits)
 
     def paced(self, **changes: float) -> "Steps":
+        """A copy with these changes to its `Pace`."""
         return replace(self, pace=self.pace._replace(**changes))
 
     def gentler(self, factor: float) -> "Steps":
-        """With steps that change so many times more slowly."""
+        """A copy whose steps change so many times more slowly."""
         stride = np.clip(self.pace.stride, self.largest**2 / self.pace.longest_rise, self.largest**2) / factor
         return self.paced(stride=float(stride), longest_rise=self.largest**2 / stride)
 
     def limited(self, limits: list[Limit]) -> "Steps":
+        """A copy with these further limits."""
         return replace(self, limits=(*self.limits, *limits))
 
     def for_jumps(self, jumps: Float[np.ndarray, " segments"]) -> "Steps":
-        """Those that a solver takes for a drive with these jumps. Further limits reach only their guide."""
+        """The steps that a solver takes for a drive with these jumps. Further limits reach only their guide."""
         return replace(self, jumps=jumps, limits=(), rough=(), frozen=self.tails)

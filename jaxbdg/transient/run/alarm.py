@@ -21,19 +21,23 @@ def raise_alarm(level: jax.Array, on_host: Callable[[Any], None]) -> None:
 
 
 def _call(level: jax.Array, on_host: Callable[[Any], None]) -> list[jax.Array]:
+    """The primitive when it is run: one callback, with the largest level."""
     jax.debug.callback(on_host, level.max())
     return []
 
 
 def _effects(level: Any, on_host: Callable[[Any], None]) -> tuple[list[Any], Any]:
+    """Its abstract form: no results, and the effect of a callback, which keeps it from being dropped."""
     return [], jax.make_jaxpr(lambda: jax.debug.callback(lambda: None))().effects
 
 
 def _batched(levels: Sequence[jax.Array], _: Any, on_host: Callable[[Any], None]) -> tuple[list[Any], list[Any]]:
+    """Under `vmap` it takes the whole batch as one array."""
     return _ALARM.bind(*levels, on_host=on_host), []
 
 
 def _lowered(context: Any, level: Any, on_host: Callable[[Any], None]) -> Any:
+    """Its compiled form, which is nothing for a program that is made for export or for another machine."""
     if context.module_context.lowering_parameters.for_export:
         return []
     try:

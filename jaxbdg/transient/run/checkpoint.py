@@ -7,28 +7,41 @@ arrays that this program is given. So a file of any other origin matches nothing
 """
 
 import hashlib
+import re
 import time
+import uuid
 from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Complex
 
 from jaxbdg._util import archive, checks
+from jaxbdg.transient import propagate
+from jaxbdg.transient.engine import Engine, Leg, Stepping
 from jaxbdg.transient.propagate import Carry
 from jaxbdg.transient.run.team import Team
 from jaxbdg.version import __version__
 
 VERSION = 1
+_DIGEST = 32  # hexadecimal digits. It is part of the format.
+_START = 512  # bytes, within which a whole checkpoint names its format
 
 
 def digest(tree: Any, digits: Any = complex) -> str:
-    found = hashlib.sha256()
+    """A hash of a pytree's strings and numbers, the latter rounded to the type `digits`."""
+    hashed = hashlib.sha256()
     for leaf in jax.tree.leaves(tree):
-        found.update(repr(leaf).encode() if isinstance(leaf, str) else (np.asarray(leaf, digits) + 0).tobytes())
-    return found.hexdigest()[:32]
+        hashed.update(repr(leaf).encode() if isinstance(leaf, str) else (np.asarray(leaf, digits) + 0).tobytes())
+    return hashed.hexdigest()[:_DIGEST]
 
 
 class Checkpoint:
+    """The progress of one call, read from its file and written back every `interval` seconds.
+
+    `problem` is the digest of the user's arguments. A file with another one is refused, so that it is not overwritten.
+    """
+
     def __init__(self, path: Any, problem: str, interval: float, team: Team) -> None:
         self._path, self._problem, self._interval = archive.check_destination("checkpoint", path), problem, interval
         if self._path.is_fifo():
@@ -42,6 +55,7 @@ class Checkpoint:
             self._read()
 
     def _read(self) -> None:
+        """Takes over what the file holds. A truncated one of ours warns, and any other file is an error."""
         try:
             with archive.opened(self._path, "checkpoint", VERSION) as stored:
                 with stored.checking():
@@ -56,13 +70,15 @@ class Checkpoint:
                 self._unused = set(self._done)
         except archive.DamagedFile as error:
             with open(self._path, "rb") as file:
-                ours = b"jaxbdg checkpoint" in (start := file.read(512)) or (len(start) < 512 and start[:2] == b"PK")
+                ours = b"jaxbdg checkpoint" in (start := file.read(_START)) or (
+                    len(start) < _START and start[:2] == b"PK"
+                )
             if not ours:
                 raise ValueError(f"checkpoint: {self._path} is some other file. Choose another path.") from error
             checks.warn(f"checkpoint: {self._path} is incomplete, so the run starts over.", UserWarning)
 
     def resume(
-        self, program: str, inputs: Any, legs: int, share: np.ndarray, carries: list[Carry]
+        self, program: str, inputs: Any, legs: int, share: Complex[np.ndarray, "kept a b"], carries: list[Carry]
     ) -> tuple[np.ndarray, int, list[Carry]]:
         """Turn to the load that `program` takes through so many legs, from these inputs.
 
@@ -72,7 +88,9 @@ class Checkpoint:
         key = self._current = digest([__version__, program, shapes, inputs])
         done, (leaves, structure) = self._done.get(key), jax.tree.flatten(carries)
         needed = {key: share} | ({} if done == legs else {f"{key}.{k}": leaf for k, leaf in enumerate(leaves)})
-        is_whole = all(name in self._arrays and self._arrays[name].shape == one.shape for name, one in needed.items())
+        is_whole = all(
+            name in self._arrays and self._arrays[name].shape == array.shape for name, array in needed.items()
+        )
         if isinstance(done, int) and 0 < done <= legs and is_whole:
             self._unused.discard(key)
             stored = [self._arrays.get(f"{key}.{k}", leaf) for k, leaf in enumerate(leaves)]
@@ -91,16 +109,16 @@ class Checkpoint:
         """Whether it is time to save. All processes must ask."""
         return bool(self._team.gather(np.array(time.monotonic() - self._saved_at >= self._interval)).any())
 
-    def update(self, share: np.ndarray, done: int, carries: list[Carry]) -> None:
+    def update(self, share: Complex[np.ndarray, "kept a b"], done: int, carries: list[Carry]) -> None:
         """Note the current load's progress. It has no carries once it is finished."""
         key = self._current
-        self._arrays = {name: one for name, one in self._arrays.items() if not name.startswith(key)}
+        self._arrays = {name: array for name, array in self._arrays.items() if not name.startswith(key)}
         self._done[key], self._arrays[key] = done, share
         for k, leaf in enumerate(jax.tree.leaves(carries)):
             self._arrays[f"{key}.{k}"] = self._team.whole(leaf)
 
     def save(self) -> None:
-        """A run is worth more than its checkpoint. A refused write warns, once in a row, and is tried again later."""
+        """Writes the file. A run is worth more than its checkpoint, so a refused write only warns, once in a row."""
         header = {"problem": self._problem, "done": self._done}
         try:
             if self._team.is_leader:
@@ -115,3 +133,20 @@ class Checkpoint:
                 )
             self._is_failing = True
         self._saved_at = time.monotonic()
+
+
+def program_text(engine: Engine, stepping: Stepping, leg: Leg, tile: Any, carry: Carry) -> str:
+    """The program that takes one leg, with all its shapes and constants. Equal texts compute the same.
+
+    An interaction that calls back into Python may do anything there, so its text equals no other.
+    """
+    text = _whole_leg.lower(engine, stepping, leg, tile, carry).as_text()
+    return text + uuid.uuid4().hex if re.search(r"custom_call @\w*callback", text) else text
+
+
+@jax.jit
+def _whole_leg(engine: Engine, stepping: Stepping, leg: Leg, tile: Any, carry: Carry) -> Any:
+    """One leg as one program, which is lowered for its text and never run."""
+    built, amplitudes = propagate.build(engine, stepping, leg)
+    carry, sums = propagate.advance(built, stepping, tile, carry)
+    return carry, propagate.read(engine, stepping, leg, amplitudes, sums)

@@ -16,7 +16,10 @@ T = TypeVar("T")
 
 
 def call_in_cheaper_mode(function: Callable[[Any], T], parameters: Any) -> T:
-    """`function(parameters)`, for a function that holds no tracers of its own."""
+    """`function(parameters)`, with a forward derivative if just one real number is traced among the parameters.
+
+    The function must hold no tracers of its own.
+    """
     traced = [leaf for leaf in jax.tree.leaves(parameters) if is_traced(leaf)]
     if len({id(leaf) for leaf in traced}) != 1 or traced[0].ndim or jnp.iscomplexobj(traced[0]):
         return function(parameters)
@@ -31,8 +34,8 @@ def call_in_cheaper_mode(function: Callable[[Any], T], parameters: Any) -> T:
         return jax.jvp(of_number, (number,), (jnp.ones_like(number),))
 
     def with_tangent(values: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[T, T]:
-        found, slope = _as_one_call(with_slope)(*values)
-        return found, jax.tree.map(lambda one: one * tangents[0], slope)
+        value, slope = _as_one_call(with_slope)(*values)
+        return value, jax.tree.map(lambda of_output: of_output * tangents[0], slope)
 
     forward = jax.custom_jvp(of_number)
     forward.defjvp(with_tangent)

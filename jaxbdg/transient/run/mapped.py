@@ -6,11 +6,12 @@ from collections.abc import Sequence
 import jax
 from jax.custom_batching import custom_vmap
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Shaped
 
 from jaxbdg._util.arrays import AnyArray, is_traced
 
 
-def mapped_sizes(value: AnyArray) -> list[int]:
+def mapped_sizes(value: Shaped[AnyArray, "..."]) -> list[int]:
     """The sizes of the maps over `value`, the innermost first. One around a `jit` comes too late to be seen."""
     sizes: list[int] = []
 

@@ -1,14 +1,16 @@
 """One propagation through the cells of a run, and the interpolation from its midpoints to the output times."""
 
+import functools
+import operator
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Generic, Protocol, TypeVar
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Complex, Float, Int
 
-from jaxbdg._util.arrays import AnyArray, add_at, is_traced, lagrange_weights, namespace
+from jaxbdg._util.arrays import AnyArray, SameArray, add_at, is_traced, lagrange_weights, namespace
 from jaxbdg.drive.jumps import preceding
 from jaxbdg.transient.grids.cells import CELL, Cells
 
@@ -34,7 +36,11 @@ RowsT = TypeVar("RowsT", bound=Rows)
 
 @dataclass(frozen=True, eq=False)
 class Run(Generic[RowsT]):
-    """Node 0 is the state at t = 0, and node k the middle of step k. Only the wanted nodes are kept."""
+    """One set of rows through the cells, with `per_cell` steps in each, and how its output times are read.
+
+    Node 0 is the state at t = 0, and node k the middle of step k. Only the wanted nodes are kept. The value at an
+    output time is Σ weights · (the values at `places`).
+    """
 
     rows: RowsT
     cells: Cells
@@ -50,18 +56,19 @@ class Run(Generic[RowsT]):
 
     @property
     def steps(self) -> int:
+        """The number of steps, up to the last that is wanted."""
         return len(self.wanted)
 
     @property
-    def edges(self) -> Float[AnyArray, " steps+1"]:
+    def edges(self) -> Float[AnyArray, " edges"]:
         """The times between its steps."""
         edges, fractions = self.cells.edges, np.arange(self.per_cell)[None] / self.per_cell
         inner = edges[:-1, None] + (edges[1:] - edges[:-1])[:, None] * fractions
         return namespace(edges).append(inner.ravel(), edges[-1])[: self.steps + 1]
 
 
-def make_run(rows: RowsT, cells: Cells, per_cell: int, times: np.ndarray, end: float) -> Run[RowsT]:
-    """For these output times, in a run that lasts until `end`."""
+def make_run(rows: RowsT, cells: Cells, per_cell: int, times: Float[np.ndarray, " times"], end: float) -> Run[RowsT]:
+    """The run that gives these output times, within a drive that lasts until `end`."""
     stencils = _traced_stencils if is_traced(cells) else _stencils
     wanted, places, weights = stencils(cells, per_cell, times, end)
     if is_traced(wanted):
@@ -69,7 +76,9 @@ def make_run(rows: RowsT, cells: Cells, per_cell: int, times: np.ndarray, end: f
     return Run(rows, cells, per_cell, wanted[: np.flatnonzero(wanted)[-1] + 1], int(wanted.sum()), places, weights)
 
 
-def _stencils(cells: Cells, per_cell: int, times: AnyArray, end: float) -> tuple[AnyArray, AnyArray, AnyArray]:
+def _stencils(
+    cells: Cells, per_cell: int, times: Float[AnyArray, " times"], end: float
+) -> tuple[AnyArray, AnyArray, AnyArray]:
     """The `wanted`, `places` and `weights` of a run. Each time takes the nearest nodes in its stretch of equal steps.
 
     So no jump is crossed, and the error of second order is the same function of time in all runs through these cells.
@@ -88,11 +97,15 @@ def _stencils(cells: Cells, per_cell: int, times: AnyArray, end: float) -> tuple
 _traced_stencils = jax.jit(_stencils, static_argnums=1)
 
 
-def interpolate(values: AnyArray, places: AnyArray, weights: AnyArray) -> AnyArray:
-    """From (nodes, a, b) to (times, a, b)."""
+def interpolate(
+    values: Complex[AnyArray, "nodes a b"],
+    places: Int[AnyArray, "times order"],
+    weights: Float[AnyArray, "times order"],
+) -> Complex[AnyArray, "times a b"]:
+    """Σ_k weights[:, k] · values[places[:, k]]."""
     if is_traced(values):  # one gather compiles faster, and a sum in turns takes less memory
         return (weights[..., None, None] * values[places]).sum(axis=1)
-    return sum(weights[:, k, None, None] * values[places[:, k]] for k in range(_ORDER))
+    return functools.reduce(operator.add, (weights[:, k, None, None] * values[places[:, k]] for k in range(_ORDER)))
 
 
 def joint_stencils(runs: Sequence[Run]) -> tuple[AnyArray, AnyArray]:
@@ -102,6 +115,6 @@ def joint_stencils(runs: Sequence[Run]) -> tuple[AnyArray, AnyArray]:
     return xp.concatenate(places), xp.concatenate([run.weights for run in runs])
 
 
-def richardson(coarse: AnyArray, fine: AnyArray) -> AnyArray:
+def richardson(coarse: Complex[SameArray, "..."], fine: Complex[SameArray, "..."]) -> Complex[SameArray, "..."]:
     """Cancels the error of second order between runs with a step and with half of it."""
     return (4 * fine - coarse) / 3

@@ -6,24 +6,28 @@ from typing import Any
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Int, Shaped
 
 from jaxbdg._util.arrays import AnyArray
 from jaxbdg.transient.propagate import ROWS
 
 
 class Team:
-    """Processes that run separate sweeps are separate teams, and never wait for each other."""
+    """The devices of one run, of which `device` is the first in this process.
+
+    Processes that run separate sweeps are separate teams, and never wait for each other.
+    """
 
     def __init__(self, devices: Sequence[jax.Device] | None) -> None:
         self.device_mesh = None if devices is None else Mesh(np.array(devices), (ROWS,))
         self.size = len(devices or [None])
-        processes = {one.process_index for one in devices or []} or {jax.process_index()}
+        processes = {device.process_index for device in devices or []} or {jax.process_index()}
         self.spans_processes = len(processes) > 1
         self.is_leader = jax.process_index() == min(processes)
-        own = [one for one in devices or [_default_device()] if one.process_index == jax.process_index()]
-        if not own:
+        local = [device for device in devices or [_default_device()] if device.process_index == jax.process_index()]
+        if not local:
             raise ValueError("devices lists no device of this process. Give 'all', or some of jax.local_devices().")
-        self.device = own[0]
+        self.device = local[0]
 
     def place(self, tree: Any, specs: Any = None) -> Any:
         """Sends arrays to the devices once, sharded as `specs` says or else whole. It waits for no other process."""
@@ -39,17 +43,18 @@ class Team:
         assert self.device_mesh is not None
         return NamedSharding(self.device_mesh, spec)
 
-    def check_agreement(self, sizes: np.ndarray) -> None:
+    def check_agreement(self, sizes: Int[np.ndarray, " n"]) -> None:
+        """Raises an error unless all processes have planned these sizes. Otherwise they would wait for ever."""
         if (self.gather(sizes) != sizes).any():
             raise ValueError("devices: the processes planned different grids. Give all of them the same input.")
 
-    def whole(self, array: AnyArray) -> np.ndarray:
-        """An array with the parts that other processes hold. All of them must ask."""
+    def whole(self, array: Shaped[AnyArray, "..."]) -> Shaped[np.ndarray, "..."]:
+        """An array with the shards that other processes hold. All of them must ask."""
         if self.spans_processes and not getattr(array, "is_fully_addressable", True):
             array = jax.jit(_same, out_shardings=self._sharding(PartitionSpec()))(array)
         return np.asarray(array)
 
-    def gather(self, values: np.ndarray) -> np.ndarray:
+    def gather(self, values: Shaped[np.ndarray, "*shape"]) -> Shaped[np.ndarray, "devices *shape"]:
         """What each process passes in, along a new first axis."""
         if not self.spans_processes:
             return values[None]
@@ -58,6 +63,7 @@ class Team:
 
 
 def _default_device() -> jax.Device:
+    """The device that JAX would use now."""
     chosen = jax.default_device.value
     return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
 

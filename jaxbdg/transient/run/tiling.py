@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxbdg._util.arrays import round_up
-from jaxbdg._util.machine import device_memory
+from jaxbdg._util.machine import COMPLEX, device_memory, in_gigabytes
 from jaxbdg.transient.engine import Engine
 from jaxbdg.transient.run.team import Team
 
@@ -20,11 +20,14 @@ _PASS = 25  # over one mode of the carry, in multiplications
 _USUAL_ROWS = 1000  # that share the making of a block's matrix
 _MEMORY_SHARE = 1 / 8  # of the device, for each of: the rows, a leg's matrices, and what reverse mode keeps
 _ROWS_PER_COLUMN = 4  # a column of the basis costs as much as so many rows
-_COMPLEX, _COPIES = 16, 4  # bytes, and how many arrays of one size are alive at once
+_COPIES = 4  # arrays of one size that are alive at once
+_PRODUCTS = 1.5  # with a block's inputs: its matrix, and half a product for their Gram matrix
 _ROW_MULTIPLE = 16  # fills the lanes of a vector unit
 
 
 class _Platform(NamedTuple):
+    """What suits one kind of device."""
+
     leg: int  # steps. A longer leg needs fewer launches, but more memory, and pads a short run more.
     tile: int  # rows in one call by the host. Few stay in a CPU's cache, and many fill a GPU.
     working_bytes: float  # more would not be faster
@@ -37,6 +40,8 @@ _ACCELERATOR = _Platform(leg=256, tile=4096, working_bytes=math.inf, kept_bytes=
 
 
 class Tiling(NamedTuple):
+    """The sizes in which some runs are taken."""
+
     block: int  # steps
     leg: int  # steps
     tile: int  # rows, on all devices together
@@ -54,24 +59,25 @@ class _Footprint(NamedTuple):
 
     @property
     def inputs(self) -> int:
+        """The number of amplitudes that enter a block."""
         return self.engine.center.inputs(self.block)
 
     def of_block(self) -> int:
-        """Its factorisations and, if it is dense, its matrix and its amplitudes on the basis."""
+        """One block's factorisations and, if it is dense, its matrix and its amplitudes on the basis."""
         center = self.engine.center
         factorisations = self.block * center.size * (center.slab_size + 2 * center.width)
         on_basis = self.inputs * (self.inputs + self.block * center.inputs(2))
-        return _COPIES * _COMPLEX * (factorisations + on_basis * self.engine.is_dense)
+        return _COPIES * COMPLEX * (factorisations + on_basis * self.engine.is_dense)
 
     def of_row(self, blocks: int) -> int:
-        """Its carry before and after a block and, if they are dense, its inputs to the blocks of a leg."""
-        return _COMPLEX * (2 * self.poles + self.inputs * (_COPIES + blocks * self.engine.is_dense))
+        """One row's carry before and after a block and, if they are dense, its inputs to the blocks of a leg."""
+        return COMPLEX * (2 * self.poles + self.inputs * (_COPIES + blocks * self.engine.is_dense))
 
     def kept(self, blocks: int, rows: int) -> int:
-        """By reverse mode, for one leg: the inputs of its blocks with their Gram matrices, or else its carry."""
+        """What reverse mode keeps of a leg: the inputs of its blocks with their Gram matrices, or else its carry."""
         if self.engine.is_dense:
-            return _COMPLEX * blocks * self.inputs * (rows + self.inputs)
-        return _COMPLEX * rows * (self.poles + self.inputs)
+            return COMPLEX * blocks * self.inputs * (rows + self.inputs)
+        return COMPLEX * rows * (self.poles + self.inputs)
 
 
 class _Room(NamedTuple):
@@ -85,23 +91,26 @@ class _Room(NamedTuple):
     shards_pulses: bool
 
     def blocks(self, size: _Footprint) -> int:
-        """In a leg."""
+        """How many blocks make a leg."""
         return int(
             np.clip(min(self.share, self.platform.working_bytes) // size.of_block(), 1, self.platform.leg // size.block)
         )
 
     def kept_legs(self, each: int) -> float:
+        """How many legs reverse mode can keep, if `each` takes so many bytes."""
         return min(self.share, self.platform.kept_bytes) / each
 
     def check(self, rows: int, each: int, remedy: str) -> None:
+        """Refuses so many rows of `each` so many bytes, if the device cannot hold them for all its pulses."""
         if (needed := rows * each * self.pulses) > self.memory:
             raise ValueError(
-                f"{rows:,} rows at a time take about {needed / 1e9:.3g} GB, and the device has "
-                f"{self.memory / 1e9:.3g} GB. {remedy}"
+                f"{rows:,} rows at a time take about {in_gigabytes(needed)}, and the device has "
+                f"{in_gigabytes(self.memory)}. {remedy}"
             )
 
 
 def _room(team: Team, mapped: Sequence[int] | None) -> _Room:
+    """The room that each pulse has. The devices share the pulses of the innermost map if they can, or else the rows."""
     platform, memory = _CPU if team.device.platform == "cpu" else _ACCELERATOR, device_memory(team.device)
     innermost, pulses, devices = (mapped or [1])[0], math.prod(mapped or []), team.size
     shards_pulses = devices > 1 and not team.spans_processes and innermost % devices == 0
@@ -111,12 +120,12 @@ def _room(team: Team, mapped: Sequence[int] | None) -> _Room:
 
 
 def tile_complex_rows(engine: Engine, poles: int, rows: int, team: Team, mapped: Sequence[int] | None) -> Tiling:
-    """They form one tile with the columns of their Gram matrices.
+    """The tiling of the contour method, whose rows form one tile with the columns of their Gram matrices.
 
-    The block sets what becomes of the fits' small errors, so it depends on the junction alone. A damped probe feels
-    the noise of the leads in every step, and can take that in only with its state, at the start of a block.
+    The block sets what becomes of the fits' small errors, so it depends on the junction alone. A damped probe feels the
+    noise of the leads in every step, and can take that in only with its state, at the start of a block.
     """
-    block = 1 if engine.center.has_damped_probes else min(_BLOCKS, key=lambda one: _cost(engine, one))
+    block = 1 if engine.center.has_damped_probes else min(_BLOCKS, key=lambda steps: _cost(engine, steps))
     room, size = _room(team, mapped), _Footprint(engine, poles, block)
     blocks, columns = room.blocks(size), rows + poles + engine.center.inputs(0) + 2 * size.inputs
     room.check(columns, size.of_row(blocks), "Map over fewer pulses at once, or give method='states'.")
@@ -134,12 +143,12 @@ def tile_real_rows(
     given: int | None,
     mapped: Sequence[int] | None,
 ) -> Tiling:
-    """For runs of these rows and steps, with `given` rows to a device if the user has chosen."""
+    """The tiling of the states method, for runs of these rows and steps. `given` is the option `chunk`."""
     room = _room(team, mapped)
     platform, devices = room.platform, room.devices
     footprints = [_Footprint(engine, poles, block) for block in _BLOCKS]
-    affordable = [one for one in footprints if one.of_block() <= room.share] or footprints[:1]
-    size = min(affordable, key=lambda one: _cost(engine, one.block))
+    affordable = [footprint for footprint in footprints if footprint.of_block() <= room.share] or footprints[:1]
+    size = min(affordable, key=lambda footprint: _cost(engine, footprint.block))
     blocks = room.blocks(size)
 
     each = -(-np.array(rows) // devices)
@@ -162,9 +171,9 @@ def tile_real_rows(
 
 
 def _cost(engine: Engine, block: int) -> float:
-    """Of a row and step, as far as it depends on the block."""
+    """The multiplications for one row and step, as far as they depend on the steps in a block."""
     center, inputs = engine.center, engine.center.inputs(block)
     passes = _PASS * _USUAL_POLES * center.ports / block
     if not engine.is_dense:
         return passes + block * center.ports**2
-    return passes + 1.5 * inputs**2 / block + inputs**2 * center.size / _USUAL_ROWS
+    return passes + _PRODUCTS * inputs**2 / block + inputs**2 * center.size / _USUAL_ROWS

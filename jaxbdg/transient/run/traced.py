@@ -21,12 +21,12 @@ from jaxbdg.transient.engine import Engine, Leg, Stepping
 from jaxbdg.transient.platforms import when, zeros_like_result
 from jaxbdg.transient.propagate import KEPT, Carry, Seeds, build, read
 from jaxbdg.transient.run.mapped import shard_mapped_axis
-from jaxbdg.transient.run.programs import advance_on
+from jaxbdg.transient.run.sharding import advance_on
 from jaxbdg.transient.run.work import Job, Work
 
 
 class _Schedule(NamedTuple):
-    """For each turn of the scan."""
+    """What each turn of the scan does: one leg of one tile."""
 
     tile: Int[AnyArray, " turns"]
     leg: Int[AnyArray, " turns"]
@@ -35,7 +35,7 @@ class _Schedule(NamedTuple):
 
 
 class _Stacks(NamedTuple):
-    """Of all sizes of the step, all tiles, or all legs."""
+    """The arrays that the turns pick from: for all sizes of the step, all tiles, or all legs."""
 
     stepping: Stepping
     seeds: Seeds
@@ -56,6 +56,10 @@ class _Form(NamedTuple):
 
 
 def scan_all(work: Work, shows_progress: bool) -> Complex[Array, "wanted 2 observables"]:
+    """The observables at the wanted steps of one job after another, from one compiled scan.
+
+    If reverse mode cannot keep all turns, they form about √n groups, of which it keeps only the first carry.
+    """
     jobs, turns, legs = work.jobs, [], 0
     seeds: list[Seeds] = []
     for job in jobs:
@@ -79,7 +83,7 @@ def scan_all(work: Work, shows_progress: bool) -> Complex[Array, "wanted 2 obser
 
 
 def _all_steppings(jobs: Sequence[Job]) -> tuple[Stepping, Int[AnyArray, "legs blocks"]]:
-    """One stack for jobs with the same rows, the known sizes first, and the place in it of each block's."""
+    """The steppings of jobs with the same rows as one stack, the known sizes first, and the place of each block's."""
     rows, xp = jobs[0].rows, namespace([job.sizes for job in jobs])
     known = np.unique(np.concatenate([job.half_steps for job in jobs]))
     stack, sizes, first = stacked(rows.steppings(known)), [], len(known)
@@ -96,16 +100,23 @@ def _all_steppings(jobs: Sequence[Job]) -> tuple[Stepping, Int[AnyArray, "legs b
     return stack, xp.concatenate(sizes)
 
 
-def _picked(stack: Any, index: AnyArray) -> Any:
+def _picked(stack: Any, index: Int[AnyArray, ""]) -> Any:
+    """One entry of every array in a stack."""
     return jax.tree.map(
-        lambda one: jax.lax.dynamic_index_in_dim(one, index, 0, False, allow_negative_indices=False), stack
+        lambda leaf: jax.lax.dynamic_index_in_dim(leaf, index, 0, False, allow_negative_indices=False), stack
     )
 
 
 @functools.partial(jax.jit, static_argnames="form")
 def _scan(
-    engine: Engine, fits: Sequence[Poles], stacks: _Stacks, schedule: _Schedule, table: Array, form: _Form
-) -> Array:
+    engine: Engine,
+    fits: Sequence[Poles],
+    stacks: _Stacks,
+    schedule: _Schedule,
+    table: Complex[Array, "steps columns"],
+    form: _Form,
+) -> Complex[Array, "outputs 2 observables"]:
+    """The scan over all turns. Each takes one leg, and adds what it reads to the outputs."""
     engine, fits, stacks = jax.lax.optimization_barrier((engine, fits, stacks))  # or XLA folds them, slowly
     if form.shards_pulses:
         table = shard_mapped_axis(table, form.device_mesh)
@@ -121,7 +132,7 @@ def _scan(
         tile, carry = when(now.is_first, lambda: start_tile(now.tile), state)
         sizes = _picked(stacks.sizes, now.leg)
         stepping = jax.tree.map(
-            lambda one: one.at[sizes].get(mode="promise_in_bounds", wrap_negative_indices=False), stacks.stepping
+            lambda leaf: leaf.at[sizes].get(mode="promise_in_bounds", wrap_negative_indices=False), stacks.stepping
         )
         leg = Leg(*_picked((table, stacks.destinations >= 0), now.leg))
         built, amplitudes = build(engine, stepping, leg)
@@ -129,17 +140,17 @@ def _scan(
         return (tile, carry), read(engine, stepping, leg, amplitudes, sums)
 
     def turn(carried: tuple[Any, Array], given: tuple[_Schedule, Array]) -> tuple[tuple[Any, Array], None]:
-        (state, found), (now, position) = carried, given
+        (state, outputs), (now, position) = carried, given
         state, values = take_leg(state, now)
         if form.shows_progress:
             jax.debug.callback(report_from_scan, position, count)
         destinations = jnp.where(now.counts, _picked(stacks.destinations, now.leg).ravel(), -1)
-        return (state, found.at[destinations].add(values)), None  # the last place is a bin
+        return (state, outputs.at[destinations].add(values)), None  # the last place is a bin
 
     nothing = jnp.zeros((form.outputs + 1, 2, engine.readout.count), table.dtype)
     first, turns = (zeros_like_result(start_tile, schedule.tile[0]), nothing), (schedule, jnp.arange(count))
     body: Callable[..., Any] = turn
     if form.group:
-        turns = jax.tree.map(lambda one: jnp.pad(one, (0, -count % form.group)).reshape(-1, form.group), turns)
+        turns = jax.tree.map(lambda leaf: jnp.pad(leaf, (0, -count % form.group)).reshape(-1, form.group), turns)
         body = jax.checkpoint(functools.partial(jax.lax.scan, turn), prevent_cse=False)
     return jax.lax.scan(body, first, turns)[0][1][:-1]

@@ -43,7 +43,7 @@ class Tile(NamedTuple):
 
     def phases(
         self, half_steps: Float[AnyArray, " blocks"], steps: int
-    ) -> tuple[Float[Array, "blocks steps 2 rows"], Float[Array, "blocks 2 rows"]]:
+    ) -> tuple[Float[AnyArray, "blocks steps 2 rows"], Float[AnyArray, "blocks 2 rows"]]:
         """D λ^j and λ^steps: the factors on a stationary state from the start of a block to its midpoints and end."""
         angles = half_steps[:, None] * self.energies[None]
         damping = jax.lax.complex(jnp.ones_like(angles), -angles) / (1 + angles**2)
@@ -54,7 +54,7 @@ class Tile(NamedTuple):
         return pack(damping[:, None] * jnp.stack(powers, axis=1)), pack(turn / jnp.abs(turn))  # rounding must not grow
 
     def view(self, tracked: int | None) -> View:
-        """For amplitudes of these rows themselves. It tracks so many leading rows of the run, or with None these."""
+        """The view of these rows' own amplitudes. It tracks so many leading rows of the run, or with None these."""
         first = (self.position[0] == 0).astype(self.weights.dtype)
         return View(lambda z: z * self.weights[None], lambda z: self._track(z, tracked), first)
 
@@ -65,12 +65,12 @@ class Tile(NamedTuple):
         gram = inputs.reshape(len(inputs), -1) @ turned.reshape(len(inputs), -1).T
         return Sums(gram, self._track(inputs, tracked), self.view(tracked).first)
 
-    def _track(self, values: Shaped[Array, "... rows"], tracked: int | None) -> Shaped[Array, "... tracked"]:
+    def _track(self, values: Shaped[AnyArray, "... rows"], tracked: int | None) -> Shaped[AnyArray, "... tracked"]:
         """The columns of the run's leading rows, with 0 for those that another tile holds."""
         if tracked is None:
             return values
         places = jnp.arange(tracked) - self.position[0]
-        return values.at[..., places].get(mode="fill", fill_value=0, wrap_negative_indices=False)
+        return jnp.asarray(values).at[..., places].get(mode="fill", fill_value=0, wrap_negative_indices=False)
 
 
 class StateCarry(NamedTuple):
@@ -101,7 +101,7 @@ class StateCarry(NamedTuple):
     def _scan(self, take_block: _TakeBlock, stepping: Stepping, tile: Tile, blocks: Any) -> tuple["StateCarry", Any]:
         """The carry after the blocks, whose data lie along a first axis of `blocks`, and the report of each."""
 
-        def block(carry: StateCarry, given: tuple[Any, Array, Array, Any]) -> tuple[StateCarry, Any]:
+        def block(carry: StateCarry, given: tuple[Any, AnyArray, AnyArray, Any]) -> tuple[StateCarry, Any]:
             (stepping, phases, turn), data = sliced_in_graph(given[:3]), given[3]
             history = stepping.memory.recall(carry.modes, multiply(phases[:, None], carry.sources[None]))
             inputs = jnp.concatenate([carry.center, history.reshape(-1, *carry.center.shape[1:])])

@@ -1,9 +1,10 @@
 """Green's functions as sums over the propagated states, with an estimate that `refine` can work on.
 
+    G<_ab(t, t') = i Σ f ψ_a(t) conj ψ_b(t'),      G>_ab(t, t') = -i Σ (1 - f) ψ_a(t) conj ψ_b(t').
+
 The error of an output time is the largest among its pairs with the times up to it. The other pairs follow by symmetry.
 """
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -25,10 +26,13 @@ from jaxbdg.transient.states.method import StatesMethod
 
 _RESOLVED = 0.5  # step times the fastest energy
 _WIDE = 25  # gaps: the edges of a band that reaches further hardly show in the center
+_INSTANT = 2.0**-26  # of the run: a mean over this time is the value, to the root of the rounding
 
 
 @dataclass(frozen=True)
 class _PairEstimate(Estimate):
+    """An estimate whose values are the two sums at all pairs of times."""
+
     pairs: Float[np.ndarray, "T T"]  # the error of each pair of times
 
 
@@ -43,6 +47,8 @@ def correlations(
 
 
 class _PairEstimator(Estimator):
+    """Estimates the error of the sums on these `sites`, in place of that of the observables."""
+
     method: StatesMethod
     advice = " Green's functions converge slowly between close times, so it can help to space them more widely."
 
@@ -53,35 +59,35 @@ class _PairEstimator(Estimator):
         super().__init__(method, signals, times)
 
     def in_sight(self, grids: Grids) -> Grids:
-        """These functions show every level with its full weight, drive or no drive, so no step may hide one."""
+        """Green's functions show every level with its full weight, drive or no drive, so no step may hide one."""
         system, steps = self.system, grids.steps
-        is_wide = any(
-            np.abs(lead.spectrum.bands).max(initial=0) > _WIDE * self.method.initial.unit for lead in system.reservoirs
-        )
+        is_wide = system.band_reach > _WIDE * system.nambu.unit
         fastest = system.norm + system.broadening if is_wide else system.fastest
         largest = steps.largest if steps.freedom == "fixed" else min(steps.largest, _RESOLVED / fastest)
         return super().in_sight(replace(grids, steps=steps.paced(largest=largest)))
 
     def estimate(self, grids: Grids) -> _PairEstimate:
+        """Compares three steps and two meshes as `Estimator` does, for every pair of times."""
         states, cells = self.method.rows(grids), grids.steps.cells
         fine, between, coarse = (self._correlate(states, cells, count) for count in (FINE, BETWEEN, COARSE))
         checked = self._correlate(self.method.rows(grids, checking=True), cells, COARSE)
         step = STIFF_SAFETY * np.abs(step_error(fine, between, coarse)).max(axis=(2, 3, 4))
-        mesh = self.method.safety * np.abs(checked - coarse).max(axis=(2, 3, 4)) + states.defect
+        of_rows = self.method.safety * np.abs(checked - coarse).max(axis=(2, 3, 4)) + states.defect
         fixed, nothing = self.method.drift * self.times, np.zeros(len(self.times))
         return _PairEstimate(
             values=richardson(coarse, fine),
             spread=nothing,
             step=np.tril(step).max(axis=1),
             hidden=nothing,
-            rows=np.tril(mesh).max(axis=1),
+            rows=np.tril(of_rows).max(axis=1),
             fixed=fixed,
             at_jumps=np.zeros(1),  # a pair of times may span any jump
             ringing=[],
-            pairs=step + mesh + np.maximum.outer(fixed, fixed),
+            pairs=step + of_rows + np.maximum.outer(fixed, fixed),
         )
 
     def _correlate(self, states: FilledStates, cells: Cells, per_cell: int) -> Complex[np.ndarray, "T T 2 a b"]:
+        """The two sums from one run. Particle-hole partners add the same with f and 1 - f, and u and v, exchanged."""
         times = self.times
         nambu, sites, count = self.system.nambu, self.sites, 2 * len(self.sites)
         orbitals = np.concatenate([sites, np.add(sites, nambu.sites)])
@@ -93,13 +99,13 @@ class _PairEstimator(Estimator):
             flat = amplitudes.reshape(len(times) * count, -1)
             sums += (flat * fillings[:, None, done : done + flat.shape[1]]) @ flat.conj().T
             done += flat.shape[1]
-        own = sums.reshape(2, len(times), count, len(times), count).swapaxes(2, 3)
+        of_rows = sums.reshape(2, len(times), count, len(times), count).swapaxes(2, 3)
         signs = np.repeat([nambu.sign, 1], len(sites))
-        found = own + np.outer(signs, signs) * np.roll(own[::-1], len(sites), axis=(3, 4)).conj()
+        total = of_rows + np.outer(signs, signs) * np.roll(of_rows[::-1], len(sites), axis=(3, 4)).conj()
         # At equal times the two add up to the identity. Using that spares the slow tail of a wide band.
         equal = times[:, None] == times
-        found[:, equal] += (np.eye(count) - found[0, equal] - found[1, equal]) / 2
-        return np.moveaxis(found, 0, 2)
+        total[:, equal] += (np.eye(count) - total[0, equal] - total[1, equal]) / 2
+        return np.moveaxis(total, 0, 2)
 
 
 def amplitudes_in_time(
@@ -117,12 +123,17 @@ def amplitudes_in_time(
             yield np.asarray(interpolate(at_nodes, run.places, run.weights))
 
 
-def _gate_factors(nambu: Nambu, signals: Signals, times: np.ndarray, sites: tuple[int, ...]) -> np.ndarray:
+def _gate_factors(
+    nambu: Nambu, signals: Signals, times: Float[np.ndarray, " T"], sites: tuple[int, ...]
+) -> Complex[np.ndarray, "T orbitals"]:
     """exp(∓i ∫V dt) for the electrons and holes on `sites`."""
     driven = DrivenHamiltonian(nambu, signals.controls, interacting=False)
-    gated = [[(k in driven.potentials(site)) * one.winding for site in sites] for k, one in enumerate(signals.controls)]
-    is_potential = np.array([one.is_potential for one in signals.controls], bool)
+    gated = [
+        [(k in driven.potentials(site)) * control.winding for site in sites]
+        for k, control in enumerate(signals.controls)
+    ]
+    is_potential = np.array([control.is_potential for control in signals.controls], bool)
     columns = Columns(-np.array(gated, float).reshape(-1, len(sites)), np.full(len(sites), -1), is_potential)
-    instant = math.ldexp(signals.end, -26)
+    instant = _INSTANT * signals.end
     factors = tabulate(signals, columns, np.maximum(times - instant, 0), times + instant)[1]
     return np.hstack([factors, factors.conj()])

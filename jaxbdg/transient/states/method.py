@@ -47,6 +47,7 @@ class StatesMethod(Method[FilledStates]):
         return is_small(self.initial.system)
 
     def rows(self, grids: Grids, checking: bool = False) -> FilledStates:
+        """The states on the grids' mesh, or on one that is finer in every respect."""
         mesh = (grids.finer_mesh() if checking else grids).mesh
         if self.options.states:  # the user's number scales the nodes of the mesh that we would have chosen
             natural = self._on(grids.mesh)
@@ -55,6 +56,7 @@ class StatesMethod(Method[FilledStates]):
         return self._on(mesh)
 
     def finer(self, grids: Grids, errors: list[float]) -> Grids:
+        """The grids with a deeper cutoff if the mesh is thinned, and with tighter panels if that is not the cause."""
         if not grids.is_thinned or self.options.cutoff:
             return grids.finer_mesh(1)
         deeper = float(np.clip(errors[-1] ** (1 / _THINNING_ORDER), *_DEEPER))
@@ -80,6 +82,7 @@ class StatesMethod(Method[FilledStates]):
     def for_engine(
         self, layout: Layout, runs: Sequence[Run[FilledStates]], team: Team, mapped: list[int] | None
     ) -> tuple[Tiling, list[EngineRows]]:
+        """The rows are independent, so they are cut into tiles that suit the devices."""
         counts, steps = [run.rows.count for run in runs], [run.steps for run in runs]
         modes = sum(len(fit.poles) for fit in self.fits)
         tiling = tile_real_rows(layout.engine, modes, counts, steps, team, self.options.chunk, mapped)

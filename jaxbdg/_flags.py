@@ -17,7 +17,7 @@ _UNITS = " Energies are in any one unit, and times in its inverse."
 
 
 def parser() -> argparse.ArgumentParser:
-    """For all commands. The one that was chosen is `command`."""
+    """The parser of all commands. It stores the one that was chosen as `command`."""
     whole = argparse.ArgumentParser(prog="jaxbdg", description="Superconducting nanojunctions in real time.")
     whole.add_argument("--version", action="version", version=f"jaxbdg {__version__}")
     commands = whole.add_subparsers(dest="command")
@@ -48,16 +48,17 @@ def answer_before_loading() -> None:
 
 def angle(text: str) -> float:
     """A number, or a multiple or fraction of pi."""
-    found = _OF_PI.fullmatch(text.strip())
-    if not found:
+    match = _OF_PI.fullmatch(text.strip())
+    if not match:
         return float(text)
-    sign, factor, divisor = found.groups()
+    sign, factor, divisor = match.groups()
     if not float(divisor or 1):
         raise ValueError(text)
     return float(sign + (factor or "1")) * math.pi / float(divisor or 1)
 
 
 def _add_junction(command: argparse.ArgumentParser) -> None:
+    """Adds the flags that describe a dot or chain."""
     flag = command.add_argument
     flag("--sites", type=int, help="length of the chain (1, a dot)")
     flag("--level", type=float, help="on-site energy (0)")
