@@ -26,7 +26,7 @@ default_role = "code"
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"  # the docstrings say in words what each argument may be
 autodoc_inherit_docstrings = False
-napoleon_use_ivar = True
+napoleon_use_ivar, napoleon_use_param = True, False  # arguments that share a description stay together
 
 html_theme, html_title = "furo", f"jaxbdg {release}"
 html_math_renderer = "mathml"
@@ -55,7 +55,11 @@ def _escape_bars(*arguments: Any) -> None:
 
 def _write_math(writer: Any, node: nodes.Element) -> None:
     """Typesets as MathML, which browsers draw without a script or a network."""
-    writer.body.append(convert(node.astext(), display="block" if isinstance(node, nodes.math_block) else "inline"))
+    if isinstance(node, nodes.math_block):
+        style = "overflow: auto hidden; padding: 0.5em 0; font-size: 115%"  # a long formula scrolls sideways
+        writer.body.append(f'<div style="{style}">{convert(node.astext(), display="block")}</div>')
+    else:
+        writer.body.append(convert(node.astext()))
     raise nodes.SkipNode
 
 

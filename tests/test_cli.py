@@ -114,6 +114,7 @@ sys.exit(main())
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="the home folder is found otherwise")
 def test_a_user_without_a_home_can_run_the_command(tmp_path):
     own = {name: value for name, value in os.environ.items() if not name.startswith(("JAX_", "XDG_", "HOME"))}

@@ -131,6 +131,7 @@ assert threads() == before
 """
 
 
+@pytest.mark.slow
 def test_threads_that_overlap_give_blas_its_threads_back():
     """In a process of its own, because the limit that this one holds would shield it."""
     subprocess.run([sys.executable, "-c", OVERLAP], check=True, env=os.environ | {"OPENBLAS_NUM_THREADS": "2"})

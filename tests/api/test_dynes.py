@@ -42,6 +42,7 @@ def test_a_driven_level_relaxes_as_between_finite_leads_with_baths():
         np.testing.assert_allclose(result.density[:, 0], damped_step(junction, 0.5, times, excess=0)[0], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_an_excited_qubit_relaxes_by_its_weight_in_the_leads():
     junction, times = dot(level=0.2, phase=2, dynes=0.01), np.array([0, 30, 100.0])
     rate = 2 * 0.01 * (1 - jb.bound_states(junction).central_weight[1])

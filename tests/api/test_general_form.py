@@ -20,6 +20,7 @@ def wide_dot(field):
     return jb.Junction(0.3 * np.eye(2) + field, leads, temperature=0.1, form="general")
 
 
+@pytest.mark.slow
 def test_a_spinful_junction_without_a_field_is_the_singlet_one():
     grids = {"time_step": 0.05, "cutoff": 100, "tolerance": 1e-9}
     singlet = jb.models.dot(level=0.3, gamma=(1, 0.7), gap=(1, 0.8), phase=1, temperature=0.1)
@@ -31,6 +32,7 @@ def test_a_spinful_junction_without_a_field_is_the_singlet_one():
         np.testing.assert_allclose(b.pair_amplitude(0, 1), a.pairing[:, 0], atol=1e-10, rtol=0)
 
 
+@pytest.mark.slow
 def test_a_rotation_of_all_spins_changes_nothing():
     turn = scipy.linalg.expm(0.7j * X + 0.4 * FLIP)
     results = []
@@ -76,6 +78,7 @@ def test_a_normal_lead_on_a_kitaev_lead(mu, gap, conductance):
     assert result.current["N"][0] / 0.05 == pytest.approx(conductance, abs=4e-3)
 
 
+@pytest.mark.slow
 def test_a_kitaev_junction_oscillates_at_the_bias_with_the_sign_of_its_parity():
     junction, bias = jb.models.kitaev(link=0.2, phase=np.pi), 0.1
     levels = jb.bound_states(junction).energies
@@ -97,6 +100,7 @@ def test_derivatives_of_a_kitaev_junction_match_finite_leads():
     assert slope == pytest.approx((ends[1] - ends[0]) / 0.002, abs=2e-3)
 
 
+@pytest.mark.slow
 def test_pairing_across_the_contact_matches_finite_leads():
     junction = jb.models.kitaev(gap=0.6, mu=0.4, phase=1, temperature=0.2)
     left = dataclasses.replace(junction.leads["L"], coupling_gap=[0.5j, 0])

@@ -117,6 +117,7 @@ def test_the_gradient_by_one_parameter_keeps_nothing_for_a_way_back(solver):
     assert "reverse=True" not in program({"L": 0.5}) and "reverse=True" in program({"L": 0.5, "R": 0.1})
 
 
+@pytest.mark.slow
 def test_vmap_over_drives_with_a_progress_bar(capfd):
     solver = jb.prepare(jb.models.dot(), TIMES, bias={"L": 1.0}, progress=True)
     capfd.readouterr()

@@ -62,6 +62,7 @@ def test_the_gradient_through_a_self_consistent_run(either_mode):
     assert jax.jit(jax.grad(current))(0.8) == pytest.approx(expected, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_a_users_function_with_peierls_phases():
     def fields(state):
         return {"potential": 0.5 * jnp.flip(state.density), "peierls": {(1, 0): 0.4 * state.bond_current(0, 1)}}

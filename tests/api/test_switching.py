@@ -80,6 +80,7 @@ def test_the_second_derivative_by_a_switching_time():
     assert abs(curvature) > 0.05 and curvature == pytest.approx(np.diff(values, 2)[0] / 1e-4, abs=5e-3)
 
 
+@pytest.mark.slow
 def test_equilibrium_does_not_age_so_a_later_jump_gives_what_one_at_the_start_does():
     qubit, after = jb.models.point_contact(0.97, gamma=5.0, phase=np.pi), np.linspace(0, 2, 201)
     expected = jb.simulate(qubit, after, gate={0: 3.0}, tolerance=2e-4)
@@ -89,6 +90,7 @@ def test_equilibrium_does_not_age_so_a_later_jump_gives_what_one_at_the_start_do
     assert steps["time_step"] > 20 * steps["smallest_step"]
 
 
+@pytest.mark.slow
 def test_a_diverging_current_warns_for_its_own_times_alone():
     """It goes as the logarithm of the time since the jump."""
     times = 1 + np.array([0, 2e-7, 0.01, 0.02, 0.04, 2])

@@ -31,7 +31,14 @@ def angle(bias, tone=None):
         pytest.param(point_contact(0.8, phase=2.0), 0.45, {"L": 0.45}, Sine(0.5, 0.9), None, marks=slow),
         pytest.param(dot(level=0.2, gamma=(0.1, 0.06)), 0.85, {"L": 0.85}, None, None, marks=slow),
         pytest.param(quartet(2.2), 0.45, {"L": 0.45, "R": -0.45}, None, None, marks=slow),
-        (dot(level=0.3, gamma=(1, 0.8), phase=2, temperature=0.05, dynes=0.02), 0.7, {}, None, Sine(0.3, 0.7)),
+        pytest.param(
+            dot(level=0.3, gamma=(1, 0.8), phase=2, temperature=0.05, dynes=0.02),
+            0.7,
+            {},
+            None,
+            Sine(0.3, 0.7),
+            marks=slow,
+        ),
     ],
 )
 def test_mean_currents(junction, frequency, biases, tone, gate):

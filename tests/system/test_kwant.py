@@ -62,6 +62,7 @@ def test_transmission_and_andreev_probabilities_equal_those_of_kwant(energy):
         assert across == pytest.approx(theirs.transmission(1, (0, 0)), abs=1e-8)
 
 
+@pytest.mark.slow
 def test_a_biased_strip_conserves_charge():
     system = nambu_strip(width=2)
     junction, sites = jb.from_kwant(system, params={"flux": 0.1}, charge=Z, names="LR")

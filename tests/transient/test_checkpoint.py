@@ -40,6 +40,7 @@ def assert_equal(first, second):
         np.testing.assert_allclose(a, b, atol=1e-12, rtol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error:checkpoint")
 @pytest.mark.parametrize("method", ["contour", "states"])
 def test_a_killed_run_resumes_to_the_same_result(method, tmp_path, monkeypatch):
@@ -108,6 +109,7 @@ def fixed_run(path):
     return jb.simulate(jb.models.dot(), [5.0, 20.0], bias={"L": 1.0}, **options)
 
 
+@pytest.mark.slow
 def test_a_file_written_with_longer_legs_changes_nothing(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(tiling, "_CPU", tiling._CPU._replace(leg=256))

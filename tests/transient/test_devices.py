@@ -25,7 +25,8 @@ def assert_same(printed, case):
     np.testing.assert_allclose(json.loads(printed.splitlines()[-1]), on_one_device(case), atol=1e-12, rtol=0)
 
 
-@pytest.mark.parametrize("case", ["values", pytest.param("others", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("case", ["values", "others"])
 def test_four_devices_equal_one(case):
     assert_same(subprocess.check_output([*SCRIPT, case, "4"], text=True), case)
 
@@ -97,6 +98,7 @@ def test_the_scan_that_keeps_fewer_states_gives_the_same_values_and_gradients(mo
     assert slope == pytest.approx((4 * fine - coarse) / 3, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_solver_stays_in_double_precision_when_the_caller_turns_that_off(solver):
     def current(bias):
         return solver(bias={"L": bias}).current["L"]

@@ -40,6 +40,7 @@ def test_a_level_far_above_the_step_is_seen_only_by_the_fine_steps_after_a_jump(
     assert (error.max() > 0.1) == is_blind
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_blind", [False, True])
 def test_a_kick_within_one_step_is_seen_only_by_the_steps_that_follow_its_roughness(is_blind, monkeypatch):
     if is_blind:

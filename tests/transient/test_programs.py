@@ -51,9 +51,8 @@ def test_no_tiling_changes_a_result():
         np.testing.assert_allclose(found, expected, atol=1e-12, rtol=0)
 
 
-@pytest.mark.parametrize(
-    "kind", ["contour", *(pytest.param(one, marks=pytest.mark.slow) for one in ("dense", "banded", "interacting"))]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["contour", "dense", "banded", "interacting"])
 def test_the_form_for_a_gpu_gives_the_same_numbers(kind, monkeypatch):
     junction = jb.models.chain(15, gamma=2, lead_hopping=2, temperature=0.2) if kind == "banded" else DOT
     monkeypatch.setattr(layout, "_LARGEST_DENSE", 8)

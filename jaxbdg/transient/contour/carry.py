@@ -44,7 +44,7 @@ class Stationary(NamedTuple):
     """The stationary part g of some columns, and the M₀ g that the undriven block makes of it."""
 
     inputs: Batch
-    outputs: Batch  # that the undriven block makes of them
+    outputs: Batch
 
 
 class Correlation(NamedTuple):
@@ -91,11 +91,11 @@ class Deviations(NamedTuple):
             steady = jax.tree.map(_beside, correlation.states, stationary(crossed), correlation.gram)
             inputs, outputs = block.take(matrix, _beside(rows, carry.gram, adjoint(crossed)), steady)
             of_rows, with_carry, with_stationary = jnp.split(outputs, cuts, axis=-1)
-            # K needs the block from the right as well. It is Hermitian, so one half is found, and then its adjoint.
+            # Those outputs are o of the rows, <o X†> and <o g†>. The adjoints of the last two give <o o†>.
             _, squared = block.take(matrix, adjoint(with_carry), stationary(adjoint(with_stationary)))
-            half = adjoint(block.pass_on(adjoint(with_carry), squared / 2))
+            half = adjoint(block.pass_on(adjoint(with_carry), squared / 2))  # <o X†> F† + <o o†> A† / 2
             after = block.pass_on(_beside(rows, multiply(correlation.fade / 2, carry.gram)), _beside(of_rows, half))
-            rows, half = jnp.split(after, [count], axis=-1)
+            rows, half = jnp.split(after, [count], axis=-1)  # Y' and G
             return Deviations(rows, half + adjoint(half)), inputs
 
         def sums(given: tuple[Batch, Memory]) -> Sums:

@@ -55,12 +55,8 @@ class _Undriven(NamedTuple):
         self, half_step: Float[AnyArray, ""], kernel: Kernel
     ) -> tuple[Complex[AnyArray, "inputs inputs"], Complex[AnyArray, "steps amplitudes inputs"]]:
         """M₀ and its Z_j: what `propagate.build` would find for a block without a drive."""
-        xp, contacts, (ports, size), (_, instant, echo) = (
-            namespace(half_step),
-            self.contacts,
-            self.contacts.shape,
-            kernel,
-        )
+        xp, contacts, (ports, size) = namespace(half_step), self.contacts, self.contacts.shape
+        instant, echo = kernel.instant, kernel.echo
         state, history = np.split(np.eye(size + len(echo) * ports, dtype=complex), [size])
         embedded = self.hamiltonian + self.pushes @ instant @ contacts
         inverse = xp.linalg.inv(np.eye(size) + 1j * half_step * embedded)
@@ -85,9 +81,9 @@ class ComplexRows(EngineRows):
 
     def __init__(self, layout: Layout, contour: Contour, steps: int, count: int, modes: Sequence[int]) -> None:
         self._layout, self._bound, self._steps, self._undriven = layout, contour.bound, steps, _undriven(layout)
-        self._fits = [fit.padded(padded_modes) for fit, padded_modes in zip(contour.fits, modes)]
+        self._fits = [fit.padded(size) for fit, size in zip(contour.fits, modes)]
         ports, size = self._undriven.contacts.shape
-        to_u = np.eye(size + ports)
+        to_u = np.eye(size + ports)  # from the amplitudes of the fitted correlation to u
         if layout.reader.pieces is None:  # then the continuum has no overlaps
             to_u = np.delete(to_u, np.s_[layout.reader.size : size], axis=1)
         self._poles = _after_bound_states(layout, contour, to_u).padded(count)
@@ -159,9 +155,8 @@ def _after_bound_states(layout: Layout, contour: Contour, to_u: Float[np.ndarray
     The residues of those are so split that each row is the state itself.
     """
     bound, fit, size = contour.bound, contour.correlation, layout.reader.size + layout.reader.probes
-    states = np.delete(
-        layout.reader.amplitudes(bound, slice(None)), np.s_[size : size + len(layout.system.contacts)], axis=0
-    )
+    contacts = np.s_[size : size + len(layout.system.contacts)]  # which are no part of u
+    states = np.delete(layout.reader.amplitudes(bound, slice(None)), contacts, axis=0)
     levels = Poles(to_u @ fit.constant @ to_u.T, bound.states.energies, dagger(states), states * bound.weights)
     return levels.followed_by(fit.poles, fit.absorb @ to_u.T, to_u @ fit.emit)
 

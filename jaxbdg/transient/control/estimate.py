@@ -1,7 +1,7 @@
 """Runs one drive on given grids, and estimates the error at each output time. It has three parts.
 
-**The step.** A run with the steps h gives v(h) = v + a h² + b h⁴ + ..., and the result is the extrapolation (4 v(h) -
-v(2h)) / 3 = v - 4b h⁴. A third run, with 4h/3, gives b as the second divided difference in h², and so
+**The step.** A run with the steps h gives v(h) = v + a h² + b h⁴ + ..., and the result is the extrapolation
+(4 v(h) - v(2h)) / 3 = v - 4b h⁴. A third run, with 4h/3, gives b as the second divided difference in h², and so
 
     4b h⁴ = 12/7 v(h) - 81/35 v(4h/3) + 3/5 v(2h).
 
@@ -15,7 +15,7 @@ before. It is the amplitude of whatever rings then, and is charged to all later 
 **The rows.** One run is repeated with better rows: on a finer mesh, or from tighter fits.
 
 An error that oscillates can pass through 0 just at an output. So the runs are also compared at some earlier times, and
-each output is charged the largest difference in a window before it.
+each output is charged the largest difference in a window before it: see `windows`.
 """
 
 from dataclasses import dataclass, replace
@@ -28,6 +28,7 @@ from jaxbdg.drive.jumps import preceding
 from jaxbdg.drive.signals import Signals
 from jaxbdg.drive.survey import survey
 from jaxbdg.system.interactions import Hubbard
+from jaxbdg.transient.control.windows import make_windows
 from jaxbdg.transient.execute import observe
 from jaxbdg.transient.grids.cells import Cells
 from jaxbdg.transient.grids.grids import Grids, first_grids
@@ -37,21 +38,17 @@ from jaxbdg.transient.method import Method
 from jaxbdg.transient.run.checkpoint import Checkpoint
 from jaxbdg.transient.run.nodes import BETWEEN, COARSE, FINE, make_run, richardson
 
-# On the step's error. A kink adds a term h³, which leaves 1.3 times its estimate. Stiff leads add h² log h, and 1.93.
-# Fields that follow a current at once are not converged within a step, which adds h, and 3.9.
+# Factors on the step's estimate, where the error has a term of lower order than h⁴. A kink adds h³, which leaves 1.3
+# times its estimate. Stiff leads add h² log h, and 1.93. Mean fields that follow a current at once are not converged
+# within a step, which adds h, and 3.9.
 _SAFETY, STIFF_SAFETY, _FEEDBACK_SAFETY = 1.3, 2.0, 4.0
 _NOISE_IN_STEP = 3.5  # a noise σ gives the step's estimate 2 · 2.9 σ, and that of the rows 1.2 · 1.4 σ
-_AMPLE = 1 + 1e-6  # so that rounding does not decide what a range of times holds
+_ROUNDING = {"double": 1e-14, "single": 3e-7}  # of one step. Steps add up as a random walk,
+_ROUNDING_AT_REST = 10  # and the sums at rest leave so many times as much.
 _LOST_PHASE = 0.5  # the angle by which the fastest state lags before the runs may beat
-_BEAT = 0.4  # of the time since the last jump: they never agree by chance for longer
-_PER_BEAT = 8  # times at which they are compared
-_SHORT = 0.25  # of the time since the last jump, or of a slow swing: the short window
-_NEAR = 0.37, 0.999  # of that short window: where in it. The last keeps clear of rounding at its end.
+_NEAR_OUTPUT = 4  # a solver serves all outputs but those within the spacing of its times, over this, after a jump
 # Where in a cell its ringing is measured. The spacing is uneven, so that no frequency can hide between them.
 _IN_CELL = np.array([0.31, 0.36, 0.44, 0.49, 0.58, 0.65, 0.69, 0.76, 0.81])
-_ROUNDING = {"double": 1e-14, "single": 3e-7}  # of one step
-_NEAR_OUTPUT = 4  # a solver serves all outputs but those within the spacing of its times, over this, after a jump
-_ROUNDING_AT_REST = 10  # times that: what the sums at rest leave. Steps add to it as a random walk.
 
 
 def step_error(
@@ -88,6 +85,16 @@ class Estimate:
         return self.step + self.hidden + self.rows + self.fixed
 
 
+class _Runs(NamedTuple):
+    """What the runs of one estimate give at the times at which they are compared, each as (times, 2, observables)."""
+
+    values: np.ndarray  # the result
+    spread: np.ndarray  # between the fine and the coarse run that give it
+    of_step: np.ndarray  # `step_error` on the guide's cells
+    off_guide: np.ndarray  # the result less that on the guide's cells, which is 0 if they are the same
+    of_rows: np.ndarray  # what better rows change
+
+
 class Estimator:
     """Runs one drive on one problem, on whichever grids it is asked about."""
 
@@ -122,87 +129,65 @@ class Estimator:
         return replace(grids, steps=steps)
 
     def estimate(self, grids: Grids) -> Estimate:
-        """Makes the runs on these grids, and compares them.
+        """Makes the runs on these grids, and turns their differences into an error at each output time."""
+        steps, distance, jumps, count = grids.steps, self.targets.distance, self.drive.jumps, len(self.times)
+        # Refinement also needs the error just before each jump, and the ringing in each cell before a larger step.
+        times, growths = np.concatenate([self.times, jumps[jumps < self.signals.end]]), self._growths(steps.guide)
+        in_cells = steps.guide.edges[growths, None] + np.diff(steps.guide.edges)[growths, None] * _IN_CELL
+        windows = make_windows(self.drive, self.system.nambu.unit, times, in_cells.ravel())
+        runs = self._run(grids, windows.times)
 
-        Three runs through the guide's cells measure the step, and a fourth with better rows measures those. If the
-        result has to come from other cells, as a solver's or a user's, two more runs give it, and it is measured
-        against the guide.
-        """
-        steps, distance, jumps = grids.steps, self.targets.distance, self.drive.jumps
-        times = np.concatenate([self.times, jumps[jumps < self.signals.end]])
-        growths = self._growths(steps.guide)
-        probed_at = steps.guide.edges[growths, None] + np.diff(steps.guide.edges)[growths, None] * _IN_CELL
-        compared_at, short, long = self._comparisons(times, probed_at.ravel())
-
-        rows, better = self.method.rows(grids), self.method.rows(grids, checking=True)
-        checked_count = (
-            FINE if grids.is_thinned else COARSE
-        )  # a coarser step would filter out some of the noise of thinning
-        asked = [(rows, steps.guide, count) for count in (COARSE, BETWEEN, FINE)]
-        asked += [] if steps.is_own_guide else [(rows, steps.cells, count) for count in (COARSE, FINE)]
-        runs = [make_run(*run, compared_at, self.signals.end) for run in [*asked, (better, steps.cells, checked_count)]]
-        observed = np.asarray(observe(self.method, self.signals, runs, self._checkpoint))
-        *by_run, checked = np.split(observed, len(runs))
-        guided, miss = richardson(by_run[0], by_run[2]), step_error(*by_run[2::-1])
-        coarse, fine = by_run[3:] or by_run[::2]
-
-        values = richardson(coarse, fine) if self.options.extrapolate else fine
-        is_beating = self.lag(steps.guide, times) > _LOST_PHASE
-        own_steps = steps.guide.steps[preceding(steps.guide.edges, compared_at, steps.end)]
-        safety = np.where(own_steps > self.sight.stiff_from, STIFF_SAFETY, _SAFETY)
-        if not isinstance(self.options.interaction, Hubbard | None):
-            safety[:] = _FEEDBACK_SAFETY
-        step = running_max(
-            safety * distance(miss) + distance(values - guided), np.where(is_beating[:, None], long, short)
-        )
-        of_rows = distance(checked - (fine if checked_count == FINE else coarse))
-        of_method = self.method.safety * running_max(of_rows, long if self.method.errors_last else short) + rows.defect
+        of_step = self._safety(steps, windows.times) * distance(runs.of_step) + distance(runs.off_guide)
+        step = windows.largest(of_step, is_long=self.lag(steps.guide, times) > _LOST_PHASE)
+        of_rows = self.method.safety * windows.largest(distance(runs.of_rows), is_long=self.method.errors_last)
+        of_rows += self.method.rows(grids).defect
         if grids.is_thinned:  # its noise differs from run to run, so the step's estimate has it too, several times over
-            step = np.maximum(step - _NOISE_IN_STEP * of_method, step / _NOISE_IN_STEP)
-        ringing = self._ringing(steps.guide, growths, miss[np.searchsorted(compared_at, probed_at)])
-        rounding = _ROUNDING[self.options.precision] * (
-            _ROUNDING_AT_REST + np.sqrt(Steps.summed(steps.cells, 0, self.times))
-        )
-        places, count = np.searchsorted(compared_at, self.times), len(self.times)
+            step = np.maximum(step - _NOISE_IN_STEP * of_rows, step / _NOISE_IN_STEP)
+        ringing = self._ringing(steps.guide, growths, runs.of_step[np.searchsorted(windows.times, in_cells)])
+        random_walk = np.sqrt(Steps.summed(steps.cells, 0, self.times))
+        rounding = _ROUNDING[self.options.precision] * (_ROUNDING_AT_REST + random_walk)
+        outputs = np.searchsorted(windows.times, self.times)
         return Estimate(
-            values=values[places],
-            spread=distance(fine[places] - coarse[places]),
+            values=runs.values[outputs],
+            spread=distance(runs.spread[outputs]),
             step=step[:count],
             hidden=self._out_of_sight(steps.guide, ringing),
-            rows=of_method[:count],
+            rows=of_rows[:count],
             fixed=self.method.drift * bool(self.signals.controls) * self.times + rounding,
             at_jumps=step[count:],
             ringing=ringing,
         )
 
-    def _comparisons(
-        self, times: Float[np.ndarray, " times"], others: Float[np.ndarray, " others"]
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The times at which the runs are compared, and for each of `times` a short and a long window among them.
+    def _run(self, grids: Grids, times: Float[np.ndarray, " compared"]) -> _Runs:
+        """Three runs through the guide's cells measure the step, and a fourth with better rows measures the rows.
 
-        The windows are ranges of indices that end with their time. The short one spans a fraction of the gap's or the
-        drive's period. The long one spans a fraction of the time since the last jump, and serves where the runs may
-        beat. The `others` are merely included.
+        If the result has to come from other cells, as a solver's or a user's, two more runs give it.
         """
-        since = self.drive.since_jump(times)
-        short = _SHORT * np.minimum(since, 2 / max(self.method.initial.unit, self.drive.amplitude))
-        near = (times[:, None] - short[:, None] * _NEAR)[np.abs(np.diff(times, prepend=0)) > short / 2]
+        steps, rows, better = grids.steps, self.method.rows(grids), self.method.rows(grids, checking=True)
+        asked = [(rows, steps.guide, per_cell) for per_cell in (COARSE, BETWEEN, FINE)]
+        asked += [] if steps.is_own_guide else [(rows, steps.cells, per_cell) for per_cell in (COARSE, FINE)]
+        # The coarse step is the cheaper one for better rows, but it would filter out some of the noise of thinning.
+        asked += [(better, steps.cells, FINE if grids.is_thinned else COARSE)]
+        runs = [make_run(*arguments, times, self.signals.end) for arguments in asked]
+        observed = np.split(np.asarray(observe(self.method, self.signals, runs, self._checkpoint)), len(runs))
 
-        ages = np.outer(since, np.geomspace(1 - _BEAT, 1, _PER_BEAT, endpoint=False)).ravel()
-        jumps, ages = np.repeat(times - since, _PER_BEAT)[ages > 0], ages[ages > 0]
-        bins = np.column_stack(
-            [
-                np.searchsorted(self.drive.jumps, jumps + ages),
-                np.log(ages * self.method.initial.unit) * _PER_BEAT // _BEAT,
-            ]
+        guide_coarse, guide_between, guide_fine, *of_result, with_better_rows = observed
+        coarse, fine = of_result or (guide_coarse, guide_fine)
+        values = richardson(coarse, fine) if self.options.extrapolate else fine
+        return _Runs(
+            values=values,
+            spread=fine - coarse,
+            of_step=step_error(guide_fine, guide_between, guide_coarse),
+            off_guide=values - richardson(guide_coarse, guide_fine),
+            of_rows=with_better_rows - (fine if grids.is_thinned else coarse),
         )
-        far = (jumps + ages)[np.unique(bins, axis=0, return_index=True)[1]]
 
-        compared_at = np.unique(np.concatenate([times, near.ravel(), far, others]))
-        first, earliest, last = (
-            np.searchsorted(compared_at, times - _AMPLE * span) for span in (short, _BEAT * since, 0)
-        )
-        return compared_at, np.column_stack([first, last + 1]), np.column_stack([earliest, last + 1])
+    def _safety(self, steps: Steps, times: Float[np.ndarray, " compared"]) -> Float[np.ndarray, " compared"]:
+        """The factor on `step_error` at each time, for the terms of lower order that it underrates."""
+        if not isinstance(self.options.interaction, Hubbard | None):
+            return np.full(len(times), _FEEDBACK_SAFETY)
+        is_stiff = steps.guide.steps[preceding(steps.guide.edges, times, steps.end)] > self.sight.stiff_from
+        return np.where(is_stiff, STIFF_SAFETY, _SAFETY)
 
     def lag(self, cells: Cells, times: Float[np.ndarray, " times"]) -> Float[np.ndarray, " times"]:
         """The phase Σ (Eh)³ / 12 that the fastest state has lost since the last jump. Beyond a radian the runs beat."""
@@ -235,8 +220,3 @@ class Estimator:
             affected = slice(*np.searchsorted(self.times, [time, hidden_until], "right"))
             hidden[affected] = np.maximum(hidden[affected], size)
         return hidden
-
-
-def running_max(values: Float[np.ndarray, " n"], windows: Int[np.ndarray, "count 2"]) -> Float[np.ndarray, " count"]:
-    """The largest of the values in each range of indices."""
-    return np.maximum.reduceat(np.append(values, 0), windows.ravel())[::2]

@@ -82,13 +82,13 @@ class Plan:
         """
 
         def of_pulses(pulses: tuple[Pulse, ...]) -> tuple[AnyArray, AnyArray, AnyArray]:
-            traced_drive = Drive(drive.controls, pulses)
-            return self._observe(Signals(traced_drive, self.end, self.method.initial.unit, searched=self.searched))
+            unit = self.method.initial.unit
+            return self._observe(Signals(Drive(drive.controls, pulses), self.end, unit, searched=self.searched))
 
-        hides_tracers = not all(map(is_built_in, drive.pulses))
-        values, spread, lost = (
-            of_pulses(drive.pulses) if hides_tracers else call_in_cheaper_mode(of_pulses, drive.pulses)
-        )
+        if all(map(is_built_in, drive.pulses)):
+            values, spread, lost = call_in_cheaper_mode(of_pulses, drive.pulses)
+        else:  # a user's function may hide tracers in its closure
+            values, spread, lost = of_pulses(drive.pulses)
         seen, spread, lost = map(_without_derivative, (values, spread, lost))
         targets, xp = self.method.layout(drive.controls).targets, namespace(seen, spread, lost)
         spread = targets.distance(spread)

@@ -20,6 +20,7 @@ from jaxbdg.transient.grids.cells import Limit
 from jaxbdg.transient.grids.grids import Grids, is_stuck, passed_limit, too_many_rows
 from jaxbdg.transient.grids.sight import FADING, FINEST
 from jaxbdg.transient.grids.steps import Steps
+from jaxbdg.transient.options import Options
 
 _MOST_WORK = 2e9  # rows times steps: refinement stops here, or at a multiple of the first run if that is more
 _MOST_GROWTH = 64  # that multiple
@@ -34,6 +35,7 @@ _STAIR = 1.2  # the least factor between the caps of one round, since each size 
 _GENTLER = 3  # the factor on the stride in one round
 _LONGER = 2, 16  # the factor on the time for which ringing is followed, in one round
 _FINEST_MESH = 1e-7  # of the first one: a mesh beyond this has stopped helping
+_UNDER_FIXED_STEP = 1 / 4  # the same, if a step that the user has fixed is too large as well
 _MOST_ROUNDS = 10  # about twice as many as the hardest random junctions need
 _ROUGH = (
     "Finer grids do not lower it, so the drive is rough on every scale near that time, or the current diverges there. "
@@ -53,6 +55,16 @@ class Obstacle(NamedTuple):
 
     reason: str
     times: Bool[np.ndarray, " times"] | bool = True
+
+
+class _Blame(NamedTuple):
+    """At each output time, which sources of the error are to be refined. More than one may be."""
+
+    rows: Bool[np.ndarray, " times"]
+    step: Bool[np.ndarray, " times"]
+    hidden: Bool[np.ndarray, " times"]
+    is_noise: Bool[np.ndarray, " times"]  # whether the other estimates only show the rows' error again
+    for_step: Float[np.ndarray, " times"]  # the part of the tolerance that the other sources will leave to the step
 
 
 def refine(estimator: Estimator) -> Attempt:
@@ -99,67 +111,75 @@ def _beyond_limits(estimator: Estimator, grids: Grids) -> str | None:
 
 def _finer(estimator: Estimator, attempts: list[Attempt], failing: Bool[np.ndarray, " times"]) -> Grids | Obstacle:
     """Grids for the failing times, or what stands in the way of some of them."""
-    (grids, estimate), options, method = attempts[-1], estimator.options, estimator.method
-    room = options.tolerance - estimate.fixed
+    (grids, estimate), options, method, first = attempts[-1], estimator.options, estimator.method, estimator.first
     if not np.isfinite(estimate.error).all():
         return Obstacle("The propagation overflowed. Check the size of the drive")
-    if (failing & (room <= 0)).any():
-        return Obstacle("Rounding and the fit of the leads' memory allow no better. Raise tolerance", room <= 0)
-    # The noise of thinning shows in the other estimates too, and finer steps would only reveal more of it.
-    is_noisy = grids.is_thinned and not options.cutoff and not options.states
-    is_noise = is_noisy & (estimate.step + estimate.hidden < _THINNING_NOISE * estimate.rows)
-    if len(attempts) > 1 and attempts[-2].grids.tolerance == grids.tolerance and not options.states:
-        # The error of any rows shows there, once finer steps have brought the step's error down to its size.
-        is_noise |= estimate.step + estimate.hidden < _ECHO * estimate.rows
-    bad_rows = failing & ((estimate.rows > _ROWS_SHARE * room) | is_noise) & (not options.states)
-    is_hidden = failing & (estimate.hidden > _HIDDEN_SHARE * room) & ~is_noise
-    # What is refined is expected to fall well below its share, which leaves the step more room.
-    kept = [
-        error * (_REFINED if is_bad.any() else 1)
-        for error, is_bad in ((estimate.rows, bad_rows), (estimate.hidden, is_hidden))
-    ]
-    for_step = room - np.minimum(kept[0], _ROWS_SHARE * room) - np.minimum(kept[1], _HIDDEN_SHARE * room)
-    bad_step = failing & (estimate.step > for_step) & ~is_noise
-
+    if (failing & (is_spent := estimate.fixed >= options.tolerance)).any():
+        return Obstacle("Rounding and the fit of the leads' memory allow no better. Raise tolerance", is_spent)
     if len(attempts) >= _MOST_ROUNDS:
         return Obstacle(_ROUGH)
     if obstacle := method.obstacle(grids):
         return Obstacle(obstacle)
-    if stuck := _stuck(estimator, attempts, bad_rows, bad_step):
+    blame = _blame(options, attempts, failing)
+    if stuck := _stuck(estimator, attempts, blame.rows, blame.step):
         return stuck
+
     finer = grids
-    if bad_rows.any():
+    if blame.rows.any():
         alike = [attempt.estimate for attempt in attempts if attempt.grids.steps is grids.steps]
-        errors = [np.where(is_noise, earlier.error, earlier.rows)[bad_rows].max() for earlier in alike]
+        errors = [np.where(blame.is_noise, earlier.error, earlier.rows)[blame.rows].max() for earlier in alike]
         finer = method.finer(grids, [error / (_ROWS_SHARE * options.tolerance) for error in errors])
-        if finer.tolerance < estimator.first.tolerance * _FINEST_MESH:
-            return Obstacle(method.when_stuck, bad_rows)
-    steps = grids.steps
-    if steps.freedom == "fixed" and (bad_step | is_hidden).any() and finer.tolerance < estimator.first.tolerance / 4:
-        finer = grids
-    elif steps.freedom != "fixed":
-        if bad_step.any():
-            # Each earlier choice of steps that has missed shows that the prediction is too hopeful.
-            aim = _AIM ** len({attempt.grids.steps for attempt in attempts})
-            steps = steps.shrunk(_allowed_steps(estimator, attempts, bad_step, aim * for_step))
-            if len(attempts) > 1 and (bad_step & (estimate.step > 2 * attempts[-2].estimate.step)).any():
-                # Finer steps have made it worse, so it lies where they grow again.
-                steps = steps.gentler(_GENTLER)
-        if is_hidden.any():
-            steps = steps.limited(_following(estimator, attempts[-1], estimator.times[is_hidden][-1]))
-    finer = replace(finer, steps=steps) if steps is not grids.steps else finer
+        if finer.tolerance < first.tolerance * _FINEST_MESH:
+            return Obstacle(method.when_stuck, blame.rows)
+    if (blame.step | blame.hidden).any():
+        if grids.steps.freedom != "fixed":
+            finer = replace(finer, steps=_finer_steps(estimator, attempts, blame))
+        elif finer.tolerance < first.tolerance * _UNDER_FIXED_STEP:  # the user's step is to blame, and not the rows
+            finer = grids
     if finer is grids:
         return Obstacle("Make time_step smaller, make states and cutoff larger, or leave them out")
 
-    work, first = (
-        its_steps.count * method.rows(its_grids).count
-        for its_steps, its_grids in ((steps, grids), (estimator.first.steps, estimator.first))
-    )
-    if work > max(_MOST_WORK, _MOST_GROWTH * first):
+    work, first_work = (tried.steps.count * method.rows(rows).count for tried, rows in ((finer, grids), (first, first)))
+    if work > max(_MOST_WORK, _MOST_GROWTH * first_work):
         return Obstacle("Finer grids would take very long. Raise tolerance, or set time_step and cutoff")
     if too_much := _beyond_limits(estimator, finer):
         return Obstacle(f"Finer grids would take {too_much}")
     return finer
+
+
+def _blame(options: Options, attempts: list[Attempt], failing: Bool[np.ndarray, " times"]) -> _Blame:
+    """Shares out the tolerance. The rows and the hidden ringing each have a share, and the step has the rest."""
+    grids, estimate = attempts[-1]
+    room, of_steps = options.tolerance - estimate.fixed, estimate.step + estimate.hidden
+    # The noise of thinning shows in the other estimates too, and finer steps would only reveal more of it.
+    is_noisy = grids.is_thinned and not options.cutoff and not options.states
+    is_noise = is_noisy & (of_steps < _THINNING_NOISE * estimate.rows)
+    if len(attempts) > 1 and attempts[-2].grids.tolerance == grids.tolerance and not options.states:
+        # The error of any rows shows there, once finer steps have brought the step's error down to its size.
+        is_noise |= of_steps < _ECHO * estimate.rows
+    rows = failing & ((estimate.rows > _ROWS_SHARE * room) | is_noise) & (not options.states)
+    hidden = failing & (estimate.hidden > _HIDDEN_SHARE * room) & ~is_noise
+    # What is refined is expected to fall well below its share, which leaves the step more room.
+    for_rows = np.minimum(estimate.rows * (_REFINED if rows.any() else 1), _ROWS_SHARE * room)
+    for_hidden = np.minimum(estimate.hidden * (_REFINED if hidden.any() else 1), _HIDDEN_SHARE * room)
+    for_step = room - for_rows - for_hidden
+    return _Blame(rows, failing & (estimate.step > for_step) & ~is_noise, hidden, is_noise, for_step)
+
+
+def _finer_steps(estimator: Estimator, attempts: list[Attempt], blame: _Blame) -> Steps:
+    """Steps that are smaller where their error is too large, and stay fine for longer where ringing is hidden."""
+    grids, estimate = attempts[-1]
+    steps = grids.steps
+    if blame.step.any():
+        # Each earlier choice of steps that has missed shows that the prediction is too hopeful.
+        aim = _AIM ** len({attempt.grids.steps for attempt in attempts})
+        steps = steps.shrunk(_allowed_steps(estimator, attempts, blame.step, aim * blame.for_step))
+        if len(attempts) > 1 and (blame.step & (estimate.step > 2 * attempts[-2].estimate.step)).any():
+            # Finer steps have made it worse, so it lies where they grow again.
+            steps = steps.gentler(_GENTLER)
+    if blame.hidden.any():
+        steps = steps.limited(_following(estimator, attempts[-1], estimator.times[blame.hidden][-1]))
+    return steps
 
 
 def _stuck(
@@ -190,24 +210,14 @@ def _allowed_steps(
 ) -> Float[np.ndarray, " cells"]:
     """The step that each cell may have, for the error of the bad times to fall to their aims.
 
-    An error falls as a power of the step at its time: the fourth, the third if the leads are stiff, or the one that
-    the last round has shown. That step and all larger ones shrink by the factor that this asks for, back to the last
-    jump before which the error was still small. Where that has not helped, all earlier steps shrink.
+    The step at a bad time, and all larger ones before it, shrink by the factor that its error asks for. That goes back
+    to the last jump before which the error was still small. Where that has not helped, all earlier steps shrink.
     """
     grids, estimate = attempts[-1]
-    steps, times, errors, aims = grids.steps, estimator.times[bad_step], estimate.step[bad_step], aims[bad_step]
-    highest = 3.0 if steps.largest > steps.pace.stiff_from else 4.0
-    order, is_inherited = np.full(len(times), highest), np.zeros(len(times), bool)
-    if earlier := [attempt for attempt in attempts if attempt.grids.steps is not steps]:
-        before, its_estimate = earlier[-1]
-        shrinking = _step_at(before.steps, times) / _step_at(steps, times)
-        was_refined = (shrinking > 1) & (its_estimate.step[bad_step] > aims)
-        observed = np.log(its_estimate.step[bad_step][was_refined] / errors[was_refined]) / np.log(
-            shrinking[was_refined]
-        )
-        order[was_refined], is_inherited[was_refined] = np.clip(observed, highest - 1, 4), observed < 1
-    needed = np.clip((aims / errors) ** (1 / order), *_SMALLER)
+    steps, times, aims = grids.steps, estimator.times[bad_step], aims[bad_step]
+    needed, is_inherited = _shrinking(attempts, times, bad_step, aims)
 
+    # The first and the last cell that shrink for each bad time.
     jumps = steps.jumps[: len(estimate.at_jumps)]
     is_clean = (estimate.at_jumps < _INHERITED * aims[:, None]) & ~is_inherited[:, None]
     is_clean &= np.arange(len(jumps)) <= preceding(jumps, times, steps.end)[:, None]
@@ -220,6 +230,7 @@ def _allowed_steps(
         allowed[: lasts[is_inherited].max() + 1] *= needed[is_inherited].min()
     # Larger steps would save little in a rest that is shorter than the stretch before it.
     lasts[steps.end - steps.cells.edges[lasts + 1] < times - steps.cells.edges[firsts]] = len(middles) - 1
+    # Among the times that share their first cell, an earlier one adds a cap only if it needs more than the later ones.
     for first in np.unique(firsts):
         least_cap, least_factor, alike = np.inf, np.inf, np.flatnonzero(firsts == first)
         for k in alike[np.lexsort((needed[alike], -lasts[alike]))]:  # from the last time back
@@ -229,6 +240,30 @@ def _allowed_steps(
                 least_cap, least_factor = min(cap, least_cap), min(cap / own_steps[k], least_factor)
                 allowed[span] = np.minimum(allowed[span], cap * np.maximum(present[span] / own_steps[k], 1))
     return allowed
+
+
+def _shrinking(
+    attempts: list[Attempt],
+    times: Float[np.ndarray, " bad"],
+    is_bad: Bool[np.ndarray, " times"],
+    aims: Float[np.ndarray, " bad"],
+) -> tuple[Float[np.ndarray, " bad"], Bool[np.ndarray, " bad"]]:
+    """The factor (aim / error)^(1 / order) on the step at each bad time, and whether its error stems from earlier.
+
+    The order is 4, or 3 if the leads are stiff, or the one that the last round has shown. An error that fell more
+    slowly than the step at its time was inherited from steps that did not shrink.
+    """
+    grids, estimate = attempts[-1]
+    steps, errors = grids.steps, estimate.step[is_bad]
+    highest = 3.0 if steps.largest > steps.pace.stiff_from else 4.0
+    order, is_inherited = np.full(len(times), highest), np.zeros(len(times), bool)
+    if earlier := [attempt for attempt in attempts if attempt.grids.steps is not steps]:
+        shrunk_by = _step_at(earlier[-1].grids.steps, times) / _step_at(steps, times)
+        before = earlier[-1].estimate.step[is_bad]
+        was_refined = (shrunk_by > 1) & (before > aims)
+        observed = np.log(before[was_refined] / errors[was_refined]) / np.log(shrunk_by[was_refined])
+        order[was_refined], is_inherited[was_refined] = np.clip(observed, highest - 1, 4), observed < 1
+    return np.clip((aims / errors) ** (1 / order), *_SMALLER), is_inherited
 
 
 def _step_at(steps: Steps, times: Float[np.ndarray, " times"]) -> Float[np.ndarray, " times"]:

@@ -70,10 +70,9 @@ class Checkpoint:
                 self._unused = set(self._done)
         except archive.DamagedFile as error:
             with open(self._path, "rb") as file:
-                ours = b"jaxbdg checkpoint" in (start := file.read(_START)) or (
-                    len(start) < _START and start[:2] == b"PK"
-                )
-            if not ours:
+                start = file.read(_START)
+            is_ours = b"jaxbdg checkpoint" in start or (len(start) < _START and start[:2] == b"PK")
+            if not is_ours:
                 raise ValueError(f"checkpoint: {self._path} is some other file. Choose another path.") from error
             checks.warn(f"checkpoint: {self._path} is incomplete, so the run starts over.", UserWarning)
 

@@ -93,9 +93,9 @@ def _all_steppings(jobs: Sequence[Job]) -> tuple[Stepping, Int[AnyArray, "legs b
         first += len(job.traced_half_steps)
     if first > len(known):
         with jax.numpy_rank_promotion("allow"), jax.default_matmul_precision("highest"):
-            traced = jax.jit(lambda half_steps: rows.traced_steppings(half_steps))(
-                jnp.concatenate([job.traced_half_steps for job in jobs])
-            )
+            half_steps = jnp.concatenate([job.traced_half_steps for job in jobs])
+            # A new function each time, or JAX's cache would keep the rows alive.
+            traced = jax.jit(functools.partial(rows.traced_steppings))(half_steps)
         stack = jax.tree.map(lambda *both: jnp.concatenate(both), stack, traced)
     return stack, xp.concatenate(sizes)
 
