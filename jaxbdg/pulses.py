@@ -421,10 +421,10 @@ def describe(value: Any) -> str:
     return str(value.tolist() if hasattr(value, "tolist") else value)
 
 
-def map_parts(pulse: Pulse, change: Callable[[Pulse], Pulse]) -> Pulse:
-    """The same sums and products, of changed parts."""
+def map_operands(pulse: Pulse, change: Callable[[Pulse], Pulse]) -> Pulse:
+    """The same sums and products, with each term and factor changed."""
     if isinstance(pulse, _Pair):
-        return type(pulse)(map_parts(pulse.first, change), map_parts(pulse.second, change))
+        return type(pulse)(map_operands(pulse.first, change), map_operands(pulse.second, change))
     return change(pulse)
 
 

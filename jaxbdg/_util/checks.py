@@ -103,7 +103,7 @@ def orbitals(name: str, value: Any, size: int) -> tuple[int, ...]:
     """The orbitals of a site, or of any collection of sites, each of which may be a tuple of orbitals."""
     if isinstance(value, str) or not isinstance(value, Iterable) or getattr(value, "ndim", 1) == 0:
         return (index(name, value, size),)
-    return tuple(orbital for part in value for orbital in orbitals(name, part, size))
+    return tuple(orbital for site in value for orbital in orbitals(name, site, size))
 
 
 def lead_name(name: str, value: Any, known: tuple[str, ...]) -> int:

@@ -64,7 +64,7 @@ def equilibrium(
             interaction=interaction,
         )
         targets, (values, error) = initial.targets, initial.equilibrium(tolerance)
-    bound, continuum = (Observables(**targets.unpack(part)) for part in (values[1], values[0] - values[1]))
+    bound, continuum = (Observables(**targets.unpack(share)) for share in (values[1], values[0] - values[1]))
     return to_device(Equilibrium(**targets.unpack(values[0]), bound=bound, continuum=continuum, error=to_device(error)))
 
 

@@ -14,7 +14,7 @@ from jaxbdg._util.arrays import AnyArray, is_traced, known_value, namespace, to_
 from jaxbdg.drive.controls import Control, Drive
 from jaxbdg.drive.jumps import INSTANT, Jumps, collect_jumps, tested_knots
 from jaxbdg.drive.knots import SEEDS, search_knots, switching_times
-from jaxbdg.pulses import Gaussian, Pulse, Ramp, Sine, Spline, Step, has_unknown_knots, is_built_in, map_parts
+from jaxbdg.pulses import Gaussian, Pulse, Ramp, Sine, Spline, Step, has_unknown_knots, is_built_in, map_operands
 
 # Each pulse is delayed by another multiple of this fraction of the run, about a thousand roundings. Otherwise the
 # derivatives with respect to two switching times of equal value could not be told apart.
@@ -66,18 +66,18 @@ class Signals:
     ) -> None:
         self.controls, self.end, self._frozen = drive.controls, end, frozen
         delays, given = itertools.count(1), jax.tree.map(self._freeze, drive.pulses)
-        self._parts: list[tuple[Control, _Placed, AnyArray]] = []  # the terms and factors of all pulses, with knots
+        self._operands: list[tuple[Control, _Placed, AnyArray]] = []  # the terms and factors of all pulses, with knots
 
         def placed(control: Control, pulse: Pulse) -> Pulse:
-            part = self._place(pulse, next(delays))
-            self._parts.append((control, part, self._freeze(part.knots())))
-            return part
+            operand = self._place(pulse, next(delays))
+            self._operands.append((control, operand, self._freeze(operand.knots())))
+            return operand
 
         self._pulses = [
-            map_parts(pulse, functools.partial(placed, control)) for control, pulse in zip(self.controls, given)
+            map_operands(pulse, functools.partial(placed, control)) for control, pulse in zip(self.controls, given)
         ]
         self.searched = dict(searched or {})
-        knots = [np.zeros(0), *(times for *_, times in self._parts)]
+        knots = [np.zeros(0), *(times for *_, times in self._operands)]
         for k, control in enumerate(self.controls):
             if has_unknown_knots(given[k]):
                 if known_value(self._control(k, np.array([end / 2]))) is not None:
@@ -97,10 +97,10 @@ class Signals:
     def jumps(self, expected: int = 0) -> Jumps:
         """Where the drive jumps. Beside those of its steps, a traced one has room for a few more than `expected`."""
         certain, tested, places = [], [], expected + expected // 4
-        for control, part, knots in self._parts:
-            pulse = part.pulse
+        for control, operand, knots in self._operands:
+            pulse = operand.pulse
             if isinstance(pulse, Step):
-                certain += [self._freeze(to_host(time) + part.delay)[None] for time in (pulse.start, pulse.stop)]
+                certain += [self._freeze(to_host(time) + operand.delay)[None] for time in (pulse.start, pulse.stop)]
             elif type(pulse) is Ramp:
                 is_sudden = not is_traced(pulse.duration) and pulse.duration <= INSTANT * self.end
                 certain += [knots[:1]] * bool(is_sudden)
@@ -110,7 +110,7 @@ class Signals:
                 if not len(knots) and control in self.searched:
                     knots = self.searched[control]
                 if len(knots):
-                    tested.append(tested_knots(lambda t, part=part: self._freeze(part(t)), knots, self.end))  # type: ignore[misc]
+                    tested.append(tested_knots(lambda t, operand=operand: self._freeze(operand(t)), knots, self.end))  # type: ignore[misc]
         return collect_jumps(certain, tested, places, self.end)
 
     def _freeze(self, value: Any) -> Any:

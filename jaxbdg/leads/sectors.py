@@ -95,11 +95,14 @@ def _decomposed(lead: PeriodicLead) -> list[tuple[np.ndarray, ...]]:
         among, basis = blocks[:, group][:, :, group], np.eye(len(sign))[:, group]
         waves = _transverse_waves(among, sign[group])
         turned = dagger(waves) @ among @ waves
-        parts = _joined(turned, floor)
-        if len(parts) == 1:
+        groups_of_waves = _joined(turned, floor)
+        if len(groups_of_waves) == 1:
             sub_leads.append((basis, *among))
         else:
-            sub_leads += [(basis @ waves[:, part], *_tidied(turned[:, part][:, :, part], floor)) for part in parts]
+            sub_leads += [
+                (basis @ waves[:, joined], *_tidied(turned[:, joined][:, :, joined], floor))
+                for joined in groups_of_waves
+            ]
     return sub_leads
 
 
@@ -113,8 +116,8 @@ def _transverse_waves(blocks: Num[np.ndarray, "2 c c"], sign: Float[np.ndarray, 
     """The eigenvectors of a generic mixture of the blocks. Each has one charge, and lies within one sector."""
     onsite, hopping = blocks / (np.abs(blocks).max() or 1)
     mixture = _GENERIC[0] * onsite + _GENERIC[1] * hopping + _GENERIC[2] * (onsite @ onsite + hopping @ dagger(hopping))
-    parts = [mixture[sign == charge][:, sign == charge] for charge in (1, -1)]
-    return scipy.linalg.block_diag(*(np.linalg.eigh(part + dagger(part))[1] for part in parts))
+    by_charge = [mixture[sign == charge][:, sign == charge] for charge in (1, -1)]
+    return scipy.linalg.block_diag(*(np.linalg.eigh(block + dagger(block))[1] for block in by_charge))
 
 
 def _tidied(blocks: Num[np.ndarray, "2 c c"], floor: float) -> Num[np.ndarray, "2 c c"]:

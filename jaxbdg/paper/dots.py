@@ -100,15 +100,15 @@ def switch_off() -> Figure:
 def microwaves() -> Figure:
     """The dot under a tone, on and off the resonance of its bound states."""
     figure = new_figure("Microwaves $U_L$ = 0.05 ω sin(ωt); the lower panels are at the resonance ω = 1.08", 9, 9.5)
-    total, parts, pair = figure.subplots(3, sharex=True, height_ratios=[3, 2, 2])
+    total, shares, pair = figure.subplots(3, sharex=True, height_ratios=[3, 2, 2])
     results = {frequency: runs.microwaves(frequency) for frequency in (0.5, 1.08, 1.5)}
     _stack(total, [(f"ω = {w:g}", r.times, r.current["L"]) for w, r in results.items()], 0.4, "", J_L)
     result = results[1.08]
-    parts.plot(result.times, result.bound.current["L"], lw=0.9, label="bound states")
-    parts.plot(result.times, result.continuum.current["L"], lw=0.9, label="continuum")
-    parts.set(ylabel=J_L, xlim=(0, 250))
-    parts.margins(y=0.25)
-    parts.legend(ncols=2, loc="upper right")
+    shares.plot(result.times, result.bound.current["L"], lw=0.9, label="bound states")
+    shares.plot(result.times, result.continuum.current["L"], lw=0.9, label="continuum")
+    shares.set(ylabel=J_L, xlim=(0, 250))
+    shares.margins(y=0.25)
+    shares.legend(ncols=2, loc="upper right")
     pair.plot(result.times, np.abs(result.pairing[:, 0]), lw=0.9)
     pair.set(xlabel=TIME, ylabel=PAIRING)
     return figure

@@ -85,13 +85,13 @@ class IdealContact:
         allowed = max(accuracy, _FINEST) * nambu.unit
         lows, highs = cuts[:-1] + _FINEST * nambu.unit, cuts[1:] - _FINEST * nambu.unit  # Σ is infinite on an edge
         lows, highs = lows[lows < highs], highs[lows < highs]
-        integral = scipy.integrate.tanhsinh(self._filling_density, lows, highs, atol=allowed, minlevel=4)
-        if not integral.error.sum() <= max(_RESOLVED * nambu.unit, len(cuts) * allowed):
+        quadrature = scipy.integrate.tanhsinh(self._filling_density, lows, highs, atol=allowed, minlevel=4)
+        if not quadrature.error.sum() <= max(_RESOLVED * nambu.unit, len(cuts) * allowed):
             checks.warn(
-                f"The current of the point contact may be off by {2 * integral.error.sum():.0e}, because a resonance "
+                f"The current of the point contact may be off by {2 * quadrature.error.sum():.0e}, because a resonance "
                 "is too narrow to be integrated. Give the leads a larger dynes, or none."
             )
-        return float(2 * integral.integral.sum())
+        return float(2 * quadrature.integral.sum())
 
     def _filling_density(self, energies: Float[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
         """The integrand of `filling_current`, at energies of any shape."""

@@ -54,9 +54,8 @@ def find_excess(damped: Pieces, followed: Pieces | None, filling: Mapping[Any, A
     chosen, center, count = chosen_weights(damped.bound, filling), damped.system.center, len(damped.levels)
     levels = damped.levels[np.array(list(chosen))]
     whole = np.tile(np.eye(count)[list(chosen)], len(damped) // count)  # adds up the pieces of each
-    correlation = damped.continuum(damped.system.no_states()).at_equal_times()[center:, center:][
-        : len(damped), : len(damped)
-    ]
+    of_pieces = slice(center, center + len(damped))
+    correlation = damped.continuum(damped.system.no_states()).at_equal_times()[of_pieces, of_pieces]
     weights = list(chosen.values()) - 2 * np.diag(whole @ correlation @ whole.T).real
     overlaps = np.zeros((len(levels), 0)) if followed is None else followed.overlaps_with(levels).T
     return Excess(levels.amplitudes[:, :center], overlaps, damped.sharp.full_fields(levels), levels.energies, weights)

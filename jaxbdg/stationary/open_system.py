@@ -62,9 +62,14 @@ def off_middle(low: Energies, high: Energies) -> Energies:
     return 0.47 * low + 0.53 * high  # any uneven weights would do
 
 
-def join(parts: list[States]) -> States:
+def join(sets: list[States]) -> States:
     """Several sets of states as one."""
-    return States(*(np.concatenate(columns) for columns in zip(*((p.energies, p.amplitudes, p.fields) for p in parts))))
+    return States(
+        *(
+            np.concatenate(columns)
+            for columns in zip(*((states.energies, states.amplitudes, states.fields) for states in sets))
+        )
+    )
 
 
 def _slices(sizes: list[int], start: int = 0) -> list[slice]:

@@ -140,7 +140,7 @@ def unpaired_momenta(system: Any, params: Mapping[str, Any] | None) -> str:
 
     Pairing joins k with -k, and a junction takes its holes from its own electrons.
     """
-    names = {name for part in (system, *system.leads) for name in getattr(part, "_momentum_names", ())}
+    names = {name for region in (system, *system.leads) for name in getattr(region, "_momentum_names", ())}
     momenta = {name: value for name, value in (params or {}).items() if name in names and value}
     if not momenta:
         return ""

@@ -89,14 +89,14 @@ def from_nambu(
         blocks += [(lead.cell.matrix, cell, cell), (lead.hopping, cell, cell), (lead.coupling, cell, places)]
     floor = _SYMMETRIC * max(abs(matrix).max() for matrix, *_ in blocks)
 
-    def converted(parts: list[tuple[Any, Any]], form: Form, spins: int = 1) -> Converted:
+    def converted(matrices: list[tuple[Any, Any]], form: Form, spins: int = 1) -> Converted:
         made = {}
         for k, lead in enumerate(leads):
-            (onsite, gap), (hopping, hopping_gap), (coupling, coupling_gap) = parts[3 * k + 1 : 3 * k + 4]
+            (onsite, gap), (hopping, hopping_gap), (coupling, coupling_gap) = matrices[3 * k + 1 : 3 * k + 4]
             made[lead.number] = Lead(onsite, hopping, gap, coupling, hopping_gap=hopping_gap, coupling_gap=coupling_gap)
         ranges = orbital_ranges(np.array([spins * len(place.charge) // 2 for place in places]))
         orbitals = {site: span for place, span in zip(places, ranges) for site in place.sites}
-        return Converted(*parts[0], made, {lead.number: lead.padding for lead in leads}, form, orbitals)
+        return Converted(*matrices[0], made, {lead.number: lead.padding for lead in leads}, form, orbitals)
 
     least, as_singlet = np.inf, None
     for kind, unitary, flips in _conventions(places, counts, particle_hole, declared, form):

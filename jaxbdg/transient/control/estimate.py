@@ -1,4 +1,4 @@
-"""Runs one drive on given grids, and estimates the error at each output time. It has three parts.
+"""Runs one drive on given grids, and estimates the error at each output time. It has three sources.
 
 **The step.** A run with the steps h gives v(h) = v + a h² + b h⁴ + ..., and the result is the extrapolation
 (4 v(h) - v(2h)) / 3 = v - 4b h⁴. A third run, with 4h/3, gives b as the second divided difference in h², and so
