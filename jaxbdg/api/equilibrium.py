@@ -1,4 +1,4 @@
-"""The junction at rest, with its self-consistent fields if it has an interaction."""
+"""The junction at rest, with its mean fields if it has an interaction."""
 
 from __future__ import annotations
 
@@ -77,7 +77,7 @@ def mean_field(
     tolerance: float = TOLERANCE_AT_REST,
     filling: Mapping[int, float] | None = None,
 ) -> Junction:
-    """Build the self-consistent fields of an interaction into a junction, for `bound_states` and the like.
+    """Build the mean fields of an interaction into a junction, for `bound_states` and the like.
 
     Args:
         junction: without the interaction.

@@ -17,7 +17,8 @@ from jaxbdg.results.green import GreenFunctions
 from jaxbdg.system.interactions import Interaction
 from jaxbdg.system.junction import Junction
 from jaxbdg.system.observables import Site
-from jaxbdg.transient.grids.grids import UNTHINNED, memory_limit
+from jaxbdg.transient.grids.grids import UNTHINNED
+from jaxbdg.transient.grids.size import memory_limit
 from jaxbdg.transient.options import Options
 from jaxbdg.transient.start import start
 from jaxbdg.transient.states.green import correlations

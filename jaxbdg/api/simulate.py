@@ -84,7 +84,7 @@ def simulate(
         operators: {name: matrix} of further one-body observables. A stack of matrices gives an array.
         occupations: True follows the occupation of each bound state too. A junction, which may differ in its center and
             in its leads' phases, follows those of its own. They hold when the drive has turned this one into it.
-        interaction: `Hubbard(u)`, or a function from `Observables` to a dict of self-consistent fields, with any of
+        interaction: `Hubbard(u)`, or a function from `Observables` to a dict of mean fields, with any of
             the keys "potential", "pairing" and "peierls".
         time_step: one step for all of the finest run, in place of steps that follow the drive. This grid and the next
             two are refined to the tolerance unless they are given. Given ones keep the error estimate, and its warning.

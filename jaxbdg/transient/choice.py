@@ -11,7 +11,8 @@ from jaxbdg.stationary.mesh import least_rows
 from jaxbdg.stationary.open_system import OpenSystem
 from jaxbdg.system.nambu import PeriodicLead
 from jaxbdg.transient.contour.splitting import heaviest
-from jaxbdg.transient.grids.grids import contour_columns, first_grids, passed_limit
+from jaxbdg.transient.grids.grids import first_grids
+from jaxbdg.transient.grids.size import contour_columns, passed_limit
 from jaxbdg.transient.layout import is_small
 from jaxbdg.transient.options import Options
 

@@ -1,8 +1,8 @@
 """Carries out runs: tabulates the drive, takes the legs one by one, and interpolates to the output times.
 
-With plain numbers the host loops over the legs, and calls the three compiled parts of `propagate`. No shape then
+With plain numbers the host loops over the legs, and calls the three compiled functions of `propagate`. No shape then
 depends on the length of a run or on the number of its rows, so runs share their compilations. They also show their
-progress, and can be interrupted and resumed. Under `jit`, `grad` or `vmap`, `run.traced` puts the same three parts
+progress, and can be interrupted and resumed. Under `jit`, `grad` or `vmap`, `run.traced` puts the same three functions
 into one scan.
 """
 

@@ -20,7 +20,8 @@ from jaxbdg.transient.choice import may_split, with_method
 from jaxbdg.transient.contour.method import ContourMethod
 from jaxbdg.transient.contour.parts import conserved_parts
 from jaxbdg.transient.contour.splitting import heaviest
-from jaxbdg.transient.grids.grids import first_grids, passed_limit
+from jaxbdg.transient.grids.grids import first_grids
+from jaxbdg.transient.grids.size import passed_limit
 from jaxbdg.transient.method import Method
 from jaxbdg.transient.options import Options
 from jaxbdg.transient.run.checkpoint import Checkpoint, digest

@@ -22,10 +22,14 @@ from jaxbdg.transient.linalg import Vectors, apply, as_complex, scale
 
 
 class Probes(NamedTuple):
-    """Bound states n of the undriven junction, whose overlaps a with each row ride along with the center.
+    """The bound states n of the undriven junction whose occupations are followed.
 
-    i a' = E a + <n| δH |ψ> needs nothing from inside the leads, because δH lives on the center and its contacts.
-    The pieces of other levels obey the same with their own `reference` in place of the junction at rest.
+    The overlap a = <n|ψ> of a row with such a state obeys i a' = E_n a + <n| δH(t) |ψ>, where δH is what the drive adds
+    to the Hamiltonian at rest. δH lives on the center and its contacts, so this needs nothing from inside the leads,
+    and the overlaps are propagated as further amplitudes of the center.
+
+    A level that reaches into a driven lead is cut into pieces. Each obeys the same equation, with its own `reference`
+    subtracted in place of the coupling at rest.
     """
 
     energies: Inexact[AnyArray, " levels"]

@@ -185,13 +185,11 @@ class Fitter:
         if largest <= _NEGLIGIBLE * self.target:
             return Poles.of_constant(np.zeros((size, size), complex))
         count = min(size if size <= _NEARLY_ALL * directions else directions, max(_MOST_TESTS // points, 2))
-        realisation = realise(
-            samples, samples.directions(count, self.rng) * np.sqrt(size / count), self.target, self.rng
-        )
+        tested = samples.directions(count, self.rng) * np.sqrt(size / count)  # scaled to stand for all directions
+        realisation = realise(samples, tested, self.target, self.rng)
         samples = Samples(*map(np.concatenate, zip(samples, *extra))) if extra else samples
-        return realisation.fit(
-            len(realisation.strengths), samples, samples.directions(size if extra else 2 * count, self.rng)
-        )
+        for_residues = samples.directions(size if extra else 2 * count, self.rng)
+        return realisation.fit(len(realisation.strengths), samples, for_residues)
 
 
 def _resonances(system: OpenSystem, fits: tuple[Poles, ...]) -> Complex[np.ndarray, " poles"]:

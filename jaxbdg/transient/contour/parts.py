@@ -95,7 +95,6 @@ def _readout(whole: Readout, lift: Num[np.ndarray, "amplitudes own"]) -> Readout
         for a, b in ((a, b) for a in feeds[i] for b in feeds[j]):
             index = moments.setdefault((a, b), len(moments))
             entries.append(Entry(row, index, value * lift[i, a] * np.conj(lift[j, b]), drive))
-    left, right = (
-        np.stack([indices, indices]) for indices in np.array(list(moments)).T
-    )  # a moment stands in for its partner
+    # Each moment stands in for its own partner, which is why its indices come twice.
+    left, right = (np.stack([indices, indices]) for indices in np.array(list(moments)).T)
     return Readout(left, right, -np.ones(len(moments)), to_entries(entries), whole.count)

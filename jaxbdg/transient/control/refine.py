@@ -17,8 +17,9 @@ from jaxbdg._util import checks
 from jaxbdg.drive.jumps import preceding
 from jaxbdg.transient.control.estimate import Estimate, Estimator
 from jaxbdg.transient.grids.cells import Limit
-from jaxbdg.transient.grids.grids import Grids, is_stuck, passed_limit, too_many_rows
+from jaxbdg.transient.grids.grids import Grids, is_stuck
 from jaxbdg.transient.grids.sight import FADING, FINEST
+from jaxbdg.transient.grids.size import passed_limit, too_many_rows
 from jaxbdg.transient.grids.steps import Steps
 from jaxbdg.transient.options import Options
 

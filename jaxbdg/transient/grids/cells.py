@@ -1,8 +1,13 @@
 """The division of a run into cells, within each of which all time steps are equal.
 
-The jumps of the drive cut the run into segments. Each segment is filled with cells whose lengths come from a ladder,
-and the longest of its last cells are then cut to one fitted length, so that they end on the next jump. The runs that
-are compared for extrapolation share their cells, and differ only in the number of steps to a cell.
+The jumps of the drive cut the run into segments, which are filled with cells in three stages:
+
+1. A segment's *pattern* lists the lengths that its cells would have if no jump ended it. They grow away from each
+   `Limit`, and are rounded to a *ladder* of lengths in equal ratios, because each length in use needs its own matrices.
+2. The longest of the segment's last cells are cut to one *fitted* length, so that they end on the next jump.
+3. The cells of all segments are put in order.
+
+The runs that are compared for extrapolation share their cells, and differ only in the number of steps to a cell.
 
 A fitted length is a piecewise linear function of the jumps' times, and JAX can trace it. That is what gives a switching
 time its true derivatives.
@@ -35,10 +40,14 @@ class Limit(NamedTuple):
 
 
 class Pace(NamedTuple):
-    """What holds for the steps of the finest run wherever they lie."""
+    """What holds for the steps of the finest run wherever they lie.
 
-    largest: float
-    stride: float = math.inf  # the most by which the square of the step may change from one cell to the next
+    The *stride* is the most by which the square of the step may change from one cell to the next. Deep states lag
+    behind a drive by a phase that grows as that square, so a sudden change of it acts as a jump: see `Sight.stride`.
+    """
+
+    largest: float  # step
+    stride: float = math.inf
     longest_rise: float = 8  # cells: the stride is raised so that the step can reach the largest within so many
     stiff_from: float = 0.0  # steps below this one need not heed the stride
 
@@ -50,7 +59,7 @@ class Cells(NamedTuple):
     traced_lengths: Float[AnyArray, " traced"]  # of the cells that end on traced jumps
     kinds: Int[AnyArray, " cells"]  # each cell's place among the known lengths, followed by the traced ones
     edges: Float[AnyArray, " edges"]
-    is_first: Bool[AnyArray, " cells"]  # of a stretch of equal cells without a jump
+    is_first: Bool[AnyArray, " cells"]  # whether a cell follows a jump, or a cell of another length
 
     @property
     def steps(self) -> Float[np.ndarray, " cells"]:
@@ -102,8 +111,12 @@ def _pattern(
 ) -> Float[np.ndarray, " cells"]:
     """The lengths of cells from `start` on, until they reach beyond the jump at `stop` or the `end` of the run.
 
-    At a distance d from a limit h, the step may be h + (growth - 1) d / CELL, and by the stride (h³ + 3/2 stride d /
-    CELL)^(1/3). Limits beyond the jump do not reach back across it.
+    At a distance d from a limit h, the step is at most the smaller of
+
+        h + (growth - 1) d / CELL   and   (h³ + 3/2 stride d / CELL)^(1/3).
+
+    The second solves d(h²)/dt = stride / (CELL h). Limits beyond the jump do not reach back across it. Each row of
+    `limits` holds the fields of a `Limit`.
     """
     largest, stride = pace.largest, pace.stride if pace.largest > pace.stiff_from else math.inf
     stride = float(np.clip(stride, largest**2 / pace.longest_rise, (_GROWTH * largest) ** 2))
@@ -114,12 +127,12 @@ def _pattern(
             return np.append(lengths[1:], np.full(3 + int((min(stop, end) - time) / (CELL * largest)), CELL * largest))
         # A limit ahead is as far from the cell's other end as the largest growth toward it allows.
         distances = np.maximum(np.maximum((begins - time - CELL * steps) / _GROWTH, time - ends), 0) / CELL
-        allowed = np.minimum(
-            steps + (_GROWTH - 1) * distances,
-            np.cbrt(np.maximum(steps, pace.stiff_from) ** 3 + 1.5 * stride * distances),  # as h² grows by it
-        )
-        lengths.append(CELL * largest * 2 ** (-max(round(rungs * np.log2(largest / allowed.min())), 0) / rungs))
-        is_kept = (time < begins) | (allowed < largest)
+        by_growth = steps + (_GROWTH - 1) * distances
+        by_stride = np.cbrt(np.maximum(steps, pace.stiff_from) ** 3 + 1.5 * stride * distances)  # as h² grows by it
+        allowed = np.minimum(by_growth, by_stride)
+        rungs_down = max(round(rungs * np.log2(largest / allowed.min())), 0)
+        lengths.append(CELL * largest * 2 ** (-rungs_down / rungs))
+        is_kept = (time < begins) | (allowed < largest)  # a limit that is passed, and binds no more, is dropped
         begins, ends, steps, time = begins[is_kept], ends[is_kept], steps[is_kept], time + lengths[-1]
     return np.array(lengths[1:])
 
@@ -159,8 +172,12 @@ def _fit(
 ) -> tuple[AnyArray, AnyArray, AnyArray]:
     """How many cells each segment has, the fitted length of each but the last, and which cells take that.
 
-    Only cells that no shorter one follows are cut, so that those around a kink stay in their place. They ascend, and
-    the length s with Σ min(length, s) = room is the largest of (room - those before k) / (the count from k on).
+    Only cells that no shorter one follows are cut, so that those around a kink stay in their place. Their lengths
+    l_k ascend, and together they must fill the room R up to the jump. The fitted length s solves Σ min(l_k, s) = R:
+
+        s = max over k of (R - Σ_{j<k} l_j) / (the number of cells from k on).
+
+    A segment is *closed* if it ends on a jump, and not with the run. Only then are its cells cut.
     """
     xp, segments, places = namespace(patterns, jumps), np.arange(len(jumps)), np.arange(patterns.shape[1])[None]
     reach, room = xp.cumsum(patterns, axis=1), (xp.append(jumps[1:], NEVER * end) - jumps)[:, None]
@@ -169,9 +186,8 @@ def _fit(
     counts = xp.where(segments <= preceding(jumps, xp.asarray(end), end), xp.minimum(to_jump, to_end), 0)
     may_cut = is_used = places < counts[:, None]
     if xp is np:  # traced patterns only ascend
-        may_cut = is_used & (
-            patterns <= np.minimum.accumulate(np.where(is_used, patterns, np.inf)[:, ::-1], 1)[:, ::-1]
-        )
+        shortest_ahead = np.minimum.accumulate(np.where(is_used, patterns, np.inf)[:, ::-1], 1)[:, ::-1]
+        may_cut = is_used & (patterns <= shortest_ahead)
     before = xp.cumsum(patterns * may_cut, axis=1) - patterns
     remaining = may_cut.sum(axis=1, keepdims=True) - xp.cumsum(may_cut, axis=1) + 1
     free_room = room - (patterns * (is_used & ~may_cut)).sum(axis=1, keepdims=True)

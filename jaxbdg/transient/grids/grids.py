@@ -1,4 +1,4 @@
-"""The grids of a run: its time steps and its energy mesh. Their first choice, and the limits on their size.
+"""The grids of a run: its time steps and its energy mesh, and their first choice.
 
 The mesh matters only to the states method. It is thinned below a `cutoff`, where states follow the drive adiabatically.
 The numbers here set the first guess and so the speed. The estimate of the error does not rely on them.
@@ -11,9 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxbdg._util.machine import COMPLEX, host_memory, in_gigabytes
 from jaxbdg.drive.survey import Survey
-from jaxbdg.stationary.mesh import EnergyMesh, least_rows
+from jaxbdg.stationary.mesh import EnergyMesh
 from jaxbdg.stationary.open_system import OpenSystem
 from jaxbdg.stationary.quadrature import Blend, Stretch
 from jaxbdg.transient.grids.cells import CELL, Pace
@@ -27,20 +26,16 @@ _PATIENCE = 3  # refinements in a row, because the error of a thinned mesh is no
 # The first grids. Bolder ones are cheaper if they hold, and cost a further round if they do not.
 _FIRST_ANGLE = 0.095  # by which a step turns the gap or the drive: what a dot needs at 1e-3 under a bias of one gap
 _BOLDEST_ANGLE = 0.2  # under a weak drive. The coarsest run must still follow the gap.
-_DEEPEST, _HIGHEST = 20, 10  # in gaps: what counts for the cutoff of the center, and of a frequency
+_DEEPEST = 20  # gaps: energies of the center count toward the first cutoff up to this
+_HIGHEST = 10  # gaps beyond the center's energies: a frequency of the drive counts up to this
 _QUIET = 2.5  # the first cutoff, over the energies that the drive reaches. Thinning's noise falls as its power 3/2.
 _PANEL_SHARE = 0.25  # of the tolerance, for each panel of the mesh
 
-_THINNING_PAYS, _FOLLOWING_PAYS = 0.5, 1.2  # in rows: thinned to whole, and plain to following the step
+_THINNING_PAYS = 0.5  # a mesh is thinned only if it then has less than this share of the whole mesh's rows
+_FOLLOWING_PAYS = 1.2  # it follows the step only if one that does not would have this many times its rows
 _CHECK_DEEPER, _CHECK_TIGHTER, _CHECK_LONGER = 1.5, 4, 1.1  # a finer mesh: its cutoff, tolerance and duration
 _TIGHTEST = 1e-12  # tolerance of a panel
 _LEAST_DEPTH = 100  # of the cutoff, in 1 / the time for which a step is kept: less would not be cheaper
-_COLUMNS_PER_EDGE, _COLUMNS_PER_PORT = 8, 20  # as found at the default tolerance
-_HOST_SHARE = 0.8  # of its memory
-# The guess of the host's memory, with working copies.
-_SAMPLES_PER_POLE, _COPIES_OF_ROWS = 4, 12  # samples of the correlation, or arrays of the states of two meshes
-_COPIES_OF_OUTPUTS = 30  # arrays of a few observables for each site, at the nodes around an output time
-_BYTES_PER_STEP = 1000  # for the drive's table
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +55,7 @@ class Grids:
 
     @functools.cached_property
     def _stretches(self) -> list[tuple[Stretch, float, bool]]:
-        """For each size of the step, to within a factor of 2: its stretch, its time, and whether it thins the mesh."""
+        """For each size of the step, to within a factor of 2: its spread of nodes, its time, and whether it thins."""
         stretches = []
         for step, duration, visits in self.steps.by_size:
             stretch = self._stretch(step, duration, max(self.cutoff, self.least_depth * visits / duration))
@@ -80,9 +75,10 @@ class Grids:
         whole = Stretch(min(self.depth, np.pi / step), 1 / duration, step / 2)
         thinned = Stretch(cutoff, cutoff / 2, step / 2)
         cheaper = thinned if length(thinned) < _THINNING_PAYS * length(whole) else whole
-        plain = (
-            Stretch(min(self.depth, UNTHINNED), whole.taper) if cheaper is whole else replace(thinned, half_step=0.0)
-        )
+        if cheaper is whole:
+            plain = Stretch(min(self.depth, UNTHINNED), whole.taper)
+        else:
+            plain = replace(thinned, half_step=0.0)
         return plain if length(plain) < _FOLLOWING_PAYS * length(cheaper) else cheaper
 
     @property
@@ -131,43 +127,3 @@ def first_grids(system: OpenSystem, drive: Survey, options: Options, is_only_dri
         depth=np.inf if system.nambu.is_broadened else max(unit, system.band_reach),
         tolerance=_PANEL_SHARE * options.tolerance,
     )
-
-
-def contour_columns(system: OpenSystem) -> int:
-    """A guess, before anything is fitted, of the contour's rows and the columns of its Gram matrix."""
-    edges = sum(len(lead.spectrum.edges) for lead in system.reservoirs)
-    return 2 * system.size + _COLUMNS_PER_EDGE * edges + _COLUMNS_PER_PORT * len(system.contacts)
-
-
-def passed_limit(system: OpenSystem, grids: Grids, outputs: int, options: Options) -> str | None:
-    """The user's limit that these grids would pass, and how to lift it, or None. The rows are only guessed."""
-    if (steps := grids.steps.count) > options.max_steps:
-        return (
-            f"{steps:,} time steps of up to {grids.steps.largest:.3g}, and the limit is {options.max_steps:,}. Raise "
-            "max_steps, or shorten the run"
-        )
-    is_contour, amplitudes = options.method == "contour", system.size + len(system.contacts)
-    rows = contour_columns(system) if is_contour else options.states or least_rows(system, grids.mesh)
-    if too_many := too_many_rows(rows, options):
-        return too_many
-    size = COMPLEX * rows * amplitudes * (_SAMPLES_PER_POLE * amplitudes if is_contour else _COPIES_OF_ROWS)
-    size += COMPLEX * _COPIES_OF_OUTPUTS * outputs * (2 * system.center + 4) + _BYTES_PER_STEP * steps
-    available = memory_limit(options)
-    if size > available:
-        return (
-            f"about {in_gigabytes(size)} for {rows:,} rows and {outputs:,} output times, and the limit is "
-            f"{in_gigabytes(available)}. Ask for fewer times or a shorter run, or raise max_memory (in bytes)"
-        )
-    return None
-
-
-def too_many_rows(rows: int, options: Options) -> str | None:
-    """The same for the rows alone, which is asked again once they have been made."""
-    if rows > options.max_rows:
-        return f"at least {rows:,} rows, and the limit is {options.max_rows:,}. Raise max_rows, or shorten the run"
-    return None
-
-
-def memory_limit(options: Options) -> float:
-    """The bytes that a run may take on the host."""
-    return options.max_memory or _HOST_SHARE * host_memory()

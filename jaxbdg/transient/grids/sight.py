@@ -66,10 +66,9 @@ class Sight:
         steps, is_open = np.full(len(jumps), largest), np.ones(len(jumps), bool)
         while (is_open := is_open & (steps > enough)).any():
             is_for_edges = steps <= np.minimum(for_center, for_output)
-            left = np.where(is_for_edges, (steps / (VISIBLE * np.minimum(ages_seen, end - jumps))) ** FADING, 1)[
-                is_open
-            ]
-            is_open[is_open] = left * self._harm(steps[is_open], jumps[is_open])[0] > _NEGLIGIBLE * self.tolerance
+            remaining = np.where(is_for_edges, (steps / (VISIBLE * np.minimum(ages_seen, end - jumps))) ** FADING, 1)
+            harm = remaining[is_open] * self._harm(steps[is_open], jumps[is_open])[0]
+            is_open[is_open] = harm > _NEGLIGIBLE * self.tolerance
             steps = np.where(is_open, np.maximum(steps / 2, enough), steps)
         return [Limit(jump, jump, step) for jump, step in zip(jumps.tolist(), steps.tolist()) if step < largest]
 

@@ -155,7 +155,7 @@ def tile_real_rows(
     fitting = (
         max(int(min(room.share, platform.working_bytes) // size.of_row(blocks)) // _ROW_MULTIPLE, 1) * _ROW_MULTIPLE
     )
-    if engine.feedback is not None:  # self-consistent fields need all rows at once
+    if engine.feedback is not None:  # mean fields need all rows at once
         tile = round_up(max(int(each.max()), 1), platform.tile)
     elif given or mapped is None:
         tile = given or min(platform.tile, fitting)
