@@ -10,12 +10,11 @@ from jaxbdg._util.arrays import serial_blas
 from jaxbdg._util.progress import Progress
 from jaxbdg.api.arguments import check_passed_on
 from jaxbdg.api.simulate import simulate
-from jaxbdg.api.steady import TIGHTEST_STEADY
 from jaxbdg.drive.controls import parse_drive
 from jaxbdg.periodic.frame import Frame
 from jaxbdg.periodic.lattice import SAME
 from jaxbdg.periodic.readout import Question
-from jaxbdg.periodic.refine import solve
+from jaxbdg.periodic.refine import TIGHTEST, solve
 from jaxbdg.periodic.refusals import TooSlow, checked_frame
 from jaxbdg.pulses import as_pulse
 from jaxbdg.results.steady import IVCurve, with_scale
@@ -47,7 +46,8 @@ def iv_curve(
         biases: the constant biases. One that is 0 up to rounding is 0, and gives the supercurrent.
         lead: on which they act.
         t_max: the length of a run.
-        tolerance: the largest error of a current, in units of the junction's largest gap.
+        tolerance: the largest error of a current, in units of the junction's largest gap. For a steady current below
+            one gap it is relative, down to an error of 1e-10, unless there are two independent frequencies.
         **options: `bias`, `gate` and `phase` are further drives, the same for all points. A `bias` on `lead`, such as a
             `pulses.Sine` for Shapiro steps, adds to `biases`. `progress` and all others are as for `simulate`.
 
@@ -65,7 +65,7 @@ def iv_curve(
     biases, unit = np.ravel(checks.numbers("biases", biases, real=True)), energy_scale(junction)
     biases = np.where(np.abs(biases) <= SAME * unit, 0.0, biases)
     show = options.pop("progress", None)
-    sweep = _Sweep(junction, lead, t_max, checks.tolerance(tolerance, TIGHTEST_STEADY), options)
+    sweep = _Sweep(junction, lead, t_max, checks.tolerance(tolerance, TIGHTEST), options)
     for bias in biases:
         sweep.check(bias)
     currents, drifts = np.zeros((2, len(biases)))
@@ -129,7 +129,8 @@ class _Sweep:
                 return None
             checks.warn(f"The current at the bias {bias:g} is NaN. {refusal}")
             return np.nan, np.nan
-        return waves.means()["current"][self.lead], waves.error * self.unit
+        error = waves.current_error if waves.error <= self.tolerance else waves.error
+        return waves.means()["current"][self.lead], error * self.unit
 
     def in_time(self, bias: float) -> tuple[float, float]:
         """The late current of a run, and its drift.

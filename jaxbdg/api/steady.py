@@ -16,13 +16,11 @@ from jaxbdg.drive.controls import parse_drive
 from jaxbdg.drive.targets import check_operators
 from jaxbdg.periodic.frame import Frame
 from jaxbdg.periodic.readout import Question, Waves
-from jaxbdg.periodic.refine import solve
+from jaxbdg.periodic.refine import TIGHTEST, solve
 from jaxbdg.periodic.refusals import checked_frame
 from jaxbdg.results.drawing import EnergyScale
 from jaxbdg.results.steady import Later, SteadyState
 from jaxbdg.system.junction import Junction, check_junction
-
-TIGHTEST_STEADY = 1e-10  # the least tolerance that rounding allows
 
 
 @lists_its_arguments
@@ -47,7 +45,8 @@ def steady_state(
         gate: {site: pulse}, which raises the electron energy of that site. A key may be a tuple of sites.
         phase: {lead name: pulse}, which is added to the phase of that lead's gap.
         tolerance: the largest absolute error of densities, of pair amplitudes, and of currents in units of the
-            junction's largest gap. An `AccuracyWarning` tells if it could not be met.
+            junction's largest gap. For a mean current below one gap it is relative, down to an error of 1e-10, unless
+            there are two independent frequencies. An `AccuracyWarning` tells if it could not be met.
         operators: {name: matrix} of further one-body observables.
 
     Returns:
@@ -65,7 +64,7 @@ def steady_state(
         0.10021
     """
     drive = parse_drive(check_junction(junction), bias=bias, gate=gate, phase=phase)
-    tolerance = checks.tolerance(tolerance, TIGHTEST_STEADY)
+    tolerance = checks.tolerance(tolerance, TIGHTEST)
     frame = checked_frame(junction, drive, check_operators(operators, junction.sites), tolerance)
     means = _waves(frame, tolerance, only_means=True)
     later = Later(functools.partial(_waves, frame, tolerance, only_means=False))

@@ -27,6 +27,7 @@ from jaxbdg.system.leads import is_superconducting
 from jaxbdg.system.nambu import Filling, charges, to_nambu
 
 _UNTOUCHED = 1e-12  # of the largest energy: a smaller coupling of a level is rounding
+_FAINTEST = 1e-2  # of the tolerance: a smaller harmonic of a hopping is dropped
 _BEYOND = 1.2  # gaps, where Andreev reflection has begun to fade
 _BESSEL_TAIL = 14  # orders beyond twice its argument, where a Bessel function is below rounding
 
@@ -80,11 +81,12 @@ class Interior(NamedTuple):
 
 
 class Frame:
-    def __init__(self, junction: Junction, drive: Drive, operators: dict[str, np.ndarray], floor: float) -> None:
-        """Harmonics of the hoppings below `floor` are dropped."""
+    def __init__(self, junction: Junction, drive: Drive, operators: dict[str, np.ndarray], tolerance: float) -> None:
+        """The `tolerance` decides which harmonics of the hoppings are kept."""
+        self.junction, self.drive = junction, drive
         self.nambu = nambu = to_nambu(junction)
         self.system = OpenSystem(nambu, [reservoir(lead, splits_ends=False) for lead in nambu.leads])
-        self.angles, self.operators, self.floor = drive_angles(drive, nambu.unit), operators, floor
+        self.angles, self.operators, self.floor = drive_angles(drive, nambu.unit), operators, _FAINTEST * tolerance
         self.driven = driven = DrivenHamiltonian(nambu, drive.controls, interacting=False)
         self.targets = Targets(nambu, drive.controls, driven, operators, None)
         self._entries = driven.hamiltonian(), driven.contacts()

@@ -1,6 +1,8 @@
 """The integral of a comb over a range of energies, on Gauss panels that are split until they are smooth.
 
-Every sideband of a bath has a square root where it crosses a band edge. A panel breaks at the weightiest of these.
+Every sideband of a bath has a square root where it crosses a band edge, and a gap's density of states diverges there.
+A panel's Legendre moments do not show the error that this brings. So a share of all weight on such a sideband counts as
+error until the panel breaks at its root.
 """
 
 import functools
@@ -19,6 +21,8 @@ _PANEL_SHARE = 0.05  # of the error, for each panel
 _ORDERS = 10, 20  # the fewest and the most nodes of a panel
 _MOST_PANELS = 20_000
 _ROUNDING = 1e-13  # of the energies in a panel
+_ROOT_SHARE = 0.3  # of the weight. Gauss's rule misses about 1 / √order of an inverse square root inside a panel.
+_AT_EDGE = 3  # times the moments, if a panel ends on a root. A tunnel contact has a level there that few nodes see.
 _AT_ONCE = 0.03  # a panel breaks at all square roots with this share of the largest weight
 _STRONG = 0.01  # the same for the first panels
 _LONGER = 3  # a panel to -∞ splits off so many times its distance from 0
@@ -124,16 +128,22 @@ class Integrator:
         moments = [np.tensordot(rule * slopes, one, 1) for one in values]
         total, last = Integrand(*(one[0] for one in moments)), Integrand(*(one[1:] for one in moments))
         error = np.max([self.comb.question.size(last.harmonics).max(), np.abs(last.spectral).max()])
+        error *= _AT_EDGE if any(panel.is_edge) else 1
+        error += _ROOT_SHARE * self._root_weights(panel, total).sum()
         if np.abs(last.response).max() <= self.faintest:
             return Integral(total, error, []), None
         peak = np.abs(values.response).sum(axis=1).argmax()
         return Integral(total, error, []), energies[[peak - 1, peak + 1] if 0 < peak < self.order - 1 else []]
 
     def _split(self, panel: Panel, found: Integral, pole: np.ndarray | None) -> list[Panel]:
-        weights = found.total.on_baths[self._owners] * self._is_inside(panel, self._roots)
+        weights = self._root_weights(panel, found.total)
         if weights.max(initial=0) > _AT_ONCE * min(found.error, self.allowed):
             return panel.cut(self._inside(panel, self._roots[weights >= _AT_ONCE * weights.max()]))
         return panel.halves(self.unit) if pole is None or not pole.size else panel.cut(pole, is_edge=False)
+
+    def _root_weights(self, panel: Panel, total: Integrand) -> Float[np.ndarray, " roots"]:
+        """For each square root inside the panel, the weight of the panel's states on its sideband. Others get 0."""
+        return total.on_baths[self._owners] * self._is_inside(panel, self._roots)
 
     def _rounding(self, panel: Panel) -> float:
         return _ROUNDING * (abs(panel.high) + self.unit)

@@ -10,10 +10,11 @@ from jaxbdg.periodic.frame import Frame
 from jaxbdg.periodic.integral import Goal, Integral, Integrator, Panel, gauss_rule
 from jaxbdg.periodic.lattice import ORIGIN, Lattice, Points, coordinates, point, sums
 from jaxbdg.periodic.readout import Harmonics, Question, Waves
-from jaxbdg.periodic.refusals import NOT_UNIQUE
+from jaxbdg.periodic.refusals import MOST_SIDEBANDS, NOT_UNIQUE, sidebands_within
 from jaxbdg.stationary.initial import InitialState
 from jaxbdg.stationary.open_system import OpenSystem
 
+TIGHTEST = 1e-10  # the least tolerance that rounding allows, and the least error that is asked of a small current
 _QUANTA = 1  # of the drive, by which the comb reaches below the gap: more waves in one solve, or more panels below it
 _RIM_SHARE, _SIDEBAND_SHARE = 0.2, 0.01  # of the tolerance: for the rim of a window, and for each sideband beyond it
 _BEYOND = 0.2  # of the amplitude on the rim: a generous figure for what those beyond it add to a curve
@@ -35,46 +36,99 @@ class Range(NamedTuple):
         return Comb(question, window, self.teeth, self.gap[coordinates(self.gap)[1] == 0])
 
 
+class Attempt(NamedTuple):
+    """What one integration over all energies gives."""
+
+    harmonics: Harmonics
+    error: float  # of the quadrature and of the windows
+    missing: float  # the largest defect of a site's sum rule, which is the weight of levels that were not found
+    undecided: float  # the most that the unknown filling of an undamped level adds to an observable
+
+
 def solve(question: Question, tolerance: float) -> Waves:
+    """The answer to a question, with a warning if it misses the tolerance.
+
+    The tolerance is absolute, and also relative for mean currents: see `_allowed_for_currents`. Each round that fails
+    tightens the goal. The first looks for levels between the sidebands of the gap only, and later ones everywhere if a
+    level seems to be lost.
+    """
     frame = question.frame
     if frame.angles.is_zero:
         initial = InitialState(OpenSystem(frame.nambu), operators=frame.operators, needs_every_level=False)
         values, error = initial.equilibrium(tolerance)
-        return Waves(question, Harmonics(ORIGIN, values[0][:, None]), error)
-    first = np.array([tolerance, _FAINTEST_POLE * np.sqrt(tolerance)])
-    for attempt in range(_ROUNDS):
-        found = _attempt(question, Goal(*first / _TIGHTER**attempt), tolerance)
-        if found.error <= tolerance:
-            return found
-    checks.warn(
-        f"The estimated error of the steady state is {found.error:.1e}, above the tolerance {tolerance:g}. A resonance "
-        "is too narrow or too near a band edge to be resolved. Give the leads a small dynes, or raise tolerance."
+        return Waves(question, Harmonics(ORIGIN, values[0][:, None]), error, error)
+    goal, reach = tolerance, frame.gap_reach
+    for _ in range(_ROUNDS):
+        faintest = _FAINTEST_POLE * np.sqrt(goal)
+        found = _attempt(question, Goal(goal, faintest), reach)
+        if (found.missing > faintest or found.undecided > 0) and reach < _reach_of_levels(frame):
+            reach = _reach_of_levels(frame)
+            found = _attempt(question, Goal(goal, faintest), reach)
+        if found.undecided > tolerance:
+            raise checks.NoSteadyState(NOT_UNIQUE)
+        of_currents = found.error + found.undecided
+        waves = Waves(question, found.harmonics, of_currents + found.missing, of_currents)
+        allowed = _allowed_for_currents(waves, tolerance)
+        if waves.error <= tolerance and of_currents <= allowed:
+            return waves
+        lowest = 0 if waves.error > tolerance else TIGHTEST  # the floor holds for the relative part alone
+        if goal <= lowest:
+            break
+        goal = max(min(goal / _TIGHTER, allowed), lowest)
+        question = question.for_tolerance(goal)
+    missed = (
+        f"the steady state is {waves.error:.1e}, above the tolerance {tolerance:g}"
+        if waves.error > tolerance
+        else f"a mean current is {of_currents:.1e}, above the {allowed:.1e} that the tolerance allows at its size"
     )
-    return found
+    checks.warn(
+        f"The estimated error of {missed}. A resonance is too narrow or too near a band edge to be resolved. Give the "
+        "leads a small dynes, or raise tolerance."
+    )
+    return waves
 
 
-def _attempt(question: Question, goal: Goal, tolerance: float) -> Waves:
+def _allowed_for_currents(waves: Waves, tolerance: float) -> float:
+    """tolerance · |I| for the smallest mean current I, in units of the energy scale, within [TIGHTEST, tolerance].
+
+    Harmonics get the plain tolerance. So do the means under two independent frequencies, whose sidebands and square
+    roots multiply too fast for more.
+    """
+    frame = waves.question.frame
+    if not waves.question.only_means or frame.lattice.rank > 1:
+        return tolerance
+    smallest = min(abs(current) for current in waves.means()["current"].values()) / frame.nambu.unit
+    return float(np.clip(tolerance * smallest, TIGHTEST, tolerance))
+
+
+def _reach_of_levels(frame: Frame) -> float:
+    """The energy within which all levels of the center lie, or only the gap's if that would take too many sidebands."""
+    reach = frame.system.reach + np.abs(np.append(frame.potentials, frame.offsets)).max()
+    is_affordable = frame.lattice.rank > 0 and sidebands_within(frame, reach) <= MOST_SIDEBANDS
+    return max(reach, frame.gap_reach) if is_affordable else frame.gap_reach
+
+
+def _attempt(question: Question, goal: Goal, reach: float) -> Attempt:
+    """Integrates over all energies, and looks for levels on all sidebands within ±`reach`."""
     frame = question.frame
     harmonics, error, undecided = question.background(), 0.0, []
     spectral = (np.abs(frame.interior.dark) ** 2).sum(axis=1).reshape(2, -1).mean(axis=0)
-    for one in _ranges(frame):
+    for one in _ranges(frame, reach):
         points, integral = _integrate(question, one, goal)
         harmonics += Harmonics(points, integral.total.harmonics)
         spectral, error = spectral + integral.total.spectral, error + integral.error
         undecided += integral.undecided
-        if max(undecided, default=0) > tolerance:
-            raise checks.NoSteadyState(NOT_UNIQUE)
-    if not frame.nambu.is_point_contact and not undecided:
-        error += np.abs(spectral - 1).max()
-    return Waves(question, harmonics, float(error + max(undecided, default=0)))
+    has_sum_rule = not frame.nambu.is_point_contact and not undecided
+    missing = np.abs(spectral - 1).max() if has_sum_rule else 0.0
+    return Attempt(harmonics, float(error), float(missing), max(undecided, default=0.0))
 
 
-def _ranges(frame: Frame) -> list[Range]:
-    """Near the gap, one period of energy with all its sidebands as teeth. Deeper states come in one by one."""
+def _ranges(frame: Frame, reach: float) -> list[Range]:
+    """Within the `reach`, one period of energy with all its sidebands as teeth. Deeper states come in one by one."""
     lattice, top = frame.lattice, max([0, *(bath.offset for bath in frame.baths)])
     if not lattice.rank:
         return [Range(Panel(-np.inf, top, (False, True)), ORIGIN, ORIGIN)]
-    (period, second), reach = lattice.basis, frame.gap_reach
+    period, second = lattice.basis
     depth = reach + _QUANTA * (lattice.frequencies(lattice.steps).max() + frame.angles.swing)
     teeth = point(np.arange(-np.ceil(depth / period), np.ceil(top / period)), 0)
     half_width, half_height = np.ceil(reach / period), np.ceil(reach / second) if second else 0

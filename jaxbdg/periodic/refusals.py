@@ -14,8 +14,7 @@ NOT_UNIQUE = (
     "The steady state is not unique: the junction has bound states that nothing damps, and their filling depends on "
     "how the drive began. Give the leads a small dynes, or use simulate."
 )
-_MOST_SIDEBANDS = 2000  # across the gap
-_FAINTEST = 1e-2  # of the tolerance: a smaller harmonic of a hopping is dropped
+MOST_SIDEBANDS = 2000  # across the gap
 
 
 class TooSlow(NoSteadyState):
@@ -23,7 +22,7 @@ class TooSlow(NoSteadyState):
 
 
 def checked_frame(junction: Junction, drive: Drive, operators: dict[str, np.ndarray], tolerance: float) -> Frame:
-    frame = Frame(junction, drive, operators, _FAINTEST * tolerance)
+    frame = Frame(junction, drive, operators, tolerance)
     if not frame.angles.is_zero:
         _check_size(frame)
         has_continuum = any(lead.spectrum.bands.size or lead.lead.dynes for lead in frame.system.reservoirs)
@@ -32,14 +31,18 @@ def checked_frame(junction: Junction, drive: Drive, operators: dict[str, np.ndar
     return frame
 
 
+def sidebands_within(frame: Frame, reach: float) -> float:
+    """How many sidebands a window needs to span the energies ±`reach` along each basic frequency."""
+    return float(np.prod(2 * np.ceil(reach / frame.lattice.basis[: frame.lattice.rank]) + 1))
+
+
 def _check_size(frame: Frame) -> None:
-    basis = frame.lattice.basis[: frame.lattice.rank]
-    count = np.prod(2 * np.ceil(frame.gap_reach / basis) + 1)
-    if count > _MOST_SIDEBANDS:
+    basis, count = frame.lattice.basis, sidebands_within(frame, frame.gap_reach)
+    if count > MOST_SIDEBANDS:
         is_bias = np.isclose(frame.josephson, basis[0], atol=0).any()
         raise TooSlow(
             f"{f'The bias {basis[0] / 2:.3g}' if is_bias else f'The basic frequency {basis[0]:.3g}'} is too small: "
-            f"{count:,.0f} sidebands would span the gap, and the limit is {_MOST_SIDEBANDS:,}. Raise it, or take the "
+            f"{count:,.0f} sidebands would span the gap, and the limit is {MOST_SIDEBANDS:,}. Raise it, or take the "
             "limit of a slow phase from analysis.current_phase."
         )
 
