@@ -129,8 +129,7 @@ class _Sweep:
                 return None
             checks.warn(f"The current at the bias {bias:g} is NaN. {refusal}")
             return np.nan, np.nan
-        error = waves.current_error if waves.error <= self.tolerance else waves.error
-        return waves.means()["current"][self.lead], error * self.unit
+        return waves.means()["current"][self.lead], waves.current_error * self.unit
 
     def in_time(self, bias: float) -> tuple[float, float]:
         """The late current of a run, and its drift.

@@ -31,6 +31,7 @@ _LONGER = 3  # a panel to -∞ splits off so many times its distance from 0
 class Goal(NamedTuple):
     error: float
     faintest_pole: float  # a narrow resonance with less weight on the center may be missed, as the sum rule then shows
+    holds_weights: bool = True  # whether the error of the sum rule's weights counts, beside that of the observables
 
 
 class Panel(NamedTuple):
@@ -80,6 +81,7 @@ class Integrator:
     def __init__(self, comb: Comb, goal: Goal) -> None:
         self.comb, self.unit = comb, comb.frame.nambu.unit
         self.allowed, self.faintest = _PANEL_SHARE * goal.error, goal.faintest_pole
+        self.holds_weights = goal.holds_weights
         # Two frequencies bring many faint square roots, which short panels serve better than a high order.
         lowest, highest = _ORDERS
         self.order = int(
@@ -127,7 +129,8 @@ class Integrator:
         values = self.comb(energies)
         moments = [np.tensordot(rule * slopes, one, 1) for one in values]
         total, last = Integrand(*(one[0] for one in moments)), Integrand(*(one[1:] for one in moments))
-        error = np.max([self.comb.question.size(last.harmonics).max(), np.abs(last.spectral).max()])
+        of_weights = np.abs(last.spectral).max() if self.holds_weights else 0.0
+        error = np.max([self.comb.question.size(last.harmonics).max(), of_weights])
         error *= _AT_EDGE if any(panel.is_edge) else 1
         error += _ROOT_SHARE * self._root_weights(panel, total).sum()
         if np.abs(last.response).max() <= self.faintest:

@@ -31,25 +31,29 @@ class Harmonics(NamedTuple):
             values[:, np.searchsorted(points, one.points)] += one.values
         return Harmonics(points, values)
 
+    def with_rows(self, rows: np.ndarray, other: "Harmonics") -> "Harmonics":
+        """These harmonics, with some observables taken from the `other`."""
+        is_taken = np.isin(np.arange(len(self.values)), rows)[:, None]
+        return self._replace(values=self.values * ~is_taken) + other._replace(values=other.values * is_taken)
+
 
 class Question:
     """Which observables are asked for, and whether their harmonics are or only their means."""
 
     def __init__(self, frame: Frame, only_currents: bool, only_means: bool) -> None:
-        self.frame, self.only_currents, self.only_means, targets = frame, only_currents, only_means, frame.targets
+        self.frame, self.only_means, targets = frame, only_means, frame.targets
         self.readout, self._constant = targets.readout(np.arange(len(frame.potentials) + 2 * len(frame.port_offsets)))
         self.is_complex = np.isin(np.arange(self.readout.count), targets.pairing)
         self.carriers = -2 * frame.reference * self.is_complex
         self.is_asked = np.isin(np.arange(self.readout.count), targets.currents)
         self.is_asked |= not frame.nambu.is_point_contact and not only_currents
 
-    def for_tolerance(self, tolerance: float) -> "Question":
-        """The same question, on a frame that keeps all harmonics of the hoppings that matter at this tolerance."""
+    def of_mean_currents(self, tolerance: float) -> "Question":
+        """The question for those alone, on a frame with all harmonics of the hoppings that matter at this tolerance."""
         frame = self.frame
-        if not frame.angles.frequencies.size:  # constant biases have one harmonic each
-            return self
-        finer = Frame(frame.junction, frame.drive, frame.operators, tolerance)
-        return Question(finer, self.only_currents, self.only_means)
+        if frame.angles.frequencies.size:  # constant biases have one harmonic each
+            frame = Frame(frame.junction, frame.drive, frame.operators, tolerance)
+        return Question(frame, only_currents=True, only_means=True)
 
     def is_mean(self, points: Points) -> Bool[np.ndarray, "observables points"]:
         lattice = self.frame.lattice
@@ -96,7 +100,7 @@ class Waves(NamedTuple):
     question: Question
     harmonics: Harmonics
     error: float  # of all that was asked for
-    current_error: float  # of the mean currents, to which a faint level that was missed adds next to nothing
+    current_error: float  # of the mean currents, which is less if they are small
 
     def means(self) -> dict[str, Any]:
         """The arguments of `Observables`."""

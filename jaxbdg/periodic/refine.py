@@ -23,6 +23,10 @@ _TIGHTER, _ROUNDS = 10, 4
 _PILOTS, _UNEVEN = 3, 0.9731  # energies at which sidebands are counted, and a factor that keeps them off band edges
 _SPARE = 8  # sidebands, which cost less than setting up a smaller window
 _GROWTH = 0.125  # of a window's shorter side, in each round
+_REMEDY = (
+    "A resonance is too narrow or too near a band edge to be resolved. Give the leads a small dynes, or raise "
+    "tolerance."
+)
 
 
 class Range(NamedTuple):
@@ -48,43 +52,52 @@ class Attempt(NamedTuple):
 def solve(question: Question, tolerance: float) -> Waves:
     """The answer to a question, with a warning if it misses the tolerance.
 
-    The tolerance is absolute, and also relative for mean currents: see `_allowed_for_currents`. Each round that fails
-    tightens the goal. The first looks for levels between the sidebands of the gap only, and later ones everywhere if a
-    level seems to be lost.
+    Each round that fails tightens the goal. Levels are looked for among the sidebands of the gap, and at all energies
+    of the center once one seems to be lost. Small mean currents are then refined further.
     """
     frame = question.frame
     if frame.angles.is_zero:
         initial = InitialState(OpenSystem(frame.nambu), operators=frame.operators, needs_every_level=False)
         values, error = initial.equilibrium(tolerance)
         return Waves(question, Harmonics(ORIGIN, values[0][:, None]), error, error)
-    goal, reach = tolerance, frame.gap_reach
-    for _ in range(_ROUNDS):
-        faintest = _FAINTEST_POLE * np.sqrt(goal)
-        found = _attempt(question, Goal(goal, faintest), reach)
-        if (found.missing > faintest or found.undecided > 0) and reach < _reach_of_levels(frame):
+    reach = frame.gap_reach
+    for tightened in tolerance / _TIGHTER ** np.arange(_ROUNDS):
+        goal = Goal(tightened, _FAINTEST_POLE * np.sqrt(tolerance) * tightened / tolerance)
+        found = _attempt(question, goal, reach)
+        if (found.missing > goal.faintest_pole or found.undecided > tolerance) and reach < _reach_of_levels(frame):
             reach = _reach_of_levels(frame)
-            found = _attempt(question, Goal(goal, faintest), reach)
+            found = _attempt(question, goal, reach)
         if found.undecided > tolerance:
             raise checks.NoSteadyState(NOT_UNIQUE)
-        of_currents = found.error + found.undecided
-        waves = Waves(question, found.harmonics, of_currents + found.missing, of_currents)
+        error = found.error + found.undecided + found.missing
+        waves = Waves(question, found.harmonics, error, error)
+        if error <= tolerance:
+            return _in_proportion(waves, tolerance, reach)
+    checks.warn(f"The estimated error of the steady state is {error:.1e}, above the tolerance {tolerance:g}. {_REMEDY}")
+    return waves
+
+
+def _in_proportion(waves: Waves, tolerance: float, reach: float) -> Waves:
+    """The same answer, with its mean currents integrated again until their error is small beside their size.
+
+    Only the currents steer these integrals. A narrow resonance has a weight near 1, whose rounding would otherwise hide
+    that the tiny current through it has converged.
+    """
+    error, currents = tolerance, waves.question.frame.targets.currents
+    for _ in range(_ROUNDS):
         allowed = _allowed_for_currents(waves, tolerance)
-        if waves.error <= tolerance and of_currents <= allowed:
-            return waves
-        lowest = 0 if waves.error > tolerance else TIGHTEST  # the floor holds for the relative part alone
-        if goal <= lowest:
+        if waves.current_error <= allowed or error <= TIGHTEST:
             break
-        goal = max(min(goal / _TIGHTER, allowed), lowest)
-        question = question.for_tolerance(goal)
-    missed = (
-        f"the steady state is {waves.error:.1e}, above the tolerance {tolerance:g}"
-        if waves.error > tolerance
-        else f"a mean current is {of_currents:.1e}, above the {allowed:.1e} that the tolerance allows at its size"
-    )
-    checks.warn(
-        f"The estimated error of {missed}. A resonance is too narrow or too near a band edge to be resolved. Give the "
-        "leads a small dynes, or raise tolerance."
-    )
+        error = max(min(error / _TIGHTER, allowed), TIGHTEST)
+        goal = Goal(error, _FAINTEST_POLE * np.sqrt(error), holds_weights=False)
+        found = _attempt(waves.question.of_mean_currents(error), goal, reach)
+        harmonics = waves.harmonics.with_rows(currents, found.harmonics)
+        waves = waves._replace(harmonics=harmonics, current_error=found.error + found.undecided)
+    if waves.current_error > (allowed := _allowed_for_currents(waves, tolerance)):
+        checks.warn(
+            f"The estimated error of a mean current is {waves.current_error:.1e}, above the {allowed:.1e} that the "
+            f"tolerance allows at its size. {_REMEDY}"
+        )
     return waves
 
 

@@ -78,6 +78,6 @@ def test_a_level_outside_the_band_is_kept(height):
 
 
 def test_a_current_that_misses_its_share_of_the_tolerance_warns(monkeypatch):
-    monkeypatch.setattr(refine, "_ROUNDS", 1)
+    monkeypatch.setattr(refine, "_allowed_for_currents", lambda *_: 1e-20)
     with pytest.warns(jb.AccuracyWarning, match="error of a mean current is"):
-        iv_curve(point_contact(1e-4), [2.55])
+        iv_curve(point_contact(0.9), [2.55])
