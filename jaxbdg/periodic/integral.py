@@ -131,7 +131,8 @@ class Integrator:
         total, last = Integrand(*(one[0] for one in moments)), Integrand(*(one[1:] for one in moments))
         of_weights = np.abs(last.spectral).max() if self.holds_weights else 0.0
         error = np.max([self.comb.question.size(last.harmonics).max(), of_weights])
-        error *= _AT_EDGE if any(panel.is_edge) else 1
+        if any(panel.is_edge) and self.comb.question.only_means:  # the sum over all harmonics is generous as it is
+            error *= _AT_EDGE
         error += _ROOT_SHARE * self._root_weights(panel, total).sum()
         if np.abs(last.response).max() <= self.faintest:
             return Integral(total, error, []), None
