@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy
-from jaxtyping import Complex, Float, Int
+from jaxtyping import Bool, Complex, Float, Int
 
 from jaxbdg._util.arrays import dagger
 from jaxbdg.drive.controls import Drive
@@ -78,6 +78,7 @@ class Interior(NamedTuple):
     vectors: Complex[np.ndarray, "inner levels"]
     couplings: Complex[np.ndarray, "active levels"]
     dark: Complex[np.ndarray, "size dark"]  # levels that nothing reaches, which stay as they were at rest
+    joins: Bool[np.ndarray, "active active"]  # the active orbitals that are joined, directly or through these
 
 
 class Frame:
@@ -211,4 +212,9 @@ class Frame:
                 vectors[:, cluster] = vectors[:, cluster] @ dagger(mixtures)
                 is_dark[cluster[np.sum(strengths > _UNTOUCHED) :]] = True
         bright, dark = vectors[:, ~is_dark], np.eye(len(self.static))[:, inner] @ vectors[:, is_dark]
-        return Interior(inner, energies[~is_dark], bright, self.static[np.ix_(self.active, inner)] @ bright, dark)
+        pattern = (self.static != 0) | np.eye(len(self.static), dtype=bool)
+        count, groups = scipy.sparse.csgraph.connected_components(pattern[np.ix_(inner, inner)], directed=False)
+        touches = pattern[np.ix_(self.active, inner)] @ np.equal.outer(groups, range(count))
+        joins = pattern[np.ix_(self.active, self.active)] | (touches @ touches.T)
+        couplings = self.static[np.ix_(self.active, inner)] @ bright
+        return Interior(inner, energies[~is_dark], bright, couplings, dark, joins)

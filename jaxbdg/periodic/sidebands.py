@@ -14,7 +14,6 @@ from jaxbdg._util.machine import host_memory
 from jaxbdg.periodic.frame import Bath, Frame, Series
 from jaxbdg.periodic.lattice import Points, sums
 
-_ROUNDING = 1e-14  # of the largest entry of a block: a smaller one is left out of the band
 _FEW = 10**6  # entries, which are not worth asking for the memory
 _BYTES = 150  # that an entry of V†ΣV takes while it is put in its place
 
@@ -38,8 +37,7 @@ class Sidebands:
         self.contacts = [self._contact(bath) for bath in frame.baths]
 
         # Each entry of the band is a fixed sum over the entries of `_blocks`, which ends in a 1.
-        generic = np.array([(0.37 + 0.61j) * frame.system.reach])
-        self._pattern = _is_nonzero(self._folded(generic)[0])
+        self._pattern = frame.interior.joins
         first = len(frame.active) * np.arange(len(window))[:, None]
         rows, columns = ((first + one).ravel() for one in np.nonzero(self._pattern))
         parts, start = [(rows, columns, np.arange(len(rows)), np.ones(len(rows)))], len(rows)
@@ -79,7 +77,7 @@ class Sidebands:
 
     def _folded(self, z: np.ndarray) -> Complex[np.ndarray, "... active active"]:
         """z - H on the active orbitals, with the self-energy of the interior."""
-        frame, (_, levels, _, couplings, _) = self.frame, self.frame.interior
+        frame, (_, levels, _, couplings, *_) = self.frame, self.frame.interior
         found = frame.nambu.inertia * z[..., None, None] * np.eye(len(frame.active))
         found = found - frame.static[np.ix_(frame.active, frame.active)]
         return found - (couplings / (z[..., None, None] - levels)) @ dagger(couplings) if levels.size else found
@@ -95,7 +93,7 @@ class Sidebands:
         adjoint: bool = False,
     ) -> Complex[np.ndarray, "nodes window size columns"]:
         """G(z) @ sources on all orbitals of the center, or the same for G†."""
-        active, (inner, levels, vectors, couplings, _) = self.frame.active, self.frame.interior
+        active, (inner, levels, vectors, couplings, *_) = self.frame.active, self.frame.interior
         energies, width = z[:, None] + self.frequencies + 1e-100j, self.bandwidth
         blocks = [self._folded(energies)[..., self._pattern], *sigmas, np.ones(len(z))]
         entries = self._assemble @ np.hstack([one.reshape(len(z), -1) for one in blocks]).T
@@ -128,11 +126,6 @@ class Sidebands:
         for contact, field in zip(self.contacts, fields):
             found += contact.adjoint @ np.moveaxis(field, 0, -2).reshape(contact.adjoint.shape[1], nodes * columns)
         return np.moveaxis(found.reshape(len(self.window), len(self.frame.active), nodes, columns), -2, 0)
-
-
-def _is_nonzero(block: np.ndarray) -> np.ndarray:
-    found = np.abs(block) > _ROUNDING * np.abs(block).max()
-    return found | found.T | np.eye(len(block), dtype=bool)
 
 
 def _sandwich(matrix: scipy.sparse.csr_array, ports: int) -> tuple[np.ndarray, ...]:

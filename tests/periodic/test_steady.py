@@ -101,6 +101,10 @@ def test_a_contact_to_a_normal_lead_follows_blonder_tinkham_and_klapwijk():
     assert jb.steady_state(junction, bias={"R": -1.7}).current["L"] == pytest.approx(expected, abs=1e-6)
 
 
+def test_a_long_chain_that_matches_its_leads_transmits_fully():
+    assert current(chain(61, gap=0, gamma=2.0, lead_hopping=1.0), 0.2, 1e-4) == pytest.approx(0.2 / np.pi, rel=1e-2)
+
+
 def test_a_normal_contact_follows_ohm_at_every_instant():
     bias, times = 0.3 + Sine(0.5, 1.1, 0.4), np.arange(5.0)
     state = jb.steady_state(point_contact(0.6, gap=0), bias={"L": bias})
