@@ -14,12 +14,14 @@ from jaxbdg import analysis, models, plot, pulses, units
 from jaxbdg._util.checks import AccuracyWarning
 from jaxbdg.api.equilibrium import equilibrium, mean_field
 from jaxbdg.api.green import green_functions
+from jaxbdg.api.prepared import StationarySolver, prepare_stationary
 from jaxbdg.api.simulate import prepare, simulate
 from jaxbdg.api.solver import Solver
 from jaxbdg.api.steady import steady_state
+from jaxbdg.results.curve import IVCurve
 from jaxbdg.results.green import GreenFunctions
 from jaxbdg.results.result import Equilibrium, Result, load
-from jaxbdg.results.steady import IVCurve, SteadyState
+from jaxbdg.results.steady import SteadyState
 from jaxbdg.stationary.scattering import ScatteringMatrix, scattering_matrix
 from jaxbdg.stationary.spectrum import BoundStates, bands, bound_states
 from jaxbdg.system.interactions import Hubbard
@@ -44,6 +46,7 @@ __all__ = [
     "Result",
     "ScatteringMatrix",
     "Solver",
+    "StationarySolver",
     "SteadyState",
     "WideBandLead",
     "analysis",
@@ -57,6 +60,7 @@ __all__ = [
     "models",
     "plot",
     "prepare",
+    "prepare_stationary",
     "pulses",
     "scattering_matrix",
     "simulate",

@@ -94,6 +94,7 @@ def _add_iv(command: argparse.ArgumentParser) -> None:
     flag("--points", type=int, default=100, help="number of biases (100)")
     flag("--microwave", type=float, nargs=2, metavar=("AMPLITUDE", "FREQUENCY"), help="a sine on top of the bias")
     flag("--tolerance", type=float, default=1e-3, help="largest error of a current, in gaps (0.001)")
+    flag("--conductance", action="store_true", help="add dI/dV to the table")
     flag("--plot", type=Path, metavar="FILE", help="draw I and dI/dV")
     flag("--out", type=Path, metavar="FILE.csv", help="write the table there, and do not print it")
 

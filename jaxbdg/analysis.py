@@ -7,15 +7,10 @@ from jaxtyping import Complex, Float, Inexact
 
 from jaxbdg._util import checks
 from jaxbdg._util.arrays import AnyArray, known_value, lagrange_weights, namespace, to_host
-from jaxbdg._util.progress import Progress
-from jaxbdg.api.arguments import check_passed_on
-from jaxbdg.api.equilibrium import TIGHTEST_AT_REST, TOLERANCE_AT_REST, equilibrium
 from jaxbdg.api.iv import iv_curve
-from jaxbdg.drive.controls import parse_drive
+from jaxbdg.api.phases import current_phase
+from jaxbdg.results.curve import IVCurve
 from jaxbdg.results.result import Result
-from jaxbdg.results.steady import IVCurve
-from jaxbdg.stationary.supercurrent import supercurrents
-from jaxbdg.system.junction import Junction, check_junction, with_phase
 
 __all__ = ["IVCurve", "current_phase", "harmonics", "iv_curve", "mean_current", "spectrum"]
 _ROUNDING = 1e-9  # so that times which span a whole number of periods count as doing so
@@ -138,41 +133,3 @@ def spectrum(times: Any, values: Any, *, start: float = 0.0) -> tuple[np.ndarray
     padded = _PADDING * len(even)
     amplitudes = np.fft.rfft(window * (samples - np.average(samples, weights=window)), padded)
     return 2 * np.pi * np.fft.rfftfreq(padded, even[1] - even[0]), 2 * np.abs(amplitudes) / window.sum()
-
-
-def current_phase(junction: Junction, phases: Any, *, lead: str = "L", **options: Any) -> Float[np.ndarray, " phases"]:
-    """The current-phase relation of a junction at rest.
-
-    Args:
-        junction: at the phase from which `phases` count.
-        phases: each is added to the phase of the gap of `lead` and of its electrode. They may have any shape.
-        lead: whose gap is turned, and whose current is returned.
-        **options: go to `equilibrium`, such as `tolerance` or `interaction`.
-
-    Returns:
-        The current from `lead` at each phase.
-
-    Example:
-        >>> import math
-        >>> import jaxbdg as jb
-        >>> jb.analysis.current_phase(jb.models.point_contact(1.0), [math.pi / 3]).round(4).tolist()  # -sin(φ / 2)
-        [-0.5]
-    """
-    checks.lead_name("lead", lead, tuple(check_junction(junction).leads))
-    check_passed_on(options, current_phase, equilibrium)
-    phases = checks.numbers("phases", phases, real=True)
-    parse_drive(junction, phase={lead: 0.0})  # turning a lead at rest needs the same checks as turning it in time
-    currents = np.full(phases.size, np.nan)
-    if set(options) <= {"tolerance"}:
-        currents = supercurrents(
-            junction,
-            lead,
-            phases.ravel(),
-            checks.tolerance(options.get("tolerance", TOLERANCE_AT_REST), TIGHTEST_AT_REST),
-        )
-    left = np.flatnonzero(np.isnan(currents))
-    with Progress(None, len(left), "phases") as progress:
-        for k in left:
-            currents[k] = equilibrium(with_phase(junction, lead, phases.flat[k]), **options).current[lead]
-            progress.advance(1)
-    return currents.reshape(phases.shape)

@@ -1,4 +1,4 @@
-"""Ready-made junctions, each with the leads "L" and "R"."""
+"""Ready-made junctions, each with the leads "L" and "R". Their numbers may be traced, as those of a `Junction`."""
 
 from typing import Any
 
@@ -6,12 +6,14 @@ import numpy as np
 from jaxtyping import Float, Num
 
 from jaxbdg._util import checks
+from jaxbdg._util.arrays import AnyArray, is_traced, known_value, namespace
 from jaxbdg.system.junction import Junction, PointContact
 from jaxbdg.system.leads import Lead, WideBandLead
 
 __all__ = ["chain", "dot", "kitaev", "point_contact", "rashba", "spin_density"]
 
 _PAULI = {"x": np.array([[0, 1], [1, 0]]), "y": np.array([[0, -1j], [1j, 0]]), "z": np.array([[1, 0], [0, -1]])}
+_LEAST_REFLECTION = 1e-16  # keeps the derivative of a square root finite at a transmission of 1
 
 
 def chain(
@@ -48,8 +50,8 @@ def chain(
         21
     """
     sites = checks.count("sites", sites)
-    bonds = np.diag(np.full(sites - 1, checks.number("hopping", hopping)), 1)
-    if lead_hopping is not None and not checks.number("lead_hopping", lead_hopping):
+    bonds = _number("hopping", hopping) * np.eye(sites, k=1)
+    if lead_hopping is not None and known_value(lead_hopping := _number("lead_hopping", lead_hopping)) == 0:
         raise ValueError("lead_hopping must not be 0. Pass None for the wide-band limit.")
     leads: dict[str, Lead | WideBandLead] = {}
     sides = zip("LR", (0, sites - 1), _pair("gamma", gamma), _gaps(gap, phase), _pair("dynes", dynes))
@@ -57,9 +59,9 @@ def chain(
         if lead_hopping is None:
             leads[name] = WideBandLead(rate, field, site, dynes=width)
         else:
-            contact = np.sqrt(rate * abs(lead_hopping) / 2) * np.eye(sites)[[site]]
+            contact = (rate * abs(lead_hopping) / 2) ** 0.5 * np.eye(sites)[[site]]
             leads[name] = Lead(0.0, lead_hopping, field, contact, dynes=width)
-    return Junction(np.diag(_profile("level", level, sites)) + bonds + bonds.T, leads, temperature=temperature)
+    return Junction(_on_sites("level", level, sites) + bonds + bonds.T, leads, temperature=temperature)
 
 
 def dot(
@@ -127,13 +129,14 @@ def point_contact(
         >>> jb.bound_states(contact).energies.round(6).tolist()  # ±sqrt(1 - D sin²(φ / 2))
         [-0.5, 0.5]
     """
-    transmission = checks.number("transmission", transmission, above=0)
-    if transmission > 1:
-        raise ValueError(
-            f"transmission must be at most 1, got {transmission:g}. Add up the currents of several channels."
-        )
-    width = (max(_pair("gap", gap)) or 1.0) if gamma is None else checks.number("gamma", gamma, above=0)
-    level = width * np.sqrt(1 / transmission - 1)
+    transmission = _number("transmission", transmission, above=0)
+    if (known := known_value(transmission)) is not None and known > 1:
+        raise ValueError(f"transmission must be at most 1, got {known:g}. Add up the currents of several channels.")
+    if gamma is not None:
+        width = _number("gamma", gamma, above=0)
+    else:  # any would do, since only its ratio to the level counts
+        width = max(known_value(side) or 0.0 for side in _pair("gap", gap)) or 1.0
+    level = width * (1 / transmission - 1 + _LEAST_REFLECTION * is_traced(transmission)) ** 0.5
     wide_dot = dot(level=level, gamma=width, gap=gap, phase=phase, temperature=temperature, dynes=dynes)
     return PointContact(**vars(wide_dot)) if gamma is None else wide_dot
 
@@ -174,10 +177,10 @@ def kitaev(
         >>> int((abs(energies) < 1e-6).sum())  # the Majorana levels cross at π
         2
     """
-    sites, hopping = checks.count("sites", sites, at_least=2), checks.number("hopping", hopping)
+    sites, hopping = checks.count("sites", sites, at_least=2), _number("hopping", hopping)
     left, right = _gaps(gap, phase)
-    bonds = np.diag(np.full(sites - 1, -hopping), 1)
-    bonds[sites // 2 - 1] *= checks.number("link", link)
+    is_link = (np.arange(sites) == sites // 2 - 1)[:, None]
+    bonds = -hopping * np.eye(sites, k=1) * (~is_link + is_link * _number("link", link))
     ends, widths = -hopping * np.eye(sites), _pair("dynes", dynes)
     leads = {
         "L": Lead(0.0, -hopping, 0.0, ends[:1], hopping_gap=-left, dynes=widths[0]),  # its cells run against j
@@ -223,20 +226,20 @@ def rashba(
         >>> jb.models.rashba(3, zeeman=0.5, mu=1.0)
         Junction(orbitals=6, leads=['L', 'R'], mu=1, temperature=0, form='general')
     """
-    sites, hopping = checks.count("sites", sites), checks.number("hopping", hopping)
-    field = checks.numbers("zeeman", zeeman, real=True)
+    sites, hopping = checks.count("sites", sites), _number("hopping", hopping)
+    field = checks.traceable(checks.numbers, "zeeman", zeeman, real=True)
     if field.shape not in ((), (3,)):
         raise ValueError(f"zeeman must be one number or a vector (x, y, z), got shape {field.shape}.")
-    onsite = 2 * hopping * np.eye(2) + sum(component * _PAULI[axis] for axis, component in zip("xyz", np.ravel(field)))
-    forward = -hopping * np.eye(2) - 0.5j * checks.number("spin_orbit", spin_orbit) * _PAULI["y"]
+    onsite = 2 * hopping * np.eye(2) + sum(component * _PAULI[axis] for axis, component in zip("xyz", field.ravel()))
+    forward = -hopping * np.eye(2) - 0.5j * _number("spin_orbit", spin_orbit) * _PAULI["y"]
     backward = forward.conj().T
-    center = np.kron(np.eye(sites), onsite) + np.kron(np.diag(_profile("barrier", barrier, sites)), np.eye(2))
-    center = center + np.kron(np.eye(sites, k=1), forward) + np.kron(np.eye(sites, k=-1), backward)
+    center = _kron(np.eye(sites), onsite) + _kron(_on_sites("barrier", barrier, sites), np.eye(2))
+    center = center + _kron(np.eye(sites, k=1), forward) + _kron(np.eye(sites, k=-1), backward)
     left, right = (1j * _PAULI["y"] * value for value in _gaps(gap, phase))
     widths = _pair("dynes", dynes)
     leads = {
-        "L": Lead(onsite, backward, left, np.kron(np.eye(sites)[:1], forward), dynes=widths[0]),
-        "R": Lead(onsite, forward, right, np.kron(np.eye(sites)[-1:], backward), dynes=widths[1]),
+        "L": Lead(onsite, backward, left, _kron(np.eye(sites)[:1], forward), dynes=widths[0]),
+        "R": Lead(onsite, forward, right, _kron(np.eye(sites)[-1:], backward), dynes=widths[1]),
     }
     return Junction(center, leads, mu=mu, temperature=temperature, form="general")
 
@@ -261,23 +264,34 @@ def spin_density(sites: int, axis: str) -> Num[np.ndarray, "sites n n"]:
     return np.stack([np.kron(np.diag(site), _PAULI[axis]) for site in np.eye(checks.count("sites", sites))])
 
 
-def _pair(name: str, value: Any) -> list[float]:
+def _number(name: str, value: Any, **limits: float) -> Any:
+    """An argument that is one real number, which may be traced."""
+    return checks.traceable(checks.number, name, value, **limits)
+
+
+def _kron(first: Any, second: Any) -> Any:
+    """The Kronecker product. It is traced only if a factor is, so that blocks which do not vary stay plain."""
+    return namespace(first, second).kron(first, second)
+
+
+def _pair(name: str, value: Any) -> list[Any]:
     """An argument that is one number or an (L, R) pair, as that pair. Neither may be negative."""
-    values = checks.numbers(name, value, real=True)
+    values = checks.traceable(checks.numbers, name, value, real=True)
     if values.shape not in ((), (2,)):
         raise ValueError(f"{name} must be one number or an (L, R) pair, got shape {values.shape}.")
-    return [checks.number(name, side, at_least=0) for side in np.broadcast_to(values, 2)]
+    sides = [value, value] if not values.ndim else value if is_traced(value) else values  # a plain side stays plain
+    return [_number(name, side, at_least=0) for side in sides]
 
 
-def _gaps(gap: Any, phase: float) -> tuple[complex, complex]:
+def _gaps(gap: Any, phase: float) -> tuple[Any, Any]:
     """The complex gaps of the left and the right lead."""
-    left, right = _pair("gap", gap)
-    return left * np.exp(1j * checks.number("phase", phase)), right
+    (left, right), phase = _pair("gap", gap), _number("phase", phase)
+    return (left * namespace(phase).exp(1j * phase) if is_traced(left) or left else 0j), right
 
 
-def _profile(name: str, value: Any, sites: int) -> Float[np.ndarray, " sites"]:
-    """An argument that is one number or one for each site, as the latter."""
-    values = checks.numbers(name, value, real=True)
+def _on_sites(name: str, value: Any, sites: int) -> Float[AnyArray, "sites sites"]:
+    """An argument that is one number or one for each site, as a diagonal matrix."""
+    values = checks.traceable(checks.numbers, name, value, real=True)
     if values.shape not in ((), (sites,)):
         raise ValueError(f"{name} must be one number or one for each of the {sites} sites, got shape {values.shape}.")
-    return np.broadcast_to(values, sites)
+    return values * np.eye(sites)

@@ -428,22 +428,22 @@ def map_operands(pulse: Pulse, change: Callable[[Pulse], Pulse]) -> Pulse:
     return change(pulse)
 
 
-def tones(pulse: Pulse, name: str) -> list[tuple[float, complex]]:
-    """The frequencies and amplitudes of a pulse that is Σ amplitude · exp(-i frequency · t) from t = 0 on."""
+def tones(pulse: Pulse, name: str, real: bool) -> list[tuple[Any, Any]] | None:
+    """The frequencies and amplitudes of a pulse that is Σ amplitude · exp(-i frequency · t) from t = 0 on, or None."""
     if isinstance(pulse, _Pair):
-        first, second = tones(pulse.first, name), tones(pulse.second, name)
+        first, second = tones(pulse.first, name, real), tones(pulse.second, name, real)
+        if first is None or second is None:
+            return None
         return first + second if isinstance(pulse, _Sum) else [(f + g, a * b) for f, a in first for g, b in second]
-    if is_traced(pulse):
-        raise TypeError(f"{name} is a JAX tracer, but a steady state cannot be differentiated or mapped over. Loop.")
-    if type(pulse) is Step and pulse.start <= 0 and pulse.stop == math.inf:
-        return [(0.0, checks.number(name, pulse.amplitude))]
+    if type(pulse) is Step:
+        start, stop = known_value(pulse.start), known_value(pulse.stop)
+        if start is not None and start <= 0 and stop == math.inf:
+            return [(0.0, checks.traceable(checks.numbers, name, pulse.amplitude, real=real))]
     if type(pulse) is Sine:
-        half = complex(0.5j * checks.number(name, pulse.amplitude) * np.exp(-1j * pulse.phase))
-        return [(float(pulse.frequency), half), (-float(pulse.frequency), half.conjugate())]
-    raise checks.NoSteadyState(
-        f"{name} holds {describe(pulse):.80}, which is not known to be periodic from t = 0 on. A steady state takes "
-        "numbers and pulses.Sine, with their sums and products. For other pulses, use simulate."
-    )
+        half = 0.5j * checks.traceable(checks.numbers, name, pulse.amplitude, real=real)
+        turn = namespace(pulse.phase).exp(-1j * pulse.phase)
+        return [(pulse.frequency, half * turn), (-pulse.frequency, -half * turn.conj())]
+    return None
 
 
 def is_built_in(pulse: Pulse) -> bool:

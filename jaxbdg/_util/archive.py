@@ -105,9 +105,9 @@ class DamagedFile(ValueError):
 class Archive:
     """An open file. Its header and its arrays' shapes have been read and checked, and none of their content."""
 
-    def __init__(self, path: Path, file: BinaryIO, kind: str, newest: int) -> None:
-        """Refuses a file of another `kind`, or of a version beyond `newest`."""
-        self._path, self._kind = path, kind
+    def __init__(self, path: Path, file: BinaryIO, newest: dict[str, int]) -> None:
+        """`newest` has the last version of each kind that may be in the file. Any other is refused."""
+        self._path, self.kind = path, next(iter(newest))
         with self.checking():
             self._zip = zipfile.ZipFile(file)
             if self._zip.getinfo("header.npy").file_size > _HEADER_RATIO * file.seek(0, os.SEEK_END):
@@ -115,11 +115,12 @@ class Archive:
             self._shape("header")
             self.header = json.loads(self._array("header").tobytes())
             kind_in_file, version = self.header["format"], int(self.header["version"])
-        if kind_in_file != f"jaxbdg {kind}":
-            raise ValueError(f"{path} holds a {kind_in_file!s:.80}, not a jaxbdg {kind}. Check the path.")
-        if version > newest:
+        if kind_in_file not in [f"jaxbdg {kind}" for kind in newest]:
+            raise ValueError(f"{path} holds a {kind_in_file!s:.80}, not a jaxbdg {self.kind}. Check the path.")
+        self.kind = kind_in_file.removeprefix("jaxbdg ")
+        if version > newest[self.kind]:
             raise ValueError(
-                f"{path} has format version {version}, and this jaxbdg reads up to {newest}. Upgrade jaxbdg."
+                f"{path} has format version {version}, and this jaxbdg reads up to {newest[self.kind]}. Upgrade jaxbdg."
             )
         with self.checking():
             names = [entry.removesuffix(".npy") for entry in self._zip.namelist() if entry.endswith(".npy")]
@@ -144,7 +145,7 @@ class Archive:
             yield
         except _FAULTS as error:
             raise DamagedFile(
-                f"{self._path} is damaged, or is not a jaxbdg {self._kind} ({error!s:.200}). Restore it from a copy, "
+                f"{self._path} is damaged, or is not a jaxbdg {self.kind} ({error!s:.200}). Restore it from a copy, "
                 "or run again."
             ) from error
 
@@ -170,7 +171,7 @@ class Archive:
 
 
 @contextlib.contextmanager
-def opened(path: Path, kind: str, newest: int) -> Iterator[Archive]:
-    """The file as an `Archive` of this kind. A pipe is read into memory, because a zip file needs seeking."""
+def opened(path: Path, newest: dict[str, int]) -> Iterator[Archive]:
+    """The file as an `Archive` of one of these kinds. A pipe is read into memory, because a zip file needs seeking."""
     with open(path, "rb") as file:
-        yield Archive(path, file if file.seekable() else io.BytesIO(file.read()), kind, newest)
+        yield Archive(path, file if file.seekable() else io.BytesIO(file.read()), newest)

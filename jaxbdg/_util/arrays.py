@@ -21,6 +21,7 @@ from jaxtyping import Float, Int, Num, Shaped
 AnyArray: TypeAlias = np.ndarray | jax.Array  # the latter may be a tracer
 SameArray = TypeVar("SameArray", np.ndarray, jax.Array, AnyArray)  # for a function that keeps the kind
 T = TypeVar("T")
+_IN_A_BATCH = 2**19, 2**25  # numbers, on a CPU and on a GPU. They bear only on speed and memory.
 _LIMITS_BLAS = threading.Lock()
 
 
@@ -62,6 +63,30 @@ def known_value(value: Any) -> np.ndarray | None:
     return None if is_traced(value) else np.asarray(value)
 
 
+def constant(tree: T) -> T:
+    """The same values, without derivatives."""
+    return jax.lax.stop_gradient(tree) if is_traced(tree) else tree
+
+
+def with_derivatives_of(values: T, source: T) -> T:
+    """These `values`, with the derivatives of a `source` that has nearly the same."""
+    return jax.tree.map(lambda value, moving: value + (moving - constant(moving)), values, source)
+
+
+def map_in_batches(function: Callable[[Any], Any], inputs: Any, numbers: int) -> Any:
+    """`jax.vmap(function)(inputs)`, in batches that fit a CPU's cache or fill a GPU. One call holds so many `numbers`.
+
+    Reverse mode keeps nothing of a batch, but computes it again.
+    """
+    count = len(jax.tree.leaves(inputs)[0])
+    batches = -(-count // max(1, _IN_A_BATCH[jax.default_backend() != "cpu"] // numbers))
+    if batches <= 1:
+        return jax.vmap(function)(inputs)
+    places = np.minimum(np.arange(round_up(count, batches)), count - 1).reshape(batches, -1)
+    outputs = jax.lax.map(jax.checkpoint(jax.vmap(function)), jax.tree.map(lambda leaf: leaf[places], inputs))
+    return jax.tree.map(lambda leaf: leaf.reshape(places.size, *leaf.shape[2:])[:count], outputs)
+
+
 def add_at(
     target: Shaped[AnyArray, "n *rest"], index: Int[AnyArray, " k"], values: ArrayLike
 ) -> Shaped[AnyArray, "n *rest"]:
@@ -82,6 +107,26 @@ def repeat(step: Callable[[Any], tuple[Any, AnyArray]], carry: Any, count: int, 
         carry, report = step(carry)
         reports.append(report)
     return carry, np.stack(reports)
+
+
+def scan(step: Callable[[T, Any], tuple[T, T]], carry: T, inputs: Any) -> T:
+    """The stacked reports of `lax.scan`, or of the same loop in NumPy. `inputs` and the reports are named tuples."""
+    if is_traced(carry, inputs):
+        return jax.lax.scan(step, carry, inputs)[1]
+    reports = []
+    for own in zip(*inputs):
+        carry, report = step(carry, type(inputs)(*own))
+        reports.append(report)
+    return stacked(reports)
+
+
+def scattered(shape: tuple[int, ...], index: Any, values: Any) -> Any:
+    """A complex array of zeros, with the `values` at the `index`."""
+    if is_traced(values):
+        return jnp.zeros(shape, complex).at[index].set(values)
+    array = np.zeros(shape, complex)
+    array[index] = values
+    return array
 
 
 def dagger(matrices: Shaped[SameArray, "*batch m n"]) -> Shaped[SameArray, "*batch n m"]:

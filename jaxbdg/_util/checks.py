@@ -3,16 +3,18 @@
 import inspect
 import operator
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 import scipy
 from jaxtyping import Complex, Float, Inexact
 
-from jaxbdg._util.arrays import is_traced
+from jaxbdg._util.arrays import is_traced, known_value
 
 MOST_SITES = 2500  # of a center that is diagonalised. A larger one stays sparse, and has only a scattering matrix.
+FAR_OFF = 10  # tolerances, beyond which a prepared stationary call gives no number in silence
 _ASYMMETRY = 1e-10  # of the largest entry: a smaller breach of a matrix's symmetry is rounding
 
 
@@ -40,13 +42,17 @@ def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
+def unless_far_off(excess: Any) -> Any:
+    """The factor that takes the place of a warning in a program: 1, or NaN for an error of too many tolerances."""
+    return jnp.where(excess <= FAR_OFF, 1.0, np.nan)
+
+
 def numbers(name: str, value: Any, *, real: bool = False) -> Inexact[np.ndarray, "..."]:
     """A finite, read-only copy of the argument `name`, which is complex unless it must be `real`."""
     if is_traced(value):
         raise TypeError(
-            f"{name} is a JAX tracer, but only the drive can be differentiated or mapped over. Build the junction "
-            "and call `prepare` with plain numbers, outside grad, jit and vmap. For a derivative with respect to a "
-            "junction, take finite differences."
+            f"{name} is a JAX tracer, but only the numbers of a junction and the pulses of a drive can be "
+            "differentiated or mapped over. Give plain numbers for it."
         )
     if hasattr(value, "toarray"):  # a sparse matrix
         value = value.toarray()
@@ -77,6 +83,40 @@ def number(name: str, value: Any, *, at_least: float = -np.inf, above: float = -
     if array <= above:
         raise ValueError(f"{name} must be more than {above:g}, got {array:g}.")
     return float(array)
+
+
+def traceable(check: Callable[..., Any], name: str, value: Any, *arguments: Any, **limits: Any) -> Any:
+    """What `check(name, value, ...)` returns, for an argument that may be a JAX tracer. That one stays a tracer.
+
+    Under `grad` its numbers are known, and are checked. Under `jit` and `vmap` only its shape is, and no error can be
+    raised, so a number below its limit becomes NaN.
+    """
+    if not is_traced(value):
+        return check(name, value, *arguments, **limits)
+    try:
+        array = jnp.asarray(value)
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} must be a number or a rectangular array of numbers, got {value!r:.80}.") from None
+    known = known_value(array)
+    checked = np.asarray(check(name, np.ones(array.shape) if known is None else known, *arguments, **limits))
+    array = array.astype(complex) if jnp.iscomplexobj(array) and np.iscomplexobj(checked) else array.real.astype(float)
+    if known is None and ("at_least" in limits or "above" in limits):
+        is_valid = (array >= limits.get("at_least", -np.inf)) & (array > limits.get("above", -np.inf))
+        array = jnp.where(is_valid, array, np.nan)
+    if array.size != checked.size:  # on-site fields, which stand for a diagonal matrix
+        return jnp.diag(jnp.broadcast_to(array, len(checked)))
+    return array.reshape(checked.shape)
+
+
+def plain_value(name: str, value: Any) -> np.ndarray:
+    """The numbers in an argument that may be differentiated. An error tells what to do under `jit` and `vmap`."""
+    known = known_value(value)
+    if known is None:
+        raise TypeError(
+            f"{name} is traced by jit or vmap, which hide the numbers that this call plans with. Plan outside them "
+            "with jaxbdg.prepare_stationary, and call what that returns. grad and jacfwd alone need no preparation."
+        )
+    return known
 
 
 def count(name: str, value: Any, *, at_least: int = 1) -> int:
@@ -168,6 +208,9 @@ def pairing_matrix(name: str, value: Any, size: int) -> Complex[np.ndarray, "n n
 
 def check_exchange(name: str, matrix: Complex[np.ndarray, "n n"], singlet: bool) -> None:
     """Fermi statistics make singlet pairing symmetric in the sites, and general pairing antisymmetric."""
+    if is_traced(matrix):
+        known = known_value(matrix)
+        return None if known is None else check_exchange(name, known, singlet)
     if abs(matrix - (matrix.T if singlet else -matrix.T)).max() <= _ASYMMETRY * abs(matrix).max():
         return
     if singlet:

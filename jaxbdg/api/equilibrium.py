@@ -2,21 +2,33 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Mapping
+from typing import Any
 
 import jax
+import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxbdg._util import checks
-from jaxbdg._util.arrays import serial_blas, to_device
+from jaxbdg._util.arrays import constant, is_traced, serial_blas, to_device, with_derivatives_of
 from jaxbdg.api.arguments import lists_its_arguments
+from jaxbdg.drive.controls import Drive
 from jaxbdg.drive.targets import check_operators
+from jaxbdg.periodic.angles import Tones
+from jaxbdg.periodic.quadrature import TIGHTEST
+from jaxbdg.periodic.sidebands.frame import Frame
+from jaxbdg.periodic.sidebands.readout import Question
+from jaxbdg.periodic.state import SteadyPlan, check_agreement
 from jaxbdg.results.result import Equilibrium
 from jaxbdg.stationary.feedback import make_feedback
 from jaxbdg.stationary.open_system import OpenSystem
 from jaxbdg.stationary.self_consistent import initial_state, self_consistent
+from jaxbdg.stationary.traced import TracedJunction
+from jaxbdg.stationary.traced_levels import LevelPlan
+from jaxbdg.stationary.traced_sums import ThermalSums
 from jaxbdg.system.interactions import Interaction
-from jaxbdg.system.junction import Junction, check_junction
+from jaxbdg.system.junction import Junction, check_junction, has_own_fillings, numbers_of, untraced
 from jaxbdg.system.nambu import to_nambu
 from jaxbdg.system.observables import Observables
 
@@ -36,6 +48,9 @@ def equilibrium(
 ) -> Equilibrium:
     """The junction at rest: its supercurrents, densities and pair amplitudes.
 
+    Without an interaction, it has derivatives by the numbers of the junction. For `jit` and `vmap`, see
+    `prepare_stationary`.
+
     Args:
         junction: at its `mu` and `temperature`. If leads have their own, this is the steady state between them.
         tolerance: the largest absolute error of densities, of pair amplitudes, and of currents in units of the
@@ -52,20 +67,96 @@ def equilibrium(
         >>> round(float(jb.equilibrium(jb.models.dot(level=0.0)).density[0]), 6)
         1.0
     """
-    tolerance = checks.tolerance(tolerance, TIGHTEST_AT_REST)
-    matrices = check_operators(operators, check_junction(junction, in_time=interaction is not None).sites)
-    with serial_blas():
-        initial = initial_state(
-            junction,
-            OpenSystem(to_nambu(junction)),
-            matrices,
-            tolerance=tolerance,
-            filling=filling,
-            interaction=interaction,
-        )
-        targets, (values, error) = initial.targets, initial.equilibrium(tolerance)
-    bound, continuum = (Observables(**targets.unpack(share)) for share in (values[1], values[0] - values[1]))
-    return to_device(Equilibrium(**targets.unpack(values[0]), bound=bound, continuum=continuum, error=to_device(error)))
+    plain = untraced(check_junction(junction, in_time=interaction is not None, traceable=interaction is None))
+    planned = PlannedEquilibrium(
+        plain, tolerance=tolerance, filling=filling, operators=operators, interaction=interaction
+    )
+    return planned.here(junction)
+
+
+class PlannedEquilibrium:
+    """One call of `equilibrium`, which is made with plain numbers and can be repeated with traced ones.
+
+    A traced total is the thermal sum, what the `filling` adds to the levels, and what the leads' own fillings add to
+    their waves. The last is an integral over real energies, as for a steady state.
+
+    Attributes:
+        values, error: the plain observables, of all states and of the bound ones, in the order of `targets`.
+    """
+
+    def __init__(
+        self,
+        junction: Junction,
+        *,
+        tolerance: float = TOLERANCE_AT_REST,
+        filling: Mapping[int, float] | None = None,
+        operators: Mapping[str, ArrayLike] | None = None,
+        interaction: Interaction | None = None,
+    ) -> None:
+        self.junction, self.tolerance = junction, checks.tolerance(tolerance, TIGHTEST_AT_REST)
+        matrices = check_operators(operators, check_junction(junction, in_time=interaction is not None).sites)
+        with serial_blas():
+            system = OpenSystem(to_nambu(junction))
+            self._initial = initial_state(
+                junction, system, matrices, tolerance=self.tolerance, filling=filling, interaction=interaction
+            )
+            self.targets, (self.values, self.error) = self._initial.targets, self._initial.equilibrium(self.tolerance)
+        self._filling = filling or {}
+
+    def here(self, junction: Junction) -> Equilibrium:
+        """The equilibrium of a junction that has the planned numbers, which may carry derivatives."""
+        total, bound = self.values
+        if is_traced(numbers_of(junction)):
+            moving = self.traced(junction, is_planned=True)[:2]
+            check_agreement(self.targets.distance((moving[0] - total) * np.array([[1], [0]])), self.tolerance)
+            total, bound = with_derivatives_of((total, bound), moving)
+        return self._result(total, bound, self.error)
+
+    def anywhere(self, junction: Junction) -> tuple[Equilibrium, Any]:
+        """The equilibrium for any numbers, and its error in tolerances."""
+        total, bound, error = self.traced(junction, is_planned=False)
+        return self._result(total, bound, error), error / self.tolerance
+
+    def traced(self, junction: Junction, is_planned: bool, has_shares: bool = True) -> tuple[Any, Any, Any]:
+        """The total and the bound observables from JAX's programs, and their error."""
+        initial, levels = self._initial, self._initial.bound.mirrored
+        if initial.feedback is not None or initial.excess is not None:
+            raise ValueError(
+                f"{'An interaction' if initial.feedback else 'A filling of levels that dynes damps'} has no derivative "
+                "by the junction, and no prepared form. Leave it out, or take finite differences."
+            )
+        numbers = TracedJunction.of(junction, initial.system)
+        sums = ThermalSums.of(junction, numbers, initial, self.tolerance)
+        total, bound, error = sums.total(numbers), np.zeros(len(self.targets.scales)), self.error
+        if len(levels) and (has_shares or self._filling):
+            named = np.isin(np.arange(len(levels)), list(self._filling))
+            filling = np.where(named | named[::-1], initial.levels.occupations, -1)
+            plan = self._levels
+            bound, added = sums.of_levels(
+                numbers, plan.here(numbers) if is_planned else plan.anywhere(junction, numbers), filling
+            )
+            total = total + added if self._filling else total
+        if has_own_fillings(self.junction):
+            beyond, tones = self._beyond_thermal, self._beyond_thermal.question.frame.tones
+            answer = beyond.here(junction, tones) if is_planned else beyond.anywhere(junction, tones)[0]
+            total, error = total + beyond.question.means(answer.harmonics), answer.error
+        return total, bound, error + 0 * constant(total).real.sum()
+
+    @functools.cached_property
+    def _levels(self) -> LevelPlan:
+        return LevelPlan(self.junction, self._initial.system, self._initial.bound.mirrored)
+
+    @functools.cached_property
+    def _beyond_thermal(self) -> SteadyPlan:
+        """The plan for what the leads' own fillings add."""
+        tolerance = max(self.tolerance, TIGHTEST)
+        frame = Frame(self.junction, Tones.of(Drive(), self._initial.unit), self._initial.operators, tolerance)
+        return SteadyPlan(Question(frame, only_currents=False, only_means=True, is_beyond_thermal=True), tolerance)
+
+    def _result(self, total: Any, bound: Any, error: Any) -> Equilibrium:
+        unpack = self.targets.unpack
+        of_bound, of_continuum = Observables(**unpack(bound + 0j)), Observables(**unpack(total - bound))
+        return to_device(Equilibrium(**unpack(total), bound=of_bound, continuum=of_continuum, error=to_device(error)))
 
 
 @lists_its_arguments

@@ -4,23 +4,32 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Mapping
+from typing import Any
 
 import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxbdg._util import checks
-from jaxbdg._util.arrays import serial_blas, to_device
-from jaxbdg.api.arguments import Bias, Gate, lists_its_arguments
+from jaxbdg._util.arrays import add_at, distinct, is_traced, namespace
+from jaxbdg.api.arguments import Bias, Gate, Pairing, Peierls, Terms, lists_its_arguments
+from jaxbdg.api.equilibrium import PlannedEquilibrium
 from jaxbdg.drive.controls import parse_drive
 from jaxbdg.drive.targets import check_operators
-from jaxbdg.periodic.frame import Frame
-from jaxbdg.periodic.readout import Question, Waves
-from jaxbdg.periodic.refine import TIGHTEST, solve
-from jaxbdg.periodic.refusals import checked_frame
-from jaxbdg.results.drawing import EnergyScale
-from jaxbdg.results.steady import Later, SteadyState
-from jaxbdg.system.junction import Junction, check_junction
+from jaxbdg.periodic.angles import Tones
+from jaxbdg.periodic.lattice import SAME, coordinates
+from jaxbdg.periodic.quadrature import TIGHTEST
+from jaxbdg.periodic.sidebands.readout import Question
+from jaxbdg.periodic.sidebands.refusals import checked_frame
+from jaxbdg.periodic.state import Answer, SteadyPlan
+from jaxbdg.pulses import describe
+from jaxbdg.results.contents import Curves
+from jaxbdg.results.steady import SteadyState, make_steady_state
+from jaxbdg.system.junction import Junction, check_junction, numbers_of, untraced
+from jaxbdg.system.nambu import energy_scale
+from jaxbdg.system.observables import Observables
+
+_DRIVES = ("bias", "gate", "phase", "peierls", "pairing", "terms")
 
 
 @lists_its_arguments
@@ -31,22 +40,29 @@ def steady_state(
     bias: Bias | None = None,
     gate: Gate | None = None,
     phase: Bias | None = None,
+    peierls: Peierls | None = None,
+    pairing: Pairing | None = None,
+    terms: Terms | None = None,
+    period: float | None = None,
     tolerance: float = 1e-6,
     operators: Mapping[str, ArrayLike] | None = None,
 ) -> SteadyState:
-    """The state long after a drive of constants and sines was switched on at t = 0, from Floquet theory.
+    """The state long after a periodic drive was switched on at t = 0, from Floquet theory.
 
-    Each pulse is a number, a `pulses.Sine`, or a sum or product of those. Together with twice the biases between
-    superconductors, they may have two independent frequencies.
+    Each pulse is a number, a `pulses.Sine`, a sum or product of those, or any smooth pulse with the given `period`.
+    Together with twice the biases between superconductors, they may have two independent frequencies. The numbers of
+    the junction and of the pulses may be differentiated. For `jit` and `vmap`, see `prepare_stationary`.
 
     Args:
         junction: what is driven.
         bias: {lead name: pulse}, which raises the electron energies of that lead.
         gate: {site: pulse}, which raises the electron energy of that site. A key may be a tuple of sites.
         phase: {lead name: pulse}, which is added to the phase of that lead's gap.
+        peierls, pairing, terms: drives of the center's hoppings, of its pairing and of any matrix, as for `simulate`.
+        period: after which all pulses repeat that are not made of numbers and sines. Their first 32 harmonics count.
         tolerance: the largest absolute error of densities, of pair amplitudes, and of currents in units of the
-            junction's largest gap. For a mean current below one gap it is relative, down to an error of 1e-10, unless
-            there are two independent frequencies. An `AccuracyWarning` tells if it could not be met.
+            junction's largest gap. For a mean current below one gap it is relative, down to an error of 1e-10. An
+            `AccuracyWarning` tells if it could not be met.
         operators: {name: matrix} of further one-body observables.
 
     Returns:
@@ -63,17 +79,109 @@ def steady_state(
         >>> round(float(jb.steady_state(jb.models.dot(), bias={"L": 0.5}).current["L"]), 5)
         0.10021
     """
-    drive = parse_drive(check_junction(junction), bias=bias, gate=gate, phase=phase)
-    tolerance = checks.tolerance(tolerance, TIGHTEST)
-    frame = checked_frame(junction, drive, check_operators(operators, junction.sites), tolerance)
-    means = _waves(frame, tolerance, only_means=True)
-    later = Later(functools.partial(_waves, frame, tolerance, only_means=False))
-    error = to_device(np.array(means.error))
-    period, scale = frame.lattice.period, EnergyScale.of(junction)
-    return to_device(SteadyState(**means.means(), error=error, period=period, _later=later, _scale=scale))
+    drives = {"bias": bias, "gate": gate, "phase": phase, "peierls": peierls, "pairing": pairing, "terms": terms}
+    plain = untraced(check_junction(junction, traceable=True))
+    planned = PlannedSteadyState(
+        plain, period=period, tolerance=tolerance, operators=operators, may_vary=False, **drives
+    )
+    return planned.here(junction)
 
 
-def _waves(frame: Frame, tolerance: float, only_means: bool) -> Waves:
-    """The harmonics of all observables, or only their means."""
-    with serial_blas():
-        return solve(Question(frame, only_currents=False, only_means=only_means), tolerance)
+class PlannedSteadyState:
+    """One call of `steady_state`, which is made with plain numbers and can be repeated with traced ones.
+
+    Unless its drive `may_vary` in later calls, one that is 0 leaves the junction at rest.
+    """
+
+    def __init__(
+        self,
+        junction: Junction,
+        *,
+        period: Any = None,
+        tolerance: float = 1e-6,
+        operators: Mapping[str, ArrayLike] | None = None,
+        may_vary: bool = True,
+        **drives: Any,
+    ) -> None:
+        self.junction, self.tolerance = check_junction(junction), checks.tolerance(tolerance, TIGHTEST)
+        self._period = None if period is None else checks.traceable(checks.number, "period", period, above=0)
+        self._tones, self._settings = self._parsed(drives)
+        self._planned, matrices = self._tones.untraced(may_vary), check_operators(operators, junction.sites)
+        self._at_rest: PlannedEquilibrium | None = None
+        if self._planned.is_at_rest:
+            self._at_rest = PlannedEquilibrium(junction, tolerance=tolerance, operators=matrices)
+        else:
+            self._frame = checked_frame(junction, self._planned, matrices, self.tolerance)
+            self._means = SteadyPlan(Question(self._frame, only_currents=False, only_means=True), self.tolerance)
+
+    def _parsed(self, drives: dict[str, Any]) -> tuple[Tones, dict[str, Any]]:
+        """The terms of a drive, and the settings of its result."""
+        checks.argument_names("A prepared steady_state", drives, _DRIVES)
+        drive = parse_drive(self.junction, **drives)
+        described = {control.label: describe(pulse) for control, pulse in zip(drive.controls, drive.pulses)}
+        tones = Tones.of(drive, energy_scale(self.junction), self._period, self.tolerance)
+        return tones, {"tolerance": self.tolerance, "drive": described}
+
+    @functools.cached_property
+    def _harmonics(self) -> SteadyPlan:
+        """Harmonics take more sidebands than means, so they are planned when they are first asked for."""
+        return SteadyPlan(Question(self._frame, only_currents=False, only_means=False), self.tolerance)
+
+    def here(self, junction: Junction) -> SteadyState:
+        """The state of a junction that has the planned numbers. It and the planned drive may carry derivatives."""
+        if self._at_rest:
+            plain, state = (self._at_rest.here(each) for each in (self.junction, junction))
+            curves = (functools.partial(Curves.constant, each) for each in (plain, state))
+            return make_steady_state(state, state.error, 0.0, self.junction, self._settings, *curves)
+        if not is_traced(numbers_of(junction), self._tones):
+            return self._state(self._means.answer, self.junction, self._settings, self._plain_curves, None)
+
+        def traced_curves() -> Curves:
+            return _curves(self._harmonics, self._harmonics.here(junction, self._tones))
+
+        answer = self._means.here(junction, self._tones)
+        return self._state(answer, self.junction, self._settings, self._plain_curves, traced_curves)
+
+    def anywhere(self, junction: Junction, **drives: Any) -> tuple[SteadyState, Any]:
+        """The state for any numbers, and its error in tolerances."""
+        tones, settings = self._parsed(drives)
+        tones.check_same_kind(self._planned)
+        is_hidden = is_traced(numbers_of(junction), tones)
+        own = None if is_traced(numbers_of(junction)) else junction
+        if self._at_rest:
+            state, excess = self._at_rest.anywhere(junction)
+            constant = functools.partial(Curves.constant, state)
+            return make_steady_state(
+                state, state.error, 0.0, own, settings, None if is_hidden else constant, constant
+            ), excess
+
+        def curves() -> Curves:
+            answer, excess = self._harmonics.anywhere(junction, tones)
+            return jax.tree.map(lambda leaf: leaf * checks.unless_far_off(excess), _curves(self._harmonics, answer))
+
+        answer, excess = self._means.anywhere(junction, tones)
+        return self._state(answer, own, settings, None if is_hidden else curves, curves), excess
+
+    def _plain_curves(self) -> Curves:
+        return _curves(self._harmonics, self._harmonics.answer)
+
+    def _state(self, answer: Answer, junction: Junction | None, settings: dict[str, Any], *curves: Any) -> SteadyState:
+        lattice = self._frame.lattice
+        means = Observables(**self._frame.targets.unpack(self._means.question.means(answer.harmonics)))
+        period = lattice.period * lattice.basis[0] / answer.basis[0] if lattice.period else 0.0
+        return make_steady_state(means, answer.error, period, junction, settings, *curves)
+
+
+def _curves(plan: SteadyPlan, answer: Answer) -> Curves:
+    """The harmonics as cosines and sines, at the distinct frequencies from 0 up."""
+    frame, (points, values) = plan.question.frame, answer.harmonics
+    planned = frame.lattice.frequencies(points)
+    rounding = SAME * np.abs(planned).max()
+    frequencies = distinct(np.append(0, np.abs(planned)), rounding)
+    places = np.searchsorted(frequencies, np.abs(planned) + rounding, "right") - 1
+    signs, empty = np.sign(planned) * (places > 0), np.zeros((len(frequencies), len(values)), complex)
+    cosines, sines = (add_at(empty, places, own.T) for own in (values, -1j * signs * values))
+    multiples = np.zeros((len(frequencies), 2))
+    multiples[places] = (signs * coordinates(points)).T
+    shares = (Observables(**frame.targets.unpack(own)) for own in (cosines, sines))
+    return Curves(multiples @ answer.basis, namespace(answer.reference).asarray(-2 * answer.reference), *shares)

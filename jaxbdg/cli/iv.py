@@ -23,6 +23,7 @@ def main(flags: argparse.Namespace) -> None:
         raise ValueError(f"--out: {out.name} names no table. End it in .csv.")
     curve = jb.analysis.iv_curve(junction, np.linspace(first, last, points), tolerance=flags.tolerance, bias=microwave)
     columns = {"bias": curve.bias, "current": curve.current, "error": curve.drift}
+    columns |= {"conductance": curve.conductance} if flags.conductance else {}
     if out:
         common.write_table(out, columns)
         print(f"wrote {out}")

@@ -72,10 +72,12 @@ class DrivenHamiltonian:
     `columns` gives the recipes of all that have been asked for, so it must be called last.
 
     With `interacting`, the mean fields follow a leading 1 in this order: potentials, pairing fields, Peierls factors.
+    With `varied`, `nambu` is only a pattern of ones, and the numbers of the junction take the place of the mean fields:
+    a leading 1, the electrons' rows of H, and all rows of the contacts.
     """
 
-    def __init__(self, nambu: Nambu, controls: tuple[Control, ...], interacting: bool) -> None:
-        self._nambu, self._controls = nambu, controls
+    def __init__(self, nambu: Nambu, controls: tuple[Control, ...], interacting: bool, varied: bool = False) -> None:
+        self._nambu, self._controls, self._is_varied = nambu, controls, varied
         self.has_phase = any(control.kind == "phase" for control in controls)
         self._columns: dict[tuple[int, tuple[tuple[int, int], ...]], int] = {(-1, ()): 0}
         self._acting: dict[tuple[str, object], list[int]] = {}
@@ -97,9 +99,9 @@ class DrivenHamiltonian:
         for i, j in np.argwhere(nambu.hamiltonian[:n, :n]).tolist():
             forward, backward = self.acting("peierls", (i, j)), self.acting("peierls", (j, i))
             drive = self.factor(self.potentials(i) + forward, self.potentials(j) + backward)
-            self.normal.append(Entry(i, j, nambu.hamiltonian[i, j], drive, peierls.get((i, j), 0)))
+            self.normal.append(Entry(i, j, nambu.hamiltonian[i, j], drive, peierls.get((i, j), self._number(i, j))))
         for i, j in np.argwhere(np.triu(nambu.hamiltonian[:n, n:])).tolist():
-            self._add_pairing(i, j, nambu.hamiltonian[i, n + j])
+            self._add_pairing(i, j, nambu.hamiltonian[i, n + j], mean_field=self._number(i, n + j))
         for k, control in enumerate(controls):
             if control.kind == "pairing":
                 self._add_pairing(control.where[0], control.where[1], 1, amplitude=k)
@@ -111,6 +113,10 @@ class DrivenHamiltonian:
             self.normal += [Entry(i, i, 1, 0, 2 * (1 + i)) for i in range(n)]
             for k, (i, j) in enumerate(pairs, 1 + n):
                 self._add_pairing(i, j, 1, mean_field=2 * k)
+
+    def _number(self, row: int, column: int) -> int:
+        """The index of one number of a varied junction, and otherwise that of the factor 1."""
+        return 2 * (1 + row * 2 * self._nambu.sites + column) if self._is_varied else 0
 
     def acting(self, kind: str, place: object) -> list[int]:
         """The numbers of the controls of one kind on one place."""
@@ -172,7 +178,8 @@ class DrivenHamiltonian:
                 is_hole, site = divmod(orbital, self._nambu.sites)
                 # Electrons gain exp(iφ - iθ_site), and holes its conjugate.
                 phase = conjugated(self.factor(self.turning(index), self.potentials(site)), bool(is_hole))
-                entries.append(Entry(first_port + port, orbital, lead.contact[port, orbital], phase))
+                number = self._number(self._nambu.sites + first_port + port, orbital)
+                entries.append(Entry(first_port + port, orbital, lead.contact[port, orbital], phase, number))
             first_port += len(lead.contact)
         return to_entries(entries)
 

@@ -21,6 +21,7 @@ from jaxbdg.drive.entries import conjugated
 from jaxbdg.drive.hamiltonian import DrivenHamiltonian, Entry, static_bonds, static_pairs, to_entries
 from jaxbdg.drive.moments import Readout
 from jaxbdg.system.nambu import Nambu, PeriodicLead
+from jaxbdg.system.observables import Pairs
 
 
 def check_operators(operators: Any, sites: int) -> dict[str, np.ndarray]:
@@ -65,7 +66,9 @@ class Targets:
         driven: DrivenHamiltonian,
         operators: dict[str, np.ndarray],
         followed: Followed | None,
+        like: "Targets | None" = None,
     ) -> None:
+        """The pairs and bonds are those of `like`, if it is given. A pattern of possible entries would have more."""
         n, spins = nambu.sites, nambu.degeneracy
         self._nambu, self._has_occupations = nambu, followed is not None
         self._levels, self._probes, angles = followed or (0, 0, None)
@@ -76,9 +79,9 @@ class Targets:
         for entry in driven.normal:
             if entry.column < entry.row:
                 hoppings.setdefault((entry.column, entry.row), []).append(entry)
-        self.bonds = tuple(sorted(hoppings))
+        self.bonds: Pairs = like.bonds if like else tuple(sorted(hoppings))
         added = [tuple(sorted(control.where)) for control in controls if control.kind == "pairing" and nambu.sign > 0]
-        self.pairs = tuple(sorted({*static_pairs(nambu), *added}))
+        self.pairs: Pairs = like.pairs if like else tuple(sorted({*static_pairs(nambu), *added}))
 
         self.currents = np.array([self._add(self._inflow(k, driven), nambu.unit) for k in range(len(nambu.leads))], int)
         self._density = np.array([self._add([Entry(i, i, spins)]) for i in range(n)])
@@ -172,8 +175,8 @@ class Targets:
         ports = contacts.row - first_port
         is_direct = np.isin(contacts.column, np.flatnonzero(is_counted)) & (ports >= 0) & (ports < sizes[index])
         return [
-            Entry(first_field + port, site, rate * np.conj(value), conjugated(drive))
-            for port, site, value, drive in zip(ports[is_direct], *(array[is_direct] for array in contacts[1:4]))
+            Entry(first_field + port, site, rate * np.conj(value), conjugated(drive), conjugated(number, number > 0))
+            for port, site, value, drive, number in zip(ports[is_direct], *(array[is_direct] for array in contacts[1:]))
         ]
 
     def _add(self, summands: list[Entry], scale: float = 1.0) -> int:

@@ -8,7 +8,7 @@ Dynes broadening damps them, and then they stay in the self-energy. Sectors know
 from dataclasses import dataclass, replace
 
 import numpy as np
-from jaxtyping import Complex, Num
+from jaxtyping import Bool, Complex, Float, Num
 
 from jaxbdg._util.arrays import dagger, lagrange_weights
 from jaxbdg.leads import surface
@@ -60,6 +60,15 @@ class Reservoir:
     def ends(self) -> EndStates:
         """The end states that are treated as orbitals. Damped ones stay in the self-energy."""
         return EndStates.none(self.lead) if self.lead.dynes else self.all_ends
+
+    @property
+    def edges(self) -> Float[np.ndarray, " edges"]:
+        """The energies at which the self-energy has a square root. Their second half mirrors the first."""
+        return self.spectrum.edges
+
+    def holds(self, energies: Float[np.ndarray, " k"]) -> Bool[np.ndarray, " k"]:
+        """Whether each of these energies lies in the continuum."""
+        return self.spectrum.holds(energies)
 
     @property
     def at_infinity(self) -> Complex[np.ndarray, "m m"]:

@@ -6,21 +6,25 @@ decomposition, which separates the waves that decay into the lead from those tha
 """
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import scipy
 from jaxtyping import Complex, Num
 
+from jaxbdg._util.arrays import AnyArray, SameArray, constant, namespace
 from jaxbdg.system.nambu import PeriodicLead, WideLead
 
 # Relative to the size of a lead's blocks: enough to tell outgoing waves from incoming ones despite rounding.
 _INFINITESIMAL = 5e-15
+_ABOVE = 1e-100j  # picks the upper side of a cut, and has a square that is still a number
 _EVEN = 2  # a hopping with a smaller condition number can be inverted without adding to that rounding
 
 
-def root(z: Num[np.ndarray, "..."], edge: float) -> Complex[np.ndarray, "..."]:
+def root(z: Num[SameArray, "..."], edge: Any) -> Complex[SameArray, "..."]:
     """sqrt(z² - edge²), on the branch that tends to z in the upper half plane."""
-    return np.sqrt(z - edge + 1e-300j) * np.sqrt(z + edge + 1e-300j)
+    xp = namespace(z, edge)
+    return xp.sqrt(z - edge + _ABOVE) * xp.sqrt(z + edge + _ABOVE)
 
 
 def energy_range(lead: PeriodicLead) -> float:
@@ -46,13 +50,20 @@ def infinitesimal(lead: PeriodicLead | WideLead) -> float:
 
 
 def self_energy(lead: PeriodicLead | WideLead, z: Complex[np.ndarray, " k"]) -> Complex[np.ndarray, "k m m"]:
-    """The retarded self-energy on the lead's ports. A wide band has -iΓ/2 · (z - Δ) / sqrt(z² - |Δ|²)."""
-    if isinstance(lead, WideLead):
-        column, identity = z[:, None, None], np.eye(len(lead.pairing))
-        if not lead.gap:
-            return -0.5j * lead.gamma * identity * np.ones_like(column)
-        return -0.5j * lead.gamma * (column * identity - lead.pairing) / root(column, lead.gap)
-    return lead.coupling.conj().T @ surface_green(lead, z) @ lead.coupling
+    """The retarded self-energy on the lead's ports."""
+    if isinstance(lead, PeriodicLead):
+        return lead.coupling.conj().T @ surface_green(lead, z) @ lead.coupling
+    if not lead.gap:
+        return -0.5j * lead.gamma * np.eye(len(lead.pairing)) * np.ones_like(z[:, None, None])
+    return wide_self_energy(lead.gamma, lead.pairing, lead.gap, z)
+
+
+def wide_self_energy(
+    gamma: Any, pairing: Complex[AnyArray, "m m"], gap: Any, z: Complex[SameArray, " k"]
+) -> Complex[SameArray, "k m m"]:
+    """-iΓ/2 · (z - Δ) / sqrt(z² - |Δ|²), for a superconducting wide band."""
+    column = z[:, None, None]
+    return (column * np.eye(len(pairing)) - pairing) * (-0.5j * gamma / root(column, gap))
 
 
 def surface_green(lead: PeriodicLead, z: Complex[np.ndarray, " k"]) -> Complex[np.ndarray, "k c c"]:
@@ -74,17 +85,28 @@ def surface_green(lead: PeriodicLead, z: Complex[np.ndarray, " k"]) -> Complex[n
 
 
 def _chain_green(lead: PeriodicLead, z: Num[np.ndarray, " k"]) -> Complex[np.ndarray, "k c c"]:
-    """g of a simple chain. With a gap it is made of the normal chain's g at the energies ±sqrt(z² - |Δ|²)."""
-    level, gap, hopping = lead.onsite[0, 0].real, lead.onsite[0, -1], abs(lead.hopping[0, 0])
+    """g of a simple chain."""
+    level, hopping = lead.onsite[0, 0].real, abs(lead.hopping[0, 0])
     if len(lead.onsite) == 1:
-        return 2 / (z - level + root(z - level, 2 * hopping))[:, None, None]
+        return normal_chain_green(z - level, hopping)[:, None, None]
+    return chain_green(level, lead.onsite[0, 1] or None, hopping, z)
+
+
+def normal_chain_green(z: Num[SameArray, " k"], hopping: Any) -> Complex[SameArray, " k"]:
+    """g = 2 / (z + sqrt(z² - 4 hopping²)), for one wave whose band is centered on 0."""
+    return 2 / (z + root(z, 2 * hopping))
+
+
+def chain_green(level: Any, gap: Any, hopping: Any, z: Num[SameArray, " k"]) -> Complex[SameArray, "k 2 2"]:
+    """g of an electron and its hole. With a `gap` it is made of the normal chain's at the energies ±sqrt(z² - |Δ|²)."""
+    xp = namespace(level, gap, hopping, z)
+    if gap is None:
+        return xp.stack([normal_chain_green(z - way * level, hopping) for way in (1, -1)], -1)[:, :, None] * np.eye(2)
     kinetic = root(z, abs(gap))
-    kinetic = kinetic.real + 1j * np.abs(kinetic.imag)  # rounding must not push it below the axis
-    electron, hole = (2 / (x + root(x, 2 * hopping)) for x in (kinetic - level, kinetic + level))
-    if not gap:
-        return np.stack([electron, hole], -1)[:, :, None] * np.eye(2)
+    kinetic = kinetic - 2j * constant(xp.minimum(kinetic.imag, 0))  # rounding must not push it below the axis
+    electron, hole = (normal_chain_green(kinetic - way * level, hopping) for way in (1, -1))
     even, odd = (electron + hole) / (2 * kinetic), (electron - hole) / 2
-    return np.moveaxis(np.array([[even * z + odd, even * gap], [even * np.conj(gap), even * z - odd]]), -1, 0)
+    return xp.stack([even * z + odd, even * gap, even * xp.conj(gap), even * z - odd], -1).reshape(-1, 2, 2)
 
 
 def transfer_pencil(lead: PeriodicLead, z: complex) -> tuple[np.ndarray, np.ndarray]:

@@ -4,7 +4,7 @@ It knows only plain observables, so that the methods `plot` of the results and `
 Matplotlib is slow to import, and is loaded with the first picture.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
@@ -144,11 +144,12 @@ def draw_in_time(
 def draw_iv(
     biases: Float[np.ndarray, " biases"],
     currents: Float[np.ndarray, " biases"],
+    find_slopes: Callable[[], np.ndarray] | None,
     axes: "Sequence[Axes] | None",
     units: AxisUnits,
     style: dict[str, Any],
 ) -> "Sequence[Axes]":
-    """The current and its differences dI/dV against the bias, on two axes."""
+    """The current and dI/dV against the bias, on two axes. Without `find_slopes`, differences stand in for it."""
     if axes is None:
         import matplotlib.pyplot as plt
 
@@ -157,9 +158,12 @@ def draw_iv(
         raise ValueError("axes must be two matplotlib axes, for I and for dI/dV, as from plt.subplots(2)[1].")
     bias, first = np.unique(biases, return_index=True)
     axes[0].plot(bias / units.bias.size, currents[first] / units.current.size, **style)
-    # The supercurrent at 0 is a branch of its own, and no slope leads to it.
-    slopes = np.where(bias[1:] * bias[:-1] > 0, np.diff(currents[first]) / np.diff(bias), np.nan)
-    axes[1].plot((bias[1:] + bias[:-1]) / 2 / units.bias.size, np.pi * slopes, **style)
+    if find_slopes:
+        slopes = find_slopes()[first]
+    else:  # The supercurrent at 0 is a branch of its own, and no slope leads to it.
+        slopes = np.where(bias[1:] * bias[:-1] > 0, np.diff(currents[first]) / np.diff(bias), np.nan)
+        bias = (bias[1:] + bias[:-1]) / 2
+    axes[1].plot(bias / units.bias.size, np.pi * slopes, **style)
     axes[0].set(ylabel=f"current ({units.current.name})")
     axes[1].set(xlabel=f"bias ({units.bias.name})", ylabel="dI/dV (2e² / h)")
     return axes

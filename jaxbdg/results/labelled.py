@@ -1,12 +1,13 @@
-"""A result as an xarray dataset."""
+"""A result or a steady state as an xarray dataset."""
 
 import json
 import re
 from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
 
-from jaxbdg.results.contents import Contents
+from jaxbdg.results.contents import Contents, SteadyContents
 from jaxbdg.system.junction import Junction
 
 if TYPE_CHECKING:
@@ -63,6 +64,25 @@ def to_xarray(contents: Contents, junction: Junction | None, split_complex: bool
         dataset[label].attrs["long_name"] = name
     # To netCDF, an axis of length 0 is the one that grows, which must come first and be alone.
     return dataset.drop_dims([axis for axis, size in dataset.sizes.items() if split_complex and not size])
+
+
+def steady_to_xarray(contents: SteadyContents, junction: Junction | None, split_complex: bool) -> "xarray.Dataset":
+    """The dataset that `SteadyState.to_xarray` describes. Its means are labelled as one time of a result is."""
+    error = np.asarray(contents.error)[..., None]
+    means = jax.tree.map(lambda leaf: np.expand_dims(leaf, error.ndim - 1), contents.means)
+    dataset = to_xarray(Contents(0 * error, error, means, means, means, contents.settings), junction, split_complex)
+    dataset = dataset.isel(part=0, time=0, drop=True)
+    dataset["period"] = dataset["error"].dims, np.asarray(contents.period)
+    if contents.curves:
+        harmonics = np.array([contents.curves.of_currents[lead] for lead in dataset["lead"].values.tolist()]).T
+        parts = (
+            {"harmonics_real": harmonics.real, "harmonics_imag": harmonics.imag}
+            if split_complex
+            else {"harmonics": harmonics}
+        )
+        dataset = dataset.assign_coords(frequency=np.asarray(contents.curves.frequencies))
+        dataset = dataset.assign({name: (("frequency", "lead"), part) for name, part in parts.items() if part.size})
+    return dataset
 
 
 def _operator_labels(contents: Contents, for_netcdf: bool) -> dict[str, str]:

@@ -24,7 +24,7 @@ from jaxbdg.system.junction import Junction, contents
 _UNIT = 2.0**-80
 _BITS = 20
 _OF_JUNCTION = 3  # numbers, followed by one for each group of settings
-_GROUPS = {"drive": 0, "stages": 1, "poles": 1, "method": 1}  # settings that differ within a sweep
+_GROUPS = {"drive": 0, "means": 1, "stages": 1, "poles": 1, "method": 1}  # settings that differ within a sweep
 _OTHERS = 2  # the group of all other settings
 _marked: "weakref.WeakKeyDictionary[Junction, tuple[int, ...]]" = weakref.WeakKeyDictionary()
 _LOST = (
@@ -43,6 +43,15 @@ class Record:
     def stamp(self, shape: tuple[int, ...]) -> Float[np.ndarray, "*shape marks"]:
         """The stamp of this record. Its leading axes are those of the times, so that it can be sliced with the rest."""
         return np.broadcast_to(self._marks * _UNIT, (*shape, len(self._marks)))
+
+    @property
+    def marks(self) -> tuple[int, ...]:
+        """The whole numbers on its stamp."""
+        return tuple(self._marks.tolist())
+
+    def marks_on(self, stamp: Num[AnyArray, "... marks"]) -> tuple[int, ...]:
+        """Those on any stamp, with -1 for each that is not the same throughout."""
+        return tuple(int(mark) for mark in self._read(stamp))
 
     def own_junction(self, stamp: Num[AnyArray, "... marks"]) -> Junction:
         """The junction that the stamp names: this record's, or another that is still alive. Otherwise an error."""

@@ -1,6 +1,8 @@
 """What comes back. All of it is a pytree, so it can be returned from `jit`, `vmap` and `grad`."""
 
+import copy
 import dataclasses
+import functools
 import os
 from typing import TYPE_CHECKING, Any
 
@@ -10,11 +12,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxbdg._util.arrays import is_traced, to_device
-from jaxbdg.results.contents import Contents
+from jaxbdg.results.contents import Contents, SteadyContents
 from jaxbdg.results.drawing import EnergyScale, Units, axis_units, draw_in_time
 from jaxbdg.results.labelled import to_xarray
 from jaxbdg.results.record import Record
-from jaxbdg.results.storage import read_result, write_result
+from jaxbdg.results.steady import SteadyState, make_steady_state
+from jaxbdg.results.storage import read, write_result
 from jaxbdg.system.junction import Junction
 from jaxbdg.system.observables import Observables, summary
 
@@ -132,14 +135,14 @@ class Result(Observables):
         return to_xarray(_contents(self), _junction_if_any(self), split_complex)
 
 
-def load(path: str | os.PathLike[str]) -> Result:
-    """Read what `Result.save` or `jaxbdg run --out` wrote, in this release or an earlier one.
+def load(path: str | os.PathLike[str]) -> Result | SteadyState:
+    """Read what `Result.save`, `SteadyState.save` or `jaxbdg run --out` wrote, in this release or an earlier one.
 
     Args:
         path: the file. A foreign, newer or damaged one is refused with a `ValueError`.
 
     Returns:
-        The `Result`, with its junction and its settings.
+        The `Result` or the `SteadyState`, with its junction and its settings.
 
     Example:
         >>> import tempfile
@@ -150,7 +153,12 @@ def load(path: str | os.PathLike[str]) -> Result:
         ...     jb.load(f"{folder}/run.npz").times.tolist()
         [1.0, 2.0]
     """
-    (times, error, total, bound, continuum, settings), junction = read_result(path)
+    contents, junction = read(path)
+    if isinstance(contents, SteadyContents):
+        find_curves = functools.partial(copy.copy, contents.curves) if contents.curves else None
+        return make_steady_state(contents.means, *contents[:2], junction, contents.settings, find_curves, None)
+    assert junction is not None
+    times, error, total, bound, continuum, settings = contents
     fields = {field.name: getattr(total, field.name) for field in dataclasses.fields(total)}
     fields |= {"times": times, "error": error, "bound": bound, "continuum": continuum}
     return to_device(Result(**fields, record=Record(junction, settings)))

@@ -1,49 +1,66 @@
-"""A steady state, with its means and on demand its curves, and an I-V curve."""
+"""A steady state, with its means, and on demand its curves.
 
+Like a `Result` it is a pytree, whose static part is the same for a whole stack. So it carries a stamp, which tells
+whether the curves that this part can find are still its own.
+"""
+
+import dataclasses
 import functools
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+import hashlib
+import os
+import weakref
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Array, Complex, Float
 from numpy.typing import ArrayLike
 
-from jaxbdg._util import checks
-from jaxbdg._util.arrays import to_device
-from jaxbdg.periodic.readout import Waves
-from jaxbdg.results.drawing import EnergyScale, Units, axis_units, draw_in_time, draw_iv
+from jaxbdg._util import archive, checks
+from jaxbdg._util.arrays import AnyArray, is_traced, known_value, namespace, to_device, to_host
+from jaxbdg.results.contents import Curves, SteadyContents
+from jaxbdg.results.drawing import EnergyScale, Units, axis_units, draw_in_time
+from jaxbdg.results.labelled import steady_to_xarray
+from jaxbdg.results.record import Record
+from jaxbdg.results.storage import write_steady_state
 from jaxbdg.system.junction import Junction
 from jaxbdg.system.observables import Observables, summary
 
 if TYPE_CHECKING:
+    import xarray
     from matplotlib.axes import Axes
 
 _POINTS, _CYCLES = 801, 8  # of a steady state's curve, and how many cycles it shows if it never repeats
-_SHOWN = 10  # points of an I-V curve that are printed
+_NO_JUNCTION = Junction(0.0, {})  # in the record of a state whose own was traced
+_alive: "weakref.WeakValueDictionary[tuple[int, ...], Origin]" = weakref.WeakValueDictionary()
 
 
-@dataclass(frozen=True, eq=False)
-class Later:
-    """Harmonics take more sidebands than means, so they are found when they are first asked for."""
+@dataclasses.dataclass(frozen=True)
+class Origin:
+    """Where a steady state came from. All origins compare equal, so that `jax.tree.map` can stack a sweep."""
 
-    find: Callable[[], Waves]
+    record: Record = dataclasses.field(compare=False)
+    find_curves: Callable[[], Curves] | None = dataclasses.field(compare=False)
+    find_traced_curves: Callable[[], Curves] | None = dataclasses.field(
+        compare=False
+    )  # valid while the state is traced
 
     @functools.cached_property
-    def waves(self) -> Waves:
-        """The harmonics of all observables."""
-        return self.find()
+    def curves(self) -> Curves | None:
+        """Harmonics take more sidebands than means, so they are found when they are first asked for."""
+        return self.find_curves and self.find_curves()  # type: ignore[return-value]
 
 
 class SteadyState(Observables):
     """The late state under a periodic drive, as `steady_state` returns it.
 
-    It has all attributes of `Observables`, as means over time. Its harmonics and curves meet the same tolerance.
+    It has all attributes of `Observables`, as means over time. Its harmonics and curves meet the same tolerance. States
+    can be stacked with `jax.tree.map`. A stack has the means and the periods, and each state in it keeps its curves.
 
     Attributes:
         error: the estimated largest error of the means, with currents in units of the junction's energy scale.
-        period: after which the currents and densities repeat. It is None if they are constant, or never repeat.
 
     Example:
         >>> import jaxbdg as jb
@@ -52,20 +69,39 @@ class SteadyState(Observables):
         [0.0, 2.0, 4.0]
     """
 
-    error: Float[Array, ""]
-    period: float | None = eqx.field(static=True)
-    _later: Later = eqx.field(static=True)
-    _scale: EnergyScale = eqx.field(static=True)
+    error: Float[Array, "*batch"]
+    _period: Any  # 0 for none
+    _stamp: Any
+    _origin: Origin = eqx.field(static=True)
 
     @property
-    def frequencies(self) -> Float[np.ndarray, " harmonics"]:
+    def period(self) -> Any:
+        """After which the currents and densities repeat, or None if they are constant or never do. A stack has 0 for it."""
+        return self._period if is_traced(self._period) or np.ndim(self._period) else float(self._period) or None
+
+    @property
+    def junction(self) -> Junction:
+        """The junction that was driven. A stack of different ones has none, and nor has a prepared call on a traced one."""
+        junction = self._origin.record.own_junction(self._stamp)
+        if junction is _NO_JUNCTION:
+            raise ValueError("This state has no junction, because its numbers were traced. Build it from them.")
+        return junction
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The tolerance, and a description of the drive. A stack keeps what its states share."""
+        origin = self._own_origin() or self._origin
+        return {name: value for name, value in origin.record.own_settings(self._stamp).items() if name != "means"}
+
+    @property
+    def frequencies(self) -> Float[AnyArray, " harmonics"]:
         """The angular frequencies of `harmonics`, ascending from 0."""
-        return self._later.waves.of_currents()[0]
+        return self._curves().frequencies
 
     @property
-    def harmonics(self) -> dict[str, Complex[np.ndarray, " harmonics"]]:
+    def harmonics(self) -> dict[str, Complex[AnyArray, " harmonics"]]:
         """For each lead, the c_k in current(t) = c_0 + Σ 2 Re(c_k exp(i frequencies[k] t))."""
-        return self._later.waves.of_currents()[1]
+        return self._curves().of_currents
 
     def at(self, times: ArrayLike) -> Observables:
         """The observables in time.
@@ -76,7 +112,70 @@ class SteadyState(Observables):
         Returns:
             `Observables` whose leading axes are those of `times`.
         """
-        return to_device(Observables(**self._later.waves.at(checks.numbers("times", times, real=True))))
+        times, curves = checks.traceable(checks.numbers, "times", times, real=True), self._curves()
+        xp, angles = namespace(times, curves), times[..., None] * curves.frequencies
+        cosines, sines = xp.cos(angles), xp.sin(angles)
+        state = jax.tree.map(
+            lambda a, b: xp.tensordot(cosines, a, 1) + xp.tensordot(sines, b, 1), curves.cosines, curves.sines
+        )
+        return to_device(
+            dataclasses.replace(state, pairing=state.pairing * xp.exp(1j * curves.carrier * times)[..., None])
+        )
+
+    def save(self, path: str | os.PathLike[str], *, harmonics: bool = True) -> None:
+        """Write the state, its junction and its settings to a file that `jaxbdg.load` reads.
+
+        Args:
+            path: the file, usually ending in .npz. An existing one is replaced in one step.
+            harmonics: whether to find and store those of all observables. A stack is stored without them.
+        """
+        write_steady_state(archive.check_destination("path", path), self._contents(harmonics), self._junction_if_any())
+
+    def to_xarray(self, *, harmonics: bool = True, split_complex: bool = False) -> "xarray.Dataset":
+        """The state as a labelled dataset. It needs the extra `xarray`.
+
+        Args:
+            harmonics: whether to add those of the currents, along the axis "frequency". A stack has none.
+            split_complex: whether to hold only what netCDF can, as for `Result.to_xarray`.
+
+        Returns:
+            A dataset of the means with the axes of leads, sites and bonds. Its "period" is 0 where there is none.
+        """
+        return steady_to_xarray(self._contents(harmonics), self._junction_if_any(), split_complex)
+
+    def _contents(self, harmonics: bool) -> SteadyContents:
+        """The state without its origin and its stamp."""
+        if is_traced(self):
+            raise TypeError("A steady state cannot be stored under jit, grad or vmap. Return it, and store it outside.")
+        curves = self._curves() if harmonics and not np.ndim(self.error) else None
+        return SteadyContents(self.error, self._period, self, curves, self.settings)
+
+    def _own_origin(self) -> Origin | None:
+        """The origin that the stamp names: its own, or that of another state which is still alive."""
+        marks = self._origin.record.marks_on(self._stamp)
+        return self._origin if marks == self._origin.record.marks else _alive.get(marks)
+
+    def _curves(self) -> Curves:
+        """All harmonics, which have derivatives while the state has."""
+        origin = None if np.ndim(self.error) else self._own_origin()
+        if origin and origin.find_traced_curves and is_traced(self.density):
+            return origin.find_traced_curves()
+        if origin is None or origin.curves is None:
+            raise ValueError(
+                "This state has only its means: it is a stack, was computed from several states, has left jit or vmap, "
+                "or was saved without harmonics. Ask the original state for its curves, or pass harmonics=False."
+            )
+        return origin.curves
+
+    def _junction_if_any(self) -> Junction | None:
+        try:
+            return self.junction
+        except ValueError:
+            return None
+
+    def _scale(self) -> EnergyScale | None:
+        junction = self._junction_if_any()
+        return None if junction is None else EnergyScale.of(junction)
 
     def plot(
         self,
@@ -99,10 +198,11 @@ class SteadyState(Observables):
         Returns:
             The axes.
         """
+        self._curves()  # a stack is refused here
         if times is None:
             times = np.linspace(0, self.period or 2 * np.pi * _CYCLES / (self._strongest_frequency() or 1), _POINTS)
         checked = checks.output_times(times)
-        return draw_in_time(checked, self.at(checked), None, what, ax, axis_units(units, self._scale), style)
+        return draw_in_time(checked, self.at(checked), None, what, ax, axis_units(units, self._scale()), style)
 
     def _strongest_frequency(self) -> float:
         """The frequency of the currents' largest harmonic, or 0 if they are constant."""
@@ -110,59 +210,29 @@ class SteadyState(Observables):
         return float(self.frequencies[np.argmax(sizes * (self.frequencies > 0))])
 
     def __repr__(self) -> str:
-        title = "SteadyState" + (f" with the period {self.period:.6g}" if self.period else "")
+        period = known_value(self._period) if hasattr(self._period, "shape") else None
+        title = "SteadyState" + (
+            f" with the period {period:.6g}" if period is not None and period.shape == () and period else ""
+        )
         return "\n  ".join([f"{title}, as means over time", *self._lines(), summary("error", self.error)])
 
 
-class _Columns(NamedTuple):
-    """The tuple that an `IVCurve` is."""
-
-    bias: Float[np.ndarray, " biases"]
-    current: Float[np.ndarray, " biases"]
-    drift: Float[np.ndarray, " biases"]
-
-
-class IVCurve(_Columns):
-    """The dc current at several biases, as `analysis.iv_curve` returns it. It unpacks into its three arrays.
-
-    Attributes:
-        bias: the biases.
-        current: the dc current at each.
-        drift: an estimate of how far each current is from its limit, in the unit of the current.
-
-    Example:
-        >>> import jaxbdg as jb
-        >>> bias, current, drift = jb.analysis.iv_curve(jb.models.point_contact(1.0, gap=0), [0.5, 1.0])
-        >>> (current / bias * 3.14159).round(3).tolist()  # one open channel conducts 2e² / h
-        [1.0, 1.0]
-    """
-
-    _scale: EnergyScale | None = None  # of the junction. It is no part of the tuple, which has been released.
-
-    def plot(self, *, axes: "Sequence[Axes] | None" = None, units: Units = None, **style: Any) -> "Sequence[Axes]":
-        """Draw I and dI/dV against the bias.
-
-        Args:
-            axes: two Matplotlib axes to draw on. None makes a new figure.
-            units: "gap" for units of the junction's gap, or "lab" for µV and nA if the energies are in µeV. None keeps
-                your numbers, and the labels tell their unit in terms of the gap.
-            **style: goes to `Axes.plot`.
-
-        Returns:
-            The two axes.
-        """
-        return draw_iv(self.bias, self.current, axes, axis_units(units, self._scale), style)
-
-    def __repr__(self) -> str:
-        if not all(isinstance(column, np.ndarray) and column.ndim == 1 for column in self):  # a stack, or tracers
-            return "\n  ".join(["IVCurve", *map(summary, self._fields, self)])
-        lines = [f"{bias:>10.5g} {current:>12.6g} {drift:>8.1e}" for bias, current, drift in zip(*self)]
-        if len(lines) > _SHOWN:
-            lines[_SHOWN // 2 : -_SHOWN // 2] = [f"{'...':>10}"]
-        return "\n".join([f"IVCurve of {len(self.bias)} points", f"{'bias':>10} {'current':>12} {'drift':>8}", *lines])
-
-
-def with_scale(curve: IVCurve, junction: Junction) -> IVCurve:
-    """The curve, which from now on labels its pictures with this junction's gap."""
-    curve._scale = EnergyScale.of(junction)
-    return curve
+def make_steady_state(
+    means: Observables,
+    error: Any,
+    period: Any,
+    junction: Junction | None,
+    settings: dict[str, Any],
+    find_curves: Callable[[], Curves] | None,
+    find_traced_curves: Callable[[], Curves] | None,
+) -> SteadyState:
+    """A state with these means. The `period` is 0 for none."""
+    fields = {field.name: getattr(means, field.name) for field in dataclasses.fields(Observables)}
+    known = [known_value(leaf) for leaf in jax.tree.leaves(Observables(**fields))]
+    digest = hashlib.sha256(b"".join(b"" if leaf is None else leaf.tobytes() for leaf in known)).hexdigest()
+    record = Record(_NO_JUNCTION if junction is None else junction, settings | {"means": digest})
+    origin = Origin(record, find_curves, find_traced_curves)
+    if find_traced_curves is None:
+        _alive[record.marks] = origin
+    numbers = {"error": to_host(error) * 1.0, "_period": to_host(period), "_stamp": record.stamp(np.shape(error))}
+    return to_device(SteadyState(**fields, **numbers, _origin=origin))

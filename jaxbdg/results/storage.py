@@ -1,20 +1,21 @@
-"""Results on disk. docs/results.md describes the format."""
+"""Results and steady states on disk. docs/results.md describes the formats."""
 
 import math
 import os
+from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxbdg._util import archive
-from jaxbdg.results.contents import Contents
-from jaxbdg.system.junction import Junction
+from jaxbdg.results.contents import SHARES, Contents, Curves, SteadyContents
+from jaxbdg.system.junction import Junction, PointContact
 from jaxbdg.system.leads import Lead, WideBandLead
 from jaxbdg.system.observables import Observables
 
 VERSION = 3  # version 2 has no Dynes broadening, and version 1 also lacks electrodes and the leads' own filling
-_SHARES = ("total", "bound", "continuum")
+STEADY_VERSION = 1
 _PLAIN = ("density", "pairing", "bond_currents")
 _NAMED = ("current", "operators")
 _OF_JUNCTION = ("mu", "temperature", "form", "electrodes")
@@ -22,67 +23,111 @@ _LEAD_BLOCKS = ("onsite", "hopping", "gap", "coupling", "hopping_gap", "coupling
 
 
 def write_result(path: str | os.PathLike[str], contents: Contents, junction: Junction) -> None:
-    """Writes the newest format. Users' names go into the header only, and arrays are numbered after them."""
-    leads: list[dict[str, Any]] = []
-    arrays, total = {"times": contents.times, "error": contents.error}, contents.total
-    for label, share in contents.shares.items():
+    """Writes the newest format of a result."""
+    arrays = {"times": contents.times, "error": contents.error}
+    header, stored = _taken_apart(contents.shares, junction, contents.settings)
+    archive.write(archive.check_destination("path", path), "result", VERSION, header, jax.device_get(arrays | stored))
+
+
+def write_steady_state(path: Path, contents: SteadyContents, junction: Junction | None) -> None:
+    """Writes the newest format of a steady state."""
+    arrays, shares = {"error": contents.error, "period": contents.period}, {"means": contents.means}
+    if curves := contents.curves:
+        arrays |= {"frequencies": curves.frequencies, "carrier": curves.carrier}
+        shares |= {"cosines": curves.cosines, "sines": curves.sines}
+    header, stored = _taken_apart(shares, junction, contents.settings)
+    archive.write(path, "steady state", STEADY_VERSION, header, jax.device_get(arrays | stored))
+
+
+def _taken_apart(
+    shares: dict[str, Observables], junction: Junction | None, settings: dict[str, Any]
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The header and the arrays. Users' names go into the header only, and arrays are numbered after them."""
+    arrays: dict[str, Any] = {}
+    first = next(iter(shares.values()))
+    for label, share in shares.items():
         arrays |= {f"{label}.{kind}": getattr(share, kind) for kind in _PLAIN}
         arrays |= {} if share.occupations is None else {f"{label}.occupations": share.occupations}
         for kind in _NAMED:
-            arrays |= {f"{label}.{kind}.{k}": getattr(share, kind)[name] for k, name in enumerate(getattr(total, kind))}
-    stored: dict[str, Any] = {
-        **arrays,
-        "junction.hamiltonian": junction.hamiltonian,
-        "junction.pairing": junction.pairing,
-    }
+            arrays |= {f"{label}.{kind}.{k}": getattr(share, kind)[name] for k, name in enumerate(getattr(first, kind))}
+    header: dict[str, Any] = {"junction": None, "settings": settings, "pairs": first.pairs, "bonds": first.bonds}
+    header |= {kind: list(getattr(first, kind)) for kind in _NAMED}
+    if junction is None:
+        return header, arrays
+    leads: list[dict[str, Any]] = []
+    arrays |= {"junction.hamiltonian": junction.hamiltonian, "junction.pairing": junction.pairing}
     for k, (name, lead) in enumerate(junction.leads.items()):
         common = {"name": name, "mu": lead.mu, "temperature": lead.temperature, "dynes": lead.dynes}
         if isinstance(lead, Lead):
             leads.append(common | {"kind": "periodic"})
-            stored |= {f"lead.{k}.{block}": getattr(lead, block) for block in _LEAD_BLOCKS}
+            arrays |= {f"lead.{k}.{block}": getattr(lead, block) for block in _LEAD_BLOCKS}
         else:
             gap = [lead.gap.real, lead.gap.imag]
             leads.append(common | {"kind": "wide band", "gamma": lead.gamma, "gap": gap, "site": lead.site})
-    header = {
-        "junction": {"leads": leads} | {name: getattr(junction, name) for name in _OF_JUNCTION},
-        "settings": contents.settings,
-        "pairs": total.pairs,
-        "bonds": total.bonds,
-        **{kind: list(getattr(total, kind)) for kind in _NAMED},
-    }
-    archive.write(archive.check_destination("path", path), "result", VERSION, header, jax.device_get(stored))
+    header["junction"] = {"leads": leads} | {name: getattr(junction, name) for name in _OF_JUNCTION}
+    header["junction"] |= {"is_point_contact": True} if isinstance(junction, PointContact) else {}
+    return header, arrays
 
 
-def read_result(path: str | os.PathLike[str]) -> tuple[Contents, Junction]:
-    """Reads any version of the format. The sizes of all arrays are checked before any of them is read."""
-    with archive.opened(archive.expanded(path), "result", VERSION) as stored:
-        header = stored.header
+def read(path: str | os.PathLike[str]) -> tuple[Contents | SteadyContents, Junction | None]:
+    """Reads any version of either format. The sizes of all arrays are checked before any of them is read."""
+    with archive.opened(archive.expanded(path), {"result": VERSION, "steady state": STEADY_VERSION}) as stored:
+        header, is_result = stored.header, stored.kind == "result"
         with stored.checking():
-            sizes = _sizes(header, stored.shapes)
+            sizes = (_result_sizes if is_result else _steady_sizes)(header, stored.shapes)
             for name, size in sizes.items():
                 if math.prod(stored.shapes[name]) != size:
                     raise ValueError(f"{name!r} has the shape {stored.shapes[name]}, and should have {size} elements")
         arrays = stored.read(sizes)
         with stored.checking():
-            total, bound, continuum = (Observables(**_observables(label, header, arrays)) for label in _SHARES)
-            contents = Contents(arrays["times"], arrays["error"], total, bound, continuum, dict(header["settings"]))
-            return contents, _junction(header["junction"], arrays)
+            labels = [label for label in (*SHARES, "means", "cosines", "sines") if f"{label}.density" in arrays]
+            first, *others = (Observables(**_observables(label, header, arrays)) for label in labels)
+            settings = dict(header["settings"])
+            junction = _junction(header["junction"], arrays) if is_result or header["junction"] else None
+            if is_result:
+                return Contents(arrays["times"], arrays["error"], first, others[0], others[1], settings), junction
+            curves = Curves(arrays["frequencies"], arrays["carrier"], *others) if others else None
+            return SteadyContents(arrays["error"], arrays["period"], first, curves, settings), junction
 
 
-def _sizes(header: dict[str, Any], shapes: dict[str, tuple[int, ...]]) -> dict[str, int]:
-    """The arrays that the header calls for, with the number of elements of each."""
-    times, sites = math.prod(shapes["times"]), math.isqrt(math.prod(shapes["junction.hamiltonian"]))
+def _result_sizes(header: dict[str, Any], shapes: dict[str, tuple[int, ...]]) -> dict[str, int]:
+    """The arrays that the header of a result calls for, with the number of elements of each."""
+    times = math.prod(shapes["times"])
+    return {"times": times, "error": times} | _sizes(header, shapes, dict.fromkeys(SHARES, times))
+
+
+def _steady_sizes(header: dict[str, Any], shapes: dict[str, tuple[int, ...]]) -> dict[str, int]:
+    """The same for a steady state."""
+    states = math.prod(shapes["error"])
+    sizes, rows = {"error": states, "period": states}, {"means": states}
+    if "frequencies" in shapes:
+        sizes |= {"frequencies": math.prod(shapes["frequencies"]), "carrier": 1}
+        rows |= dict.fromkeys(("cosines", "sines"), sizes["frequencies"])
+    return sizes | _sizes(header, shapes, rows)
+
+
+def _sizes(header: dict[str, Any], shapes: dict[str, tuple[int, ...]], rows: dict[str, int]) -> dict[str, int]:
+    """Those of the junction, and of the observables under each label, which have so many `rows`."""
+    first, junction = next(iter(rows)), header["junction"]
+    sites = (
+        math.isqrt(math.prod(shapes["junction.hamiltonian"]))
+        if junction
+        else math.prod(shapes[f"{first}.density"][-1:])
+    )
     widths = {"density": sites, "pairing": len(header["pairs"]), "bond_currents": len(header["bonds"])}
     widths |= {f"current.{k}": 1 for k in range(len(header["current"]))}
     free = [f"operators.{k}" for k in range(len(header["operators"]))]
-    free += ["occupations"] if "total.occupations" in shapes else []
-    widths |= {name: math.prod(shapes[f"total.{name}"]) // max(times, 1) for name in free}
-    sizes = {"times": times, "error": times, "junction.hamiltonian": sites**2, "junction.pairing": sites**2}
-    sizes |= {f"{label}.{name}": times * width for label in _SHARES for name, width in widths.items()}
-    for k, lead in enumerate(header["junction"]["leads"]):
-        if lead["kind"] == "periodic":
-            cell = math.isqrt(math.prod(shapes[f"lead.{k}.onsite"]))
-            sizes |= {f"lead.{k}.{block}": cell * (sites if "coupling" in block else cell) for block in _LEAD_BLOCKS}
+    free += ["occupations"] if f"{first}.occupations" in shapes else []
+    widths |= {name: math.prod(shapes[f"{first}.{name}"]) // max(rows[first], 1) for name in free}
+    sizes = {f"{label}.{name}": count * width for label, count in rows.items() for name, width in widths.items()}
+    if junction:
+        sizes |= {"junction.hamiltonian": sites**2, "junction.pairing": sites**2}
+        for k, lead in enumerate(junction["leads"]):
+            if lead["kind"] == "periodic":
+                cell = math.isqrt(math.prod(shapes[f"lead.{k}.onsite"]))
+                sizes |= {
+                    f"lead.{k}.{block}": cell * (sites if "coupling" in block else cell) for block in _LEAD_BLOCKS
+                }
     return sizes
 
 
@@ -107,4 +152,5 @@ def _junction(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Junction
         else:
             leads[lead["name"]] = WideBandLead(lead["gamma"], complex(*lead["gap"]), lead["site"], **common)
     scalars: dict[str, Any] = {name: ({"electrodes": {}} | header)[name] for name in _OF_JUNCTION}
-    return Junction(arrays["junction.hamiltonian"], leads, pairing=arrays["junction.pairing"], **scalars)
+    kind = PointContact if header.get("is_point_contact") else Junction
+    return kind(arrays["junction.hamiltonian"], leads, pairing=arrays["junction.pairing"], **scalars)

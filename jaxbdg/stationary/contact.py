@@ -7,14 +7,14 @@ With sin a = z / Δ for each lead, where z includes its broadening,
 Its zeros are the levels, and the derivative of its logarithm with respect to the phase gives the current.
 """
 
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 import scipy
 from jaxtyping import Float, Inexact
 
 from jaxbdg._util import checks
-from jaxbdg._util.arrays import dagger
+from jaxbdg._util.arrays import dagger, namespace
 from jaxbdg.leads import surface
 from jaxbdg.stationary.open_system import OpenSystem, polarisation
 from jaxbdg.stationary.thermal import frequencies
@@ -26,6 +26,11 @@ _RESOLVED = 1e-10  # of the gap: rounding at its edges leaves less than this in 
 _STEP = 1e-30  # of the gap, for a derivative from the imaginary part
 _AT_PI = 10 * _FINEST  # a smaller cos(φ / 2) is the rounding of a phase of π
 _EXACT = 1e-16  # of the gap: the root finder goes on until rounding stops it
+
+
+def wide_band_density(level: Any, gamma: Any) -> Any:
+    """The density of both spins on a level whose whole rate `gamma` is far above all gaps. Both may be traced."""
+    return 2 / np.pi * namespace(level, gamma).arctan2(gamma / 2, level)
 
 
 class IdealContact:
@@ -44,7 +49,7 @@ class IdealContact:
     @property
     def density(self) -> float:
         """The density of a level in an infinitely wide band, which no bias or pairing can change."""
-        return float(2 / np.pi * np.arctan2(sum(lead.gamma for lead in self.leads) / 2, self.level))
+        return float(wide_band_density(self.level, sum(lead.gamma for lead in self.leads)))
 
     def _determinant(self, z: np.ndarray | complex) -> Inexact[np.ndarray, "..."]:
         """The determinant above, at any energies."""

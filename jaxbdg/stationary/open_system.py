@@ -10,13 +10,13 @@ amplitudes ψ = G V† a on the center, and the field y = Σ V ψ + a on the por
 
 import functools
 from dataclasses import dataclass
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import scipy
 from jaxtyping import Bool, Complex, Float, Int, Num
 
-from jaxbdg._util.arrays import dagger, distinct
+from jaxbdg._util.arrays import SameArray, dagger, distinct, is_traced, namespace
 from jaxbdg.leads import surface
 from jaxbdg.leads.reservoir import Reservoir, reservoir
 from jaxbdg.system.nambu import Nambu, band_order
@@ -52,8 +52,11 @@ class Scattering(NamedTuple):
     response: Complex[np.ndarray, " energies"]  # probe† G probe, whose poles betray resonances that no state shows
 
 
-def polarisation(energies: Float[np.ndarray, "..."], temperature: float) -> Float[np.ndarray, "..."]:
-    """f(E) - f(-E) for the Fermi function f."""
+def polarisation(energies: Float[SameArray, "..."], temperature: Any) -> Float[SameArray, "..."]:
+    """f(E) - f(-E) for the Fermi function f. Both arguments may be traced."""
+    if is_traced(energies, temperature):
+        xp, is_warm = namespace(energies, temperature), temperature > 0
+        return -xp.where(is_warm, xp.tanh(energies / (2 * xp.where(is_warm, temperature, 1))), xp.sign(energies))
     return -np.tanh(energies / (2 * temperature)) if temperature else -np.sign(energies)
 
 

@@ -3,16 +3,19 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Complex, Float
 
 from jaxbdg._util import checks
-from jaxbdg._util.arrays import serial_blas
+from jaxbdg._util.arrays import constant, is_traced, known_value, serial_blas, with_derivatives_of
 from jaxbdg.leads.bands import band_energies
 from jaxbdg.leads.waves import tail
 from jaxbdg.stationary.bound import find_bound
 from jaxbdg.stationary.open_system import OpenSystem, States
-from jaxbdg.system.junction import Junction, check_junction
+from jaxbdg.stationary.traced import TracedJunction
+from jaxbdg.stationary.traced_levels import LevelPlan, Levels
+from jaxbdg.system.junction import Junction, check_junction, numbers_of, untraced, without_dynes
 from jaxbdg.system.nambu import Nambu, PeriodicLead, to_nambu
 
 
@@ -65,12 +68,12 @@ class BoundStates:
     u: Complex[np.ndarray, "levels n"]
     v: Complex[np.ndarray, "levels n"]
     _system: OpenSystem = field()
-    _states: States = field()
+    _states: States | None = field()  # None if the junction was traced
 
     @property
     def central_weight(self) -> Float[np.ndarray, " levels"]:
         """The weight of each level on the center. The rest lies in the leads."""
-        return (np.abs(self.u) ** 2 + np.abs(self.v) ** 2).sum(axis=1)
+        return (self.u * self.u.conj() + self.v * self.v.conj()).real.sum(axis=1)
 
     def in_lead(self, lead: str, cells: int) -> tuple[Complex[np.ndarray, "levels cells N"], ...]:
         """The tails of the levels in a periodic lead.
@@ -82,6 +85,8 @@ class BoundStates:
         Returns:
             The amplitudes u and v, each as (levels, cells, orbitals).
         """
+        if self._states is None:
+            raise TypeError("in_lead has no derivative, and is not prepared. Call bound_states with plain numbers.")
         system, cells = self._system, checks.count("cells", cells)
         periodic = _periodic(system.nambu, lead)
         ports = system.ports[system.nambu.lead_names.index(lead)]
@@ -94,26 +99,63 @@ class BoundStates:
         return len(self.energies)
 
     def __repr__(self) -> str:
-        return f"BoundStates(energies={np.array2string(self.energies, precision=6, separator=', ')})"
+        known = known_value(self.energies)
+        energies = "traced" if known is None else np.array2string(known, precision=6, separator=", ")
+        return f"BoundStates(energies={energies})"
 
 
+@jax.enable_x64(True)
 def bound_states(junction: Junction) -> BoundStates:
     """Every bound state: in a gap, outside the bands, or dark inside the continuum.
 
     Args:
         junction: at rest. With Dynes broadening the levels are those of the same junction without it. They then decay,
-            at the rate 2 · dynes · (1 - central_weight).
+            at the rate 2 · dynes · (1 - central_weight). Its numbers may be differentiated.
 
     Returns:
-        `BoundStates`, with their `energies` and their amplitudes `u` and `v`.
+        `BoundStates`, with their `energies` and their amplitudes `u` and `v`. Degenerate levels share the mean
+        of their derivatives.
 
     Example:
         >>> import jaxbdg as jb
         >>> jb.bound_states(jb.models.dot()).energies.round(4).tolist()
         [-0.5437, 0.5437]
     """
-    with serial_blas():
-        system = OpenSystem(to_nambu(check_junction(junction)).without_dynes())
-        states = find_bound(system).mirrored
-    u, v = np.split(states.amplitudes[:, : system.center], 2, axis=1)
-    return BoundStates(states.energies, u, v, system, states)
+    junction = without_dynes(check_junction(junction, traceable=True))
+    return PlannedLevels(untraced(junction)).here(junction)
+
+
+class PlannedLevels:
+    """One call of `bound_states`, which is made with plain numbers and can be repeated with traced ones."""
+
+    def __init__(self, junction: Junction) -> None:
+        self.junction = without_dynes(check_junction(junction))
+        with serial_blas():
+            self._system = OpenSystem(to_nambu(self.junction))
+            self._states = find_bound(self._system).mirrored
+        self._plan = LevelPlan(self.junction, self._system, self._states)
+
+    def here(self, junction: Junction) -> BoundStates:
+        """The levels of a junction that has the planned numbers, which may carry derivatives."""
+        energies, center = self._states.energies, self._states.amplitudes[:, : self._system.center]
+        if not is_traced(numbers_of(junction)) or not energies.size:
+            u, v = np.split(center, 2, axis=1)
+            return BoundStates(energies, u, v, self._system, self._states)
+        moving = self._on_center(self._plan.here(TracedJunction.of(junction, self._system)))
+        return self._traced(*with_derivatives_of((energies, center), moving))
+
+    def anywhere(self, junction: Junction) -> tuple[BoundStates, Any]:
+        """The levels for any numbers, and their error in tolerances. That is 0, or NaN if a level is lost."""
+        if not len(self._states):
+            raise ValueError("junction was prepared without any level. Prepare one that has the levels to follow.")
+        junction = without_dynes(junction)
+        levels = self._plan.anywhere(junction, TracedJunction.of(junction, self._system))
+        return self._traced(*self._on_center(levels)), 0 * constant(levels.energies).sum()
+
+    def _on_center(self, levels: Levels) -> tuple[Any, Any]:
+        """The energies, and the amplitudes on the center as rows. A point contact's levels have none."""
+        return levels.energies, self._system.nambu.inertia * levels.amplitudes[: self._system.center].T
+
+    def _traced(self, energies: Any, center: Any) -> BoundStates:
+        sites = self.junction.sites
+        return BoundStates(energies, center[:, :sites], center[:, sites:], self._system, None)

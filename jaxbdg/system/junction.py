@@ -4,10 +4,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Literal, cast
 
+import jax
 import numpy as np
 from jaxtyping import Complex, Float
 
 from jaxbdg._util import checks
+from jaxbdg._util.arrays import is_traced, namespace
 from jaxbdg.system.leads import Lead, WideBandLead, is_superconducting
 
 _SAME_LEAD = 1e-9  # of the largest entry: leads that differ by less do so by the rounding of a phase
@@ -16,6 +18,9 @@ _SAME_LEAD = 1e-9  # of the largest entry: leads that differ by less do so by th
 @dataclass(frozen=True, init=False, eq=False, repr=False)
 class Junction:
     """A finite central region between any number of leads, in equilibrium up to t = 0.
+
+    Its numbers and those of its leads may be traced by JAX, for the derivatives of what is stationary: `equilibrium`,
+    `bound_states`, `steady_state`, `analysis.current_phase` and `analysis.iv_curve`.
 
     Args:
         hamiltonian: the Hermitian n x n matrix K of the center, dense or sparse. It is kept as a dense array, unless
@@ -59,9 +64,9 @@ class Junction:
     ) -> None:
         if form not in ("singlet", "general"):
             raise ValueError(f"form must be 'singlet' or 'general', got {form!r}.")
-        hamiltonian = checks.hermitian("hamiltonian", hamiltonian)
-        sites, mu = hamiltonian.shape[0], checks.number("mu", mu)
-        pairing = checks.pairing_matrix("pairing", 0 if pairing is None else pairing, sites)
+        hamiltonian = checks.traceable(checks.hermitian, "hamiltonian", hamiltonian)
+        sites, mu = hamiltonian.shape[0], checks.traceable(checks.number, "mu", mu)
+        pairing = checks.traceable(checks.pairing_matrix, "pairing", 0 if pairing is None else pairing, sites)
         checks.check_exchange("pairing", pairing, form == "singlet")
         if not isinstance(leads, Mapping):
             raise TypeError(f"leads must be a dict such as {{'L': lead, 'R': lead}}, got a {type(leads).__name__}.")
@@ -72,7 +77,7 @@ class Junction:
             leads=dict(leads),
             pairing=pairing,
             mu=mu,
-            temperature=checks.number("temperature", temperature, at_least=0),
+            temperature=checks.traceable(checks.number, "temperature", temperature, at_least=0),
             form=form,
             electrodes=_electrodes(electrodes, tuple(leads), sites),
         )
@@ -86,8 +91,8 @@ class Junction:
         inside = "".join(f", {len(sites)} in {name!r}" for name, sites in self.electrodes.items() if sites)
         kind = "sites" if self.form == "singlet" else "orbitals"
         return (
-            f"Junction({kind}={self.sites}{inside}, leads={list(self.leads)}, mu={self.mu:g}, "
-            f"temperature={self.temperature:g}, form={self.form!r})"
+            f"Junction({kind}={self.sites}{inside}, leads={list(self.leads)}, mu={_shown(self.mu)}, "
+            f"temperature={_shown(self.temperature)}, form={self.form!r})"
         )
 
 
@@ -99,11 +104,13 @@ class PointContact(Junction):
 
     def __init__(self, hamiltonian: Any, leads: Mapping[str, Lead | WideBandLead], **options: Any) -> None:
         super().__init__(hamiltonian, leads, **options)
-        is_wide = all(isinstance(lead, WideBandLead) and lead.gamma for lead in self.leads.values())
+        is_wide = all(
+            isinstance(lead, WideBandLead) and (is_traced(lead.gamma) or lead.gamma) for lead in self.leads.values()
+        )
         obstacles = {
             "hamiltonian": self.sites != 1,
             "leads": len(self.leads) != 2 or not is_wide,
-            "pairing": self.pairing.any(),
+            "pairing": is_traced(self.pairing) or self.pairing.any(),
             "form": self.form != "singlet",
             "electrodes": any(self.electrodes.values()),
         }
@@ -121,12 +128,18 @@ class PointContact(Junction):
         return dot_transmission(self.hamiltonian[0, 0].real - self.mu, left, right)
 
     def __repr__(self) -> str:
-        return f"PointContact(transmission={self.transmission:g}, temperature={self.temperature:g})"
+        return f"PointContact(transmission={_shown(self.transmission)}, temperature={_shown(self.temperature)})"
+
+
+def _shown(number: float) -> str:
+    """A number in a printed form."""
+    return "traced" if is_traced(number) else f"{number:g}"
 
 
 def dot_transmission(level: float, left: float, right: float) -> float:
     """A dot's transmission 4 Γ_L Γ_R / ((Γ_L + Γ_R)² + 4 level²), at the energy from which its level is counted."""
-    return float(left / right / (((1 + left / right) / 2) ** 2 + (level / right) ** 2))
+    transmission = left / right / (((1 + left / right) / 2) ** 2 + (level / right) ** 2)
+    return transmission if is_traced(transmission) else float(transmission)
 
 
 def _check_lead(name: Any, lead: Any, sites: int, singlet: bool, mu: float) -> None:
@@ -144,17 +157,18 @@ def _check_lead(name: Any, lead: Any, sites: int, singlet: bool, mu: float) -> N
     elif isinstance(lead, WideBandLead):
         for site in lead.sites:
             checks.index(f"{label}.site", site, sites)
-        if lead.gap and not singlet and len(lead.sites) % 2:
+        if not is_traced(lead.gap) and lead.gap and not singlet and len(lead.sites) % 2:
             raise ValueError(
                 f"{label}.site must be the pair of orbitals (spin up, spin down) in the general form, or a list of "
                 "such pairs."
             )
     else:
         raise TypeError(f"{label} must be a Lead or a WideBandLead, got a {type(lead).__name__}.")
-    if lead.mu not in (None, mu) and is_superconducting(lead):
+    is_paired = any(is_traced(value) or np.any(value) for name, value in vars(lead).items() if "gap" in name)
+    if is_paired and lead.mu is not None and (is_traced(lead.mu, mu) or lead.mu != mu):
         raise ValueError(
-            f"{label}.mu is {lead.mu:g}, but a superconductor's must be the junction's, {mu:g}. Leave it out, and give "
-            "that lead a bias."
+            f"{label}.mu is {_shown(lead.mu)}, but a superconductor's must be the junction's, {_shown(mu)}. Leave it "
+            "out, and give that lead a bias."
         )
 
 
@@ -173,16 +187,25 @@ def _electrodes(given: Any, names: tuple[str, ...], sites: int) -> dict[str, tup
     return electrodes
 
 
-def check_junction(junction: Any, *, any_size: bool = False, in_time: bool = False) -> Junction:
+def check_junction(
+    junction: Any, *, any_size: bool = False, in_time: bool = False, traceable: bool = False
+) -> Junction:
     """The junction, if an entry point can take it. Every entry point calls this, so a check of a junction belongs here.
 
     Args:
         junction: what the user has passed.
         any_size: whether the entry point keeps a sparse center sparse.
         in_time: whether it follows the junction in time, or with an interaction.
+        traceable: whether it has derivatives by the junction's numbers.
     """
     if not isinstance(junction, Junction):
         raise TypeError(f"junction must be a Junction, such as jaxbdg.models.dot(), got a {type(junction).__name__}.")
+    if not traceable and is_traced(numbers_of(junction)):
+        raise TypeError(
+            "junction holds a JAX tracer. Derivatives by a junction are there for equilibrium, bound_states, "
+            "steady_state, current_phase and iv_curve, without an interaction and without a run in time. Here, build "
+            "it from plain numbers, outside grad, jit and vmap, and take finite differences."
+        )
     if in_time and isinstance(junction, PointContact):
         raise ValueError(
             "junction is an ideal point contact, whose current draws on all energies at once. To follow it in time, or "
@@ -195,6 +218,40 @@ def check_junction(junction: Any, *, any_size: bool = False, in_time: bool = Fal
             "but scattering_matrix and bands. Use a coarser lattice, or leave uniform stretches to the leads."
         )
     return junction
+
+
+def numbers_of(junction: Junction) -> dict[str, Any]:
+    """All numbers that may be traced, as a pytree."""
+    leads = [{name: value for name, value in vars(lead).items() if name != "site"} for lead in junction.leads.values()]
+    return {name: getattr(junction, name) for name in ("hamiltonian", "pairing", "mu", "temperature")} | {
+        "leads": leads
+    }
+
+
+def with_numbers(junction: Junction, numbers: dict[str, Any]) -> Junction:
+    """The junction with other numbers, which are given as `numbers_of` returns them."""
+    leads = {name: replace(lead, **own) for (name, lead), own in zip(junction.leads.items(), numbers["leads"])}
+    return replace(junction, **numbers | {"leads": leads})
+
+
+def without_dynes(junction: Junction) -> Junction:
+    """The junction with no broadening in any lead."""
+    if not any(is_traced(lead.dynes) or lead.dynes for lead in junction.leads.values()):
+        return junction
+    return replace(junction, leads={name: replace(lead, dynes=0.0) for name, lead in junction.leads.items()})
+
+
+def untraced(junction: Junction) -> Junction:
+    """The junction with the plain values of its tracers, on which a plan can be made. Only `grad` and its kin know them."""
+    numbers = numbers_of(junction)
+    if not is_traced(numbers):
+        return junction
+    return with_numbers(junction, jax.tree.map(lambda leaf: checks.plain_value("junction", leaf), numbers))
+
+
+def has_own_fillings(junction: Junction) -> bool:
+    """Whether any lead was given a `mu` or a temperature of its own."""
+    return any(lead.mu is not None or lead.temperature is not None for lead in junction.leads.values())
 
 
 def has_pairing(junction: Junction) -> bool:
@@ -216,10 +273,12 @@ def contents(junction: Junction) -> dict[str, Any]:
 
 def with_phase(junction: Junction, lead: str, phase: float) -> Junction:
     """The junction with this phase added to the gap of one lead and of its electrode."""
-    old, turn = junction.leads[lead], np.exp(1j * phase)
-    new = type(old)(**{name: value * turn if "gap" in name else value for name, value in vars(old).items()})
+    old, turn = junction.leads[lead], namespace(phase).exp(1j * phase)
+    gaps = {name: value for name, value in vars(old).items() if "gap" in name and (is_traced(value) or np.any(value))}
+    new = replace(old, **{name: value * turn for name, value in gaps.items()})
     shares = pairing_shares(junction.sites, junction.electrodes, lead)
-    return replace(junction, leads={**junction.leads, lead: new}, pairing=junction.pairing * turn**shares)
+    pairing = junction.pairing * turn**shares if shares.any() else junction.pairing
+    return replace(junction, leads={**junction.leads, lead: new}, pairing=pairing)
 
 
 def phases_between(junction: Junction, other: Junction) -> Float[np.ndarray, " leads"]:

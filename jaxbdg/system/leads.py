@@ -8,6 +8,7 @@ from jaxtyping import Complex
 from numpy.typing import ArrayLike
 
 from jaxbdg._util import checks
+from jaxbdg._util.arrays import is_traced
 
 
 @dataclass(frozen=True, init=False, eq=False)
@@ -56,23 +57,27 @@ class Lead:
         temperature: float | None = None,
         dynes: float = 0.0,
     ) -> None:
-        onsite = checks.hermitian("onsite", onsite)
+        onsite = checks.traceable(checks.hermitian, "onsite", onsite)
         size = len(onsite)
-        coupling = _contact_block("coupling", coupling, size)
-        coupling_gap = _contact_block("coupling_gap", 0 * coupling if coupling_gap is None else coupling_gap, size)
+        coupling = checks.traceable(_contact_block, "coupling", coupling, size)
+        coupling_gap = np.zeros(coupling.shape) if coupling_gap is None else coupling_gap
+        coupling_gap = checks.traceable(_contact_block, "coupling_gap", coupling_gap, size)
+        hopping_gap = np.zeros(onsite.shape) if hopping_gap is None else hopping_gap
         if coupling_gap.shape != coupling.shape:
             raise ValueError(f"coupling_gap must have the shape of coupling, {coupling.shape}: {coupling_gap.shape}.")
         vars(self).update(
             onsite=onsite,
-            hopping=checks.square("hopping", hopping, size),
-            gap=checks.pairing_matrix("gap", gap, size),
+            hopping=checks.traceable(checks.square, "hopping", hopping, size),
+            gap=checks.traceable(checks.pairing_matrix, "gap", gap, size),
             coupling=coupling,
-            hopping_gap=checks.square("hopping_gap", 0 * onsite if hopping_gap is None else hopping_gap, size),
+            hopping_gap=checks.traceable(checks.square, "hopping_gap", hopping_gap, size),
             coupling_gap=coupling_gap,
             **_reservoir(mu, temperature, dynes),
         )
 
     def __repr__(self) -> str:
+        if is_traced(vars(self)):
+            return f"Lead(orbitals={len(self.onsite)}, traced)"
         touched = np.flatnonzero(self.coupling.any(axis=0) | self.coupling_gap.any(axis=0))
         gap = max(np.abs(self.gap).max(), np.abs(self.hopping_gap).max())
         given = {"mu": self.mu, "temperature": self.temperature, "dynes": self.dynes or None}
@@ -85,10 +90,12 @@ class Lead:
 
 def _reservoir(mu: Any, temperature: Any, dynes: Any) -> dict[str, float | None]:
     """The checked arguments that both kinds of lead have."""
+    if temperature is not None:
+        temperature = checks.traceable(checks.number, "temperature", temperature, at_least=0)
     return {
-        "mu": None if mu is None else checks.number("mu", mu),
-        "temperature": None if temperature is None else checks.number("temperature", temperature, at_least=0),
-        "dynes": checks.number("dynes", dynes, at_least=0),
+        "mu": None if mu is None else checks.traceable(checks.number, "mu", mu),
+        "temperature": temperature,
+        "dynes": checks.traceable(checks.number, "dynes", dynes, at_least=0),
     }
 
 
@@ -140,15 +147,15 @@ class WideBandLead:
         temperature: float | None = None,
         dynes: float = 0.0,
     ) -> None:
-        field = checks.numbers("gap", gap)
+        field = checks.traceable(checks.numbers, "gap", gap)
         if field.ndim:
             raise ValueError(f"gap must be one number for a wide-band lead, got shape {field.shape}.")
         sites = tuple(checks.count("site", orbital, at_least=0) for orbital in np.ravel(site))
         if not sites or len(set(sites)) < len(sites):
             raise ValueError(f"site must be one site or distinct orbitals, got {site!r}.")
         vars(self).update(
-            gamma=checks.number("gamma", gamma, at_least=0),
-            gap=complex(field),
+            gamma=checks.traceable(checks.number, "gamma", gamma, at_least=0),
+            gap=field if is_traced(field) else complex(field),
             site=sites if np.ndim(site) else sites[0],
             **_reservoir(mu, temperature, dynes),
         )

@@ -18,6 +18,7 @@ import numpy as np
 import scipy
 from jaxtyping import Bool, Complex, Float, Int, Num
 
+from jaxbdg._util.arrays import SameArray, namespace
 from jaxbdg.system.junction import Junction, PointContact
 from jaxbdg.system.leads import Lead, WideBandLead
 
@@ -182,9 +183,9 @@ def _sparse(matrix: Any) -> Any:
     return scipy.sparse.csr_array((matrix[rows, columns], (rows, columns)), matrix.shape)
 
 
-def _block(normal: Num[np.ndarray, "m n"], pairing: Num[np.ndarray, "m n"], sign: int) -> Num[np.ndarray, "2*m 2*n"]:
+def nambu_block(normal: Num[SameArray, "m n"], pairing: Num[SameArray, "m n"], sign: int) -> Num[SameArray, "2*m 2*n"]:
     """The Nambu form of one block of K and the same block of Δ."""
-    return np.block([[normal, pairing], [-sign * pairing.conj(), -normal.conj()]])
+    return namespace(normal, pairing).block([[normal, pairing], [-sign * pairing.conj(), -normal.conj()]])
 
 
 def _periodic(name: str, lead: Lead, mu: float, sign: int) -> PeriodicLead:
@@ -198,9 +199,9 @@ def _periodic(name: str, lead: Lead, mu: float, sign: int) -> PeriodicLead:
     return PeriodicLead(
         name,
         _contact(rows, touched, lead.coupling.shape[1]),
-        _block(lead.onsite - mu * np.eye(len(lead.onsite)), lead.gap, sign),
-        _block(lead.hopping, lead.hopping_gap, sign),
-        _block(coupling, coupling_gap, sign) @ scipy.linalg.block_diag(rows.conj().T, rows.T),
+        nambu_block(lead.onsite - mu * np.eye(len(lead.onsite)), lead.gap, sign),
+        nambu_block(lead.hopping, lead.hopping_gap, sign),
+        nambu_block(coupling, coupling_gap, sign) @ scipy.linalg.block_diag(rows.conj().T, rows.T),
         lead.dynes if coupling.any() or coupling_gap.any() else 0.0,
     )
 
@@ -217,10 +218,15 @@ def _contact(
 def _wide(name: str, lead: WideBandLead, sites: int, sign: int) -> WideLead:
     """A wide-band lead, which has a port for each orbital that it touches."""
     rows = np.eye(len(lead.sites))
-    pattern = np.kron(np.eye(len(rows) // 2), [[0, 1], [-1, 0]]) if sign > 0 and lead.gap else rows
-    pairing = _block(0 * pattern, lead.gap * pattern, sign)
+    pattern = singlets(len(rows), sign) if lead.gap else rows
+    pairing = nambu_block(0 * pattern, lead.gap * pattern, sign)
     dynes = lead.dynes if lead.gap and lead.gamma else 0.0  # a constant self-energy does not feel it
     return WideLead(name, _contact(rows, np.array(lead.sites), sites), lead.gamma, pairing, abs(lead.gap), dynes)
+
+
+def singlets(orbitals: int, sign: int) -> Float[np.ndarray, "orbitals orbitals"]:
+    """The block Δ of a unit singlet gap on these orbitals, which alternate in spin in the general form."""
+    return np.kron(np.eye(orbitals // 2), [[0, 1], [-1, 0]]) if sign > 0 else np.eye(orbitals)
 
 
 def energy_scale(junction: Junction) -> float:

@@ -161,7 +161,7 @@ def test_a_narrow_resonance_is_filled_as_the_integral_across_it_says(monkeypatch
         return float(jb.steady_state(dot(level=0.2, gamma=0.1), bias={"L": 0.2}, tolerance=tolerance).density[0])
 
     as_level = density(1e-3)
-    monkeypatch.setattr("jaxbdg.periodic.integral.narrow_levels", lambda *_: [])
+    monkeypatch.setattr("jaxbdg.periodic.sidebands.integral.narrow_levels", lambda *_: [])
     assert as_level == pytest.approx(density(5e-4), abs=1e-3) and as_level > 1.04  # at rest it is nearly empty
 
 

@@ -57,7 +57,7 @@ class Checkpoint:
     def _read(self) -> None:
         """Takes over what the file holds. A truncated one of ours warns, and any other file is an error."""
         try:
-            with archive.opened(self._path, "checkpoint", VERSION) as stored:
+            with archive.opened(self._path, {"checkpoint": VERSION}) as stored:
                 with stored.checking():
                     problem, done = stored.header["problem"], dict(stored.header["done"])
                 if problem != self._problem:

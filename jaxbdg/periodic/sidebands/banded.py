@@ -8,11 +8,11 @@ import numpy as np
 import scipy
 from jaxtyping import Complex, Float, Int
 
-from jaxbdg._util.arrays import dagger
+from jaxbdg._util.arrays import AnyArray, dagger
 from jaxbdg._util.checks import NoSteadyState
 from jaxbdg._util.machine import host_memory
-from jaxbdg.periodic.frame import Bath, Frame, Series
 from jaxbdg.periodic.lattice import Points, sums
+from jaxbdg.periodic.sidebands.frame import Bath, Frame, Series
 
 _FEW = 10**6  # entries, which are not worth asking for the memory
 _BYTES = 150  # that an entry of V†ΣV takes while it is put in its place
@@ -23,26 +23,30 @@ class Contact(NamedTuple):
 
     bath: Bath
     points: Points
-    energies: Float[np.ndarray, " points"]  # its own, less E
-    matrix: scipy.sparse.csr_array  # V, from the unknowns to (points, ports)
-    adjoint: scipy.sparse.csc_array
+    energies: Float[AnyArray, " points"]  # its own, less E
 
 
-class Sidebands:
+class BandedSidebands:
     """The unknowns are (window, active orbitals). The interior is folded into them, and found from them afterwards."""
 
     def __init__(self, frame: Frame, window: Points) -> None:
         self.frame, self.window, self.frequencies = frame, window, frame.lattice.frequencies(window)
         self.size = len(window) * len(frame.active)
-        self.contacts = [self._contact(bath) for bath in frame.baths]
+        self.contacts, self._matrices = [], []  # each V, from the unknowns to (points, ports)
+        for bath in frame.baths:
+            series = frame.contact_of(bath)
+            points = sums(window, np.unique(series.shift))
+            self.contacts.append(Contact(bath, points, frame.lattice.frequencies(points) - bath.offset))
+            self._matrices.append(self._matrix(series, series.row, points, len(bath.ports)))
+        self._adjoints = [matrix.conj().T for matrix in self._matrices]
 
-        # Each entry of the band is a fixed sum over the entries of `_blocks`, which ends in a 1.
+        # Each entry of the band is a fixed sum over the entries of the folded blocks and the self-energies, and a 1.
         self._pattern = frame.interior.joins
         first = len(frame.active) * np.arange(len(window))[:, None]
-        rows, columns = ((first + one).ravel() for one in np.nonzero(self._pattern))
+        rows, columns = ((first + part).ravel() for part in np.nonzero(self._pattern))
         parts, start = [(rows, columns, np.arange(len(rows)), np.ones(len(rows)))], len(rows)
-        for contact in self.contacts:
-            rows, columns, places, values = _sandwich(contact.matrix, len(contact.bath.ports))
+        for contact, matrix in zip(self.contacts, self._matrices):
+            rows, columns, places, values = _sandwich(matrix, len(contact.bath.ports))
             parts.append((rows, columns, start + places, -values))
             start += len(contact.points) * len(contact.bath.ports) ** 2
         changing = self._matrix(frame.changing, np.searchsorted(frame.active, frame.changing.row), window).tocoo()
@@ -58,16 +62,8 @@ class Sidebands:
         self._filled, targets = np.unique(columns * (3 * width + 1) + 2 * width + rows - columns, return_inverse=True)
         self._assemble = scipy.sparse.csr_array((values, (targets, places)), (len(self._filled), start + 1))
 
-    def _contact(self, bath: Bath) -> Contact:
-        series = self.frame.contacts.where(np.isin(self.frame.contacts.row, bath.ports))
-        ports = series.row - bath.ports[0]
-        series = series._replace(shift=series.shift - bath.shifts[ports])
-        points = sums(self.window, np.unique(series.shift))
-        matrix = self._matrix(series, ports, points, len(bath.ports))
-        return Contact(bath, points, self.frame.lattice.frequencies(points) - bath.offset, matrix, matrix.conj().T)
-
     def _matrix(self, series: Series, rows: np.ndarray, points: Points, height: int = 0) -> scipy.sparse.csr_array:
-        """From the unknowns to (points, rows)."""
+        """A periodic matrix, from the unknowns to (points, rows). It has `height` rows, or one for each active orbital."""
         width, targets = len(self.frame.active), self.window[:, None] + series.shift
         source, entry = np.nonzero(np.isin(targets, points))
         rows = np.searchsorted(points, targets[source, entry]) * (height or width) + rows[entry]
@@ -78,11 +74,12 @@ class Sidebands:
     def _folded(self, z: np.ndarray) -> Complex[np.ndarray, "... active active"]:
         """z - H on the active orbitals, with the self-energy of the interior."""
         frame, (_, levels, _, couplings, *_) = self.frame, self.frame.interior
-        found = frame.nambu.inertia * z[..., None, None] * np.eye(len(frame.active))
-        found = found - frame.static[np.ix_(frame.active, frame.active)]
-        return found - (couplings / (z[..., None, None] - levels)) @ dagger(couplings) if levels.size else found
+        closed = frame.nambu.inertia * z[..., None, None] * np.eye(len(frame.active))
+        closed = closed - frame.static[np.ix_(frame.active, frame.active)]
+        return closed - (couplings / (z[..., None, None] - levels)) @ dagger(couplings) if levels.size else closed
 
     def self_energies(self, z: Complex[np.ndarray, " nodes"]) -> list[Complex[np.ndarray, "nodes points m m"]]:
+        """Σ of each bath on its sidebands."""
         return [contact.bath.self_energy(z[:, None] + contact.energies) for contact in self.contacts]
 
     def solve(
@@ -96,7 +93,7 @@ class Sidebands:
         active, (inner, levels, vectors, couplings, *_) = self.frame.active, self.frame.interior
         energies, width = z[:, None] + self.frequencies + 1e-100j, self.bandwidth
         blocks = [self._folded(energies)[..., self._pattern], *sigmas, np.ones(len(z))]
-        entries = self._assemble @ np.hstack([one.reshape(len(z), -1) for one in blocks]).T
+        entries = self._assemble @ np.hstack([part.reshape(len(z), -1) for part in blocks]).T
 
         free = 1 / ((energies.conj() if adjoint else energies)[..., None, None] - levels[:, None])
         direct = free * (dagger(vectors) @ sources[:, :, inner])
@@ -107,25 +104,27 @@ class Sidebands:
             factors, pivots, _ = scipy.linalg.lapack.zgbtrf(band.T, width, width, overwrite_ab=True)
             solved = scipy.linalg.lapack.zgbtrs(factors, width, width, own[self._order], pivots, trans=2 * adjoint)[0]
             own[:] = solved[self._ranks]
-        found = np.empty(sources.shape, complex)
-        found[:, :, active] = on_active = unknowns.reshape(*energies.shape, len(active), -1)
-        found[:, :, inner] = vectors @ (direct + free * (dagger(couplings) @ on_active))
-        return found
+        solution = np.empty(sources.shape, complex)
+        solution[:, :, active] = on_active = unknowns.reshape(*energies.shape, len(active), -1)
+        solution[:, :, inner] = vectors @ (direct + free * (dagger(couplings) @ on_active))
+        return solution
 
     def on_contacts(self, center: np.ndarray) -> list[Complex[np.ndarray, "nodes points m columns"]]:
         """V x for each bath."""
         nodes, *_, columns = center.shape
         unknowns = np.moveaxis(center[:, :, self.frame.active], 0, -2).reshape(self.size, -1)
-        shapes = ((len(one.points), len(one.bath.ports), nodes, columns) for one in self.contacts)
-        return [np.moveaxis((one.matrix @ unknowns).reshape(shape), -2, 0) for one, shape in zip(self.contacts, shapes)]
+        shapes = ((len(points), len(bath.ports), nodes, columns) for bath, points, _ in self.contacts)
+        return [np.moveaxis((own @ unknowns).reshape(shape), -2, 0) for own, shape in zip(self._matrices, shapes)]
 
-    def from_contacts(self, fields: list[np.ndarray]) -> Complex[np.ndarray, "nodes window active columns"]:
+    def from_contacts(self, fields: list[np.ndarray]) -> Complex[np.ndarray, "nodes window size columns"]:
         """V† y, summed over the baths."""
-        nodes, *_, columns = fields[0].shape
-        found = np.zeros((self.size, nodes * columns), complex)
-        for contact, field in zip(self.contacts, fields):
-            found += contact.adjoint @ np.moveaxis(field, 0, -2).reshape(contact.adjoint.shape[1], nodes * columns)
-        return np.moveaxis(found.reshape(len(self.window), len(self.frame.active), nodes, columns), -2, 0)
+        (nodes, *_, columns), active = fields[0].shape, self.frame.active
+        summed = np.zeros((self.size, nodes * columns), complex)
+        for adjoint, field in zip(self._adjoints, fields):
+            summed += adjoint @ np.moveaxis(field, 0, -2).reshape(adjoint.shape[1], nodes * columns)
+        sources = np.zeros((nodes, len(self.window), len(self.frame.static), columns), complex)
+        sources[:, :, active] = np.moveaxis(summed.reshape(len(self.window), len(active), nodes, columns), -2, 0)
+        return sources
 
 
 def _sandwich(matrix: scipy.sparse.csr_array, ports: int) -> tuple[np.ndarray, ...]:
@@ -142,6 +141,7 @@ def _sandwich(matrix: scipy.sparse.csr_array, ports: int) -> tuple[np.ndarray, .
 
 
 def _check_memory(entries: int, sidebands: int) -> None:
+    """Refuses a band that the memory cannot hold."""
     if entries > _FEW and _BYTES * entries > host_memory():
         raise NoSteadyState(
             f"The steady state needs {sidebands:,} sidebands, which would take about {_BYTES * entries / 1e9:.3g} GB. "

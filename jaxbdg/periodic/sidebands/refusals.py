@@ -5,8 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from jaxbdg._util.checks import NoSteadyState
-from jaxbdg.drive.controls import Drive
-from jaxbdg.periodic.frame import Frame
+from jaxbdg.drive.entries import Factors
+from jaxbdg.periodic.angles import Tones
+from jaxbdg.periodic.sidebands.frame import Frame
 from jaxbdg.stationary.spectrum import bound_states
 from jaxbdg.system.junction import Junction, with_phase
 
@@ -21,13 +22,13 @@ class TooSlow(NoSteadyState):
     """A run in time would fare no better."""
 
 
-def checked_frame(junction: Junction, drive: Drive, operators: dict[str, np.ndarray], tolerance: float) -> Frame:
-    frame = Frame(junction, drive, operators, tolerance)
-    if not frame.angles.is_zero:
-        _check_size(frame)
-        has_continuum = any(lead.spectrum.bands.size or lead.lead.dynes for lead in frame.system.reservoirs)
-        if not has_continuum or (not frame.offsets.any() and _has_levels(junction, frame)):
-            raise NoSteadyState(NOT_UNIQUE)
+def checked_frame(junction: Junction, tones: Tones, operators: dict[str, np.ndarray], tolerance: float) -> Frame:
+    """The frame of a plain junction and drive. Raises `NoSteadyState` if it has none."""
+    frame = Frame(junction, tones, operators, tolerance)
+    _check_size(frame)
+    has_continuum = any(lead.spectrum.bands.size or lead.lead.dynes for lead in frame.system.reservoirs)
+    if not has_continuum or (not frame.planned.offsets.any() and _has_levels(junction, frame)):
+        raise NoSteadyState(NOT_UNIQUE)
     return frame
 
 
@@ -37,6 +38,7 @@ def sidebands_within(frame: Frame, reach: float) -> float:
 
 
 def _check_size(frame: Frame) -> None:
+    """Refuses a drive that is too slow for its sidebands to span the gap."""
     basis, count = frame.lattice.basis, sidebands_within(frame, frame.gap_reach)
     if count > MOST_SIDEBANDS:
         is_bias = np.isclose(frame.josephson, basis[0], atol=0).any()
@@ -48,12 +50,17 @@ def _check_size(frame: Frame) -> None:
 
 
 def _has_levels(junction: Junction, frame: Frame) -> bool:
-    """With no bias between the leads, those of the mean junction stay apart from the continuum."""
+    """Whether the mean junction has undamped levels. With no bias between the leads, they stay apart from the continuum."""
     if frame.nambu.is_broadened:
         return False
+    sites, offsets, columns = junction.sites, frame.angles.offsets, frame.driven.columns()
+    is_peierls = [control.kind == "peierls" for control in frame.tones.controls]
+    factors = np.append(offsets, 1)[columns.amplitude] * np.exp(1j * (offsets.real * is_peierls) @ columns.windings)
+    entries, center = frame.driven.hamiltonian(), np.diag(frame.nambu.inertia * frame.planned.potentials + 0j)
+    np.add.at(center, (entries.row, entries.column), entries.values(Factors(factors)))
     mean = replace(
-        junction, hamiltonian=junction.hamiltonian + frame.nambu.inertia * np.diag(frame.potentials[: junction.sites])
+        junction, hamiltonian=center[:sites, :sites] + junction.mu * np.eye(sites), pairing=center[:sites, sites:]
     )
-    for name, angle in zip(junction.leads, frame.angles.offsets @ frame.windings[:, frame.lead_factors]):
+    for name, angle in zip(junction.leads, offsets.real @ frame.of_leads):
         mean = with_phase(mean, name, -2 * angle)
     return len(bound_states(mean)) > frame.interior.dark.shape[1]

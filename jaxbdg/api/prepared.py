@@ -1,0 +1,148 @@
+"""`prepare_stationary`: what is stationary, as pure functions for `jit` and `vmap`."""
+
+from __future__ import annotations
+
+import dataclasses
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxbdg._util import checks
+from jaxbdg._util.arrays import known_value
+from jaxbdg.api.equilibrium import PlannedEquilibrium, equilibrium
+from jaxbdg.api.iv import PlannedCurve, iv_curve
+from jaxbdg.api.phases import PlannedPhases, current_phase
+from jaxbdg.api.steady import PlannedSteadyState, steady_state
+from jaxbdg.results.curve import IVCurve, with_origin
+from jaxbdg.stationary.spectrum import BoundStates, PlannedLevels, bound_states
+from jaxbdg.stationary.traced import check_same_kind, has_new_gap
+from jaxbdg.system.junction import Junction, check_junction
+from jaxbdg.system.observables import Observables
+
+_PLANS: dict[Callable[..., Any], Any] = {
+    equilibrium: PlannedEquilibrium,
+    bound_states: PlannedLevels,
+    current_phase: PlannedPhases,
+    steady_state: PlannedSteadyState,
+    iv_curve: PlannedCurve,
+}
+
+
+@jax.enable_x64(True)
+def prepare_stationary(
+    function: Callable[..., Any], junction: Junction, *arguments: Any, **options: Any
+) -> StationarySolver:
+    """Plan one call on the host, and return a pure function that repeats it with other numbers.
+
+    The plan fixes the sizes: how many sidebands, panels and levels there are. So prepare the hardest case of a sweep,
+    which has the lowest bias, the highest transmission and temperature, the least broadening and the strongest tone.
+    For wide bands and simple chains the function calls nothing on the host, and runs on any device.
+
+    Args:
+        function: `equilibrium`, `bound_states`, `steady_state`, `analysis.current_phase` or `analysis.iv_curve`.
+        junction: with plain numbers.
+        *arguments, **options: the other arguments of that function.
+
+    Returns:
+        A `StationarySolver`, which takes a junction of the same shape, and new phases, biases or drives.
+
+    Example:
+        >>> import jax
+        >>> import jaxbdg as jb
+        >>> curve = jb.prepare_stationary(jb.analysis.iv_curve, jb.models.point_contact(0.9), [1.5])
+        >>> current = jax.jit(lambda transmission: curve(jb.models.point_contact(transmission), [1.5]).current[0])
+        >>> round(float(current(0.5)), 3)
+        0.172
+    """
+    if not callable(function) or function not in _PLANS:
+        raise TypeError(
+            "function must be jaxbdg.equilibrium, bound_states, steady_state, analysis.current_phase or "
+            f"analysis.iv_curve itself, got {function!r:.80}. For a run in time, use prepare."
+        )
+    try:
+        inspect.signature(function).bind(junction, *arguments, **options)
+    except TypeError as error:
+        raise TypeError(f"{function.__name__} cannot be prepared with these arguments: {error}.") from None
+    return StationarySolver(function.__name__, _PLANS[function](junction, *arguments, **options))
+
+
+class StationarySolver:
+    """A pure function from a junction to what is stationary. It works under `jit`, `grad`, `jacfwd` and `vmap`.
+
+    `prepare_stationary` makes one. Its results estimate their own error. A program cannot warn without a call to the
+    host, so under `jit` and `vmap` a value whose error is beyond ten tolerances is NaN instead.
+
+    Attributes:
+        junction: the one that it was prepared with.
+
+    Example:
+        >>> import jaxbdg as jb
+        >>> solver = jb.prepare_stationary(jb.equilibrium, jb.models.dot(phase=1.0))
+        >>> solver
+        StationarySolver of equilibrium, for Junction(sites=1, leads=['L', 'R'], mu=0, temperature=0, form='singlet')
+    """
+
+    def __init__(self, name: str, plan: Any) -> None:
+        self.junction, self._name, self._plan = plan.junction, name, plan
+
+    def __repr__(self) -> str:
+        return f"StationarySolver of {self._name}, for {self.junction!r}"
+
+    @jax.enable_x64(True)
+    def __call__(self, junction: Junction, *arguments: Any, check: bool = True, **drives: Any) -> Any:
+        """Repeat the prepared call.
+
+        Args:
+            junction: of the prepared shape. Build it from traced numbers inside the function that JAX transforms.
+            *arguments: the phases of `current_phase`, or the biases of `iv_curve`, as many as you like.
+            check: whether a result that is far from the tolerance gives an `AccuracyWarning`, or is NaN where its
+                numbers are hidden. With False, look at its `error` or `drift` yourself.
+            **drives: of `steady_state` or `iv_curve`, in the prepared form. Only those that are given here act.
+
+        Returns:
+            What the prepared function returns, with JAX's arrays.
+        """
+        check_same_kind(check_junction(junction, traceable=True), self.junction)
+        try:
+            inspect.signature(self._plan.anywhere).bind(junction, *arguments, **drives)
+        except TypeError as error:
+            raise TypeError(
+                f"A prepared {self._name} keeps its options, and takes only what may change: {error}."
+            ) from None
+        result, excess = self._plan.anywhere(junction, *arguments, **drives)
+        excess = jnp.where(has_new_gap(junction, self.junction), np.inf, excess)
+        known = known_value(excess)
+        if check and known is None:
+            result = _times(result, checks.unless_far_off(excess))
+        elif check and known is not None and not (known <= checks.FAR_OFF).all():
+            checks.warn(
+                f"This call is outside the range that {self._name} was prepared for: its error may be "
+                f"{np.nan_to_num(known, nan=np.inf, posinf=np.inf).max():.0e} tolerances. Prepare it with these numbers."
+            )
+        if isinstance(result, IVCurve):
+            biases = result.bias
+
+            def slopes() -> jax.Array:
+                return jax.jvp(
+                    lambda own: self(junction, own, check=check, **drives).current, (biases,), (jnp.ones(len(biases)),)
+                )[1]
+
+            result = with_origin(result, self.junction, slopes)
+        return result
+
+
+def _times(result: Any, factor: jax.Array) -> Any:
+    """The result with its values times a factor. Its errors stay, so that they can still be read."""
+    if isinstance(result, IVCurve):
+        return result._replace(current=result.current * factor)
+    if isinstance(result, BoundStates):
+        return dataclasses.replace(result, energies=result.energies * factor, u=result.u * factor, v=result.v * factor)
+    if not isinstance(result, Observables):
+        return result * factor
+    names = [field.name for field in dataclasses.fields(result) if field.name[0] != "_"]
+    values = {name: getattr(result, name) for name in names if name not in ("error", "pairs", "bonds")}
+    return dataclasses.replace(result, **jax.tree.map(lambda leaf: leaf * factor, values))

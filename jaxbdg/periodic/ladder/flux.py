@@ -1,0 +1,306 @@
+"""The flux along the ladder of Andreev reflections, at given energies.
+
+A bias U lies on one lead, and the *rest* of the junction is at rest. An electron that leaves the lead has gained U, and
+so has a hole that enters it. So the amplitudes on the lead's ports form a ladder, on whose *nodes* electrons and holes
+alternate. Link j joins two nodes at the energy E + jU. For odd j it is the lead, with its self-energy, and for even j
+the rest, with its Green's function on those ports. Call either M, and let N be the noise that it sends out: the rate
+i (M - M†) times the filling of its states, or times their emptiness.
+
+All that lies beyond a node acts on it as a *load* W of the same kind, which one more link turns into
+
+    W' = M_nn + M_nf K W M_fn,      K = (1 - W M_ff)⁻¹,
+
+where f is the link's far node and n its near one. With the loads b below a node and a above it, and their rates Γ, the
+flux through it is Landauer's,
+
+    tr Γ_a K N_b K† - tr Γ_b K' N_a K'†,      K = (1 - W_b W_a)⁻¹,      K' = (1 - W_a W_b)⁻¹.
+
+It vanishes far from the Fermi level, so no tail is left, and it is a sum of products, so a tiny current keeps its
+digits. Each node carries one charge through the contact. With g fermions to an orbital, and by particle-hole symmetry,
+
+    I = g ∫_0^|U| dE / 2π Σ_nodes flux.
+
+Under a tone of frequency ω on the lead, each node is a vector over photons. A shift by two links then only relabels the
+waves. So the two middle nodes are enough, and the integral runs to ω / 2.
+"""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+import scipy
+from jaxtyping import Complex, Float
+
+from jaxbdg._util.arrays import AnyArray, constant, dagger, namespace, scan
+from jaxbdg.periodic.quadrature import TIGHTEST, Panel, gauss_rule
+from jaxbdg.stationary.open_system import polarisation
+from jaxbdg.system.nambu import Filling, charges
+
+_RIM_PHOTONS = 2  # on either side, whose flux stands for that of all beyond
+_RIM_SAFETY = 10  # on that flux. In random cases the true error stayed below it.
+_FAINTEST = 0.1 * TIGHTEST  # of the energy scale: a pole with a smaller residue is not looked for
+_NOISE = 1e-15  # of an energy, whose rounding is all that the moments show on the flank of a pole
+_SMALL = 2  # matrices up to this size are multiplied and inverted by their entries, which is several times faster
+
+
+class Size(NamedTuple):
+    """How far the ladder reaches on either side."""
+
+    links: int
+    photons: int  # 0 without a tone
+
+
+class Link(NamedTuple):
+    """Links between two nodes with m ports each, of which the far one comes first."""
+
+    response: Complex[AnyArray, "... photons 2*m 2*m"]
+    noise: Complex[AnyArray, "... photons 2*m 2*m"]  # with one more axis in front, for the filled and the empty states
+
+
+class Load(NamedTuple):
+    """All that lies beyond a node, on its n amplitudes: the ports for each photon."""
+
+    response: Complex[AnyArray, "... n n"]
+    noise: Complex[AnyArray, "... n n"]  # with one more axis in front, as in a `Link`
+
+
+class Flux(NamedTuple):
+    """The integrand at some energies."""
+
+    densities: Float[AnyArray, "energies 3"]  # the current, and what the last links and the last photons may add to it
+    gross: Float[AnyArray, " energies"]  # the current, if nothing in it cancelled
+    response: Complex[AnyArray, "energies nodes"]  # tr K, whose poles betray resonances that lie between the energies
+
+
+class Ladder(eqx.Module):
+    """A junction with one driven lead. Its arrays are plain or traced, and its leads `Reservoir`s or `TracedLead`s.
+
+    The center is given on the a orbitals that leads touch. The others may be folded into `levels`.
+    """
+
+    hamiltonian: Complex[AnyArray, "a a"]
+    levels: Float[AnyArray, " levels"]
+    couplings: Complex[AnyArray, "a levels"]
+    contacts: tuple[Complex[AnyArray, "_ a"], ...]
+    leads: tuple[Any, ...]
+    fillings: tuple[Filling, ...]
+    frequency: Float[AnyArray, ""]  # of the tone
+    angle: Complex[AnyArray, " harmonics"]  # by which it turns the contact: the harmonics from -H to H
+    unit: Float[AnyArray, ""]
+    driven: int = eqx.field(static=True)
+    inertia: float = eqx.field(static=True)
+    degeneracy: int = eqx.field(static=True)
+    is_sharp: tuple[tuple[bool, bool], ...] = eqx.field(
+        static=True
+    )  # whether each lead's edges and Fermi level need marks
+
+    def numbers(self, size: Size) -> int:
+        """About as many numbers as one energy holds."""
+        photons, ports = 2 * size.photons + 1, len(self.contacts[self.driven])
+        of_links = photons * (len(self.hamiltonian) * (len(self.hamiltonian) + len(self.levels)) + 8 * ports**2)
+        return size.links * (of_links + (photons * ports) ** 2)
+
+    def end(self, bias: Any, size: Size) -> Any:
+        """The energy up to which the integral runs."""
+        return self.frequency / 2 + 0 * bias if size.photons else abs(bias)
+
+    def marks(self, bias: Float[AnyArray, "*biases"], size: Size) -> Float[AnyArray, "*biases marks"]:
+        """The energies from 0 to `end` at which some link lies on a band edge or a Fermi level."""
+        xp, end, bias = namespace(self, bias), self.end(bias, size)[..., None], bias[..., None]
+        links = np.arange(-size.links, size.links + 1) if size.photons else np.arange(2)
+        reach, marks = (size.links + 1) * abs(bias) + (size.photons + 1) * self.frequency, [bias[..., :0]]
+        for index, (lead, filling, (has_edges, has_step)) in enumerate(zip(self.leads, self.fillings, self.is_sharp)):
+            edges = lead.edges if has_edges else np.zeros(0)
+            energies = xp.concatenate([edges[len(edges) // 2 :], xp.ones(int(has_step)) * filling.mu])
+            own = links[links % 2 == (index == self.driven)]
+            energies, own = xp.repeat(energies, len(own)), np.tile(own, len(energies))
+            marks.append(abs((energies - own * bias + end) % (2 * end) - end) * (abs(energies) < reach))
+        return xp.concatenate(marks, axis=-1)
+
+    def assess(self, panels: Panel, bias: Any, size: Size, order: int) -> tuple[Float[AnyArray, "... 3"], Any]:
+        """The integrals of the `densities` over panels, each with its own bias, and the errors of their currents."""
+        xp, (fractions, rule) = namespace(self, panels, bias), gauss_rule(order)
+        energies, slopes = panels.nodes(fractions, self.unit)
+        flux = self.flux(energies.ravel(), xp.broadcast_to(bias[..., None], energies.shape).ravel(), size)
+        weights = rule * slopes[..., None, :]
+        moments, poles = (weights @ part.reshape(*energies.shape, -1) for part in (flux.densities, flux.response))
+        # A peak between the nodes has no more area than the residue of its pole. Nor has it more than the width of the
+        # panel times the root of its tails, because no channel transmits more than all.
+        tails, peak = (abs(part).reshape(*energies.shape[:-1], -1).max(axis=-1) for part in (flux.gross, flux.response))
+        rounding = _NOISE * peak * (size.links * abs(bias) + self.unit) + _FAINTEST * self.unit
+        residue = xp.maximum(abs(poles[..., 1:, :]).sum(axis=-1).max(axis=-1) - rounding, 0)
+        hidden = xp.minimum(residue, (panels.high - panels.low) * tails**0.5)
+        unresolved = abs(moments[..., 0, 0]) * panels.is_sliver(order, self.unit)
+        error = panels.safety() * abs(moments[..., 1:, 0]).max(axis=-1) + hidden / np.pi + unresolved
+        return moments[..., 0, :], constant(error)
+
+    def flux(self, z: AnyArray, bias: Float[AnyArray, " energies"], size: Size) -> Flux:
+        """The integrand at the energies z, each under its own bias. Off the real axis only its `response` has a meaning."""
+        xp = namespace(self, z, bias)
+        below, above = self._loads(z, bias, size)
+        through = _inverse(np.eye(below.response.shape[-1]) - _times(below.response, above.response))
+        back = np.eye(through.shape[-1]) + _times(above.response, _times(through, below.response))
+        arriving = [_sandwich(through, below.noise), _sandwich(back, above.noise)]
+        rates = [load.noise[0] + load.noise[1] for load in (above, below)]
+        # The flux upward and downward, for the filled and for the empty states: (2, nodes, energies, amplitudes).
+        up, down = ((rate * dagger(own).conj()).sum(axis=-1).real for rate, own in zip(rates, arriving))
+        net, gross = (up - down).sum(axis=-1), (up + down).sum(axis=-1)
+        if size.photons:
+            current, rim = net[0].sum(axis=0), _RIM_PHOTONS * up.shape[-1] // (2 * size.photons + 1)
+            of_photons = abs((up + down)[0, ..., -rim:]).sum(axis=(0, 2)) + abs((up + down)[1, ..., :rim]).sum(
+                axis=(0, 2)
+            )
+            # The ends of the ladder send out no noise, so what they absorb is missing from the rates.
+            leaks = [1j * (load.response - dagger(load.response)) - rate for load, rate in zip((above, below), rates)]
+            lost = sum(leak * dagger(own[0] + own[1]).conj() for leak, own in zip(leaks, arriving))
+            rims = size.links * abs(lost.sum(axis=(-2, -1))).sum(axis=0), _RIM_SAFETY * of_photons
+            total = gross[0].sum(axis=0)
+        else:  # Particles count above the Fermi level and holes below it, so that nothing large cancels.
+            is_upper = z.real + (np.arange(-size.links, size.links)[:, None] + 0.5) * bias > 0
+            current, gross = xp.where(is_upper, net[0], -net[1]).sum(axis=0), xp.where(is_upper, gross[0], gross[1])
+            rims, total = (2 * size.links * (gross[0] + gross[-1]), 0 * current), gross.sum(axis=0)
+        scale = self.degeneracy / (2 * np.pi)
+        return Flux(scale * xp.stack([current, *rims], axis=-1), scale * total, xp.einsum("kzaa->zk", through))
+
+    def _loads(self, z: AnyArray, bias: AnyArray, size: Size) -> tuple[Load, Load]:
+        """The loads below and above the nodes that are read, as (nodes, energies, n, n). One scan finds both."""
+        xp, places = namespace(self, z, bias), np.arange(-size.links, size.links + 1)
+        photons, is_lead = self.frequency * np.arange(-size.photons, size.photons + 1), places % 2 == 1
+        energies = (z + places[:, None] * bias)[..., None] + photons
+        lead, rest = _turned_over(self._lead(self.driven, energies[is_lead])), self._rest(energies[~is_lead])
+        order = np.argsort(np.append(places[is_lead], places[~is_lead]))
+        steps, nodes = (size.links + 1, 2) if size.photons else (2 * size.links,) * 2
+
+        def both_ways(of_lead: AnyArray, of_rest: AnyArray) -> AnyArray:
+            """Steps first, and the upward and the downward way just before the energies."""
+            links = xp.concatenate([xp.moveaxis(of_lead, -5, 0), xp.moveaxis(of_rest, -5, 0)])
+            return xp.stack([links[order[:steps]], _swapped(links[order[::-1][:steps]])], axis=-5)
+
+        links, turn = Link(*map(both_ways, lead, rest)), self._turn(size)
+        ports = links.response.shape[-1] // 2
+
+        def cross(load: Load, link: Link) -> tuple[Load, Load]:
+            load = _crossed(_rotated(load, turn), link)
+            return load, load
+
+        # Each end opens into a normal lead that is matched to its last link.
+        rates = 2 / (abs(constant(links.response[0, ..., :ports, :ports])).max(axis=(-3, -2, -1)) + 1e-100)
+        rates = rates[..., None, None] * np.eye(len(photons) * ports) + 0j
+        is_filled = xp.stack([bias > 0, bias < 0])[..., None, None]
+        noise = xp.stack([is_filled, ~is_filled]) * (not size.photons) * rates
+        responses, noises = scan(cross, Load(-0.5j * rates, noise), links)
+        below = Load(responses[-nodes:, 0], noises[-nodes:, :, 0].swapaxes(0, 1))
+        above = Load(responses[-nodes:, 1][::-1], noises[-nodes:, :, 1][::-1].swapaxes(0, 1))
+        return _rotated(below, None if turn is None else turn[0]), above
+
+    def _turn(self, size: Size) -> Complex[AnyArray, "2 1 n n"] | None:
+        """What the tone does to a load that passes a node upward and downward: exp(∓iθ(t)) among the photons.
+
+        The exponential of the truncated θ is unitary, so the last photons make no flux of their own.
+        """
+        if not size.photons:
+            return None
+        xp, photons, highest = namespace(self.angle), np.arange(2 * size.photons + 1), len(self.angle) // 2
+        distances = photons[:, None] - photons
+        angle = self.angle[np.clip(distances + highest, 0, 2 * highest)] * (np.abs(distances) <= highest)
+        turn = (scipy if xp is np else jax.scipy).linalg.expm(1j * angle)
+        turn = xp.kron(turn, np.eye(len(self.contacts[self.driven]) // 2))
+        return xp.stack([dagger(turn), turn])[:, None]
+
+    def _lead(self, index: int, z: AnyArray) -> Link:
+        """The self-energy of one lead and its noise, on its electron ports and then its hole ports."""
+        xp, lead, (mu, temperature) = namespace(self, z), self.leads[index], self.fillings[index]
+        sigma = lead.self_energy(z.ravel() + 0j)
+        rates = 1j * (sigma - dagger(sigma)) * lead.holds(z.ravel().real)[:, None, None]
+        excess = polarisation(z.reshape(-1, 1).real - mu * charges(sigma.shape[-1]), temperature)[..., None]
+        noise = xp.stack([1 + excess, 1 - excess]) / 2 * rates
+        return Link(sigma.reshape(*z.shape, *sigma.shape[1:]), noise.reshape(2, *z.shape, *sigma.shape[1:]))
+
+    def _rest(self, z: AnyArray) -> Link:
+        """The Green's function V G V† of the junction without its driven lead, and the noise of the other leads there."""
+        others = [(own, self._lead(k, z)) for k, own in enumerate(self.contacts) if k != self.driven]
+        inverse = self.inertia * z[..., None, None] * np.eye(len(self.hamiltonian)) - self.hamiltonian
+        if self.levels.size:
+            pairs = (self.couplings[:, None] * self.couplings.conj()).reshape(-1, len(self.levels))
+            inverse = inverse - ((1 / (z.reshape(-1, 1) - self.levels)) @ pairs.T).reshape(inverse.shape)
+        for contact, lead in others:
+            inverse = inverse - _sandwich(dagger(contact), lead.response)
+        own, xp = self.contacts[self.driven], namespace(self, z)
+        if len(self.hamiltonian) <= _SMALL:
+            reached = _times(own, _inverse(inverse))
+        else:
+            reached = xp.linalg.solve(inverse.mT, xp.broadcast_to(own.T, (*z.shape, *own.T.shape))).mT
+        green = _times(reached, dagger(own))
+        noises = (_sandwich(_times(reached, dagger(contact)), lead.noise) for contact, lead in others)
+        return Link(green, sum(noises, xp.zeros((2, *green.shape), complex)))
+
+
+def _crossed(load: Load, link: Link) -> Load:
+    """The load on the near node of a link, from that on its far node."""
+    m = link.response.shape[-1] // 2
+    far, near = slice(m), slice(m, None)
+    response, noise = link
+    through = _inverse(np.eye(load.response.shape[-1]) - _from_right(load.response, response[..., far, far]))
+    passed = _from_left(response[..., near, far], through)  # takes the load's noise to the near node
+    reflected = _times(passed, load.response)  # does so for the noise of the link on its far node
+    shared = _from_right(reflected, noise[..., far, near])
+    own = _times(_from_right(reflected, noise[..., far, far]), dagger(reflected)) + shared + dagger(shared)
+    return Load(
+        _on_diagonal(response[..., near, near]) + _from_right(reflected, response[..., far, near]),
+        _on_diagonal(noise[..., near, near]) + own + _sandwich(passed, load.noise),
+    )
+
+
+def _rotated(load: Load, turn: AnyArray | None) -> Load:
+    return load if turn is None else Load(*(_sandwich(turn, part) for part in load))
+
+
+def _turned_over(link: Link) -> Link:
+    """A lead has its holes on the lower node, and the rest its electrons."""
+    return Link(*map(_swapped, link))
+
+
+def _swapped(matrices: AnyArray) -> AnyArray:
+    """With the two halves of both axes exchanged."""
+    order = np.roll(np.arange(matrices.shape[-1]), matrices.shape[-1] // 2)
+    return matrices[..., order[:, None], order]
+
+
+def _times(first: Any, second: Any) -> Any:
+    """The product of two stacks of matrices."""
+    if first.shape[-1] > _SMALL:
+        return first @ second
+    product = first[..., :1] * second[..., :1, :]
+    return product if first.shape[-1] == 1 else product + first[..., 1:] * second[..., 1:, :]
+
+
+def _sandwich(outer: Any, inner: Any) -> Any:
+    """outer @ inner @ outer†."""
+    return _times(_times(outer, inner), dagger(outer))
+
+
+def _inverse(matrices: Any) -> Any:
+    xp, size = namespace(matrices), matrices.shape[-1]
+    if size != _SMALL:
+        return 1 / matrices if size == 1 else xp.linalg.inv(matrices)
+    determinant = matrices[..., 0, 0] * matrices[..., 1, 1] - matrices[..., 0, 1] * matrices[..., 1, 0]
+    return matrices[..., ::-1, ::-1].mT * np.array([[1, -1], [-1, 1]]) / determinant[..., None, None]
+
+
+def _from_left(blocks: Any, matrices: Any) -> Any:
+    """The product of a matrix that has one block for each photon, as (..., photons, m, m), with a full one."""
+    product = _times(blocks, matrices.reshape(*matrices.shape[:-2], *blocks.shape[-3:-1], -1))
+    return product.reshape(*product.shape[:-3], *matrices.shape[-2:])
+
+
+def _from_right(matrices: Any, blocks: Any) -> Any:
+    """The same product in the other order."""
+    return _from_left(blocks.mT, matrices.mT).mT
+
+
+def _on_diagonal(blocks: Any) -> Any:
+    """The full matrix that has one of these blocks for each photon."""
+    *batch, photons, m, _ = blocks.shape
+    full = blocks if photons == 1 else blocks[..., None, :] * np.eye(photons)[:, None, :, None]
+    return full.reshape(*batch, photons * m, photons * m)

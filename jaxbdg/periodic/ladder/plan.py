@@ -1,0 +1,315 @@
+"""How long the ladder must be for each bias, and where its integral needs cuts. Many biases are refined together."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple, cast
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxbdg._util.arrays import AnyArray, add_at, constant, map_in_batches, namespace, round_up
+from jaxbdg.leads.reservoir import reservoir
+from jaxbdg.periodic import mesh
+from jaxbdg.periodic.angles import MOST_HARMONICS, Tones
+from jaxbdg.periodic.ladder.flux import Ladder, Size
+from jaxbdg.periodic.lattice import SAME, Lattice, common_lattice, coordinates, is_whole
+from jaxbdg.periodic.quadrature import ROUNDING, TIGHTEST, Panel, in_proportion
+from jaxbdg.stationary.open_system import OpenSystem
+from jaxbdg.stationary.traced import TracedJunction
+from jaxbdg.system.junction import Junction
+from jaxbdg.system.leads import is_superconducting
+from jaxbdg.system.nambu import to_nambu
+
+_FLOOR = 1e-2 * TIGHTEST  # the least error that is asked of a current, in units of the energy scale
+_RIM_SHARE, _PANELS_SHARE = 0.1, 0.8  # of the allowed error: for the links and for the photons, and for the quadrature
+_MOST_LINKS, _MOST_AMPLITUDES = 1700, 1500  # across the gap, and on a node. Beyond them a point would take minutes.
+_MOST_PANELS = 2000  # of one bias
+# These bear only on speed.
+_GROWTH = 1.4  # of the links. Biases with equally many share their arrays.
+_MORE_PHOTONS = 1.15
+_PILOTS = np.array([0.137, 0.519, 0.883])  # shares of the range, at which a size is tried before it is integrated
+_SHARP = 0.15  # of the range under a tone: edges and Fermi steps that are rounded by more need no marks
+_AT_ONCE = 2**18  # numbers in a batch on the host
+_SPARE_CUTS = 16  # of a prepared integral, beyond twice the planned ones
+
+
+class Point(NamedTuple):
+    """The plan for one bias, with its result."""
+
+    current: float
+    error: float  # in the same unit
+    size: Size
+    cuts: Float[np.ndarray, " cuts"]
+    is_narrow: bool  # whether some panel is so short that it may lie on a resonance
+
+
+def serves(junction: Junction, tones: Tones, lead: str) -> bool:
+    """Whether only the bias and the phase of this lead are driven, with one basic frequency at most."""
+    index, angles = list(junction.leads).index(lead), tones.angles(tones)
+    is_own = [control.kind in ("bias", "phase") and control.where == (index,) for control in tones.controls]
+    if not all(is_own) or junction.electrodes.get(lead):
+        return False
+    return common_lattice(np.abs(angles.frequencies), MOST_HARMONICS) is not None
+
+
+class LadderPlan:
+    """The currents from one lead of a plain junction, at biases that add to its drive. It must be one that it `serves`."""
+
+    def __init__(self, junction: Junction, tones: Tones, lead: str, tolerance: float) -> None:
+        nambu = to_nambu(junction)
+        self.junction, self.tones, self.tolerance, self.unit = junction, tones, tolerance, nambu.unit
+        self.system = OpenSystem(nambu, [reservoir(each, splits_ends=False) for each in nambu.leads])
+        self._lattice = cast(Lattice, common_lattice(np.abs(tones.angles(tones).frequencies), MOST_HARMONICS))
+        self.driven, is_paired = nambu.lead_names.index(lead), list(map(is_superconducting, junction.leads.values()))
+        self._has_two_condensates = is_paired.pop(self.driven) and (any(is_paired) or bool(junction.pairing.any()))
+        self.order = 12 if tolerance > 1e-5 else 16
+        self.own_bias, self.ladder = self._plain_ladder()
+
+    def _drive(self, tones: Tones) -> tuple[Any, Any, Any]:
+        """The constant bias of a drive, the frequency of its tone, and the harmonics of the angle of the contact."""
+        planned, angles = self.tones.angles(self.tones), tones.angles(self.tones)
+        windings = np.array([control.winding for control in tones.controls])
+        orders = coordinates(self._lattice.step(planned.frequencies))[0]
+        harmonics = np.zeros(2 * orders.max(initial=0) + 1, complex)
+        harmonics = add_at(harmonics, orders + len(harmonics) // 2, angles.amplitudes @ windings)
+        return angles.rates @ windings, self._lattice.fitted(planned.frequencies, angles.frequencies)[0][0], harmonics
+
+    def _plain_ladder(self) -> tuple[float, Ladder]:
+        """The orbitals that no lead touches are folded into their own levels."""
+        system, nambu = self.system, self.system.nambu
+        touched, inner = system.touched, np.setdiff1d(np.arange(system.center), system.touched)
+        levels, vectors = np.linalg.eigh(nambu.hamiltonian[np.ix_(inner, inner)])
+        bias, frequency, angle = self._drive(self.tones)
+        blur, is_sharp = _SHARP * frequency / 2 or np.inf, []
+        for lead, given, filling in zip(system.reservoirs, self.junction.leads.values(), nambu.fillings):
+            has_step = lead.holds(np.array([filling.mu]))[0] if frequency else given.mu is not None
+            is_sharp.append((bool(lead.lead.dynes < blur), bool(has_step and np.pi * filling.temperature < blur)))
+        return float(bias), Ladder(
+            nambu.hamiltonian[np.ix_(touched, touched)],
+            levels,
+            nambu.hamiltonian[np.ix_(touched, inner)] @ vectors,
+            tuple(lead.contact[:, touched] for lead in nambu.leads),
+            tuple(system.reservoirs),
+            nambu.fillings,
+            np.asarray(frequency),
+            angle,
+            np.asarray(self.unit),
+            self.driven,
+            nambu.inertia,
+            nambu.degeneracy,
+            tuple(is_sharp),
+        )
+
+    def reaches(self, biases: Float[np.ndarray, " biases"]) -> Bool[np.ndarray, " biases"]:
+        """For which of these biases the ladder is of a size that pays. A junction without a continuum has none."""
+        has_continuum = any(lead.spectrum.bands.size or lead.lead.dynes for lead in self.system.reservoirs)
+        total = np.abs(biases + self.own_bias)
+        amplitudes = self._first_photons(total) * len(self.ladder.contacts[self.driven])
+        return (
+            (total * _MOST_LINKS > max(self._reach(), SAME * self.unit))
+            & (amplitudes < _MOST_AMPLITUDES)
+            & has_continuum
+        )
+
+    def is_on_step(self, bias: Any, frequency: Any, size: Size) -> Any:
+        """Whether q pairs of this whole bias take the energy of whole photons, for a q that the ladder passes.
+
+        That is a Shapiro step. Its current depends on the phase, of which the ladder gives the mean.
+        """
+        if not (size.photons and self._has_two_condensates):
+            return np.zeros(np.shape(bias), bool)
+        photons = abs(2 * bias / frequency)[..., None] * np.arange(1, size.links + 1)
+        return is_whole(photons, photons).any(axis=-1)
+
+    def points(self, biases: Float[np.ndarray, " biases"], tell: Callable[[int], Any] = int) -> list[Any]:
+        """The `Point` for each bias, or None where the ladder is too long or misses a Shapiro step.
+
+        Sizes grow until their rims add little, first at a few energies and then in the whole integral. `tell` is
+        given the number of new points.
+        """
+        is_reached, biases = self.reaches(biases), biases + self.own_bias
+        points: dict[int, Point | None] = dict.fromkeys(np.flatnonzero(~is_reached).tolist())
+        reached = np.where(is_reached, np.abs(biases), self.unit)
+        least = np.full(len(biases), 3) if self.ladder.frequency else self._reach() / reached + 2
+        links, photons = _rounded(least, _GROWTH), self._first_photons(reached)
+        is_tried = np.zeros(len(biases), bool)
+        while waiting := [k for k in range(len(biases)) if k not in points]:
+            is_trial = not is_tried[waiting].all()
+            size = min(Size(int(links[k]), int(photons[k])) for k in waiting if is_tried[k] != is_trial)
+            group = np.array([k for k in waiting if (links[k], photons[k]) == size and is_tried[k] != is_trial])
+            integrals, found = (
+                (self._tried(biases[group], size), []) if is_trial else self._refined(biases[group], size)
+            )
+            is_short = integrals[:, 1:] > _RIM_SHARE * self._allowed(integrals[:, :1])
+            is_short &= [
+                size.links < 4 * _MOST_LINKS,
+                size.photons * len(self.ladder.contacts[self.driven]) < _MOST_AMPLITUDES,
+            ]
+            links[group] = _rounded(links[group] + is_short[:, 0], _GROWTH)
+            photons[group] = _rounded(photons[group] + is_short[:, 1], _MORE_PHOTONS)
+            is_tried[group] = ~is_short.any(axis=1)
+            points |= dict.fromkeys(group[self.is_on_step(biases[group], self.ladder.frequency, size)].tolist())
+            new = {k: point for k, point in zip(group.tolist(), found) if is_tried[k] and k not in points}
+            points |= new
+            tell(len(new))
+        return [points[k] for k in range(len(biases))]
+
+    def _reach(self) -> float:
+        """The energy that the flux is sure to reach."""
+        nambu = self.system.nambu
+        return self.unit * self._has_two_condensates + max(abs(mu) + 4 * warmth for mu, warmth in nambu.fillings)
+
+    def _first_photons(self, biases: Float[np.ndarray, " biases"]) -> Int[np.ndarray, " biases"]:
+        """As many as span that reach, the bias, and the swing of the tone."""
+        frequency, angle = self.ladder.frequency, self.ladder.angle
+        if not frequency:
+            return np.zeros(len(biases), int)
+        swing = np.abs(angle) @ np.abs(np.arange(len(angle)) - len(angle) // 2)
+        return _rounded((self._reach() + np.abs(biases)) / frequency + 2 * swing + len(angle) + 1, _MORE_PHOTONS)
+
+    def _allowed(self, currents: Any) -> Any:
+        return self.unit * in_proportion(currents / self.unit, self.tolerance, _FLOOR)
+
+    def _in_batches(self, count: int, numbers: int) -> list[np.ndarray]:
+        return np.array_split(np.arange(count), min(count, -(-count * numbers // _AT_ONCE)))
+
+    def _tried(self, biases: Float[np.ndarray, " biases"], size: Size) -> Float[np.ndarray, "biases 3"]:
+        """Rough integrals, from a few energies."""
+        ends, each = self.ladder.end(biases, size), np.repeat(biases, len(_PILOTS))
+        energies = np.outer(ends, _PILOTS).ravel()
+        batches = self._in_batches(len(energies), self.ladder.numbers(size))
+        densities = np.vstack([self.ladder.flux(energies[some], each[some], size).densities for some in batches])
+        return densities.reshape(len(biases), len(_PILOTS), -1).mean(axis=1) * ends[:, None]
+
+    def _refined(self, biases: Float[np.ndarray, " biases"], size: Size) -> tuple[np.ndarray, list[Point]]:
+        """The integrals and the plans at one size. Each round halves the worst panels of every bias that needs it."""
+        ladder, count = self.ladder, len(biases)
+        ends = np.sort(np.column_stack([0 * biases, ladder.marks(biases, size), ladder.end(biases, size)]))
+        owners, places = np.nonzero(np.diff(ends) > 10 * ROUNDING * (ends[:, 1:] + self.unit))
+        panels = Panel(ends[owners, places], ends[owners, places + 1], *np.ones((2, len(owners)), bool))
+        integrals, errors = np.zeros((0, 3)), np.zeros(0)
+        while len(errors) < len(owners):
+            for some in self._in_batches(len(owners) - len(errors), self.order * ladder.numbers(size)):
+                some = len(errors) + np.arange(len(some))
+                new = ladder.assess(Panel(*(field[some] for field in panels)), biases[owners[some]], size, self.order)
+                integrals, errors = np.vstack([integrals, new[0]]), np.append(errors, new[1])
+            totals, sums = add_at(np.zeros((count, 3)), owners, integrals), np.bincount(owners, errors, count)
+            allowed, counts = _PANELS_SHARE * self._allowed(totals[:, 0]), np.bincount(owners, minlength=count)
+            is_open = (sums > allowed) & (counts < _MOST_PANELS)
+            is_split = (
+                is_open[owners] & (errors > (allowed / (2 * counts))[owners]) & ~panels.is_sliver(self.order, self.unit)
+            )
+            halves = Panel(*(field[is_split] for field in panels)).halves(self.unit)
+            panels = Panel(*(np.concatenate([field[~is_split], *own]) for field, *own in zip(panels, *halves)))
+            owners = np.concatenate([owners[~is_split], *[owners[is_split]] * 2])
+            integrals, errors = integrals[~is_split], errors[~is_split]
+        is_cut, is_narrow = ~panels.low_is_edge, panels.high - panels.low < mesh.NARROW * self.unit
+        is_narrow &= ~(panels.low_is_edge | panels.high_is_edge)
+        return totals, [
+            Point(
+                total[0],
+                error + total[1:].sum(),
+                size,
+                panels.low[is_cut & (owners == k)],
+                is_narrow[owners == k].any(),
+            )
+            for k, (total, error) in enumerate(zip(totals, sums))
+        ]
+
+    def _traced_ladder(self, junction: Junction, tones: Tones) -> tuple[Any, Ladder]:
+        """The constant bias and the ladder, for traced numbers."""
+        traced, (bias, frequency, angle) = TracedJunction.of(junction, self.system), self._drive(tones)
+        fillings = tuple(
+            filling._replace(mu=filling.mu + (given.mu is not None) * (1 + k) * mesh.NUDGE * np.asarray(self.unit))
+            for k, (filling, given) in enumerate(zip(traced.fillings, junction.leads.values()))
+        )
+        return bias, replace(
+            self.ladder,
+            hamiltonian=traced.hamiltonian,
+            levels=np.zeros(0),
+            couplings=np.zeros((len(traced.hamiltonian), 0)),
+            contacts=tuple(lead.contact for lead in traced.leads),
+            leads=traced.leads,
+            fillings=fillings,
+            frequency=namespace(frequency).asarray(frequency),
+            angle=angle,
+        )
+
+    def here(self, junction: Junction, tones: Tones, biases: AnyArray, points: list[Point]) -> Float[Array, " biases"]:
+        """The currents on the plans `points`, for traced numbers that have the planned values.
+
+        Biases of a similar size share one program, whose shapes are rounded up so that it serves the next call too.
+        """
+        own_bias, ladder = self._traced_ladder(junction, tones)
+        classes = np.array([np.ceil(np.log(max(point.size.links, 32) / 32) / np.log(4)) for point in points])
+        currents = []
+        for group in (np.flatnonzero(classes == each) for each in np.unique(classes)):
+            own = [points[k] for k in group]
+            links, photons = np.max([point.size for point in own], axis=0).tolist()
+            size = Size(links if photons else round_up(links, 8), photons)
+            count = 2 ** max(3, int(np.ceil(np.log2(max(1, *(len(point.cuts) for point in own))))))
+            cuts = np.array([np.pad(point.cuts, (0, count - len(point.cuts)), constant_values=np.inf) for point in own])
+            follows = any(point.is_narrow for point in own)
+            currents.append(_on_cuts(ladder, (own_bias + biases)[group], cuts, size, self.order, follows))
+        return jnp.concatenate(currents)[np.argsort(np.argsort(classes, kind="stable"))]
+
+    def anywhere(self, junction: Junction, tones: Tones, biases: AnyArray, points: list[Point]) -> tuple[Array, Array]:
+        """The currents and their errors for any numbers and any biases, on a ladder that serves all of the `points`."""
+        own_bias, ladder = self._traced_ladder(junction, tones)
+        links, photons = np.max([point.size for point in points], axis=0).tolist()
+        size = Size(links + 1 + links // 4, photons + photons // 4)
+        most_cuts = 2 * max(len(point.cuts) for point in points) + _SPARE_CUTS
+        follows = any(point.is_narrow for point in points)
+        biases = jnp.asarray(own_bias + biases)
+        currents, errors = _refined(ladder, biases, size, self.order, follows, most_cuts, self.tolerance)
+        frequencies = (each.angles(self.tones).frequencies for each in (self.tones, constant(tones)))
+        is_void = self.is_on_step(constant(biases), constant(ladder.frequency), size) | (biases == 0)
+        errors += abs(constant(currents)) * tones.mismatch(self.tones)
+        return currents, jnp.where(is_void | ~self._lattice.fitted(*frequencies)[1], np.inf, errors)
+
+
+def _rounded(least: np.ndarray, ratio: float) -> Int[np.ndarray, "..."]:
+    """The least whole numbers of a geometric series that are not below these. 0 stays 0."""
+    series = np.unique(np.append(0, np.ceil(ratio ** np.arange(np.log(least.max(initial=0) + 1) / np.log(ratio) + 2))))
+    return series[np.searchsorted(series, least)].astype(int)
+
+
+def _problem(ladder: Ladder, bias: Array, size: Size, order: int, tolerance: float = TIGHTEST) -> mesh.Problem:
+    """The integral for one bias."""
+    return mesh.Problem(
+        assess=lambda panel: ladder.assess(panel, bias, size, order),
+        respond=lambda z: ladder.flux(z, jnp.full(z.shape, bias), size).response,
+        allowed=lambda total: _PANELS_SHARE * ladder.unit * in_proportion(total[0] / ladder.unit, tolerance, _FLOOR),
+        marks=ladder.marks(bias, size),
+        low=0.0,
+        high=ladder.end(bias, size),
+        unit=ladder.unit,
+        order=order,
+        numbers=ladder.numbers(size),
+    )
+
+
+@eqx.filter_jit
+def _on_cuts(
+    ladder: Ladder, biases: Array, cuts: Float[Array, "biases cuts"], size: Size, order: int, follows: bool
+) -> Float[Array, " biases"]:
+    def current(point: tuple[Array, Array]) -> Array:
+        return mesh.on_cuts(_problem(ladder, point[0], size, order), point[1], follows)[0]
+
+    return map_in_batches(current, (biases, cuts), cuts.shape[1] * order * ladder.numbers(size))
+
+
+@eqx.filter_jit
+def _refined(
+    ladder: Ladder, biases: Array, size: Size, order: int, follows: bool, most_cuts: int, tolerance: float
+) -> tuple[Float[Array, " biases"], Float[Array, " biases"]]:
+    def current(bias: Array) -> tuple[Array, Array]:
+        total, error = mesh.refined(
+            lambda own: _problem(*own, size, order, tolerance), (ladder, bias), most_cuts, follows
+        )
+        return total[0], error + jax.lax.stop_gradient(total[1:]).sum()
+
+    return map_in_batches(current, biases, most_cuts * order * ladder.numbers(size))

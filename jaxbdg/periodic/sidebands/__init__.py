@@ -1,0 +1,1 @@
+"""All observables under any periodic drive, from the sidebands of its scattering states."""

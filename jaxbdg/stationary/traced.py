@@ -1,0 +1,152 @@
+"""A junction whose numbers are traced by JAX, beside the plain one on which the plan was made.
+
+Every entry of a traced matrix may change, even one that is 0 in the plan. So its matrices are dense here, and its
+entries for `drive` follow a pattern of all that may be nonzero.
+"""
+
+from dataclasses import replace
+from typing import Any, cast
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+import scipy
+from jaxtyping import Array, Complex, Float
+
+from jaxbdg._util.arrays import AnyArray, dagger, is_traced, known_value, namespace, to_host
+from jaxbdg.leads.traced import TracedLead, traced_lead
+from jaxbdg.stationary.contact import wide_band_density
+from jaxbdg.stationary.open_system import OpenSystem
+from jaxbdg.system.junction import Junction
+from jaxbdg.system.leads import WideBandLead, is_superconducting
+from jaxbdg.system.nambu import Filling, Nambu, nambu_block
+
+
+class TracedJunction(eqx.Module):
+    """The numbers of a junction in the Nambu basis, as a pytree. Its center has d orbitals, and its leads M ports."""
+
+    hamiltonian: Complex[AnyArray, "d d"]
+    leads: tuple[TracedLead, ...]
+    fillings: tuple[Filling, ...]
+    temperature: Float[AnyArray, ""]
+    inertia: float = eqx.field(static=True)  # as in `Nambu`
+
+    @classmethod
+    def of(cls, junction: Junction, system: OpenSystem) -> "TracedJunction":
+        """The numbers of a junction with the shape of the planned `system`."""
+        sign, fillings = system.nambu.sign, []
+        normal = (junction.hamiltonian + dagger(junction.hamiltonian)) / 2 - junction.mu * np.eye(junction.sites)
+        hamiltonian = nambu_block(normal, (junction.pairing - sign * junction.pairing.T) / 2, sign) + 0j
+        leads = tuple(traced_lead(*pair, junction.mu, sign) for pair in zip(junction.leads.values(), system.reservoirs))
+        for lead in junction.leads.values():
+            temperature = junction.temperature if lead.temperature is None else lead.temperature
+            fillings.append(Filling(*map(to_host, (0.0 if lead.mu is None else lead.mu - junction.mu, temperature))))
+        return cls(hamiltonian, leads, tuple(fillings), to_host(junction.temperature), system.nambu.inertia)
+
+    @property
+    def contacts(self) -> Complex[Array, "M d"]:
+        """V of all leads."""
+        return jnp.vstack([self.hamiltonian[:0], *(lead.contact for lead in self.leads)])
+
+    @property
+    def numbers(self) -> Complex[Array, " numbers"]:
+        """The table that the entries of a varied `DrivenHamiltonian` refer to."""
+        electrons = self.hamiltonian[: len(self.hamiltonian) // 2]
+        return jnp.concatenate([jnp.ones(1), electrons.ravel(), self.contacts.ravel()])
+
+    @property
+    def contact_density(self) -> Float[Array, ""]:
+        """The density of an ideal point contact, both of whose leads are wide bands."""
+        return wide_band_density(self.hamiltonian[0, 0].real, sum(cast(Any, lead).gamma for lead in self.leads))
+
+    def self_energy(self, z: Complex[Array, " k"]) -> Complex[Array, "k M M"]:
+        """Σ(z) of all leads, each on its own ports."""
+        ports = len(self.contacts)
+        sigma, start = jnp.zeros((len(z), ports, ports), complex), 0
+        for lead in self.leads:
+            own, start = slice(start, start + len(lead.contact)), start + len(lead.contact)
+            sigma = sigma.at[:, own, own].set(lead.self_energy(z))
+        return sigma
+
+    def inverse_green(self, z: Complex[Array, ""], sigma: Complex[Array, "M M"]) -> Complex[Array, "d d"]:
+        """z - H - V† Σ V."""
+        closed = self.inertia * z * np.eye(len(self.hamiltonian)) - self.hamiltonian
+        return closed - dagger(self.contacts) @ sigma @ self.contacts
+
+    def resolvent(
+        self, z: Complex[Array, ""], sigma: Complex[Array, "M M"], sources: Complex[AnyArray, "amplitudes columns"]
+    ) -> Complex[Array, "amplitudes columns"]:
+        """𝒢(z) @ sources, where 𝒢 = Σ u u† / (z - E) over all states u = (center, contacts, fields) of d + 2M amplitudes.
+
+        With B = [1; V; ΣV] and B' = [1, V†, V†Σ], that is B G B', and Σ itself among the fields.
+        """
+        contacts, size = self.contacts, len(self.hamiltonian)
+        on_center, on_contacts, on_fields = jnp.split(sources, [size, size + len(contacts)])
+        direct = sigma @ on_fields
+        center = jnp.linalg.solve(self.inverse_green(z, sigma), on_center + dagger(contacts) @ (on_contacts + direct))
+        return jnp.vstack([center, contacts @ center, sigma @ (contacts @ center) + direct])
+
+
+def pattern_of(junction: Junction, traced: TracedJunction, planned: Nambu) -> Nambu:
+    """The `planned` junction with a 1 wherever this one may have an entry, for a varied `DrivenHamiltonian`."""
+    n = junction.sites
+    normal, pairing = _may_be_nonzero(junction.hamiltonian), _may_be_nonzero(junction.pairing)
+    electrons = np.hstack([normal | np.eye(n, dtype=bool), pairing]) | (planned.hamiltonian[:n] != 0)
+    leads, blocks = [], np.kron(np.eye(2, dtype=bool), np.ones((1, n), bool))
+    for lead, plain in zip(traced.leads, planned.leads):
+        keeps_charge = np.repeat(blocks, len(lead.contact) // 2, axis=0)
+        leads.append(replace(plain, contact=(_may_be_nonzero(lead.contact) & keeps_charge) + 0j))
+    ones = np.vstack([electrons, np.roll(electrons, n, axis=1)]) + 0j
+    return replace(planned, sparse=scipy.sparse.csr_array(ones), leads=tuple(leads))
+
+
+def _may_be_nonzero(matrix: Any) -> np.ndarray:
+    return np.ones(matrix.shape, bool) if is_traced(matrix) else matrix != 0
+
+
+def check_same_kind(junction: Junction, planned: Junction) -> None:
+    """Refuses a junction that a plan for another cannot serve: it differs in its shape, or in what is superconducting."""
+
+    def described(each: Junction) -> dict[str, Any]:
+        leads = {
+            name: lead.site if isinstance(lead, WideBandLead) else f"{len(lead.onsite)} orbitals"
+            for name, lead in each.leads.items()
+        }
+        shape = {"kind": type(each).__name__, "sites": each.sites, "form": each.form, "electrodes": each.electrodes}
+        own = [name for name, lead in each.leads.items() if lead.mu is not None or lead.temperature is not None]
+        return shape | {"leads": list(leads.items()), "leads with a filling of their own": own}
+
+    for (name, ours), theirs in zip(described(junction).items(), described(planned).values()):
+        if ours != theirs:
+            raise ValueError(f"junction has other {name} than the prepared one, {ours} for {theirs}. Prepare it anew.")
+
+
+def has_new_gap(junction: Junction, planned: Junction) -> Any:
+    """Whether a lead that was normal in the plan is superconducting. That may be traced."""
+    gaps = [
+        value
+        for name, lead in junction.leads.items()
+        for key, value in vars(lead).items()
+        if "gap" in key and not is_superconducting(planned.leads[name])
+    ]
+    xp = namespace(gaps)
+    return xp.any(xp.array([False, *(xp.any(gap != 0) for gap in gaps)]))
+
+
+def check_smooth_on_real_axis(junction: Junction, planned: Junction) -> None:
+    """Refuses a derivative by a number that opens new states as it leaves 0.
+
+    A broadening fills a gap, a gap empties an interval around the Fermi level, and a rate joins a whole band. At real
+    energies, none of that is a small change.
+    """
+    for name, lead in junction.leads.items():
+        plain = planned.leads[name]
+        zeros = {key: not is_superconducting(plain) for key in vars(lead) if "gap" in key}
+        zeros["dynes"] = not plain.dynes and (is_superconducting(plain) or not isinstance(plain, WideBandLead))
+        zeros["gamma"] = isinstance(plain, WideBandLead) and not plain.gamma
+        for key in (key for key, is_zero in zeros.items() if is_zero and is_traced(getattr(lead, key))):
+            is_differentiated = known_value(getattr(lead, key)) is not None
+            raise ValueError(
+                f"leads[{name!r}].{key} is traced, and is 0 {'here' if is_differentiated else 'in the plan'}, where a "
+                "state that is not thermal has no derivative by it. Give a plain 0, or start from a small value."
+            )

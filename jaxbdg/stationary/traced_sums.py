@@ -1,0 +1,113 @@
+"""The thermal observables of a traced junction, from one sum over imaginary energies and from its levels.
+
+The total is ∫ dE (f - 1/2) A = T Σ_n 𝒢(iω_n), with the levels left in. So it needs no search, and is smooth wherever
+the free energy is. The levels give only the bound share, and what a `filling` adds.
+"""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from jaxbdg._util.arrays import AnyArray, constant, dagger, map_in_batches
+from jaxbdg.drive.entries import Factors
+from jaxbdg.drive.hamiltonian import DrivenHamiltonian
+from jaxbdg.drive.moments import Readout
+from jaxbdg.drive.targets import Targets
+from jaxbdg.stationary.initial import InitialState
+from jaxbdg.stationary.open_system import polarisation
+from jaxbdg.stationary.traced import TracedJunction, pattern_of
+from jaxbdg.stationary.traced_levels import Levels
+from jaxbdg.system.junction import Junction
+
+_LOOSEST, _MARGIN, _TIGHTEST = (
+    1e-6,
+    1e-3,
+    1e-13,
+)  # the accuracy of the sum is this share of the tolerance, within limits
+_FINEST = 1e-8  # of the energy scale: a lower level counts as 0, unless the plan has one
+_MATSUBARA = 100  # times the accuracy: by this fraction, the first frequencies differ from Matsubara's
+
+
+class ThermalSums(eqx.Module):
+    """Reads the observables of `InitialState.targets` for a traced junction, with the frequencies of its plan."""
+
+    readout: Readout
+    completeness: Float[AnyArray, " pairs"]
+    factors: Complex[AnyArray, " columns"]
+    is_current: Any  # for each observable
+    finest: Float[AnyArray, ""]  # the least energy that is resolved
+    highest: Float[AnyArray, ""]  # the frequency beyond which the terms fall as its inverse square
+    accuracy: float = eqx.field(static=True)
+    count: int = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, junction: Junction, traced: TracedJunction, initial: InitialState, tolerance: float) -> "ThermalSums":
+        system, pattern = initial.system, pattern_of(junction, traced, initial.system.nambu)
+        driven = DrivenHamiltonian(pattern, (), interacting=False, varied=True)
+        targets = Targets(pattern, (), driven, initial.operators, None, like=initial.targets)
+        readout, completeness = targets.readout(
+            np.arange(system.center + 2 * sum(len(lead.contact) for lead in pattern.leads))
+        )
+        accuracy, levels = max(_MARGIN * min(tolerance, _LOOSEST), _TIGHTEST), np.abs(initial.bound.states.energies)
+        finest = levels[levels > 0].min(initial=_FINEST * initial.unit)
+        highest = 10 * max(system.fastest, initial.unit, system.nambu.temperature) / np.sqrt(accuracy)
+        count = np.log(highest / (finest * np.sqrt(accuracy))) / _growth(accuracy)  # for the least `scale` below
+        is_current = np.isin(np.arange(readout.count), targets.currents)
+        scales = np.asarray(finest), np.asarray(highest)
+        return cls(readout, completeness, driven.at_rest().drive, is_current, *scales, accuracy, 8 * int(count / 8 + 1))
+
+    @eqx.filter_jit
+    def total(self, junction: TracedJunction) -> Complex[Array, " observables"]:
+        """The observables if one Fermi function fills all states."""
+        heights, weights = self._frequencies(junction.temperature)
+        size = len(junction.hamiltonian) + 2 * len(junction.contacts)
+
+        def term(frequency: tuple[Array, Array]) -> Complex[Array, " pairs"]:
+            green = junction.resolvent(*frequency, jnp.eye(size))
+            return self.readout.of_gram(green + dagger(green))
+
+        terms = map_in_batches(term, (1j * heights, junction.self_energy(1j * heights)), size**2)
+        values = self._read(junction, self.completeness + weights @ terms)
+        if junction.inertia:
+            return values
+        return jnp.where(self.is_current, values, junction.contact_density * self._read(junction, self.completeness))
+
+    @eqx.filter_jit
+    def of_levels(
+        self, junction: TracedJunction, levels: Levels, filling: Float[Array, " L"]
+    ) -> tuple[Complex[Array, " observables"], Complex[Array, " observables"]]:
+        """The bound share, and what the `filling` adds to the total. That holds an occupation, or -1 for a thermal one."""
+        energies, temperature = levels.energies, junction.temperature
+        energies -= constant(energies) * (abs(energies) < self.finest / 2)  # rounding must not fill a zero mode
+        thermal = (1 + polarisation(energies, temperature)) / 2
+        slopes = -thermal * (1 - thermal) / jnp.where(temperature > 0, temperature, np.inf)
+        is_thermal = filling < 0
+        fermi = jnp.diag(thermal) + slopes * levels.splitting
+        filled = jnp.where(is_thermal & is_thermal[:, None], fermi, jnp.diag(filling))
+        shares = []
+        for occupations in (filled, filled - fermi):
+            gram = levels.amplitudes @ occupations @ dagger(levels.amplitudes)
+            values = self._read(junction, gram[self.readout.left[0], self.readout.right[0]])
+            shares.append(values if junction.inertia else values * self.is_current)
+        return shares[0], shares[1]
+
+    def _read(self, junction: TracedJunction, moments: Any) -> Any:
+        return self.readout.observables(moments[None] + 0j, Factors(self.factors, junction.numbers))[0]
+
+    def _frequencies(self, temperature: Float[Array, ""]) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
+        """As `thermal.frequencies`, but smooth in the temperature down to 0. The last term stands for all beyond it."""
+        growth, n = _growth(self.accuracy), 0.5 + np.arange(self.count)
+        scale = _MATSUBARA * self.accuracy * temperature + self.finest**2 / (self.finest + temperature)
+        heights = 2 * np.pi * temperature * n + scale * np.sinh(growth * n)
+        weights = temperature + scale * growth * np.cosh(growth * n) / (2 * np.pi)
+        last = jnp.minimum((heights < self.highest).sum(), self.count - 1)
+        shares = (np.arange(self.count) < last) + (np.arange(self.count) == last) / (1 - np.exp(-growth))
+        return jnp.where(shares > 0, heights, self.highest), weights * shares
+
+
+def _growth(accuracy: float) -> float:
+    """The logarithm of the ratio of high frequencies, with which their sum is good to exp(-π² / growth)."""
+    return float(np.pi**2 / -np.log(accuracy))
