@@ -21,7 +21,7 @@ from jaxtyping import Float, Int, Num, Shaped
 AnyArray: TypeAlias = np.ndarray | jax.Array  # the latter may be a tracer
 SameArray = TypeVar("SameArray", np.ndarray, jax.Array, AnyArray)  # for a function that keeps the kind
 T = TypeVar("T")
-_IN_A_BATCH = 2**19, 2**25  # numbers, on a CPU and on a GPU. They bear only on speed and memory.
+_IN_A_BATCH = 2**17, 2**25  # numbers, on a CPU and on a GPU. They bear only on speed and memory.
 _LIMITS_BLAS = threading.Lock()
 
 
@@ -109,15 +109,15 @@ def repeat(step: Callable[[Any], tuple[Any, AnyArray]], carry: Any, count: int, 
     return carry, np.stack(reports)
 
 
-def scan(step: Callable[[T, Any], tuple[T, T]], carry: T, inputs: Any) -> T:
-    """The stacked reports of `lax.scan`, or of the same loop in NumPy. `inputs` and the reports are named tuples."""
+def scan(step: Callable[[T, Any], tuple[T, Any]], carry: T, inputs: Any, reverse: bool = False) -> Any:
+    """The stacked reports of `lax.scan`, or of the same loop in NumPy."""
     if is_traced(carry, inputs):
-        return jax.lax.scan(step, carry, inputs)[1]
-    reports = []
-    for own in zip(*inputs):
-        carry, report = step(carry, type(inputs)(*own))
+        return jax.lax.scan(step, carry, inputs, reverse=reverse)[1]
+    (leaves, structure), reports, way = jax.tree.flatten(inputs), [], -1 if reverse else 1
+    for own in zip(*(leaf[::way] for leaf in leaves)):
+        carry, report = step(carry, structure.unflatten(own))
         reports.append(report)
-    return stacked(reports)
+    return stacked(reports[::way])
 
 
 def scattered(shape: tuple[int, ...], index: Any, values: Any) -> Any:

@@ -8,7 +8,6 @@ import functools
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy
 from jaxtyping import Float
 
 from jaxbdg._util.arrays import AnyArray, namespace
@@ -72,8 +71,8 @@ class Panel(NamedTuple):
 @functools.cache
 def gauss_rule(order: int) -> tuple[Float[np.ndarray, " order"], Float[np.ndarray, "3 order"]]:
     """Nodes on [0, 1], and the weights of the integral and of the last two Legendre moments, which tell its error."""
-    nodes, weights = scipy.special.roots_legendre(order)
-    return (nodes + 1) / 2, weights / 2 * scipy.special.eval_legendre(np.array([[0], [order - 2], [order - 1]]), nodes)
+    nodes, weights = np.polynomial.legendre.leggauss(order)
+    return (nodes + 1) / 2, weights / 2 * np.polynomial.legendre.legvander(nodes, order - 1).T[[0, -2, -1]]
 
 
 def in_proportion(currents: Any, tolerance: float, floor: float = TIGHTEST) -> Any:

@@ -12,13 +12,13 @@ Hamiltonian in that basis. Only that small matrix is then diagonalised.
 import functools
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jaxbdg._util.arrays import AnyArray, constant, dagger, map_in_batches, serial_blas
+from jaxbdg._util.compiling import program
 from jaxbdg.stationary.bound import find_bound
 from jaxbdg.stationary.open_system import OpenSystem, States
 from jaxbdg.stationary.traced import TracedJunction
@@ -120,7 +120,7 @@ def _is_together(energies: Float[AnyArray, " L"], distance: Any) -> Bool[AnyArra
     return cluster[:, None] == cluster
 
 
-@eqx.filter_jit
+@program
 def _on_rings(
     junction: TracedJunction,
     guesses: Float[Array, " L"],
@@ -175,7 +175,7 @@ def _perturbed(hamiltonian: Complex[Array, "L L"], resolution: Any) -> tuple[Arr
     return energies + shifts, np.eye(len(energies)) + mixing, change * is_same - jnp.diag(shifts)
 
 
-@eqx.filter_jit
+@program
 def _bisected(
     junction: TracedJunction, indices: Int[Array, " L"], is_below: Bool[Array, "L edges"], reach: Float[Array, ""]
 ) -> Float[Array, " L"]:

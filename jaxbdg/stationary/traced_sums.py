@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from jaxbdg._util.arrays import AnyArray, constant, dagger, map_in_batches
+from jaxbdg._util.compiling import program
 from jaxbdg.drive.entries import Factors
 from jaxbdg.drive.hamiltonian import DrivenHamiltonian
 from jaxbdg.drive.moments import Readout
@@ -59,7 +60,7 @@ class ThermalSums(eqx.Module):
         scales = np.asarray(finest), np.asarray(highest)
         return cls(readout, completeness, driven.at_rest().drive, is_current, *scales, accuracy, 8 * int(count / 8 + 1))
 
-    @eqx.filter_jit
+    @program
     def total(self, junction: TracedJunction) -> Complex[Array, " observables"]:
         """The observables if one Fermi function fills all states."""
         heights, weights = self._frequencies(junction.temperature)
@@ -75,7 +76,7 @@ class ThermalSums(eqx.Module):
             return values
         return jnp.where(self.is_current, values, junction.contact_density * self._read(junction, self.completeness))
 
-    @eqx.filter_jit
+    @program
     def of_levels(
         self, junction: TracedJunction, levels: Levels, filling: Float[Array, " L"]
     ) -> tuple[Complex[Array, " observables"], Complex[Array, " observables"]]:

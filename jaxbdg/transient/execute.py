@@ -18,6 +18,7 @@ import numpy as np
 from jaxtyping import Complex, Float, Int
 
 from jaxbdg._util.arrays import AnyArray, host_or_jit, in_precision, is_staging, is_traced, namespace, stacked
+from jaxbdg._util.compiling import quick_options
 from jaxbdg._util.progress import Progress
 from jaxbdg.drive.entries import Factors
 from jaxbdg.drive.moments import Readout
@@ -39,13 +40,6 @@ from jaxbdg.transient.run.work import Job, Work, make_job
 _AHEAD = 4  # legs that are queued before the host collects the oldest: the device never idles, and Ctrl-C is prompt
 _KEPT_BYTES = 1e8  # of steppings that stay on the device, beside the present one
 _FEW_CALLS = 8  # send their own arguments faster than `Team.place` sends them once
-
-# Compiling is most of a short run on a CPU. These cut it to a third, and the programs run as fast.
-_QUICK_TO_COMPILE = {
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_cpu_parallel_codegen_split_count": 1,
-    "xla_backend_optimization_level": 1,
-}
 
 
 def observe(
@@ -170,12 +164,8 @@ class Programs(NamedTuple):
 
 @functools.cache
 def programs(platform: str) -> Programs:
-    """The programs for a platform. XLA's options come and go with its releases, so they are tried first."""
-    jit = functools.partial(jax.jit, compiler_options=_QUICK_TO_COMPILE if platform == "cpu" else None)
-    try:
-        jit(lambda: None).lower().compile()
-    except jax.errors.JaxRuntimeError:
-        jit = functools.partial(jax.jit)
+    """The programs for a platform."""
+    jit = functools.partial(jax.jit, compiler_options=quick_options(platform))
     add = functools.partial(jax.tree.map, jnp.add)
     return Programs(jit(propagate.build), jit(advance_on, static_argnums=0), jit(add), jit(propagate.read))
 

@@ -47,22 +47,15 @@ _SMALL = 2  # matrices up to this size are multiplied and inverted by their entr
 class Size(NamedTuple):
     """How far the ladder reaches on either side."""
 
-    links: int
+    links: int  # odd, so that both ends are the lead
     photons: int  # 0 without a tone
 
 
-class Link(NamedTuple):
-    """Links between two nodes with m ports each, of which the far one comes first."""
-
-    response: Complex[AnyArray, "... photons 2*m 2*m"]
-    noise: Complex[AnyArray, "... photons 2*m 2*m"]  # with one more axis in front, for the filled and the empty states
-
-
 class Load(NamedTuple):
-    """All that lies beyond a node, on its n amplitudes: the ports for each photon."""
+    """All that lies beyond a node, on its n amplitudes, which are its ports for each photon. Or one link on its ports."""
 
-    response: Complex[AnyArray, "... n n"]
-    noise: Complex[AnyArray, "... n n"]  # with one more axis in front, as in a `Link`
+    response: Any  # M or W, as (..., 1, energies, n, n). A link has an axis of photons before its matrices.
+    noise: Any  # N, with 2 in place of that 1: for the filled states, and for the empty ones
 
 
 class Flux(NamedTuple):
@@ -82,7 +75,7 @@ class Ladder(eqx.Module):
     hamiltonian: Complex[AnyArray, "a a"]
     levels: Float[AnyArray, " levels"]
     couplings: Complex[AnyArray, "a levels"]
-    contacts: tuple[Complex[AnyArray, "_ a"], ...]
+    contacts: tuple[Any, ...]  # of each lead, as (ports, a). None stands for the identity, and spares its products.
     leads: tuple[Any, ...]
     fillings: tuple[Filling, ...]
     frequency: Float[AnyArray, ""]  # of the tone
@@ -95,9 +88,15 @@ class Ladder(eqx.Module):
         static=True
     )  # whether each lead's edges and Fermi level need marks
 
+    @property
+    def ports(self) -> int:
+        """The number of the driven lead's ports, of which half are on each node."""
+        contact = self.contacts[self.driven]
+        return len(self.hamiltonian if contact is None else contact)
+
     def numbers(self, size: Size) -> int:
         """About as many numbers as one energy holds."""
-        photons, ports = 2 * size.photons + 1, len(self.contacts[self.driven])
+        photons, ports = 2 * size.photons + 1, self.ports
         of_links = photons * (len(self.hamiltonian) * (len(self.hamiltonian) + len(self.levels)) + 8 * ports**2)
         return size.links * (of_links + (photons * ports) ** 2)
 
@@ -142,113 +141,117 @@ class Ladder(eqx.Module):
         through = _inverse(np.eye(below.response.shape[-1]) - _times(below.response, above.response))
         back = np.eye(through.shape[-1]) + _times(above.response, _times(through, below.response))
         arriving = [_sandwich(through, below.noise), _sandwich(back, above.noise)]
-        rates = [load.noise[0] + load.noise[1] for load in (above, below)]
-        # The flux upward and downward, for the filled and for the empty states: (2, nodes, energies, amplitudes).
-        up, down = ((rate * dagger(own).conj()).sum(axis=-1).real for rate, own in zip(rates, arriving))
+        rates = [load.noise.sum(axis=1, keepdims=True) for load in (above, below)]
+        # The flux upward and downward, as (nodes, filled or empty, energies, amplitudes).
+        up, down = ((rate * own.mT).sum(axis=-1).real for rate, own in zip(rates, arriving))
         net, gross = (up - down).sum(axis=-1), (up + down).sum(axis=-1)
         if size.photons:
-            current, rim = net[0].sum(axis=0), _RIM_PHOTONS * up.shape[-1] // (2 * size.photons + 1)
-            of_photons = abs((up + down)[0, ..., -rim:]).sum(axis=(0, 2)) + abs((up + down)[1, ..., :rim]).sum(
-                axis=(0, 2)
-            )
+            current, total, rim = net[:, 0].sum(axis=0), gross[:, 0].sum(axis=0), _RIM_PHOTONS * self.ports // 2
+            beyond = abs((up + down)[:, 0, :, -rim:]) + abs((up + down)[:, 1, :, :rim])
             # The ends of the ladder send out no noise, so what they absorb is missing from the rates.
             leaks = [1j * (load.response - dagger(load.response)) - rate for load, rate in zip((above, below), rates)]
-            lost = sum(leak * dagger(own[0] + own[1]).conj() for leak, own in zip(leaks, arriving))
-            rims = size.links * abs(lost.sum(axis=(-2, -1))).sum(axis=0), _RIM_SAFETY * of_photons
-            total = gross[0].sum(axis=0)
+            lost = sum((leak * own.mT).sum(axis=(1, 3, 4)) for leak, own in zip(leaks, arriving))
+            rims = size.links * abs(lost).sum(axis=0), _RIM_SAFETY * beyond.sum(axis=(0, 2))
         else:  # Particles count above the Fermi level and holes below it, so that nothing large cancels.
-            is_upper = z.real + (np.arange(-size.links, size.links)[:, None] + 0.5) * bias > 0
-            current, gross = xp.where(is_upper, net[0], -net[1]).sum(axis=0), xp.where(is_upper, gross[0], gross[1])
+            rests = np.arange(1 - size.links, size.links, 2)
+            is_upper = z.real + np.append(rests - 0.5, rests + 0.5)[:, None] * bias > 0
+            current = xp.where(is_upper, net[:, 0], -net[:, 1]).sum(axis=0)
+            gross = xp.where(is_upper, gross[:, 0], gross[:, 1])
             rims, total = (2 * size.links * (gross[0] + gross[-1]), 0 * current), gross.sum(axis=0)
-        scale = self.degeneracy / (2 * np.pi)
-        return Flux(scale * xp.stack([current, *rims], axis=-1), scale * total, xp.einsum("kzaa->zk", through))
+        scale, traces = self.degeneracy / (2 * np.pi), xp.trace(through[:, 0], axis1=-2, axis2=-1)
+        return Flux(scale * xp.stack([current, *rims], axis=-1), scale * total, traces.T)
 
     def _loads(self, z: AnyArray, bias: AnyArray, size: Size) -> tuple[Load, Load]:
-        """The loads below and above the nodes that are read, as (nodes, energies, n, n). One scan finds both."""
+        """The loads below and above the nodes that are read: those of the electrons, and then those of the holes."""
         xp, places = namespace(self, z, bias), np.arange(-size.links, size.links + 1)
-        photons, is_lead = self.frequency * np.arange(-size.photons, size.photons + 1), places % 2 == 1
-        energies = (z + places[:, None] * bias)[..., None] + photons
-        lead, rest = _turned_over(self._lead(self.driven, energies[is_lead])), self._rest(energies[~is_lead])
-        order = np.argsort(np.append(places[is_lead], places[~is_lead]))
-        steps, nodes = (size.links + 1, 2) if size.photons else (2 * size.links,) * 2
+        photons, turn = self.frequency * np.arange(-size.photons, size.photons + 1), self._turn(size)
+        energies = (z + places[:, None, None] * bias)[..., None] + photons
+        leads, rests = self._lead(self.driven, energies[::2]), self._rest(energies[1::2])
+        pairs = (size.links + 1) // 2 if size.photons else size.links  # of a lead and a rest, that each scan crosses
 
-        def both_ways(of_lead: AnyArray, of_rest: AnyArray) -> AnyArray:
-            """Steps first, and the upward and the downward way just before the energies."""
-            links = xp.concatenate([xp.moveaxis(of_lead, -5, 0), xp.moveaxis(of_rest, -5, 0)])
-            return xp.stack([links[order[:steps]], _swapped(links[order[::-1][:steps]])], axis=-5)
+        def climb(is_upward: bool) -> tuple[Load, Load]:
+            """The loads after each lead and after each rest, from the lowest to the highest."""
+            own, rotation = slice(pairs) if is_upward else slice(-pairs, None), turn[is_upward]
 
-        links, turn = Link(*map(both_ways, lead, rest)), self._turn(size)
-        ports = links.response.shape[-1] // 2
+            def cross(load: Load, links: tuple[Load, Load]) -> tuple[Load, tuple[Load, Load]]:
+                # A lead has its holes on the lower node, and the rest its electrons.
+                between = _crossed(_rotated(load, rotation), links[0], from_holes=is_upward)
+                load = _crossed(_rotated(between, rotation), links[1], from_holes=not is_upward)
+                return load, (between, load)
 
-        def cross(load: Load, link: Link) -> tuple[Load, Load]:
-            load = _crossed(_rotated(load, turn), link)
-            return load, load
+            # The end opens into a normal lead that is matched to the last link.
+            rates = 2 / (abs(constant(leads.response[0 if is_upward else -1])).max(axis=(-3, -2, -1)) + 1e-100)
+            rates = rates[..., None, None] * np.eye(len(photons) * self.ports // 2) + 0j
+            is_filled = (bias > 0) == is_upward
+            noise = xp.stack([is_filled, ~is_filled])[..., None, None] * (not size.photons) * rates
+            links = jax.tree.map(lambda part: part[own], (leads, rests))
+            loads = scan(cross, Load(-0.5j * rates, noise), links, reverse=not is_upward)
+            return jax.tree.map(lambda part: part[-1:] if is_upward else part[:1], loads) if size.photons else loads
 
-        # Each end opens into a normal lead that is matched to its last link.
-        rates = 2 / (abs(constant(links.response[0, ..., :ports, :ports])).max(axis=(-3, -2, -1)) + 1e-100)
-        rates = rates[..., None, None] * np.eye(len(photons) * ports) + 0j
-        is_filled = xp.stack([bias > 0, bias < 0])[..., None, None]
-        noise = xp.stack([is_filled, ~is_filled]) * (not size.photons) * rates
-        responses, noises = scan(cross, Load(-0.5j * rates, noise), links)
-        below = Load(responses[-nodes:, 0], noises[-nodes:, :, 0].swapaxes(0, 1))
-        above = Load(responses[-nodes:, 1][::-1], noises[-nodes:, :, 1][::-1].swapaxes(0, 1))
-        return _rotated(below, None if turn is None else turn[0]), above
+        below, above = (jax.tree.map(lambda *parts: xp.concatenate(parts), *two) for two in (climb(True), climb(False)[::-1]))
+        return _rotated(below, turn[True]), above
 
-    def _turn(self, size: Size) -> Complex[AnyArray, "2 1 n n"] | None:
-        """What the tone does to a load that passes a node upward and downward: exp(∓iθ(t)) among the photons.
+    def _turn(self, size: Size) -> tuple[Any, Any]:
+        """What the tone does to a load that passes a node downward and upward: exp(±iθ(t)) among the photons, or None.
 
         The exponential of the truncated θ is unitary, so the last photons make no flux of their own.
         """
         if not size.photons:
-            return None
+            return None, None
         xp, photons, highest = namespace(self.angle), np.arange(2 * size.photons + 1), len(self.angle) // 2
         distances = photons[:, None] - photons
         angle = self.angle[np.clip(distances + highest, 0, 2 * highest)] * (np.abs(distances) <= highest)
         turn = (scipy if xp is np else jax.scipy).linalg.expm(1j * angle)
-        turn = xp.kron(turn, np.eye(len(self.contacts[self.driven]) // 2))
-        return xp.stack([dagger(turn), turn])[:, None]
+        turn = xp.kron(turn, np.eye(self.ports // 2))
+        return turn, dagger(turn)
 
-    def _lead(self, index: int, z: AnyArray) -> Link:
+    def _lead(self, index: int, z: AnyArray) -> Load:
         """The self-energy of one lead and its noise, on its electron ports and then its hole ports."""
         xp, lead, (mu, temperature) = namespace(self, z), self.leads[index], self.fillings[index]
-        sigma = lead.self_energy(z.ravel() + 0j)
-        rates = 1j * (sigma - dagger(sigma)) * lead.holds(z.ravel().real)[:, None, None]
-        excess = polarisation(z.reshape(-1, 1).real - mu * charges(sigma.shape[-1]), temperature)[..., None]
-        noise = xp.stack([1 + excess, 1 - excess]) / 2 * rates
-        return Link(sigma.reshape(*z.shape, *sigma.shape[1:]), noise.reshape(2, *z.shape, *sigma.shape[1:]))
+        sigma = _by_entries(lead.self_energy(z.ravel() + 0j))
+        sigma, is_open = sigma.reshape(*z.shape, *sigma.shape[1:]), lead.holds(z.ravel().real).reshape(*z.shape, 1, 1)
+        excess = polarisation(z.real[..., None, None] - mu * charges(sigma.shape[-1])[:, None], temperature)
+        shares = _by_entries((1 + excess * np.array([1, -1]).reshape(2, 1, 1, 1, 1)) / 2 * is_open)
+        return Load(sigma, shares * (1j * (sigma - dagger(sigma))))
 
-    def _rest(self, z: AnyArray) -> Link:
-        """The Green's function V G V† of the junction without its driven lead, and the noise of the other leads there."""
-        others = [(own, self._lead(k, z)) for k, own in enumerate(self.contacts) if k != self.driven]
-        inverse = self.inertia * z[..., None, None] * np.eye(len(self.hamiltonian)) - self.hamiltonian
+    def _rest(self, z: AnyArray) -> Load:
+        """The Green's function V G V† of the junction without its driven lead, and the other leads' noise there."""
+        xp, own = namespace(self, z), self.contacts[self.driven]
+        others = [(contact, self._lead(k, z)) for k, contact in enumerate(self.contacts) if k != self.driven]
+        inverse = -self.hamiltonian + 0 * z[..., None, None] if not others else -self.hamiltonian
+        for contact, lead in others:
+            inverse = inverse - (lead.response if contact is None else _sandwich(dagger(contact), lead.response))
+        if self.inertia:
+            inverse = inverse + _by_entries(z[..., None, None] * np.eye(len(self.hamiltonian)))
         if self.levels.size:
             pairs = (self.couplings[:, None] * self.couplings.conj()).reshape(-1, len(self.levels))
             inverse = inverse - ((1 / (z.reshape(-1, 1) - self.levels)) @ pairs.T).reshape(inverse.shape)
-        for contact, lead in others:
-            inverse = inverse - _sandwich(dagger(contact), lead.response)
-        own, xp = self.contacts[self.driven], namespace(self, z)
-        if len(self.hamiltonian) <= _SMALL:
-            reached = _times(own, _inverse(inverse))
+        if own is None or len(self.hamiltonian) <= _SMALL:
+            reached = _inverse(inverse) if own is None else _times(own, _inverse(inverse))
         else:
             reached = xp.linalg.solve(inverse.mT, xp.broadcast_to(own.T, (*z.shape, *own.T.shape))).mT
-        green = _times(reached, dagger(own))
-        noises = (_sandwich(_times(reached, dagger(contact)), lead.noise) for contact, lead in others)
-        return Link(green, sum(noises, xp.zeros((2, *green.shape), complex)))
+
+        def on(contact: Any) -> Any:
+            return reached if contact is None else _times(reached, dagger(contact))
+
+        noises = [_sandwich(on(contact), lead.noise) for contact, lead in others]
+        return Load(on(own), sum(noises[1:], noises[0]) if noises else xp.repeat(0 * on(own), 2, axis=1))
 
 
-def _crossed(load: Load, link: Link) -> Load:
-    """The load on the near node of a link, from that on its far node."""
-    m = link.response.shape[-1] // 2
-    far, near = slice(m), slice(m, None)
-    response, noise = link
-    through = _inverse(np.eye(load.response.shape[-1]) - _from_right(load.response, response[..., far, far]))
-    passed = _from_left(response[..., near, far], through)  # takes the load's noise to the near node
+def _crossed(load: Load, link: Load, from_holes: bool) -> Load:
+    """The load on the near node of a link, from that on its far node, which holds its holes or its electrons."""
+    half = link.response.shape[-1] // 2
+    f, n = (slice(half), slice(half, None))[:: -1 if from_holes else 1]
+    far, inward, outward, near = (link.response[..., rows, columns] for rows in (f, n) for columns in (f, n))
+    far_noise, shared_noise, near_noise = link.noise[..., f, f], link.noise[..., f, n], link.noise[..., n, n]
+    through = _inverse(np.eye(load.response.shape[-1]) - _from_right(load.response, far))
+    passed = _from_left(outward, through)  # takes the load's noise to the near node
     reflected = _times(passed, load.response)  # does so for the noise of the link on its far node
-    shared = _from_right(reflected, noise[..., far, near])
-    own = _times(_from_right(reflected, noise[..., far, far]), dagger(reflected)) + shared + dagger(shared)
+    shared = _from_right(reflected, shared_noise)
+    own = _times(_from_right(reflected, far_noise), dagger(reflected)) + shared + dagger(shared)
     return Load(
-        _on_diagonal(response[..., near, near]) + _from_right(reflected, response[..., far, near]),
-        _on_diagonal(noise[..., near, near]) + own + _sandwich(passed, load.noise),
+        _on_diagonal(near) + _from_right(reflected, inward),
+        _on_diagonal(near_noise) + own + _sandwich(passed, load.noise),
     )
 
 
@@ -256,15 +259,11 @@ def _rotated(load: Load, turn: AnyArray | None) -> Load:
     return load if turn is None else Load(*(_sandwich(turn, part) for part in load))
 
 
-def _turned_over(link: Link) -> Link:
-    """A lead has its holes on the lower node, and the rest its electrons."""
-    return Link(*map(_swapped, link))
-
-
-def _swapped(matrices: AnyArray) -> AnyArray:
-    """With the two halves of both axes exchanged."""
-    order = np.roll(np.arange(matrices.shape[-1]), matrices.shape[-1] // 2)
-    return matrices[..., order[:, None], order]
+def _by_entries(matrices: Any) -> Any:
+    """The same stack of matrices. NumPy then stores small ones entry after entry, so that its loops are long."""
+    if not isinstance(matrices, np.ndarray) or matrices.shape[-2] > _SMALL:
+        return matrices
+    return np.moveaxis(np.ascontiguousarray(np.moveaxis(matrices, (-2, -1), (0, 1))), (0, 1), (-2, -1))
 
 
 def _times(first: Any, second: Any) -> Any:

@@ -4,13 +4,13 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple, cast
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxbdg._util.arrays import AnyArray, add_at, constant, map_in_batches, namespace, round_up
+from jaxbdg._util.arrays import AnyArray, add_at, constant, is_traced, map_in_batches, namespace, round_up
+from jaxbdg._util.compiling import program
 from jaxbdg.leads.reservoir import reservoir
 from jaxbdg.periodic import mesh
 from jaxbdg.periodic.angles import MOST_HARMONICS, Tones
@@ -28,6 +28,7 @@ _RIM_SHARE, _PANELS_SHARE = 0.1, 0.8  # of the allowed error: for the links and 
 _MOST_LINKS, _MOST_AMPLITUDES = 1700, 1500  # across the gap, and on a node. Beyond them a point would take minutes.
 _MOST_PANELS = 2000  # of one bias
 # These bear only on speed.
+_ORDER, _HIGH_ORDER, _TIGHT = 12, 16, 1e-5  # nodes of a panel, and from which tolerance on it has more
 _GROWTH = 1.4  # of the links. Biases with equally many share their arrays.
 _MORE_PHOTONS = 1.15
 _PILOTS = np.array([0.137, 0.519, 0.883])  # shares of the range, at which a size is tried before it is integrated
@@ -65,7 +66,7 @@ class LadderPlan:
         self._lattice = cast(Lattice, common_lattice(np.abs(tones.angles(tones).frequencies), MOST_HARMONICS))
         self.driven, is_paired = nambu.lead_names.index(lead), list(map(is_superconducting, junction.leads.values()))
         self._has_two_condensates = is_paired.pop(self.driven) and (any(is_paired) or bool(junction.pairing.any()))
-        self.order = 12 if tolerance > 1e-5 else 16
+        self.order = _ORDER if tolerance > _TIGHT else _HIGH_ORDER
         self.own_bias, self.ladder = self._plain_ladder()
 
     def _drive(self, tones: Tones) -> tuple[Any, Any, Any]:
@@ -91,7 +92,7 @@ class LadderPlan:
             nambu.hamiltonian[np.ix_(touched, touched)],
             levels,
             nambu.hamiltonian[np.ix_(touched, inner)] @ vectors,
-            tuple(lead.contact[:, touched] for lead in nambu.leads),
+            tuple(_unless_identity(lead.contact[:, touched]) for lead in nambu.leads),
             tuple(system.reservoirs),
             nambu.fillings,
             np.asarray(frequency),
@@ -107,7 +108,7 @@ class LadderPlan:
         """For which of these biases the ladder is of a size that pays. A junction without a continuum has none."""
         has_continuum = any(lead.spectrum.bands.size or lead.lead.dynes for lead in self.system.reservoirs)
         total = np.abs(biases + self.own_bias)
-        amplitudes = self._first_photons(total) * len(self.ladder.contacts[self.driven])
+        amplitudes = self._first_photons(total) * self.ladder.ports
         return (
             (total * _MOST_LINKS > max(self._reach(), SAME * self.unit))
             & (amplitudes < _MOST_AMPLITUDES)
@@ -134,7 +135,7 @@ class LadderPlan:
         points: dict[int, Point | None] = dict.fromkeys(np.flatnonzero(~is_reached).tolist())
         reached = np.where(is_reached, np.abs(biases), self.unit)
         least = np.full(len(biases), 3) if self.ladder.frequency else self._reach() / reached + 2
-        links, photons = _rounded(least, _GROWTH), self._first_photons(reached)
+        links, photons = _rounded(least, _GROWTH) | 1, self._first_photons(reached)
         is_tried = np.zeros(len(biases), bool)
         while waiting := [k for k in range(len(biases)) if k not in points]:
             is_trial = not is_tried[waiting].all()
@@ -146,9 +147,9 @@ class LadderPlan:
             is_short = integrals[:, 1:] > _RIM_SHARE * self._allowed(integrals[:, :1])
             is_short &= [
                 size.links < 4 * _MOST_LINKS,
-                size.photons * len(self.ladder.contacts[self.driven]) < _MOST_AMPLITUDES,
+                size.photons * self.ladder.ports < _MOST_AMPLITUDES,
             ]
-            links[group] = _rounded(links[group] + is_short[:, 0], _GROWTH)
+            links[group] = np.where(is_short[:, 0], _rounded(links[group] + 1, _GROWTH) | 1, links[group])
             photons[group] = _rounded(photons[group] + is_short[:, 1], _MORE_PHOTONS)
             is_tried[group] = ~is_short.any(axis=1)
             points |= dict.fromkeys(group[self.is_on_step(biases[group], self.ladder.frequency, size)].tolist())
@@ -231,7 +232,7 @@ class LadderPlan:
             hamiltonian=traced.hamiltonian,
             levels=np.zeros(0),
             couplings=np.zeros((len(traced.hamiltonian), 0)),
-            contacts=tuple(lead.contact for lead in traced.leads),
+            contacts=tuple(_unless_identity(lead.contact) for lead in traced.leads),
             leads=traced.leads,
             fillings=fillings,
             frequency=namespace(frequency).asarray(frequency),
@@ -242,6 +243,7 @@ class LadderPlan:
         """The currents on the plans `points`, for traced numbers that have the planned values.
 
         Biases of a similar size share one program, whose shapes are rounded up so that it serves the next call too.
+        It takes the lower order. The plan has made moments of that order small, and Gauss's error is their square.
         """
         own_bias, ladder = self._traced_ladder(junction, tones)
         classes = np.array([np.ceil(np.log(max(point.size.links, 32) / 32) / np.log(4)) for point in points])
@@ -249,18 +251,18 @@ class LadderPlan:
         for group in (np.flatnonzero(classes == each) for each in np.unique(classes)):
             own = [points[k] for k in group]
             links, photons = np.max([point.size for point in own], axis=0).tolist()
-            size = Size(links if photons else round_up(links, 8), photons)
-            count = 2 ** max(3, int(np.ceil(np.log2(max(1, *(len(point.cuts) for point in own))))))
+            size = Size(links if photons else round_up(links - 1, 12) + 1, photons)
+            count = 2 ** max(4, int(np.ceil(np.log2(max(1, *(len(point.cuts) for point in own))))))
             cuts = np.array([np.pad(point.cuts, (0, count - len(point.cuts)), constant_values=np.inf) for point in own])
             follows = any(point.is_narrow for point in own)
-            currents.append(_on_cuts(ladder, (own_bias + biases)[group], cuts, size, self.order, follows))
+            currents.append(_on_cuts(ladder, (own_bias + biases)[group], cuts, size, _ORDER, follows))
         return jnp.concatenate(currents)[np.argsort(np.argsort(classes, kind="stable"))]
 
     def anywhere(self, junction: Junction, tones: Tones, biases: AnyArray, points: list[Point]) -> tuple[Array, Array]:
         """The currents and their errors for any numbers and any biases, on a ladder that serves all of the `points`."""
         own_bias, ladder = self._traced_ladder(junction, tones)
         links, photons = np.max([point.size for point in points], axis=0).tolist()
-        size = Size(links + 1 + links // 4, photons + photons // 4)
+        size = Size(links + 2 + 2 * (links // 8), photons + photons // 4)
         most_cuts = 2 * max(len(point.cuts) for point in points) + _SPARE_CUTS
         follows = any(point.is_narrow for point in points)
         biases = jnp.asarray(own_bias + biases)
@@ -269,6 +271,10 @@ class LadderPlan:
         is_void = self.is_on_step(constant(biases), constant(ladder.frequency), size) | (biases == 0)
         errors += abs(constant(currents)) * tones.mismatch(self.tones)
         return currents, jnp.where(is_void | ~self._lattice.fitted(*frequencies)[1], np.inf, errors)
+
+
+def _unless_identity(contact: AnyArray) -> AnyArray | None:
+    return None if not is_traced(contact) and np.array_equal(contact, np.eye(len(contact))) else contact
 
 
 def _rounded(least: np.ndarray, ratio: float) -> Int[np.ndarray, "..."]:
@@ -292,7 +298,7 @@ def _problem(ladder: Ladder, bias: Array, size: Size, order: int, tolerance: flo
     )
 
 
-@eqx.filter_jit
+@program
 def _on_cuts(
     ladder: Ladder, biases: Array, cuts: Float[Array, "biases cuts"], size: Size, order: int, follows: bool
 ) -> Float[Array, " biases"]:
@@ -302,7 +308,7 @@ def _on_cuts(
     return map_in_batches(current, (biases, cuts), cuts.shape[1] * order * ladder.numbers(size))
 
 
-@eqx.filter_jit
+@program
 def _refined(
     ladder: Ladder, biases: Array, size: Size, order: int, follows: bool, most_cuts: int, tolerance: float
 ) -> tuple[Float[Array, " biases"], Float[Array, " biases"]]:

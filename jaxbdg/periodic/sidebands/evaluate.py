@@ -3,13 +3,13 @@
 import functools
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxbdg._util.arrays import constant, is_traced
+from jaxbdg._util.arrays import constant, is_traced, stacked
+from jaxbdg._util.compiling import program
 from jaxbdg.periodic import mesh
 from jaxbdg.periodic.angles import Tones
 from jaxbdg.periodic.lattice import SAME, coordinates, sums
@@ -63,7 +63,7 @@ class Evaluation:
         pattern = pattern_of(junction, traced, frame.nambu)
         key = function, pattern.hamiltonian.tobytes(), *(lead.contact.tobytes() for lead in pattern.leads)
         if key not in self._programs:
-            self._programs[key] = eqx.filter_jit(functools.partial(function, _Builder(self.attempt, pattern)))
+            self._programs[key] = program(functools.partial(function, _Builder(self.attempt, pattern)))
         points, values, motion, error = self._programs[key]((traced, tones))
         return Harmonics(np.array(points), values), motion, error
 
@@ -168,6 +168,24 @@ def _cuts(stretch: Stretch) -> Float[np.ndarray, " cuts"]:
     return np.array([panel.low for panel in panels if not panel.low_is_edge and np.isfinite(panel.low)])
 
 
+def _isolated(stretch: Stretch, margin: float) -> tuple[list[Level], list[tuple[float, float]]]:
+    """The narrow levels, each once, and the ranges that they stand for, which reach a `margin` to either side.
+
+    On the flanks of a level the integrand is steep. A range that moves a little faster than its level gains on one
+    flank what it loses on the other, if the level is in its middle. The host's ranges lie anyhow.
+    """
+    ordered, whole = sorted(stretch.integral.levels, key=lambda level: level.energy), stretch.range.energies
+    energies = np.array([level.energy for level in ordered])
+    levels, ranges = [], []
+    for near in np.split(np.arange(len(ordered)), np.flatnonzero(np.diff(energies) > 2 * margin) + 1) if ordered else ():
+        ends = np.clip([energies[near[0]] - margin, energies[near[-1]] + margin], whole.low, whole.high)
+        starts = np.array([ordered[k].energy + ordered[k].ends[0] for k in near])  # tell which range found each
+        is_with = np.abs(starts[:, None] - starts) <= 10 * ROUNDING * np.abs(ends).max()
+        levels += [ordered[k]._replace(ends=ends - energies[k]) for k in near[is_with[is_with.sum(axis=1).argmax()]]]
+        ranges.append((ends[0], ends[1]))
+    return levels, ranges
+
+
 def _summed(question: Question, rules: list[Rule], totals: list[Integrand]) -> tuple[list[int], Array, Any]:
     """The points and the values of all harmonics, with the background, and the numbers that give their frequencies."""
     harmonics = question.background()
@@ -184,11 +202,12 @@ def _on_plan(builder: _Builder, numbers: Numbers) -> tuple[Any, ...]:
     question, rules, totals = builder.question(numbers), [], []
     for stretch in builder.attempt.stretches:
         rules.append(rule := builder.rule(question, stretch))
-        holes = np.reshape([panel[:2] for panel in stretch.integral.holes], (-1, 2))
-        total = mesh.on_cuts(builder.problem(rule, stretch), jnp.asarray(_cuts(stretch)), _follows(stretch), holes)
-        if stretch.integral.levels:
-            levels = Level(*map(jnp.array, map(np.array, zip(*stretch.integral.levels))))
-            of_levels = jax.lax.map(lambda level, comb=rule.comb: integral_of(comb, level)[0].harmonics, levels)
+        levels, around = _isolated(stretch, rule.goal.error * rule.unit)
+        holes = np.reshape([*around, *(panel[:2] for panel in stretch.integral.holes)], (-1, 2))
+        cuts = jnp.asarray(np.unique(np.append(_cuts(stretch), around)))
+        total = mesh.on_cuts(builder.problem(rule, stretch), cuts, _follows(stretch), holes)
+        if levels:
+            of_levels = jax.lax.map(lambda level, comb=rule.comb: integral_of(comb, level)[0].harmonics, stacked(levels))
             total = total._replace(harmonics=total.harmonics + of_levels.sum(axis=0))
         totals.append(total)
     return *_summed(question, rules, totals), 0.0

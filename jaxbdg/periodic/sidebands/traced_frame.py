@@ -37,11 +37,13 @@ class TracedFrame(Frame):
         frequencies = jnp.append(angles.rates @ plain.of_josephson, angles.frequencies)
         basis, is_on_lattice = self.lattice.fitted(planned, frequencies)
         self.motion = self.moved(angles, basis)
-        # Steps of the filling that coincide would have to move as one. So each gets an energy of its own.
+        # Steps of the filling that coincide would have to move as one. So each gets an energy of its own, as if each
+        # normal lead had a slightly higher mu.
         self.baths, nudge = [], NUDGE * self.nambu.unit
         for k, bath in enumerate(self.list_baths(junction.leads, junction.fillings)):
-            filling = bath.filling._replace(mu=bath.filling.mu - (2 * k + 2) * nudge)
-            self.baths.append(replace(bath, top=-(2 * k + 1) * nudge, filling=filling))
+            top, charge = -(3 * k + 2) * nudge, (bath.own.start is None) - (bath.own.stop is None)
+            filling = bath.filling._replace(mu=bath.filling.mu + top + charge * nudge)
+            self.baths.append(replace(bath, top=top, filling=filling))
         entries = self._entries[0]
         rates = (
             self.rates[entries.drive] - self.planned.potentials[entries.row] + self.planned.potentials[entries.column]
