@@ -63,12 +63,12 @@ def known_value(value: Any) -> np.ndarray | None:
     return None if is_traced(value) else np.asarray(value)
 
 
-def constant(tree: T) -> T:
+def constant(tree: Any) -> Any:
     """The same values, without derivatives."""
     return jax.lax.stop_gradient(tree) if is_traced(tree) else tree
 
 
-def with_derivatives_of(values: T, source: T) -> T:
+def with_derivatives_of(values: Any, source: Any) -> Any:
     """These `values`, with the derivatives of a `source` that has nearly the same."""
     return jax.tree.map(lambda value, moving: value + (moving - constant(moving)), values, source)
 
@@ -98,7 +98,7 @@ def add_at(
     return total
 
 
-def repeat(step: Callable[[Any], tuple[Any, AnyArray]], carry: Any, count: int, xp: ModuleType) -> tuple[Any, AnyArray]:
+def repeat(step: Callable[[Any], tuple[Any, Any]], carry: Any, count: int, xp: ModuleType) -> tuple[Any, AnyArray]:
     """`lax.scan` without inputs, or the same loop in NumPy. Returns the last carry, and the stack of the reports."""
     if xp is not np:
         return jax.lax.scan(lambda carry, _: step(carry), carry, length=count)
@@ -115,7 +115,7 @@ def scan(step: Callable[[T, Any], tuple[T, Any]], carry: T, inputs: Any, reverse
         return jax.lax.scan(step, carry, inputs, reverse=reverse)[1]
     (leaves, structure), reports, way = jax.tree.flatten(inputs), [], -1 if reverse else 1
     for own in zip(*(leaf[::way] for leaf in leaves)):
-        carry, report = step(carry, structure.unflatten(own))
+        carry, report = step(carry, jax.tree.unflatten(structure, own))
         reports.append(report)
     return stacked(reports[::way])
 

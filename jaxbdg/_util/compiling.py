@@ -7,7 +7,7 @@ from typing import Any, TypeVar, cast
 import equinox as eqx
 import jax
 
-from jaxbdg._util.arrays import is_staging
+from jaxbdg._util.arrays import is_staging, is_traced
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -38,7 +38,7 @@ def _are_known(options: dict[str, Any]) -> bool:
 
 
 def program(function: Function) -> Function:
-    """`equinox.filter_jit` with those options. Within a caller's own program, that one's options hold."""
+    """`equinox.filter_jit` with those options, unless it may end up within another program, where JAX refuses them."""
     inner = eqx.filter_jit(function)
 
     @functools.cache
@@ -47,6 +47,16 @@ def program(function: Function) -> Function:
 
     @functools.wraps(function)
     def call(*arguments: Any, **keywords: Any) -> Any:
-        return (inner if is_staging() else outermost(jax.default_backend()))(*arguments, **keywords)
+        is_outermost = not is_staging() and all(map(_is_computed_now, jax.tree.leaves((arguments, keywords))))
+        return (outermost(jax.default_backend()) if is_outermost else inner)(*arguments, **keywords)
 
     return cast(Function, call)
+
+
+def _is_computed_now(leaf: Any) -> bool:
+    """Whether it is plain, or a batch or a forward derivative of plain values. Reverse mode records for later."""
+    if not is_traced(leaf):
+        return True
+    if hasattr(leaf, "batch_dim"):
+        return _is_computed_now(leaf.val)
+    return hasattr(leaf, "tangent") and _is_computed_now(leaf.primal) and _is_computed_now(leaf.tangent)

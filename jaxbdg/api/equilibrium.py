@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -118,7 +118,10 @@ class PlannedEquilibrium:
         return self._result(total, bound, error), error / self.tolerance
 
     def traced(self, junction: Junction, is_planned: bool, has_shares: bool = True) -> tuple[Any, Any, Any]:
-        """The total and the bound observables from JAX's programs, and their error."""
+        """The total and the bound observables from JAX's programs, and their error.
+
+        The bound ones are NaN if the number of levels is not the planned one.
+        """
         initial, levels = self._initial, self._initial.bound.mirrored
         if initial.feedback is not None or initial.excess is not None:
             raise ValueError(
@@ -127,24 +130,22 @@ class PlannedEquilibrium:
             )
         numbers = TracedJunction.of(junction, initial.system)
         sums = ThermalSums.of(junction, numbers, initial, self.tolerance)
-        total, bound, error = sums.total(numbers), np.zeros(len(self.targets.scales)), self.error
-        if len(levels) and (has_shares or self._filling):
-            named = np.isin(np.arange(len(levels)), list(self._filling))
-            filling = np.where(named | named[::-1], initial.levels.occupations, -1)
-            plan = self._levels
-            bound, added = sums.of_levels(
-                numbers, plan.here(numbers) if is_planned else plan.anywhere(junction, numbers), filling
+        total, bound, error = sums.total(numbers), cast(Any, np.zeros(len(self.targets.scales))), self.error
+        found, factor = None, 1.0
+        if has_shares or self._filling:
+            plan = LevelPlan(self.junction, initial.system, levels)
+            found, factor = (
+                (plan.here(numbers) if len(levels) else None, 1.0) if is_planned else plan.anywhere(junction, numbers)
             )
+        if found is not None:
+            named = np.isin(np.arange(len(levels)), list(self._filling))
+            bound, added = sums.of_levels(numbers, found, np.where(named | named[::-1], initial.levels.occupations, -1))
             total = total + added if self._filling else total
         if has_own_fillings(self.junction):
             beyond, tones = self._beyond_thermal, self._beyond_thermal.question.frame.tones
             answer = beyond.here(junction, tones) if is_planned else beyond.anywhere(junction, tones)[0]
             total, error = total + beyond.question.means(answer.harmonics), answer.error
-        return total, bound, error + 0 * constant(total).real.sum()
-
-    @functools.cached_property
-    def _levels(self) -> LevelPlan:
-        return LevelPlan(self.junction, self._initial.system, self._initial.bound.mirrored)
+        return total, bound * factor, error + 0 * constant(total).real.sum()
 
     @functools.cached_property
     def _beyond_thermal(self) -> SteadyPlan:

@@ -175,7 +175,7 @@ class Sweep:
         """
         given, may_run = biases if traced is None else traced, self.may_run and traced is None
         is_reached = self._ladder.reaches(biases) if self._ladder else np.zeros(len(biases), bool)
-        for k in np.flatnonzero(~is_reached):
+        for k in np.flatnonzero(~is_reached).tolist():
             try:
                 self._question(given[k])
             except checks.NoSteadyState as refusal:
@@ -210,6 +210,14 @@ class Sweep:
                 f"The estimated error of a mean current is {drifts[worst]:.1e} at a bias of {biases[worst]:g}, above "
                 f"the {allowed[worst]:.1e} that the tolerance allows at its size. {REMEDY}"
             )
+
+    def has_steady_state(self, bias: float) -> bool:
+        """Whether nothing is known against one at this bias, without solving."""
+        try:
+            self._question(bias)
+        except checks.NoSteadyState:
+            return False
+        return True
 
     def _question(self, bias: Any, may_vary: bool = False) -> Question | None:
         """The periodic problem at one point, or None if that is at rest. Raises `NoSteadyState` if there is none."""
@@ -298,7 +306,7 @@ class PlannedCurve(Sweep):
                 return self._current(self._plan, answer), answer.current_error * self.unit, excess
 
             currents, drifts, excess = jax.lax.map(point, biases)
-        return IVCurve(biases, currents, drifts), excess
+        return IVCurve._make((biases, currents, drifts)), excess
 
 
 def _conductance(
@@ -311,25 +319,30 @@ def _conductance(
 ) -> Float[np.ndarray, " biases"]:
     """dI/dV from central differences, whose steps shrink until two agree. It is NaN where they never do.
 
-    Each pair of currents is found anew, to an error in proportion to its step. So this waits for no compiler.
+    A kink within both steps would let them agree too. So the curve must also be nearly straight there, unless the step
+    is the last: then the bias is on the kink, and gets the mean of its two slopes. Each pair of currents is found anew,
+    to an error in proportion to its step. So this waits for no compiler.
     """
     sizes = np.where(biases == 0, _BESIDE_ZERO * energy_scale(junction), np.abs(biases))
-    slopes, last, is_open = *np.full((2, len(biases)), np.nan), np.ones(len(biases), bool)
-    for share in _FIRST_STEP * np.sqrt(tolerance) / _SHORTER ** np.arange(_STEPS):
-        sweep = Sweep(junction, lead, None, max(_SLOPE_ERROR * tolerance * share, TIGHTEST), period, drives)
-        sweep.may_run, steps = False, share * sizes
+    (slopes, last_slopes, last_means), is_open = np.full((3, len(biases)), np.nan), np.ones(len(biases), bool)
+    shares, share_of_error = _FIRST_STEP * np.sqrt(tolerance) / _SHORTER ** np.arange(_STEPS), _SLOPE_ERROR * tolerance
+    for share in shares:
+        sweep = Sweep(junction, lead, None, max(share_of_error * max(share, shares[2]), TIGHTEST), period, drives)
+        sweep.may_run = False
         for k in np.flatnonzero(is_open & (np.abs(biases) < _BESIDE_ZERO * sweep.unit)):
-            try:  # The supercurrent is a branch of its own, and no slope leads to it.
-                sweep._question(biases[k] - np.sign(biases[k] or -1) * steps[k])
-            except checks.NoSteadyState:
-                is_open[k] = False
+            # The supercurrent is a branch of its own, and no slope leads to it.
+            is_open[k] = sweep.has_steady_state(biases[k] - np.sign(biases[k] or -1) * share * sizes[k])
         places = np.flatnonzero(is_open)
-        currents, drifts, _ = sweep.solve((biases + np.outer([1, -1], steps))[:, places].ravel())
-        (above, below), noise = currents.reshape(2, -1), drifts.reshape(2, -1).sum(axis=0) / (2 * steps[places])
-        slope = (above - below) / (2 * steps[places])
-        allowed = _SLOPE_ERROR * tolerance * np.maximum(np.abs(slope), np.abs(above / sizes[places])) + noise
-        is_settled = np.abs(slope - last[places]) <= allowed
-        slopes[places[is_settled]], last[places], is_open[places] = slope[is_settled], slope, ~is_settled
+        steps = share * sizes[places]
+        currents, drifts, _ = sweep.solve((biases[places] + np.outer([1, -1], steps)).ravel())
+        (above, below), noise = currents.reshape(2, -1), drifts.reshape(2, -1).mean(axis=0) / steps
+        slope, mean = (above - below) / (2 * steps), (above + below) / 2
+        scale = np.maximum(np.abs(slope), np.abs(mean) / sizes[places])
+        bend = np.abs(mean - last_means[places]) / (_SHORTER * steps) * (share != shares[-1])
+        is_settled = np.abs(slope - last_slopes[places]) <= share_of_error * scale + noise
+        is_settled &= bend <= np.sqrt(share_of_error) * scale / _SHORTER + noise
+        slopes[places[is_settled]], is_open[places] = slope[is_settled], ~is_settled
+        last_slopes[places], last_means[places] = slope, mean
         if not is_open.any():
             break
     return slopes

@@ -121,7 +121,7 @@ class StationarySolver:
         elif check and known is not None and not (known <= checks.FAR_OFF).all():
             checks.warn(
                 f"This call is outside the range that {self._name} was prepared for: its error may be "
-                f"{np.nan_to_num(known, nan=np.inf, posinf=np.inf).max():.0e} tolerances. Prepare it with these numbers."
+                f"{np.nan_to_num(known, nan=np.inf, posinf=np.inf).max():.0e} tolerances. Prepare it with its numbers."
             )
         if isinstance(result, IVCurve):
             biases = result.bias

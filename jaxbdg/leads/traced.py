@@ -68,14 +68,14 @@ class _WideBand(TracedLead):
             return -0.5j * self.gamma * jnp.broadcast_to(np.eye(ports), (len(z), ports, ports))
         pattern = singlets(ports // 2, self.sign)
         pairing = nambu_block(0 * pattern, self.gap * pattern, self.sign)
-        return surface.wide_self_energy(self.gamma, pairing, abs(self.gap), z + 1j * self.dynes)
+        return surface.wide_self_energy(self.gamma, pairing, abs(self.gap), z + 1j * jnp.asarray(self.dynes))
 
     @property
     def edges(self) -> Float[Array, " edges"]:
-        return jnp.zeros(0) if self.gap is None or not self.edge_origins else abs(self.gap) * jnp.array([-1, 1])
+        return jnp.zeros(0) if self.gap is None or not self.edge_origins else jnp.abs(self.gap) * jnp.array([-1, 1])
 
     def _in_bands(self, energies: Float[Array, " k"]) -> Bool[Array, " k"]:
-        return abs(energies) >= (0 if self.gap is None else abs(self.gap))
+        return abs(energies) >= (0 if self.gap is None else jnp.abs(self.gap))
 
 
 class _Chain(TracedLead):
@@ -95,8 +95,10 @@ class _Chain(TracedLead):
         return _chain_edges(self.level, self.gap, self.hopping)
 
     def _in_bands(self, energies: Float[Array, " k"]) -> Bool[Array, " k"]:
-        kinetic_squared = energies**2 - (0 if self.gap is None else abs(self.gap) ** 2)
-        return (kinetic_squared >= 0) & (abs(abs(kinetic_squared) ** 0.5 - abs(self.level)) < 2 * abs(self.hopping))
+        kinetic_squared = energies**2 - (0 if self.gap is None else jnp.abs(self.gap) ** 2)
+        return (kinetic_squared >= 0) & (
+            abs(abs(kinetic_squared) ** 0.5 - jnp.abs(self.level)) < 2 * jnp.abs(self.hopping)
+        )
 
 
 def _chain_edges(level: Any, gap: Any, hopping: Any) -> Any:
@@ -191,9 +193,11 @@ def _ports(lead: Lead, planned: PeriodicLead, sign: int) -> tuple[AnyArray, AnyA
 
 
 def _on_host(function: Any, shapes: Any, *arguments: Any) -> Any:
-    """Calls a NumPy function from a program. It has no derivative."""
+    """Calls a NumPy function from a program. It has no derivative, and for NaN it gives NaN, or False."""
 
     def on_arrays(*arrays: Any) -> Any:
+        if not all(np.isfinite(np.asarray(array)).all() for array in arrays):
+            return jax.tree.map(lambda shape: np.full(shape.shape, shape.dtype != bool and np.nan, shape.dtype), shapes)
         with serial_blas():
             return function(*map(np.asarray, arrays))
 

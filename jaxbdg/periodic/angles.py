@@ -60,7 +60,7 @@ class Tones(eqx.Module):
         return cls(*arrays, drive.controls, owners, varies, unit, floors)
 
     def untraced(self, may_vary: bool = False) -> "Tones":
-        """The same with plain numbers, on which a plan can be made. If they `may_vary`, all amplitudes count as traced."""
+        """The same with plain numbers, for a plan. If they `may_vary`, all amplitudes count as traced."""
         names = "frequencies", "amplitudes", "beyond"
         plain: dict[str, Any] = {name: checks.plain_value("The drive", getattr(self, name)) for name in names}
         return replace(self, **plain, varies=tuple((first, second or may_vary) for first, second in self.varies))

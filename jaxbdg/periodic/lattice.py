@@ -68,11 +68,11 @@ class Lattice:
         """n ω₁ + m ω₂ at these points."""
         return np.tensordot(self.basis, coordinates(points), 1)
 
-    def step(self, frequencies: np.ndarray) -> Points:
+    def step(self, frequencies: AnyArray) -> Points:
         """The points of frequencies that are the drive's own."""
         return self.steps[np.abs(np.subtract.outer(frequencies, self.frequencies(self.steps))).argmin(axis=-1)]
 
-    def locate(self, frequencies: Float[np.ndarray, " k"], unit: float) -> tuple[Points, Bool[np.ndarray, " k"]]:
+    def locate(self, frequencies: Float[AnyArray, " k"], unit: float) -> tuple[Points, Bool[np.ndarray, " k"]]:
         """The points of any frequencies up to twice the drive's, and whether each is on the lattice at all."""
         points = self.step(frequencies)
         rounding = _LARGEST * SAME * (np.abs(frequencies) + unit)
@@ -82,7 +82,7 @@ class Lattice:
             points[is_off] = nearby.step(others)[places]
         return points, np.abs(self.frequencies(points) - frequencies) <= rounding
 
-    def fitted(self, planned: Float[np.ndarray, " k"], frequencies: Float[AnyArray, " k"]) -> tuple[Any, Any]:
+    def fitted(self, planned: Float[AnyArray, " k"], frequencies: Float[AnyArray, " k"]) -> tuple[Any, Any]:
         """The basis on which other frequencies lie where the `planned` ones do, and whether they all lie on it."""
         multiples = coordinates(self.step(planned)).T
         basis = np.linalg.pinv(multiples) @ frequencies if planned.size else np.zeros(2)

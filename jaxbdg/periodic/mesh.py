@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Float
 
 from jaxbdg._util.arrays import constant, map_in_batches
 from jaxbdg.periodic.quadrature import ROUNDING, Panel
@@ -31,9 +31,9 @@ class Problem(NamedTuple):
     """One integral. Its functions close over the traced numbers."""
 
     assess: Callable[[Panel], tuple[Any, Float[Array, ""]]]  # the integral over one panel as a pytree, and its error
-    respond: Callable[[Array], Complex[Array, "energies probes"]]  # has the poles of G, and is analytic above the axis
+    respond: Callable[[Array], Any]  # (energies, probes). It has the poles of G, and is analytic above the axis
     allowed: Callable[[Any], Any]  # the error of the whole, given its value
-    marks: Float[Array, " marks"]  # in any order. Those outside the range count for nothing.
+    marks: Any  # in any order. Those outside the range count for nothing.
     low: Any  # or None for -∞
     high: Any
     unit: Any
@@ -85,7 +85,7 @@ def refined(
 
 
 def _settled(problem: Problem) -> Float[Array, " marks"]:
-    """The ascending marks with the ends of the range. Those that coincide move as one, and as an end if they are one."""
+    """The ascending marks with the ends of the range. Those that coincide move as one, or with that end."""
     marks, plain = problem.marks, constant(problem.marks)
     rounding = 10 * ROUNDING * (abs(plain) + problem.unit)
     is_same = abs(plain[:, None] - plain) <= rounding
@@ -126,9 +126,10 @@ def _with_resonances(problem: Problem, cuts: Float[Array, " cuts"], marks: Float
 
 
 def _search(problem: Problem, most_cuts: int) -> tuple[Any, Float[Array, ""], Float[Array, " cuts"]]:
-    """Halves the worst panels until the error is allowed or the cuts are spent. Returns the integral, its error and them.
+    """Halves the worst panels until the error is allowed or the cuts are spent.
 
-    The first panels start with an infinite error, so that they are halved like any other.
+    Returns the integral, its error and the cuts. The first panels start with an infinite error, so that they are
+    halved like any other.
     """
     first = _between(problem, _settled(problem), jnp.zeros(0))
     count = len(first.low)

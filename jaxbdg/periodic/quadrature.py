@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxbdg._util.arrays import AnyArray, namespace
+from jaxbdg._util.arrays import namespace
 
 TIGHTEST = 1e-10  # the least tolerance that rounding allows, and the least error that is promised of a small current
 ROUNDING = 1e-13  # of the energies in a panel
@@ -26,8 +26,8 @@ class Panel(NamedTuple):
     low_is_edge: Any  # whether that end may have a square root
     high_is_edge: Any
 
-    def nodes(self, fractions: Float[np.ndarray, " n"], unit: Any) -> tuple[Float[AnyArray, "... n"], ...]:
-        """E and its slope at these fractions of the way."""
+    def nodes(self, fractions: Float[np.ndarray, " n"], unit: Any) -> tuple[Any, Any]:
+        """E and its slope at these fractions of the way, along a new last axis."""
         xp = namespace(self)
         low, high, from_edge, to_edge = (xp.asarray(field)[..., None] for field in self)
         is_endless, angle = xp.isinf(low), np.pi / 2 * fractions

@@ -76,12 +76,12 @@ class SteadyState(Observables):
 
     @property
     def period(self) -> Any:
-        """After which the currents and densities repeat, or None if they are constant or never do. A stack has 0 for it."""
+        """After which the currents and densities repeat. If they are constant or never do: None, or 0 in a stack."""
         return self._period if is_traced(self._period) or np.ndim(self._period) else float(self._period) or None
 
     @property
     def junction(self) -> Junction:
-        """The junction that was driven. A stack of different ones has none, and nor has a prepared call on a traced one."""
+        """The junction that was driven. A stack of different ones has none, nor has a prepared call on tracers."""
         junction = self._origin.record.own_junction(self._stamp)
         if junction is _NO_JUNCTION:
             raise ValueError("This state has no junction, because its numbers were traced. Build it from them.")
@@ -234,5 +234,5 @@ def make_steady_state(
     origin = Origin(record, find_curves, find_traced_curves)
     if find_traced_curves is None:
         _alive[record.marks] = origin
-    numbers = {"error": to_host(error) * 1.0, "_period": to_host(period), "_stamp": record.stamp(np.shape(error))}
-    return to_device(SteadyState(**fields, **numbers, _origin=origin))
+    fields |= {"error": to_host(error) * 1.0, "_period": to_host(period), "_stamp": record.stamp(np.shape(error))}
+    return to_device(SteadyState(**fields, _origin=origin))

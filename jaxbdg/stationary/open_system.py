@@ -16,7 +16,7 @@ import numpy as np
 import scipy
 from jaxtyping import Bool, Complex, Float, Int, Num
 
-from jaxbdg._util.arrays import SameArray, dagger, distinct, is_traced, namespace
+from jaxbdg._util.arrays import AnyArray, dagger, distinct, is_traced, namespace
 from jaxbdg.leads import surface
 from jaxbdg.leads.reservoir import Reservoir, reservoir
 from jaxbdg.system.nambu import Nambu, band_order
@@ -52,7 +52,7 @@ class Scattering(NamedTuple):
     response: Complex[np.ndarray, " energies"]  # probe† G probe, whose poles betray resonances that no state shows
 
 
-def polarisation(energies: Float[SameArray, "..."], temperature: Any) -> Float[SameArray, "..."]:
+def polarisation(energies: Float[AnyArray, "..."], temperature: Any) -> Any:
     """f(E) - f(-E) for the Fermi function f. Both arguments may be traced."""
     if is_traced(energies, temperature):
         xp, is_warm = namespace(energies, temperature), temperature > 0

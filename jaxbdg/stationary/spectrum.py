@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from jaxbdg._util import checks
-from jaxbdg._util.arrays import constant, is_traced, known_value, serial_blas, with_derivatives_of
+from jaxbdg._util.arrays import is_traced, known_value, serial_blas, with_derivatives_of
 from jaxbdg.leads.bands import band_energies
 from jaxbdg.leads.waves import tail
 from jaxbdg.stationary.bound import find_bound
@@ -145,12 +145,13 @@ class PlannedLevels:
         return self._traced(*with_derivatives_of((energies, center), moving))
 
     def anywhere(self, junction: Junction) -> tuple[BoundStates, Any]:
-        """The levels for any numbers, and their error in tolerances. That is 0, or NaN if a level is lost."""
+        """The levels for any numbers, and their error in tolerances. That is 0, or NaN if their number has changed."""
         if not len(self._states):
             raise ValueError("junction was prepared without any level. Prepare one that has the levels to follow.")
         junction = without_dynes(junction)
-        levels = self._plan.anywhere(junction, TracedJunction.of(junction, self._system))
-        return self._traced(*self._on_center(levels)), 0 * constant(levels.energies).sum()
+        levels, factor = self._plan.anywhere(junction, TracedJunction.of(junction, self._system))
+        assert levels is not None
+        return self._traced(*self._on_center(levels)), 0 * factor
 
     def _on_center(self, levels: Levels) -> tuple[Any, Any]:
         """The energies, and the amplitudes on the center as rows. A point contact's levels have none."""

@@ -40,7 +40,9 @@ class TracedJunction(eqx.Module):
         leads = tuple(traced_lead(*pair, junction.mu, sign) for pair in zip(junction.leads.values(), system.reservoirs))
         for lead in junction.leads.values():
             temperature = junction.temperature if lead.temperature is None else lead.temperature
-            fillings.append(Filling(*map(to_host, (0.0 if lead.mu is None else lead.mu - junction.mu, temperature))))
+            fillings.append(
+                Filling._make(map(to_host, (0.0 if lead.mu is None else lead.mu - junction.mu, temperature)))
+            )
         return cls(hamiltonian, leads, tuple(fillings), to_host(junction.temperature), system.nambu.inertia)
 
     @property
@@ -76,7 +78,7 @@ class TracedJunction(eqx.Module):
     def resolvent(
         self, z: Complex[Array, ""], sigma: Complex[Array, "M M"], sources: Complex[AnyArray, "amplitudes columns"]
     ) -> Complex[Array, "amplitudes columns"]:
-        """𝒢(z) @ sources, where 𝒢 = Σ u u† / (z - E) over all states u = (center, contacts, fields) of d + 2M amplitudes.
+        """𝒢(z) @ sources, where 𝒢 = Σ u u† / (z - E) over all states u = (center, contacts, fields).
 
         With B = [1; V; ΣV] and B' = [1, V†, V†Σ], that is B G B', and Σ itself among the fields.
         """
@@ -105,7 +107,7 @@ def _may_be_nonzero(matrix: Any) -> np.ndarray:
 
 
 def check_same_kind(junction: Junction, planned: Junction) -> None:
-    """Refuses a junction that a plan for another cannot serve: it differs in its shape, or in what is superconducting."""
+    """Refuses a junction that a plan for another cannot serve, because it has another shape."""
 
     def described(each: Junction) -> dict[str, Any]:
         leads = {

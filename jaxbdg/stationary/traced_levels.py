@@ -30,6 +30,7 @@ _CLUSTER = 1e-5  # closer levels share a ring. On a ring of radius r, rounding l
 _DEGENERATE = 1e-9  # closer levels are one
 _AROUND_DARK = 1e-4  # the room for a ring in a continuum, whose own weight inside goes as the square of this
 _FOUND = 1e-7  # the most by which a pole inside a ring may differ from the root that a search has found
+_INSET = 1e-11  # from a band edge, at which levels are counted
 _POINTS, _RING_RATIO = 16, 4  # a ring that is so much smaller than its room errs by ratio^-points
 _BISECTIONS = 45
 
@@ -61,25 +62,33 @@ class LevelPlan:
         probes = self._random_probes(junction) if nambu.is_point_contact else self._duals(junction)
         return _on_rings(junction, energies, probes, self._is_dark, np.asarray(nambu.unit), keeps_basis=True)
 
-    def anywhere(self, junction: Junction, traced: TracedJunction) -> Levels:
-        """As many levels, for any numbers. They are searched for by the program, or by the host for general leads."""
-        system, planned = self.system, self.states.energies
+    def anywhere(self, junction: Junction, traced: TracedJunction) -> tuple[Levels | None, Any]:
+        """The levels for any numbers, or None if the plan has none, and a factor that is NaN unless those are all.
+
+        The program searches for them, or the host for general leads.
+        """
+        system, planned, unit = self.system, self.states.energies, np.asarray(self.system.nambu.unit)
         if all(lead.has_closed_form for lead in traced.leads):
             edges = [plain.edges[list(lead.edge_origins)] for lead, plain in zip(traced.leads, system.reservoirs)]
             is_below = np.concatenate([[], *edges]) < planned[:, None]
-            energies = _bisected(constant(traced), self._vanishing, is_below, np.asarray(system.reach))
+            energies, count = _bisected(constant(traced), self._vanishing, is_below, np.asarray(system.reach), unit)
+            count += self._is_dark.sum()
         else:
-            shape, numbers = jax.ShapeDtypeStruct(planned.shape, float), constant(numbers_of(junction))
-            energies = jax.pure_callback(self._search, shape, numbers, vmap_method="sequential")
-        unit = np.asarray(self.system.nambu.unit)
-        return _on_rings(traced, energies, self._random_probes(traced), self._is_dark, unit, keeps_basis=False)
+            shapes = jax.ShapeDtypeStruct(planned.shape, float), jax.ShapeDtypeStruct((), int)
+            numbers = constant(numbers_of(junction))
+            energies, count = jax.pure_callback(self._search, shapes, numbers, vmap_method="sequential")
+        if not planned.size:
+            return None, jnp.where(count == 0, 1, np.nan)
+        levels = _on_rings(traced, energies, self._random_probes(traced), self._is_dark, unit, keeps_basis=False)
+        factor = jnp.where((count == len(planned)) & jnp.isfinite(levels.energies).all(), 1, np.nan)
+        return jax.tree.map(lambda leaf: leaf * factor, levels), factor
 
     def _random_probes(self, junction: TracedJunction) -> Complex[np.ndarray, "amplitudes L"]:
         size = self.system.center + 2 * sum(len(lead.contact) for lead in junction.leads)
         return np.random.default_rng(0).normal(size=(size, len(self.states), 2)) @ [1, 1j]
 
     def _duals(self, junction: TracedJunction) -> Complex[np.ndarray, "amplitudes L"]:
-        """The probes with X† U = 1 in each cluster. A traced lead may have other ports, but puts the same on the center."""
+        """The probes with X† U = 1 in each cluster. A traced lead may have other ports, but acts alike on the center."""
         system, fields = self.system, []
         for lead, plain, ports in zip(constant(junction).leads, system.nambu.leads, system.ports):
             on_center = dagger(plain.contact) @ system.full_fields(self.states)[:, ports].T
@@ -106,12 +115,14 @@ class LevelPlan:
             indices.append(np.argsort(np.abs(values))[: is_same[level].sum()].min() + is_same[level, :level].sum())
         return np.array(indices, int)
 
-    def _search(self, numbers: dict[str, Any]) -> Float[np.ndarray, " L"]:
-        """The host's levels for these numbers, or NaN unless there are as many as were planned."""
-        with serial_blas():
-            nambu = to_nambu(with_numbers(self.junction, jax.tree.map(np.asarray, numbers)))
-            energies = find_bound(OpenSystem(nambu)).mirrored.energies
-        return energies if len(energies) == len(self.states) else np.full(len(self.states), np.nan)
+    def _search(self, numbers: dict[str, Any]) -> tuple[Float[np.ndarray, " L"], np.ndarray]:
+        """The host's levels for these numbers, or NaN unless there are as many as were planned, and their number."""
+        numbers, energies = jax.tree.map(np.asarray, numbers), np.zeros(0)
+        if all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(numbers)):
+            with serial_blas():
+                energies = find_bound(OpenSystem(to_nambu(with_numbers(self.junction, numbers)))).mirrored.energies
+        is_same = len(energies) == len(self.states)
+        return energies if is_same else np.full(len(self.states), np.nan), np.asarray(len(energies))
 
 
 def _is_together(energies: Float[AnyArray, " L"], distance: Any) -> Bool[AnyArray, "L L"]:
@@ -123,10 +134,10 @@ def _is_together(energies: Float[AnyArray, " L"], distance: Any) -> Bool[AnyArra
 @program
 def _on_rings(
     junction: TracedJunction,
-    guesses: Float[Array, " L"],
-    probes: Complex[Array, "amplitudes L"],
-    is_dark: Bool[Array, " L"],
-    unit: Float[Array, ""],
+    guesses: Any,
+    probes: Complex[AnyArray, "amplitudes L"],
+    is_dark: Bool[AnyArray, " L"],
+    unit: Any,
     keeps_basis: bool,
 ) -> Levels:
     """The levels next to these energies. If it `keeps_basis`, the probes are dual to the levels."""
@@ -141,7 +152,7 @@ def _on_rings(
     upper = radii[:, None] * np.exp(2j * np.pi * (np.arange(_POINTS // 2) + 0.5) / _POINTS)
     sigmas = junction.self_energy((middles[:, None] + upper).ravel())
     sigmas = sigmas.reshape(count, _POINTS // 2, *sigmas.shape[1:])
-    # Below the axis Σ is its own adjoint. In a continuum it is continued across the cut, to which a dark level is blind.
+    # In a gap, Σ(z*) = Σ(z)†. In a continuum Σ is continued across the cut, to which a dark level is blind.
     across_cut = (sigmas - dagger(sigmas)).mean(axis=1, keepdims=True) * is_dark[:, None, None, None]
     steps, sigmas = jnp.hstack([upper, upper.conj()]), jnp.hstack([sigmas, dagger(sigmas) + across_cut])
 
@@ -172,23 +183,34 @@ def _perturbed(hamiltonian: Complex[Array, "L L"], resolution: Any) -> tuple[Arr
     is_same = _is_together(energies, resolution)
     mixing = jnp.where(is_same, 0, change / jnp.where(is_same, 1, energies - energies[:, None]))
     shifts = is_same @ (change + change @ mixing).diagonal().real / is_same.sum(axis=1)
-    return energies + shifts, np.eye(len(energies)) + mixing, change * is_same - jnp.diag(shifts)
+    return energies + shifts, jnp.eye(len(energies)) + mixing, change * is_same - jnp.diag(shifts)
 
 
 @program
 def _bisected(
-    junction: TracedJunction, indices: Int[Array, " L"], is_below: Bool[Array, "L edges"], reach: Float[Array, ""]
-) -> Float[Array, " L"]:
-    """The roots of these eigenvalues of E - H - Σ(E), each between the band edges that enclosed it in the plan."""
+    junction: TracedJunction, indices: Int[AnyArray, " L"], is_below: Bool[AnyArray, "L edges"], reach: Any, unit: Any
+) -> tuple[Float[Array, " L"], Int[Array, ""]]:
+    """The roots of these eigenvalues of E - H - Σ(E), each between the band edges that enclosed it in the plan.
+
+    Also counts all levels in the gaps: each is an eigenvalue that changes its sign from one edge to the next.
+    """
     edges = jnp.concatenate([jnp.zeros(0), *(lead.edges for lead in junction.leads)])
-    far = reach + abs(junction.hamiltonian).sum(axis=1).max() + abs(edges).max(initial=0)
+    far = reach + jnp.abs(junction.hamiltonian).sum(axis=1).max() + abs(edges).max(initial=0)
+
+    def is_positive(energies: Float[Array, " k"]) -> Bool[Array, "k d"]:
+        return jnp.linalg.eigvalsh(jax.vmap(junction.inverse_green)(energies, junction.self_energy(energies + 0j))) > 0
 
     def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = (bracket[0] + bracket[1]) / 2
-        matrices = jax.vmap(junction.inverse_green)(middle, junction.self_energy(middle + 0j))
-        is_above = jnp.linalg.eigvalsh(matrices)[np.arange(len(indices)), indices] > 0
+        is_above = is_positive(middle)[np.arange(len(indices)), indices]
         return jnp.where(is_above, bracket[0], middle), jnp.where(is_above, middle, bracket[1])
 
+    ends, inset = jnp.sort(jnp.append(edges, far * np.array([-1, 1]))), _INSET * unit
+    is_gap = jnp.diff(ends) > 2 * inset
+    for lead in junction.leads:
+        is_gap &= ~lead.holds((ends[:-1] + ends[1:]) / 2)
+    after, before = is_positive(jnp.append(ends[:-1] + inset, ends[1:] - inset)).sum(axis=1).reshape(2, -1)
     low = jnp.where(is_below, edges, -far).max(axis=1, initial=-far)
     high = jnp.where(is_below, far, edges).min(axis=1, initial=far)
-    return jnp.sort(jax.lax.fori_loop(0, _BISECTIONS, halve, (low, high))[0])
+    energies = jnp.sort(jax.lax.fori_loop(0, _BISECTIONS, halve, (low, high))[0]) if len(indices) else low
+    return energies, ((before - after) * is_gap).sum()

@@ -61,12 +61,12 @@ class ThermalSums(eqx.Module):
         return cls(readout, completeness, driven.at_rest().drive, is_current, *scales, accuracy, 8 * int(count / 8 + 1))
 
     @program
-    def total(self, junction: TracedJunction) -> Complex[Array, " observables"]:
+    def total(self, junction: TracedJunction) -> Complex[AnyArray, " observables"]:
         """The observables if one Fermi function fills all states."""
         heights, weights = self._frequencies(junction.temperature)
         size = len(junction.hamiltonian) + 2 * len(junction.contacts)
 
-        def term(frequency: tuple[Array, Array]) -> Complex[Array, " pairs"]:
+        def term(frequency: tuple[Array, Array]) -> Complex[AnyArray, " pairs"]:
             green = junction.resolvent(*frequency, jnp.eye(size))
             return self.readout.of_gram(green + dagger(green))
 
@@ -78,9 +78,9 @@ class ThermalSums(eqx.Module):
 
     @program
     def of_levels(
-        self, junction: TracedJunction, levels: Levels, filling: Float[Array, " L"]
+        self, junction: TracedJunction, levels: Levels, filling: Float[AnyArray, " L"]
     ) -> tuple[Complex[Array, " observables"], Complex[Array, " observables"]]:
-        """The bound share, and what the `filling` adds to the total. That holds an occupation, or -1 for a thermal one."""
+        """The bound share, and what the `filling` adds to the total. It has -1 for each level that is thermal."""
         energies, temperature = levels.energies, junction.temperature
         energies -= constant(energies) * (abs(energies) < self.finest / 2)  # rounding must not fill a zero mode
         thermal = (1 + polarisation(energies, temperature)) / 2
@@ -98,7 +98,7 @@ class ThermalSums(eqx.Module):
     def _read(self, junction: TracedJunction, moments: Any) -> Any:
         return self.readout.observables(moments[None] + 0j, Factors(self.factors, junction.numbers))[0]
 
-    def _frequencies(self, temperature: Float[Array, ""]) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
+    def _frequencies(self, temperature: Any) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
         """As `thermal.frequencies`, but smooth in the temperature down to 0. The last term stands for all beyond it."""
         growth, n = _growth(self.accuracy), 0.5 + np.arange(self.count)
         scale = _MATSUBARA * self.accuracy * temperature + self.finest**2 / (self.finest + temperature)

@@ -136,7 +136,7 @@ def _shown(number: float) -> str:
     return "traced" if is_traced(number) else f"{number:g}"
 
 
-def dot_transmission(level: float, left: float, right: float) -> float:
+def dot_transmission(level: Any, left: Any, right: Any) -> Any:
     """A dot's transmission 4 Γ_L Γ_R / ((Γ_L + Γ_R)² + 4 level²), at the energy from which its level is counted."""
     transmission = left / right / (((1 + left / right) / 2) ** 2 + (level / right) ** 2)
     return transmission if is_traced(transmission) else float(transmission)
@@ -231,7 +231,7 @@ def numbers_of(junction: Junction) -> dict[str, Any]:
 def with_numbers(junction: Junction, numbers: dict[str, Any]) -> Junction:
     """The junction with other numbers, which are given as `numbers_of` returns them."""
     leads = {name: replace(lead, **own) for (name, lead), own in zip(junction.leads.items(), numbers["leads"])}
-    return replace(junction, **numbers | {"leads": leads})
+    return replace(junction, **dict[str, Any](numbers, leads=leads))
 
 
 def without_dynes(junction: Junction) -> Junction:
@@ -242,7 +242,7 @@ def without_dynes(junction: Junction) -> Junction:
 
 
 def untraced(junction: Junction) -> Junction:
-    """The junction with the plain values of its tracers, on which a plan can be made. Only `grad` and its kin know them."""
+    """The junction with the plain values of its tracers, for a plan. Only `grad` and its kin know them."""
     numbers = numbers_of(junction)
     if not is_traced(numbers):
         return junction
@@ -271,7 +271,7 @@ def contents(junction: Junction) -> dict[str, Any]:
     return vars(junction) | {"leads": leads, "electrodes": sorted(junction.electrodes.items())}
 
 
-def with_phase(junction: Junction, lead: str, phase: float) -> Junction:
+def with_phase(junction: Junction, lead: str, phase: Any) -> Junction:
     """The junction with this phase added to the gap of one lead and of its electrode."""
     old, turn = junction.leads[lead], namespace(phase).exp(1j * phase)
     gaps = {name: value for name, value in vars(old).items() if "gap" in name and (is_traced(value) or np.any(value))}

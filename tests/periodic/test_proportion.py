@@ -1,14 +1,20 @@
-"""Small mean currents are right in proportion, their estimates hold, and no level is lost."""
+"""Small mean currents are right in proportion, their estimates hold, and no level is lost.
+
+STEADY_STATES=200 compares that many random ones with the referees, among the slow tests.
+"""
+
+import os
 
 import numpy as np
 import pytest
-from referees import ladder
-from scipy.special import ellipe, ellipk
+from referees import floquet, ladder
+from scipy.special import ellipe, ellipk, jv
 
 import jaxbdg as jb
 from jaxbdg.analysis import iv_curve
 from jaxbdg.models import dot, point_contact
-from jaxbdg.periodic import refine
+from jaxbdg.periodic import state
+from jaxbdg.periodic.ladder import plan
 
 slow = pytest.mark.slow
 
@@ -30,25 +36,53 @@ def test_a_tunnel_junction_follows_the_golden_rule():
 
 
 def test_a_gap_edge_inside_a_panel_counts_as_error(monkeypatch):
-    """With an absolute tolerance alone, this current is a sixth too small. Its estimate must show that."""
-    monkeypatch.setattr(refine, "_allowed_for_currents", lambda _, tolerance: tolerance)
-    _, (current,), (drift,) = iv_curve(point_contact(1e-4), [2.55])
-    assert abs(current - golden_rule(1e-4, 2.55)) <= drift
+    """From the sidebands with an absolute tolerance alone, this current is a sixth too small. Its estimate shows that."""
+    monkeypatch.setattr(state.SteadyPlan, "_allowed", lambda self, *_, **__: self.tolerance)
+    monkeypatch.setattr(plan, "serves", lambda *_: False)
+    rough = jb.steady_state(point_contact(1e-4), bias={"L": 2.55}, tolerance=1e-3)
+    assert 1e-9 < abs(rough.current["L"] - golden_rule(1e-4, 2.55)) <= rough.error
 
 
-@pytest.mark.parametrize("seed", [0, 1, 3, *(pytest.param(seed, marks=slow) for seed in range(4, 24))])
-def test_random_contacts_are_right_in_proportion(seed):
+def random_case(seed):
+    """A junction, a bias, and the referee's current with its own error. Contacts, dots and barriers take turns."""
     rng = np.random.default_rng(seed)
-    transmission, gaps = 10 ** rng.uniform(-6, 0) if seed % 2 else rng.uniform(), (rng.choice([1, 0.6]), 1.0)
-    leads = {"temperature": rng.choice([0, 0, 0.1]), "dynes": rng.choice([0, 0, 1e-3])}
+    gaps = np.array([rng.choice([1, 0.6]), 1.0]) * (0.3 if seed % 4 == 3 else 1)
+    leads = {"temperature": rng.choice([0, 0, 0.1]) * gaps[1], "dynes": rng.choice([0, 0, 1e-3])}
     if seed % 3:
-        bias = rng.uniform(0.4, 3.6)
+        bias = rng.uniform(0.4, 3.6) * gaps[1]
     else:  # next to a step of the subgap structure
         bias = sum(gaps) / rng.integers(1, 5) * (1 + rng.choice([-1, 1]) * 10 ** rng.uniform(-6, -2))
-    _, (current,), (drift,) = iv_curve(point_contact(transmission, gap=gaps, **leads), [bias])
-    expected = ladder.current(transmission, bias, gaps, **leads)
-    assert current == pytest.approx(expected, rel=1e-3, abs=1e-10)
-    assert abs(current - expected) <= 3 * drift + 1e-13
+    if seed % 4 < 2:
+        transmission = 10 ** rng.uniform(-6, 0) if seed % 2 else rng.uniform()
+        return point_contact(transmission, gap=gaps, **leads), bias, ladder.current(transmission, bias, gaps, **leads), 1e-13
+    if seed % 4 == 2:
+        junction = dot(level=rng.uniform(-1, 1), gamma=10 ** rng.uniform(-0.7, 0.4, 2), gap=gaps, **leads)
+    else:  # it binds a level outside the band
+        chains = {name: jb.Lead(0, -1, gap, [[-1]], dynes=leads["dynes"]) for name, gap in zip("LR", gaps)}
+        junction = jb.Junction(rng.choice([-1, 1]) * rng.uniform(1, 3), chains, temperature=leads["temperature"])
+    (expected,) = floquet.harmonics(junction, bias, {"L": lambda t: bias * t}, accuracy=1e-9)
+    return junction, bias, expected.real, 1e-8
+
+
+@pytest.mark.parametrize(
+    "seed", [pytest.param(seed, marks=[slow] * (seed > 1)) for seed in range(int(os.environ.get("STEADY_STATES", "10")))]
+)
+def test_random_steady_states_are_right_in_proportion_and_within_their_error(seed):
+    junction, bias, expected, uncertain = random_case(seed)
+    _, (current,), (drift,) = iv_curve(junction, [bias])
+    steady, gap = jb.steady_state(junction, bias={"L": bias}, tolerance=1e-3), 0.3 if seed % 4 == 3 else 1
+    for found, error in [(current, drift), (float(steady.current["L"]), steady.error * gap)]:
+        assert found == pytest.approx(expected, rel=1e-3, abs=max(1e-10, uncertain))
+        assert abs(found - expected) <= 3 * error + uncertain
+    print("RATIO", seed, abs(current - expected) / (drift + 1e-300), abs(current - expected), abs(steady.current["L"] - expected) / gap / steady.error, abs(steady.current["L"] - expected), expected)
+
+
+@pytest.mark.parametrize("dynes", [0.02, pytest.param(0.0, marks=slow)])
+def test_a_tunnel_contact_under_a_tone_of_eight_quanta_follows_tien_and_gordon(dynes):
+    junction, bias, frequency, orders = point_contact(1e-5, dynes=dynes), 1.13, 0.1 * np.pi, np.arange(-20, 21)
+    without_tone = iv_curve(junction, bias + orders * frequency, tolerance=1e-5).current
+    (current,) = iv_curve(junction, [bias], bias={"L": jb.pulses.Sine(8 * frequency, frequency)}, tolerance=1e-4).current
+    assert current == pytest.approx(jv(orders, 8) ** 2 @ without_tone, rel=2e-4)
 
 
 def test_the_subgap_current_of_a_weak_dot_is_positive_and_converged():
@@ -78,6 +112,8 @@ def test_a_level_outside_the_band_is_kept(height):
 
 
 def test_a_current_that_misses_its_share_of_the_tolerance_warns(monkeypatch):
-    monkeypatch.setattr(refine, "_allowed_for_currents", lambda *_: 1e-20)
+    monkeypatch.setattr(plan, "_MOST_PANELS", 0)
+    with pytest.warns(jb.AccuracyWarning, match="error of a mean current is .* at a bias of 0.7"):
+        iv_curve(point_contact(0.01), [0.7])
     with pytest.warns(jb.AccuracyWarning, match="error of a mean current is"):
-        iv_curve(point_contact(0.9), [2.55])
+        jb.steady_state(point_contact(0.01), bias={"L": 0.7}, tolerance=1e-3)

@@ -1,4 +1,4 @@
-"""The currents of one level between wide bands under a periodic drive, from Floquet-Keldysh theory with dense matrices.
+"""The currents of one level between wide bands or chains under a periodic drive, from Floquet-Keldysh theory with dense matrices.
 
 A wave of the energy E has sidebands at E + nω. In that basis each lead's contact u(t) = diag(exp(iφ), exp(-iφ)) is a
 Toeplitz matrix, and with the lead's own σ(E) and the Fermi function f,
@@ -29,6 +29,27 @@ def _between(contact, blocks):
     return contact.conj().T @ np.vstack(blocks @ contact.reshape(len(blocks), 2, -1))
 
 
+def _self_energy(lead, energies):
+    """σ(E) of a wide band, or of a chain, where X = τ_z g solves t² X² - (E - h) τ_z X + 1 = 0."""
+    gap = np.ravel(lead.gap)[0]
+    pairing = np.array([[0, gap], [np.conj(gap), 0]])
+    if hasattr(lead, "gamma"):
+        z = (energies + 1j * (lead.dynes + 1e-300))[:, None, None]
+        return -lead.gamma / 2 * (z * np.eye(2) - pairing) / np.sqrt(abs(gap) ** 2 - z**2)
+    z, hopping = (energies + 1j * (lead.dynes + 1e-14))[:, None, None], lead.hopping[0, 0].real
+    values, vectors = np.linalg.eig((z * np.eye(2) - pairing - lead.onsite[0, 0] * CHARGE) @ CHARGE)
+    roots = (values + np.array([1, -1])[:, None, None] * np.sqrt(values**2 - 4 * hopping**2)) / (2 * hopping**2)
+    decaying = np.where(np.abs(roots[0]) < np.abs(roots[1]), *roots)
+    return abs(lead.coupling[0, 0]) ** 2 * vectors * decaying[:, None] @ np.linalg.inv(vectors) @ CHARGE
+
+
+def _edges(lead):
+    gap = abs(np.ravel(lead.gap)[0])
+    if hasattr(lead, "gamma"):
+        return [gap]
+    return [gap, *np.hypot(gap, lead.onsite[0, 0].real + 2 * lead.hopping[0, 0].real * np.array([1, -1]))]
+
+
 def harmonics(junction, frequency, angles, gate=lambda t: 0, orders=(0,), ideal=False, accuracy=1e-8):
     """The c_k in I(t) = Σ c_k exp(ikωt) of the first lead, for each k in `orders`.
 
@@ -56,8 +77,7 @@ def harmonics(junction, frequency, angles, gate=lambda t: 0, orders=(0,), ideal=
             1 - (np.tanh(energies / (2 * junction.temperature)) if junction.temperature else np.sign(energies))
         ) / 2
         for lead, contact in zip(junction.leads.values(), contacts):
-            z, gap = (energies + 1j * (lead.dynes + 1e-300))[:, None, None], lead.gap
-            sigma = -lead.gamma / 2 * (z * np.eye(2) - [[0, gap], [np.conj(gap), 0]]) / np.sqrt(abs(gap) ** 2 - z**2)
+            sigma = _self_energy(lead, energies)
             sigmas.append(_between(contact, sigma))
             noises.append(_between(contact, filled[:, None, None] * 1j * (sigma - sigma.conj().swapaxes(1, 2))))
         green = np.linalg.inv(np.diag(np.repeat(energies * (not ideal), 2)) - np.kron(level, CHARGE) - sum(sigmas))
@@ -66,7 +86,7 @@ def harmonics(junction, frequency, angles, gate=lambda t: 0, orders=(0,), ideal=
         flows = -1j * (flows - flows.conj().T)
         return np.array([weights @ np.diagonal(np.roll(flows, -k, axis=1)) for k in orders])
 
-    gaps = [abs(lead.gap) for lead in junction.leads.values()]
+    gaps = [edge for lead in junction.leads.values() for edge in _edges(lead)]
     edges = np.unique(np.round(np.append(np.outer([1, -1], gaps) % frequency, [0, frequency]), 12))
     total = 0
     for low, width in zip(edges, np.diff(edges)):  # sin² removes the square roots at both ends

@@ -52,7 +52,7 @@ class Size(NamedTuple):
 
 
 class Load(NamedTuple):
-    """All that lies beyond a node, on its n amplitudes, which are its ports for each photon. Or one link on its ports."""
+    """All that lies beyond a node, on its n amplitudes: its ports for each photon. Or one link, on all its ports."""
 
     response: Any  # M or W, as (..., 1, energies, n, n). A link has an axis of photons before its matrices.
     noise: Any  # N, with 2 in place of that 1: for the filled states, and for the empty ones
@@ -104,7 +104,7 @@ class Ladder(eqx.Module):
         """The energy up to which the integral runs."""
         return self.frequency / 2 + 0 * bias if size.photons else abs(bias)
 
-    def marks(self, bias: Float[AnyArray, "*biases"], size: Size) -> Float[AnyArray, "*biases marks"]:
+    def marks(self, bias: Any, size: Size) -> Float[AnyArray, "... marks"]:
         """The energies from 0 to `end` at which some link lies on a band edge or a Fermi level."""
         xp, end, bias = namespace(self, bias), self.end(bias, size)[..., None], bias[..., None]
         links = np.arange(-size.links, size.links + 1) if size.photons else np.arange(2)
@@ -126,7 +126,9 @@ class Ladder(eqx.Module):
         moments, poles = (weights @ part.reshape(*energies.shape, -1) for part in (flux.densities, flux.response))
         # A peak between the nodes has no more area than the residue of its pole. Nor has it more than the width of the
         # panel times the root of its tails, because no channel transmits more than all.
-        tails, peak = (abs(part).reshape(*energies.shape[:-1], -1).max(axis=-1) for part in (flux.gross, flux.response))
+        tails, peak = (
+            xp.abs(part).reshape(*energies.shape[:-1], -1).max(axis=-1) for part in (flux.gross, flux.response)
+        )
         rounding = _NOISE * peak * (size.links * abs(bias) + self.unit) + _FAINTEST * self.unit
         residue = xp.maximum(abs(poles[..., 1:, :]).sum(axis=-1).max(axis=-1) - rounding, 0)
         hidden = xp.minimum(residue, (panels.high - panels.low) * tails**0.5)
@@ -135,7 +137,7 @@ class Ladder(eqx.Module):
         return moments[..., 0, :], constant(error)
 
     def flux(self, z: AnyArray, bias: Float[AnyArray, " energies"], size: Size) -> Flux:
-        """The integrand at the energies z, each under its own bias. Off the real axis only its `response` has a meaning."""
+        """The integrand at the energies z, each under its own bias. Off the real axis only its `response` holds."""
         xp = namespace(self, z, bias)
         below, above = self._loads(z, bias, size)
         through = _inverse(np.eye(below.response.shape[-1]) - _times(below.response, above.response))
@@ -151,7 +153,7 @@ class Ladder(eqx.Module):
             # The ends of the ladder send out no noise, so what they absorb is missing from the rates.
             leaks = [1j * (load.response - dagger(load.response)) - rate for load, rate in zip((above, below), rates)]
             lost = sum((leak * own.mT).sum(axis=(1, 3, 4)) for leak, own in zip(leaks, arriving))
-            rims = size.links * abs(lost).sum(axis=0), _RIM_SAFETY * beyond.sum(axis=(0, 2))
+            rims = size.links * xp.abs(lost).sum(axis=0), _RIM_SAFETY * beyond.sum(axis=(0, 2))
         else:  # Particles count above the Fermi level and holes below it, so that nothing large cancels.
             rests = np.arange(1 - size.links, size.links, 2)
             is_upper = z.real + np.append(rests - 0.5, rests + 0.5)[:, None] * bias > 0
@@ -188,7 +190,9 @@ class Ladder(eqx.Module):
             loads = scan(cross, Load(-0.5j * rates, noise), links, reverse=not is_upward)
             return jax.tree.map(lambda part: part[-1:] if is_upward else part[:1], loads) if size.photons else loads
 
-        below, above = (jax.tree.map(lambda *parts: xp.concatenate(parts), *two) for two in (climb(True), climb(False)[::-1]))
+        below, above = (
+            jax.tree.map(lambda *parts: xp.concatenate(parts), *two) for two in (climb(True), climb(False)[::-1])
+        )
         return _rotated(below, turn[True]), above
 
     def _turn(self, size: Size) -> tuple[Any, Any]:
@@ -207,7 +211,7 @@ class Ladder(eqx.Module):
 
     def _lead(self, index: int, z: AnyArray) -> Load:
         """The self-energy of one lead and its noise, on its electron ports and then its hole ports."""
-        xp, lead, (mu, temperature) = namespace(self, z), self.leads[index], self.fillings[index]
+        lead, (mu, temperature) = self.leads[index], self.fillings[index]
         sigma = _by_entries(lead.self_energy(z.ravel() + 0j))
         sigma, is_open = sigma.reshape(*z.shape, *sigma.shape[1:]), lead.holds(z.ravel().real).reshape(*z.shape, 1, 1)
         excess = polarisation(z.real[..., None, None] - mu * charges(sigma.shape[-1])[:, None], temperature)

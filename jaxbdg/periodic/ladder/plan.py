@@ -57,7 +57,7 @@ def serves(junction: Junction, tones: Tones, lead: str) -> bool:
 
 
 class LadderPlan:
-    """The currents from one lead of a plain junction, at biases that add to its drive. It must be one that it `serves`."""
+    """The currents from one lead of a plain junction, at biases that add to a drive which the ladder `serves`."""
 
     def __init__(self, junction: Junction, tones: Tones, lead: str, tolerance: float) -> None:
         nambu = to_nambu(junction)
@@ -74,8 +74,8 @@ class LadderPlan:
         planned, angles = self.tones.angles(self.tones), tones.angles(self.tones)
         windings = np.array([control.winding for control in tones.controls])
         orders = coordinates(self._lattice.step(planned.frequencies))[0]
-        harmonics = np.zeros(2 * orders.max(initial=0) + 1, complex)
-        harmonics = add_at(harmonics, orders + len(harmonics) // 2, angles.amplitudes @ windings)
+        highest = orders.max(initial=0)
+        harmonics = add_at(np.zeros(2 * highest + 1, complex), orders + highest, angles.amplitudes @ windings)
         return angles.rates @ windings, self._lattice.fitted(planned.frequencies, angles.frequencies)[0][0], harmonics
 
     def _plain_ladder(self) -> tuple[float, Ladder]:
@@ -185,7 +185,7 @@ class LadderPlan:
         densities = np.vstack([self.ladder.flux(energies[some], each[some], size).densities for some in batches])
         return densities.reshape(len(biases), len(_PILOTS), -1).mean(axis=1) * ends[:, None]
 
-    def _refined(self, biases: Float[np.ndarray, " biases"], size: Size) -> tuple[np.ndarray, list[Point]]:
+    def _refined(self, biases: Float[np.ndarray, " biases"], size: Size) -> tuple[AnyArray, list[Point]]:
         """The integrals and the plans at one size. Each round halves the worst panels of every bias that needs it."""
         ladder, count = self.ladder, len(biases)
         ends = np.sort(np.column_stack([0 * biases, ladder.marks(biases, size), ladder.end(biases, size)]))
@@ -243,7 +243,7 @@ class LadderPlan:
         """The currents on the plans `points`, for traced numbers that have the planned values.
 
         Biases of a similar size share one program, whose shapes are rounded up so that it serves the next call too.
-        It takes the lower order. The plan has made moments of that order small, and Gauss's error is their square.
+        It takes the lower order. The plan has made the last moments small, and Gauss's error is about their square.
         """
         own_bias, ladder = self._traced_ladder(junction, tones)
         classes = np.array([np.ceil(np.log(max(point.size.links, 32) / 32) / np.log(4)) for point in points])
@@ -300,7 +300,7 @@ def _problem(ladder: Ladder, bias: Array, size: Size, order: int, tolerance: flo
 
 @program
 def _on_cuts(
-    ladder: Ladder, biases: Array, cuts: Float[Array, "biases cuts"], size: Size, order: int, follows: bool
+    ladder: Ladder, biases: Array, cuts: Float[AnyArray, "biases cuts"], size: Size, order: int, follows: bool
 ) -> Float[Array, " biases"]:
     def current(point: tuple[Array, Array]) -> Array:
         return mesh.on_cuts(_problem(ladder, point[0], size, order), point[1], follows)[0]
@@ -314,7 +314,7 @@ def _refined(
 ) -> tuple[Float[Array, " biases"], Float[Array, " biases"]]:
     def current(bias: Array) -> tuple[Array, Array]:
         total, error = mesh.refined(
-            lambda own: _problem(*own, size, order, tolerance), (ladder, bias), most_cuts, follows
+            lambda own: _problem(own[0], own[1], size, order, tolerance), (ladder, bias), most_cuts, follows
         )
         return total[0], error + jax.lax.stop_gradient(total[1:]).sum()
 

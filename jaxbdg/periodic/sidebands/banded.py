@@ -62,8 +62,8 @@ class BandedSidebands:
         self._filled, targets = np.unique(columns * (3 * width + 1) + 2 * width + rows - columns, return_inverse=True)
         self._assemble = scipy.sparse.csr_array((values, (targets, places)), (len(self._filled), start + 1))
 
-    def _matrix(self, series: Series, rows: np.ndarray, points: Points, height: int = 0) -> scipy.sparse.csr_array:
-        """A periodic matrix, from the unknowns to (points, rows). It has `height` rows, or one for each active orbital."""
+    def _matrix(self, series: Series, rows: AnyArray, points: Points, height: int = 0) -> scipy.sparse.csr_array:
+        """A periodic matrix, from the unknowns to (points, rows). Its rows are `height`, or the active orbitals."""
         width, targets = len(self.frame.active), self.window[:, None] + series.shift
         source, entry = np.nonzero(np.isin(targets, points))
         rows = np.searchsorted(points, targets[source, entry]) * (height or width) + rows[entry]

@@ -131,7 +131,7 @@ class BlockSidebands:
         )
 
     def _solver(self, energies: Complex[Array, "nodes window"], sigmas: list[Array]) -> Callable[[Array], Array]:
-        """The inverse of the matrix at plain values. The interior is folded into the active orbitals, as in `banded`."""
+        """The inverse of the matrix at plain values. The interior is folded into the active orbitals."""
         active, inner, couplings, width = self._active, self._inner, self._couplings, self._width
         nodes, count, block = len(energies), -(-len(self.window) // width), width * len(active)
         free = 1 / (energies[..., None] - self._levels)

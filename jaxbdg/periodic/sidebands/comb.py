@@ -105,7 +105,7 @@ class Comb:
         return np.exp(2j * np.pi * self._rng.random(shape))
 
     def incoming(self, energies: AnyArray, sigmas: list[Any]) -> list[Incoming]:
-        """The waves of each bath on the teeth. At plain energies, channels that are closed at all of them are left out."""
+        """The waves of each bath on the teeth. At plain energies, channels that are always closed are left out."""
         xp, waves = namespace(energies), []
         for (bath, points, offsets), sigma in zip(self.sidebands.contacts, sigmas):
             places = np.flatnonzero(np.isin(points, self.teeth))

@@ -42,7 +42,7 @@ class Evaluation:
         return self._run(_on_plan, junction, tones)[:2]
 
     def anywhere(self, junction: Junction, tones: Tones) -> tuple[Harmonics, Any, Float[Array, ""]]:
-        """The same for any numbers, and their error. The windows are the planned ones, and the program finds the panels."""
+        """The same for any numbers, and their error. The windows are planned, and the program finds the panels."""
         if (
             any(stretch.integral.levels for stretch in self.attempt.stretches)
             and not self.attempt.question.only_currents
@@ -83,8 +83,8 @@ def _check_dark_levels_stay(junction: Junction, planned: Junction) -> None:
 
     if is_traced(deciding(junction)) or not all(map(np.array_equal, deciding(junction), deciding(planned))):
         raise ValueError(
-            "junction has levels that neither a lead nor the drive reaches. The least coupling would fill them anew, so "
-            "its steady state has no derivative by its center, its contacts or its temperature. Leave those sites "
+            "junction has levels that neither a lead nor the drive reaches. The least coupling would fill them anew, "
+            "so its steady state has no derivative by its center, its contacts or its temperature. Leave those sites "
             "out, or use iv_curve, whose currents do not need them."
         )
 
@@ -107,7 +107,7 @@ class _Builder:
         """The integral over one range. A panel that leaves a resonance unresolved has that weight for its error."""
         frame, goal, is_period = rule.comb.frame, rule.goal, np.isfinite(stretch.range.energies.low)
         if stretch.range.top is None:
-            high = jnp.max(jnp.array([0, *(bath.offset for bath in frame.baths)]))
+            high: Any = jnp.max(jnp.array([0, *(bath.offset for bath in frame.baths)]))
         else:
             high = frame.frequencies(np.asarray(stretch.range.top))
         marks = self._marks(rule, stretch)
@@ -177,7 +177,9 @@ def _isolated(stretch: Stretch, margin: float) -> tuple[list[Level], list[tuple[
     ordered, whole = sorted(stretch.integral.levels, key=lambda level: level.energy), stretch.range.energies
     energies = np.array([level.energy for level in ordered])
     levels, ranges = [], []
-    for near in np.split(np.arange(len(ordered)), np.flatnonzero(np.diff(energies) > 2 * margin) + 1) if ordered else ():
+    for near in (
+        np.split(np.arange(len(ordered)), np.flatnonzero(np.diff(energies) > 2 * margin) + 1) if ordered else ()
+    ):
         ends = np.clip([energies[near[0]] - margin, energies[near[-1]] + margin], whole.low, whole.high)
         starts = np.array([ordered[k].energy + ordered[k].ends[0] for k in near])  # tell which range found each
         is_with = np.abs(starts[:, None] - starts) <= 10 * ROUNDING * np.abs(ends).max()
@@ -207,7 +209,9 @@ def _on_plan(builder: _Builder, numbers: Numbers) -> tuple[Any, ...]:
         cuts = jnp.asarray(np.unique(np.append(_cuts(stretch), around)))
         total = mesh.on_cuts(builder.problem(rule, stretch), cuts, _follows(stretch), holes)
         if levels:
-            of_levels = jax.lax.map(lambda level, comb=rule.comb: integral_of(comb, level)[0].harmonics, stacked(levels))
+            of_levels = jax.lax.map(
+                lambda level, comb=rule.comb: integral_of(comb, level)[0].harmonics, stacked(levels)
+            )
             total = total._replace(harmonics=total.harmonics + of_levels.sum(axis=0))
         totals.append(total)
     return *_summed(question, rules, totals), 0.0

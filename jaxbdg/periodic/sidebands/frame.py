@@ -39,13 +39,13 @@ _CLOSED = 1e-13  # of a self-energy: a channel with a smaller rate is rounding
 class Series(NamedTuple):
     """A sparse periodic matrix. Each entry takes its column at the sideband k to its row at k + shift."""
 
-    row: Int[np.ndarray, " entries"]
-    column: Int[np.ndarray, " entries"]
+    row: Int[AnyArray, " entries"]
+    column: Int[AnyArray, " entries"]
     shift: Points
     value: Any  # complex, and traced if the frame is
 
     def where(self, is_kept: Bool[np.ndarray, " entries"]) -> "Series":
-        return Series(*(field[is_kept] for field in self))
+        return Series._make(field[is_kept] for field in self)
 
 
 class Motion(NamedTuple):
@@ -73,8 +73,8 @@ class Bath:
     filling: Filling
     top: float = 0.0  # the energy up to which its waves are taken. Their particle-hole partners stand for the others.
 
-    def self_energy(self, z: AnyArray) -> Complex[AnyArray, "... m m"]:
-        """Σ at its own energies z, of any shape."""
+    def self_energy(self, z: Any) -> Any:
+        """Σ at its own energies z, of any shape, as (..., m, m)."""
         sigma = self.lead.self_energy(z.ravel() + 0j)[:, self.own, self.own]
         return sigma.reshape(*z.shape, *sigma.shape[1:])
 
@@ -236,7 +236,7 @@ class Frame:
         """The values of entries without the factors of the drive."""
         return entries.values(Factors(np.ones(len(self.rates) // 2), self.numbers))
 
-    def _series(self, entries: Entries, row_offsets: Float[np.ndarray, " rows"]) -> Series:
+    def _series(self, entries: Entries, row_offsets: Float[AnyArray, " rows"]) -> Series:
         """Each entry once for each harmonic of its factor."""
         rates = self.rates[entries.drive] - row_offsets[entries.row] + self.planned.potentials[entries.column]
         (steps, is_periodic), (points, values, is_kept) = self.lattice.locate(-rates, self.nambu.unit), self.harmonics
@@ -285,7 +285,7 @@ class Frame:
         is_driven = np.tile(self._of_sites.any(axis=0), 2)
         factors = self._entries[0].drive
         is_driven[
-            self._entries[0].row[(self._pulses[factors] >= 0) | self.windings[self._is_peierls].any(axis=0)[factors]]
+            self._entries[0].row[(self._pulses[factors] >= 0) | self.windings[self.is_peierls].any(axis=0)[factors]]
         ] = True
         energies, vectors = np.linalg.eigh(self.static[np.ix_(inner, inner)])
         probes = np.vstack([self.static[np.ix_(self.active, inner)] / scale, np.eye(len(inner))[is_driven[inner]]])
@@ -304,7 +304,8 @@ class Frame:
         return Interior(inner, energies[~is_dark], bright, couplings, dark, joins)
 
     @property
-    def _is_peierls(self) -> Bool[np.ndarray, " controls"]:
+    def is_peierls(self) -> Bool[np.ndarray, " controls"]:
+        """Which controls are the phases of hoppings."""
         return np.array([control.kind == "peierls" for control in self.tones.controls], bool)
 
     @functools.cached_property

@@ -5,6 +5,7 @@ band edge there counts as error, until the panel breaks at that root.
 """
 
 import functools
+import operator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -83,7 +84,7 @@ class Rule:
 
     def is_inside(self, panel: Panel, points: Float[AnyArray, " points"]) -> Bool[AnyArray, " points"]:
         """Which of these energies lie in the panel by more than the rounding that lets marks coincide."""
-        margin = 10 * ROUNDING * (abs(points) + self.unit)
+        margin = 10 * ROUNDING * (namespace(points).abs(points) + self.unit)
         return (points > panel.low + margin) & (points < panel.high - margin)
 
 
@@ -99,11 +100,11 @@ class Integral(NamedTuple):
 
     def plus(self, other: "Integral") -> "Integral":
         total = Integrand(*map(np.add, self.total, other.total))
-        return Integral(total, self.error + other.error, *(ours + theirs for ours, theirs in zip(self[2:], other[2:])))
+        return Integral(total, self.error + other.error, *map(operator.add, self[2:], other[2:]))
 
 
 def integrate(rule: Rule, whole: Panel, weights: Float[np.ndarray, " points"]) -> Integral:
-    """Splits panels until each is smooth, or so short that it holds only levels. `weights` guesses those on the baths."""
+    """Splits panels until each is smooth, or so short that it holds only levels. `weights` guesses `on_baths`."""
     strong = rule.roots[weights[rule.owners] > _STRONG * weights.max(initial=0)]
     panels, parts = whole.cut(_inside(rule, whole, np.append(strong, rule.steps))), []
     allowed, spent = _PANEL_SHARE * rule.goal.error, 0

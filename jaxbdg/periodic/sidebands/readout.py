@@ -24,7 +24,7 @@ class Harmonics(NamedTuple):
     def plus(self, other: "Harmonics") -> "Harmonics":
         """The sum of two sets of observables, on all points of either."""
         points = np.union1d(self.points, other.points)
-        values = np.zeros((len(points), len(self.values)), complex)
+        values: AnyArray = np.zeros((len(points), len(self.values)), complex)
         for each in (self, other):
             values = add_at(values, np.searchsorted(points, each.points), each.values.T)
         return Harmonics(points, values.T)
@@ -77,7 +77,7 @@ class Question:
 
     def size(self, values: Complex[AnyArray, "... observables points"]) -> Float[AnyArray, "..."]:
         """The most that these harmonics add to an observable at any time, in the units of the tolerance."""
-        return (abs(values).sum(axis=-1) / self.frame.targets.scales).max(axis=-1)
+        return (namespace(values).abs(values).sum(axis=-1) / self.frame.targets.scales).max(axis=-1)
 
     def background(self) -> Harmonics:
         """What no scattering state brings: the 1/2 of completeness, the dark levels, and a point contact's limit."""
@@ -151,7 +151,7 @@ class Reader:
         )
 
         # Where each amplitude has its sidebands in the list of center, contacts and fields, and on the grid.
-        size, start, sources = len(frame.planned.potentials), 0, []
+        size, start, sources = len(frame.planned.potentials), 0, list[tuple[np.ndarray, Points]]()
         for points in [np.repeat(sidebands.window[:, None], size, axis=1), *of_ports, *of_ports]:
             places = start + np.arange(points.size).reshape(points.shape)
             sources += zip(places.T, points.T)

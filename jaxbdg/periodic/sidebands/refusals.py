@@ -50,12 +50,13 @@ def _check_size(frame: Frame) -> None:
 
 
 def _has_levels(junction: Junction, frame: Frame) -> bool:
-    """Whether the mean junction has undamped levels. With no bias between the leads, they stay apart from the continuum."""
+    """Whether the mean junction has undamped levels. With no bias between the leads, they never meet a continuum."""
     if frame.nambu.is_broadened:
         return False
     sites, offsets, columns = junction.sites, frame.angles.offsets, frame.driven.columns()
-    is_peierls = [control.kind == "peierls" for control in frame.tones.controls]
-    factors = np.append(offsets, 1)[columns.amplitude] * np.exp(1j * (offsets.real * is_peierls) @ columns.windings)
+    factors = np.append(offsets, 1)[columns.amplitude] * np.exp(
+        1j * (offsets.real * frame.is_peierls) @ columns.windings
+    )
     entries, center = frame.driven.hamiltonian(), np.diag(frame.nambu.inertia * frame.planned.potentials + 0j)
     np.add.at(center, (entries.row, entries.column), entries.values(Factors(factors)))
     mean = replace(

@@ -84,7 +84,7 @@ class TracedFrame(Frame):
 def check_frequencies_are_free(plain: Frame, tones: Tones) -> None:
     """Refuses a traced frequency that the plan ties to fixed ones, as on a Shapiro step or at a bias of 0.
 
-    The steady state jumps as soon as it changes. If all frequencies of a relation are traced, they are taken to keep it.
+    The steady state jumps as soon as it changes. If all frequencies of a relation are traced, they must keep it.
     """
     owners, planned = np.array(tones.owners, int), plain.tones
     varies = np.isin(np.arange(len(tones.controls)), owners[planned.is_constant & tones.is_traced[:, 1]])
@@ -100,6 +100,6 @@ def check_frequencies_are_free(plain: Frame, tones: Tones) -> None:
                 "A traced bias between superconductors is 0, where the steady state has no derivative by it. Give "
                 "a plain 0, or start beside it."
                 if is_zero
-                else f"A traced bias or frequency is on a Shapiro step: {abs(frequencies[k]):g} is a simple fraction of "
+                else f"A traced bias or frequency is on a Shapiro step: {abs(frequencies[k]):g} is a fraction of "
                 "a frequency that is not traced, and the steady state jumps when it changes. Trace both, or move it."
             )
