@@ -13,7 +13,7 @@ from jaxbdg.system.leads import Lead, WideBandLead
 __all__ = ["chain", "dot", "kitaev", "point_contact", "rashba", "spin_density"]
 
 _PAULI = {"x": np.array([[0, 1], [1, 0]]), "y": np.array([[0, -1j], [1j, 0]]), "z": np.array([[1, 0], [0, -1]])}
-_LEAST_REFLECTION = 1e-16  # keeps the derivative of a square root finite at a transmission of 1
+_LEAST_REFLECTION = 1e-12  # of a traced contact. At 0 its level has an infinite slope, and below this a noisy one.
 
 
 def chain(
@@ -294,4 +294,4 @@ def _on_sites(name: str, value: Any, sites: int) -> Float[AnyArray, "sites sites
     values = checks.traceable(checks.numbers, name, value, real=True)
     if values.shape not in ((), (sites,)):
         raise ValueError(f"{name} must be one number or one for each of the {sites} sites, got shape {values.shape}.")
-    return values * np.eye(sites)
+    return values.reshape(-1, 1) * np.eye(sites)

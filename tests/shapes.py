@@ -69,6 +69,12 @@ def call_everything():
     jb.equilibrium(wire), jb.equilibrium(jb.models.kitaev(phase=1.0)), jb.bound_states(wire).in_lead("L", 3)
     jb.scattering_matrix(wire, 1.7), jb.analysis.current_phase(wire, [0.3])
     jb.steady_state(jb.models.point_contact(0.7), bias={"L": 0.6}, **loose).at(times)
+    tone = {"L": Sine(0.2, 1.7)}
+    curve = jb.prepare_stationary(jb.analysis.iv_curve, dot, [1.9], bias=tone, **loose)
+    jax.eval_shape(lambda bias: curve(dot, bias, bias=tone).current, np.ones(2))
+    for function, drive in [(jb.equilibrium, {}), (jb.steady_state, {"bias": {"L": 1.9}})]:
+        prepared = jb.prepare_stationary(function, dot, **drive, **loose)
+        jax.eval_shape(lambda solver=prepared, drive=drive: solver(dot, **drive).density)
 
 
 if __name__ == "__main__":

@@ -7,6 +7,7 @@ wherever two of them apply. COMBINATIONS=300 runs that many seeds among the slow
 import os
 from dataclasses import replace
 
+import jax
 import numpy as np
 import pytest
 from referees import combinations as build
@@ -76,13 +77,12 @@ def test_at_rest(seed):
 def test_in_a_steady_state(seed):
     case = build.features(seed)
     junction = build.junction(case)
-    drive = build.drive(case, junction)
-    drive = drive if set(drive) <= {"bias", "gate", "phase"} else {"bias": {"A": 0.8}}
+    drive = build.drive(case, junction, is_periodic=True)
     other, its_drive = build.disguised(case, junction, drive)
     state = unless_refused(case, jb.steady_state, junction, **drive, tolerance=1e-4)
     assert_same(state, unless_refused(case, jb.steady_state, other, **its_drive, tolerance=1e-4), junction, 2e-4)
     if state is not None:
-        assert sum(state.current.values()) == pytest.approx(0, abs=3e-4)
+        assert "pairing" in drive or sum(state.current.values()) == pytest.approx(0, abs=3e-4)
         ((lead, bias),) = drive.get("bias", {"A": 0.0}).items()
         curve = jb.analysis.iv_curve(junction, [bias], lead=lead, **drive | {"bias": None}, tolerance=1e-4)
         assert curve.current[0] == pytest.approx(float(state.current[lead]), abs=2e-4)
@@ -100,6 +100,27 @@ def test_in_a_steady_state(seed):
         )
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("entry", ["equilibrium", "steady_state", "iv_curve"])
+@pytest.mark.parametrize("seed", range(1, _ALL // 6 + 1))
+def test_derivatives_by_the_junction(entry, seed):
+    case = build.features(seed)
+    junction = build.junction(case)
+    drive, filling = build.drive(case, junction, is_periodic=True), filling_of(case, junction)
+
+    def observed(change):
+        changed = build.varied(case, junction, change)
+        if entry == "iv_curve":
+            return jb.analysis.iv_curve(changed, [0.83], lead="A", tolerance=1e-6).current
+        options = filling | {"tolerance": 1e-8} if entry == "equilibrium" else drive | {"tolerance": 1e-5}
+        state = getattr(jb, entry)(changed, **options)
+        return jax.numpy.append(jax.numpy.array(list(state.current.values())), state.density)
+
+    slopes = unless_refused(case, lambda: jax.jvp(observed, (0.0,), (1.0,))[1])
+    if slopes is not None:
+        np.testing.assert_allclose(slopes, (observed(1e-3) - observed(-1e-3)) / 2e-3, atol=2e-4, rtol=1e-3)
+
+
 @pytest.mark.parametrize("seed", seeds(_QUICK_IN_TIME))
 def test_in_time(seed):
     case = build.features(seed)
@@ -107,7 +128,7 @@ def test_in_time(seed):
     drive, filling = build.drive(case, junction), filling_of(case, junction)
     other, its_drive = build.disguised(case, junction, drive)
     early = np.append(0, np.linspace(0.5, 2.5, 41))
-    settles = case.dynes and case.is_warm and set(drive) <= {"bias", "gate", "phase"}
+    settles = case.dynes and case.is_warm and not drive.keys() & {"pairing", "terms"}  # which are ramps
     times = np.append(early, _LATE) if settles else early
     result = unless_refused(case, jb.simulate, junction, times, **drive, **filling, tolerance=2e-3)
     assert_same(

@@ -9,7 +9,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from types import ModuleType
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, TypeAlias, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,7 @@ from jaxtyping import Float, Int, Num, Shaped
 AnyArray: TypeAlias = np.ndarray | jax.Array  # the latter may be a tracer
 SameArray = TypeVar("SameArray", np.ndarray, jax.Array, AnyArray)  # for a function that keeps the kind
 T = TypeVar("T")
+Function = TypeVar("Function", bound=Callable[..., Any])
 _IN_A_BATCH = 2**17, 2**25  # numbers, on a CPU and on a GPU. They bear only on speed and memory.
 _LIMITS_BLAS = threading.Lock()
 
@@ -38,6 +39,17 @@ def namespace(*trees: Any) -> ModuleType:
 def is_staging() -> bool:
     """Whether a `jit` or a loop is being traced, in which even operations on constants return tracers."""
     return is_traced(jax.device_put(0.0))
+
+
+def numpy_rules(function: Function) -> Function:
+    """The function, in which JAX's arrays have NumPy's precision and broadcasting, whatever the caller has set."""
+
+    @functools.wraps(function)
+    def ruled(*arguments: Any, **keywords: Any) -> Any:
+        with jax.enable_x64(True), jax.numpy_rank_promotion("allow"):
+            return function(*arguments, **keywords)
+
+    return cast(Function, ruled)
 
 
 def host_or_jit(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -1,15 +1,12 @@
 """Programs that are quick to compile. On a CPU, compiling is most of a short run or of a first derivative."""
 
 import functools
-from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any, cast
 
 import equinox as eqx
 import jax
 
-from jaxbdg._util.arrays import is_staging, is_traced
-
-Function = TypeVar("Function", bound=Callable[..., Any])
+from jaxbdg._util.arrays import Function, is_staging, is_traced
 
 # These cut that time to a half or a third, and the programs run as fast.
 _QUICK_TO_COMPILE = {

@@ -6,12 +6,11 @@ import functools
 from collections.abc import Mapping
 from typing import Any, cast
 
-import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxbdg._util import checks
-from jaxbdg._util.arrays import constant, is_traced, serial_blas, to_device, with_derivatives_of
+from jaxbdg._util.arrays import constant, is_traced, numpy_rules, serial_blas, to_device, with_derivatives_of
 from jaxbdg.api.arguments import lists_its_arguments
 from jaxbdg.drive.controls import Drive
 from jaxbdg.drive.targets import check_operators
@@ -37,7 +36,7 @@ TIGHTEST_AT_REST, _TIGHTEST_FIELDS = 1e-12, 1e-10  # tolerances that rounding al
 
 
 @lists_its_arguments
-@jax.enable_x64(True)
+@numpy_rules
 def equilibrium(
     junction: Junction,
     *,
@@ -161,7 +160,7 @@ class PlannedEquilibrium:
 
 
 @lists_its_arguments
-@jax.enable_x64(True)
+@numpy_rules
 def mean_field(
     junction: Junction,
     interaction: Interaction,

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxbdg._util import checks
-from jaxbdg._util.arrays import AnyArray, constant, is_traced, serial_blas, with_derivatives_of
+from jaxbdg._util.arrays import AnyArray, constant, is_traced, numpy_rules, serial_blas, with_derivatives_of
 from jaxbdg._util.progress import Progress
 from jaxbdg.api.arguments import check_passed_on
 from jaxbdg.api.equilibrium import PlannedEquilibrium
@@ -37,7 +37,7 @@ _SLOPE_ERROR = 10  # tolerances, in the larger of dI/dV and I/V
 _BESIDE_ZERO = 1e-2  # of the energy scale: it stands for the size of a bias of 0
 
 
-@jax.enable_x64(True)
+@numpy_rules
 def iv_curve(
     junction: Junction,
     biases: Any,
@@ -122,6 +122,7 @@ class Sweep:
             "bias": {**others, self.lead: as_pulse(others[self.lead]) + bias if self.lead in others else bias}
         }
 
+    @numpy_rules
     def here(self, junction: Junction, biases: Float[AnyArray, " biases"]) -> IVCurve:
         """The curve of a junction that has the planned numbers. It, the biases and the drive may carry derivatives."""
         plain = self.plain_biases(biases)

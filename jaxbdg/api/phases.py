@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxbdg._util import checks
-from jaxbdg._util.arrays import AnyArray, is_traced, with_derivatives_of
+from jaxbdg._util.arrays import AnyArray, is_traced, numpy_rules, with_derivatives_of
 from jaxbdg._util.progress import Progress
 from jaxbdg.api.arguments import check_passed_on
 from jaxbdg.api.equilibrium import TIGHTEST_AT_REST, TOLERANCE_AT_REST, PlannedEquilibrium, equilibrium
@@ -19,7 +19,7 @@ from jaxbdg.system.junction import Junction, check_junction, has_own_fillings, n
 from jaxbdg.system.nambu import energy_scale
 
 
-@jax.enable_x64(True)
+@numpy_rules
 def current_phase(junction: Junction, phases: Any, *, lead: str = "L", **options: Any) -> Float[np.ndarray, "..."]:
     """The current-phase relation of a junction at rest. It has derivatives by the junction and by the phases.
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxbdg._util import checks
-from jaxbdg._util.arrays import known_value
+from jaxbdg._util.arrays import known_value, numpy_rules
 from jaxbdg.api.equilibrium import PlannedEquilibrium, equilibrium
 from jaxbdg.api.iv import PlannedCurve, iv_curve
 from jaxbdg.api.phases import PlannedPhases, current_phase
@@ -32,7 +32,7 @@ _PLANS: dict[Callable[..., Any], Any] = {
 }
 
 
-@jax.enable_x64(True)
+@numpy_rules
 def prepare_stationary(
     function: Callable[..., Any], junction: Junction, *arguments: Any, **options: Any
 ) -> StationarySolver:
@@ -92,7 +92,7 @@ class StationarySolver:
     def __repr__(self) -> str:
         return f"StationarySolver of {self._name}, for {self.junction!r}"
 
-    @jax.enable_x64(True)
+    @numpy_rules
     def __call__(self, junction: Junction, *arguments: Any, check: bool = True, **drives: Any) -> Any:
         """Repeat the prepared call.
 

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxbdg._util import checks
-from jaxbdg._util.arrays import add_at, distinct, is_traced, namespace
+from jaxbdg._util.arrays import add_at, distinct, is_traced, namespace, numpy_rules
 from jaxbdg.api.arguments import Bias, Gate, Pairing, Peierls, Terms, lists_its_arguments
 from jaxbdg.api.equilibrium import PlannedEquilibrium
 from jaxbdg.drive.controls import parse_drive
@@ -33,7 +33,7 @@ _DRIVES = ("bias", "gate", "phase", "peierls", "pairing", "terms")
 
 
 @lists_its_arguments
-@jax.enable_x64(True)
+@numpy_rules
 def steady_state(
     junction: Junction,
     *,
@@ -136,6 +136,7 @@ class PlannedSteadyState:
         if not is_traced(numbers_of(junction), self._tones):
             return self._state(self._means.answer, self.junction, self._settings, self._plain_curves, None)
 
+        @numpy_rules
         def traced_curves() -> Curves:
             return _curves(self._harmonics, self._harmonics.here(junction, self._tones))
 
@@ -155,6 +156,7 @@ class PlannedSteadyState:
                 state, state.error, 0.0, own, settings, None if is_hidden else constant, constant
             ), excess
 
+        @numpy_rules
         def curves() -> Curves:
             answer, excess = self._harmonics.anywhere(junction, tones)
             return jax.tree.map(lambda leaf: leaf * checks.unless_far_off(excess), _curves(self._harmonics, answer))

@@ -19,7 +19,16 @@ import numpy as np
 import scipy
 from jaxtyping import Array, Bool, Complex, Float
 
-from jaxbdg._util.arrays import AnyArray, constant, dagger, is_traced, namespace, serial_blas, with_derivatives_of
+from jaxbdg._util.arrays import (
+    AnyArray,
+    constant,
+    dagger,
+    is_traced,
+    namespace,
+    numpy_rules,
+    serial_blas,
+    with_derivatives_of,
+)
 from jaxbdg.leads import surface
 from jaxbdg.leads.reservoir import Reservoir, reservoir
 from jaxbdg.system.leads import Lead, WideBandLead
@@ -68,7 +77,7 @@ class _WideBand(TracedLead):
             return -0.5j * self.gamma * jnp.broadcast_to(np.eye(ports), (len(z), ports, ports))
         pattern = singlets(ports // 2, self.sign)
         pairing = nambu_block(0 * pattern, self.gap * pattern, self.sign)
-        return surface.wide_self_energy(self.gamma, pairing, abs(self.gap), z + 1j * jnp.asarray(self.dynes))
+        return jnp.asarray(surface.wide_self_energy(self.gamma, pairing, abs(self.gap), z + 1j * self.dynes))
 
     @property
     def edges(self) -> Float[Array, " edges"]:
@@ -228,6 +237,7 @@ def _surface_green(
 
 
 @_surface_green.defjvp
+@numpy_rules
 def _surface_green_derivative(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
     """Stein's equation, as at the top of this file."""
     (_, hopping, _), (by_onsite, by_hopping, by_z), green = primals, tangents, _surface_green(*primals)

@@ -144,7 +144,7 @@ def _sampled(pulse: Pulse, control: Control, period: Any, tolerance: float) -> t
             )
         if beyond > tolerance:
             raise checks.NoSteadyState(
-                f"{control.label} has harmonics of {beyond:.0e} of its size beyond the {MOST_HARMONICS}th, which is "
+                f"{control.label} has harmonics of {beyond:.0e} of its size beyond the {MOST_HARMONICS}nd, which is "
                 "the last that is kept. Round its corners, or give its first harmonics as a sum of pulses.Sine."
             )
     terms = [

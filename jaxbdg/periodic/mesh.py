@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxbdg._util.arrays import constant, map_in_batches
+from jaxbdg._util.arrays import constant, map_in_batches, numpy_rules
 from jaxbdg.periodic.quadrature import ROUNDING, Panel
 
 # In units of the energy scale.
@@ -76,6 +76,7 @@ def refined(
         return total
 
     @with_derivatives.defjvp
+    @numpy_rules
     def derivative(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
         _, numbers, cuts = primals
         moving = jax.jvp(lambda own: on_cuts(build(own), cuts, follows), (numbers,), (tangents[1],))

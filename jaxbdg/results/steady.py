@@ -19,7 +19,7 @@ from jaxtyping import Array, Complex, Float
 from numpy.typing import ArrayLike
 
 from jaxbdg._util import archive, checks
-from jaxbdg._util.arrays import AnyArray, is_traced, known_value, namespace, to_device, to_host
+from jaxbdg._util.arrays import AnyArray, is_traced, known_value, namespace, numpy_rules, to_device, to_host
 from jaxbdg.results.contents import Curves, SteadyContents
 from jaxbdg.results.drawing import EnergyScale, Units, axis_units, draw_in_time
 from jaxbdg.results.labelled import steady_to_xarray
@@ -103,6 +103,7 @@ class SteadyState(Observables):
         """For each lead, the c_k in current(t) = c_0 + Σ 2 Re(c_k exp(i frequencies[k] t))."""
         return self._curves().of_currents
 
+    @numpy_rules
     def at(self, times: ArrayLike) -> Observables:
         """The observables in time.
 

@@ -3,12 +3,11 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import Complex, Float
 
 from jaxbdg._util import checks
-from jaxbdg._util.arrays import is_traced, known_value, serial_blas, with_derivatives_of
+from jaxbdg._util.arrays import is_traced, known_value, numpy_rules, serial_blas, with_derivatives_of
 from jaxbdg.leads.bands import band_energies
 from jaxbdg.leads.waves import tail
 from jaxbdg.stationary.bound import find_bound
@@ -104,7 +103,7 @@ class BoundStates:
         return f"BoundStates(energies={energies})"
 
 
-@jax.enable_x64(True)
+@numpy_rules
 def bound_states(junction: Junction) -> BoundStates:
     """Every bound state: in a gap, outside the bands, or dark inside the continuum.
 

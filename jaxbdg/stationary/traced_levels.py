@@ -88,7 +88,7 @@ class LevelPlan:
         return np.random.default_rng(0).normal(size=(size, len(self.states), 2)) @ [1, 1j]
 
     def _duals(self, junction: TracedJunction) -> Complex[np.ndarray, "amplitudes L"]:
-        """The probes with X† U = 1 in each cluster. A traced lead may have other ports, but acts alike on the center."""
+        """The probes with X† U = 1 in each cluster. A traced lead may have other ports, but the same effect."""
         system, fields = self.system, []
         for lead, plain, ports in zip(constant(junction).leads, system.nambu.leads, system.ports):
             on_center = dagger(plain.contact) @ system.full_fields(self.states)[:, ports].T

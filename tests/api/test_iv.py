@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from referees import closed_forms
+from referees import closed_forms, ladder
 from scipy.integrate import quad
 
 import jaxbdg as jb
@@ -21,8 +21,26 @@ def test_a_sweep_through_a_rounded_zero():
     curve = iv_curve(dot(), [*np.arange(-1, 1.01, 0.1)[[0, 10]], 0.28, 0.32])
     np.testing.assert_allclose(curve.current, [-0.191756, 0, 0.0348, 0.0573], atol=1e-4)
     assert curve.bias[1] == 0 and (curve.drift < 1e-3).all()
-    slopes = curve.plot()[1].lines[0].get_ydata()
+    np.testing.assert_array_equal(curve.plot()[1].lines[0].get_ydata(), np.pi * curve.conductance)
+    assert np.isnan(curve.conductance).tolist() == [False, True, False, False]
+
+    rebuilt = jb.IVCurve(*curve)  # it knows only its points
+    slopes = rebuilt.plot()[1].lines[0].get_ydata()
     np.testing.assert_allclose(slopes, [np.nan, np.nan, np.pi * (0.0573 - 0.0348) / 0.04], atol=0.01)
+    with pytest.raises(ValueError, match="no conductance.*np.gradient"):
+        _ = rebuilt.conductance
+
+
+def test_the_conductance_of_a_contact_to_a_normal_lead_is_that_of_blonder_tinkham_and_klapwijk():
+    biases = np.array([0, -0.5, 0.99, 1.01, 1.7])
+    expected = [closed_forms.btk_conductance(abs(bias), 0.5) / np.pi for bias in biases]
+    np.testing.assert_allclose(iv_curve(point_contact(0.8, gap=(0, 1)), biases).conductance, expected, rtol=3e-3)
+
+
+def test_the_conductance_is_that_of_its_own_side_of_a_kink():
+    junction, biases = point_contact(0.7), np.array([0.499, 0.501])
+    expected = [(ladder.current(0.7, bias + 1e-5) - ladder.current(0.7, bias - 1e-5)) / 2e-5 for bias in biases]
+    np.testing.assert_allclose(iv_curve(junction, biases).conductance, expected, atol=2e-3)
 
 
 def test_a_run_that_still_rings_tells_how_far_it_is_off():
@@ -62,7 +80,8 @@ def test_an_undamped_level_that_carries_no_current_does_no_harm():
     ],
 )
 def test_all_points_are_checked_first(biases, options, message, monkeypatch):
-    monkeypatch.delattr("jaxbdg.api.iv.solve")
+    monkeypatch.delattr("jaxbdg.periodic.state.solve")
+    monkeypatch.delattr("jaxbdg.periodic.ladder.plan.LadderPlan.points")
     with pytest.raises(ValueError, match=message):
         iv_curve(dot(), biases, **options)
 
@@ -80,6 +99,7 @@ def test_only_the_lack_of_a_steady_state_becomes_nan_or_a_run(options, monkeypat
     def broken(*_):
         raise ValueError("something else")
 
-    monkeypatch.setattr("jaxbdg.api.iv.solve", broken)
+    monkeypatch.setattr("jaxbdg.periodic.state.solve", broken)
+    monkeypatch.setattr("jaxbdg.periodic.ladder.plan.LadderPlan.points", broken)
     with pytest.raises(ValueError, match="something else"):
         iv_curve(dot(), [1.0], **options)

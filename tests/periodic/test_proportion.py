@@ -36,7 +36,7 @@ def test_a_tunnel_junction_follows_the_golden_rule():
 
 
 def test_a_gap_edge_inside_a_panel_counts_as_error(monkeypatch):
-    """From the sidebands with an absolute tolerance alone, this current is a sixth too small. Its estimate shows that."""
+    """From the sidebands with an absolute tolerance alone, this current is a sixth too small. Its error tells."""
     monkeypatch.setattr(state.SteadyPlan, "_allowed", lambda self, *_, **__: self.tolerance)
     monkeypatch.setattr(plan, "serves", lambda *_: False)
     rough = jb.steady_state(point_contact(1e-4), bias={"L": 2.55}, tolerance=1e-3)
@@ -54,7 +54,12 @@ def random_case(seed):
         bias = sum(gaps) / rng.integers(1, 5) * (1 + rng.choice([-1, 1]) * 10 ** rng.uniform(-6, -2))
     if seed % 4 < 2:
         transmission = 10 ** rng.uniform(-6, 0) if seed % 2 else rng.uniform()
-        return point_contact(transmission, gap=gaps, **leads), bias, ladder.current(transmission, bias, gaps, **leads), 1e-13
+        return (
+            point_contact(transmission, gap=gaps, **leads),
+            bias,
+            ladder.current(transmission, bias, gaps, **leads),
+            1e-13,
+        )
     if seed % 4 == 2:
         junction = dot(level=rng.uniform(-1, 1), gamma=10 ** rng.uniform(-0.7, 0.4, 2), gap=gaps, **leads)
     else:  # it binds a level outside the band
@@ -65,7 +70,8 @@ def random_case(seed):
 
 
 @pytest.mark.parametrize(
-    "seed", [pytest.param(seed, marks=[slow] * (seed > 1)) for seed in range(int(os.environ.get("STEADY_STATES", "10")))]
+    "seed",
+    [pytest.param(seed, marks=[slow] * (seed > 1)) for seed in range(int(os.environ.get("STEADY_STATES", "10")))],
 )
 def test_random_steady_states_are_right_in_proportion_and_within_their_error(seed):
     junction, bias, expected, uncertain = random_case(seed)
@@ -74,14 +80,15 @@ def test_random_steady_states_are_right_in_proportion_and_within_their_error(see
     for found, error in [(current, drift), (float(steady.current["L"]), steady.error * gap)]:
         assert found == pytest.approx(expected, rel=1e-3, abs=max(1e-10, uncertain))
         assert abs(found - expected) <= 3 * error + uncertain
-    print("RATIO", seed, abs(current - expected) / (drift + 1e-300), abs(current - expected), abs(steady.current["L"] - expected) / gap / steady.error, abs(steady.current["L"] - expected), expected)
 
 
 @pytest.mark.parametrize("dynes", [0.02, pytest.param(0.0, marks=slow)])
 def test_a_tunnel_contact_under_a_tone_of_eight_quanta_follows_tien_and_gordon(dynes):
     junction, bias, frequency, orders = point_contact(1e-5, dynes=dynes), 1.13, 0.1 * np.pi, np.arange(-20, 21)
     without_tone = iv_curve(junction, bias + orders * frequency, tolerance=1e-5).current
-    (current,) = iv_curve(junction, [bias], bias={"L": jb.pulses.Sine(8 * frequency, frequency)}, tolerance=1e-4).current
+    (current,) = iv_curve(
+        junction, [bias], bias={"L": jb.pulses.Sine(8 * frequency, frequency)}, tolerance=1e-4
+    ).current
     assert current == pytest.approx(jv(orders, 8) ** 2 @ without_tone, rel=2e-4)
 
 

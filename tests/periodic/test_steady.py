@@ -61,6 +61,38 @@ def test_late_transients_approach_it(junction, drive, end, left):
     np.testing.assert_allclose(flat(state.at(times)), flat(result), atol=1e-3 + left)
 
 
+PERIODIC = {
+    "peierls": {"peierls": {(0, 1): 0.3 + Sine(0.4, 1.3)}},
+    "pairing": {"pairing": {0: 0.2j + Sine(0.2 + 0.1j, 1.3)}, "bias": {"L": 0.65}},
+    "terms": {"terms": [([[1, 1j], [-1j, 0]], 0.1 + Sine(0.3, 1.3, 1))]},
+    "function": {"bias": {"L": lambda t: 0.65 + 0.3 * np.sin(1.3 * t) ** 3 + 0.2 * np.cos(2.6 * t + 1)}},
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", PERIODIC)
+def test_every_periodic_drive_of_a_run_has_its_late_state(name):
+    junction, times = chain(2, level=0.2, dynes=0.3, phase=1.0, temperature=0.1), np.linspace(45, 50, 6)
+    state = jb.steady_state(junction, **PERIODIC[name], period=2 * np.pi / 1.3, tolerance=1e-4)
+    np.testing.assert_allclose(flat(state.at(times)), flat(jb.simulate(junction, times, **PERIODIC[name])), atol=1e-3)
+
+
+def test_a_function_with_its_period_is_its_sines():
+    junction, options = dot(level=0.2, dynes=0.1), {"tolerance": 1e-3}
+    sampled = jb.steady_state(junction, gate={0: lambda t: np.sin(t + 1) ** 2}, period=np.pi, **options)
+    exact = jb.steady_state(junction, gate={0: Sine(1, 1, 1) * Sine(1, 1, 1)}, **options)
+    np.testing.assert_allclose(flat(sampled.at([0.0, 1.0])), flat(exact.at([0.0, 1.0])), atol=1e-9)
+
+
+def test_the_ladder_and_the_sidebands_agree_under_a_tone_with_two_harmonics():
+    """Such a tone is not the same backward in time. A gate of 0 leaves the ladder."""
+    junction, tone = dot(level=0.3, gamma=(1, 2), gap=(0, 1), dynes=0.05), {"L": Sine(0.6, 0.9) + Sine(0.8, 1.8, 1.0)}
+    first, second = (
+        jb.analysis.iv_curve(junction, [0.7], bias=tone, gate=gate, tolerance=1e-5) for gate in ({}, {0: 0})
+    )
+    assert first.current == pytest.approx(second.current, rel=2e-5)
+
+
 def test_harmonics_add_up_to_the_curve_and_the_curve_to_the_means():
     state = jb.steady_state(dot(level=0.3, phase=1.0), bias={"L": -0.6}, operators={"n": [[2.0]]})
     assert state.period == pytest.approx(np.pi / 0.6) and state.frequencies[:3] == pytest.approx([0, 1.2, 2.4])
@@ -211,6 +243,8 @@ def test_without_a_drive_it_is_the_equilibrium():
         (dot(), {"bias": {"L": Gaussian(1, 2, 1)}}, r"bias\['L'\] holds Gaussian.*use simulate"),
         (dot(), {"bias": {"L": Step(1, stop=5)}}, "not known to be periodic"),
         (dot(), {"bias": {"L": 1}, "gate": {0: np.sin}}, r"gate\[0\] holds function sin"),
+        (dot(), {"bias": {"L": np.sin}, "period": 3.0}, "does not repeat after the period"),
+        (dot(), {"bias": {"L": lambda t: t % 1}, "period": 1.0}, "beyond the 32nd.*sum of pulses.Sine"),
         (dot(), {"bias": {"L": 1j}}, "must be real"),
         (dot(), {"bias": {"L": 0.5 + Sine(0.1, 2**0.5) + Sine(0.1, np.pi)}}, "third independent frequency"),
         (dot(), {"bias": {"L": Sine(0.1, 0.7)}}, "not unique.*dynes"),

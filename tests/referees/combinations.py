@@ -112,11 +112,12 @@ def junction(case):
     return jb.Junction(center, leads, pairing=pairing, temperature=temperature, form=form, electrodes=electrodes)
 
 
-def drive(case, found):
-    """A periodic drive, but for the kinds that `steady_state` does not take."""
+def drive(case, found, is_periodic=False):
+    """The drive of its kind. That of the pairing or of a term is a ramp, unless it must be periodic."""
     rng = np.random.default_rng([case.seed, 2])
     size, lead = rng.uniform(0.3, 0.7) * rng.choice([-1, 1]), str(rng.choice(list(found.leads)))
     tone, other = Sine(size, 1.3), 2 if case.form == "spinful" else 1
+    ramp = 0.2 + tone if is_periodic else Ramp(size, 1.5)
     term = np.zeros_like(found.hamiltonian)
     term[0, -1] = term[-1, 0] = 1
     return {
@@ -124,9 +125,26 @@ def drive(case, found):
         "phase": {"phase": {lead: tone}},
         "gate": {"gate": {0: tone}, "bias": {lead: 0.65}},
         "peierls": {"peierls": {(0, other): tone}},
-        "pairing": {"pairing": {(0, 1): Ramp(size, 1.5)}},
-        "terms": {"terms": [(term, Ramp(size, 1.5))]},
+        "pairing": {"pairing": {(0, 1): ramp}},
+        "terms": {"terms": [(term, ramp)]},
     }[case.drive]
+
+
+def varied(case, found, change):
+    """With every kind of number moved by this `change`, which may be traced. The zeros of the center move too."""
+    rng = np.random.default_rng([case.seed, 4])
+
+    def moved(value):
+        return value * (1 + rng.normal() * change) if value is not None and np.any(value) else value
+
+    leads = {}
+    for name, lead in found.leads.items():
+        numbers = {key: moved(value) for key, value in vars(lead).items() if key != "site"}
+        leads[name] = replace(lead, **numbers)
+    center = found.hamiltonian + change * hermitian(rng, found.sites)
+    return replace(
+        found, hamiltonian=center, pairing=moved(found.pairing), leads=leads, temperature=moved(found.temperature)
+    )
 
 
 def outside_electrodes(found):

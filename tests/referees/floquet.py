@@ -1,4 +1,4 @@
-"""The currents of one level between wide bands or chains under a periodic drive, from Floquet-Keldysh theory with dense matrices.
+"""The currents of one level between wide bands or chains under a periodic drive, from dense Floquet-Keldysh theory.
 
 A wave of the energy E has sidebands at E + nω. In that basis each lead's contact u(t) = diag(exp(iφ), exp(-iφ)) is a
 Toeplitz matrix, and with the lead's own σ(E) and the Fermi function f,

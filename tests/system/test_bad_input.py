@@ -61,7 +61,9 @@ CASES = {
     r"cannot trace.*jax.numpy.sin": lambda: jax.grad(lambda u: run(bias={"L": lambda t: u * math.sin(t)}))(1.0),
     r"under jit or vmap.*jaxbdg.prepare": lambda: jax.jit(lambda u: run(bias={"L": u}))(1.0),
     r"jit or vmap, where": lambda: jax.vmap(lambda u: run(bias={"L": u}))(jnp.ones(2)),
-    r"level is a JAX tracer, but only the drive": lambda: jax.grad(lambda e: jb.models.dot(level=e))(1.0),
+    r"junction holds a JAX tracer.*finite differences": lambda: jax.grad(
+        lambda e: jb.simulate(jb.models.dot(level=e), [1])
+    )(1.0),
     r"times is a JAX tracer": lambda: jax.grad(lambda t: run([t]))(1.0),
     r"u is a JAX tracer": lambda: jax.grad(jb.Hubbard)(1.0),
     r"interaction must return a dict": lambda: run(interaction=lambda state: state.density),

@@ -64,6 +64,7 @@ class Flux(NamedTuple):
     densities: Float[AnyArray, "energies 3"]  # the current, and what the last links and the last photons may add to it
     gross: Float[AnyArray, " energies"]  # the current, if nothing in it cancelled
     response: Complex[AnyArray, "energies nodes"]  # tr K, whose poles betray resonances that lie between the energies
+    through: Complex[AnyArray, "nodes energies n n"]  # K itself
 
 
 class Ladder(eqx.Module):
@@ -161,7 +162,7 @@ class Ladder(eqx.Module):
             gross = xp.where(is_upper, gross[:, 0], gross[:, 1])
             rims, total = (2 * size.links * (gross[0] + gross[-1]), 0 * current), gross.sum(axis=0)
         scale, traces = self.degeneracy / (2 * np.pi), xp.trace(through[:, 0], axis1=-2, axis2=-1)
-        return Flux(scale * xp.stack([current, *rims], axis=-1), scale * total, traces.T)
+        return Flux(scale * xp.stack([current, *rims], axis=-1), scale * total, traces.T, through[:, 0])
 
     def _loads(self, z: AnyArray, bias: AnyArray, size: Size) -> tuple[Load, Load]:
         """The loads below and above the nodes that are read: those of the electrons, and then those of the holes."""

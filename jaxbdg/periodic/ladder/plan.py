@@ -25,6 +25,7 @@ from jaxbdg.system.nambu import to_nambu
 
 _FLOOR = 1e-2 * TIGHTEST  # the least error that is asked of a current, in units of the energy scale
 _RIM_SHARE, _PANELS_SHARE = 0.1, 0.8  # of the allowed error: for the links and for the photons, and for the quadrature
+_STEP_SHARE = 0.01  # of it, for a Shapiro step that is left out. A few energies may miss its resonances.
 _MOST_LINKS, _MOST_AMPLITUDES = 1700, 1500  # across the gap, and on a node. Beyond them a point would take minutes.
 _MOST_PANELS = 2000  # of one bias
 # These bear only on speed.
@@ -34,7 +35,7 @@ _MORE_PHOTONS = 1.15
 _PILOTS = np.array([0.137, 0.519, 0.883])  # shares of the range, at which a size is tried before it is integrated
 _SHARP = 0.15  # of the range under a tone: edges and Fermi steps that are rounded by more need no marks
 _AT_ONCE = 2**18  # numbers in a batch on the host
-_SPARE_CUTS = 16  # of a prepared integral, beyond twice the planned ones
+_SPARE_CUTS = 64  # of a prepared integral, beyond the planned ones. A subgap current of a weak contact takes about 50.
 
 
 class Point(NamedTuple):
@@ -45,6 +46,7 @@ class Point(NamedTuple):
     size: Size
     cuts: Float[np.ndarray, " cuts"]
     is_narrow: bool  # whether some panel is so short that it may lie on a resonance
+    spread: int = 0  # the most photons that a Shapiro step can take
 
 
 def serves(junction: Junction, tones: Tones, lead: str) -> bool:
@@ -115,15 +117,15 @@ class LadderPlan:
             & has_continuum
         )
 
-    def is_on_step(self, bias: Any, frequency: Any, size: Size) -> Any:
-        """Whether q pairs of this whole bias take the energy of whole photons, for a q that the ladder passes.
+    def is_on_step(self, bias: Any, frequency: Any, size: Size, most_photons: Any) -> Any:
+        """Whether q pairs take the energy of p photons at this whole bias, for a q and a p that the waves reach.
 
         That is a Shapiro step. Its current depends on the phase, of which the ladder gives the mean.
         """
         if not (size.photons and self._has_two_condensates):
             return np.zeros(np.shape(bias), bool)
         photons = abs(2 * bias / frequency)[..., None] * np.arange(1, size.links + 1)
-        return is_whole(photons, photons).any(axis=-1)
+        return (is_whole(photons, photons) & (photons < np.asarray(most_photons)[..., None] + 0.5)).any(axis=-1)
 
     def points(self, biases: Float[np.ndarray, " biases"], tell: Callable[[int], Any] = int) -> list[Any]:
         """The `Point` for each bias, or None where the ladder is too long or misses a Shapiro step.
@@ -136,26 +138,25 @@ class LadderPlan:
         reached = np.where(is_reached, np.abs(biases), self.unit)
         least = np.full(len(biases), 3) if self.ladder.frequency else self._reach() / reached + 2
         links, photons = _rounded(least, _GROWTH) | 1, self._first_photons(reached)
-        is_tried = np.zeros(len(biases), bool)
+        is_tried, spreads = np.zeros(len(biases), bool), np.zeros(len(biases), int)
         while waiting := [k for k in range(len(biases)) if k not in points]:
             is_trial = not is_tried[waiting].all()
             size = min(Size(int(links[k]), int(photons[k])) for k in waiting if is_tried[k] != is_trial)
             group = np.array([k for k in waiting if (links[k], photons[k]) == size and is_tried[k] != is_trial])
-            integrals, found = (
-                (self._tried(biases[group], size), []) if is_trial else self._refined(biases[group], size)
-            )
+            if is_trial:
+                integrals, spreads[group] = self._tried(biases[group], size)
+                found = []
+            else:
+                integrals, found = self._refined(biases[group], size)
             is_short = integrals[:, 1:] > _RIM_SHARE * self._allowed(integrals[:, :1])
-            is_short &= [
-                size.links < 4 * _MOST_LINKS,
-                size.photons * self.ladder.ports < _MOST_AMPLITUDES,
-            ]
+            is_short &= [size.links < 4 * _MOST_LINKS, size.photons * self.ladder.ports < _MOST_AMPLITUDES]
             links[group] = np.where(is_short[:, 0], _rounded(links[group] + 1, _GROWTH) | 1, links[group])
             photons[group] = _rounded(photons[group] + is_short[:, 1], _MORE_PHOTONS)
             is_tried[group] = ~is_short.any(axis=1)
-            points |= dict.fromkeys(group[self.is_on_step(biases[group], self.ladder.frequency, size)].tolist())
-            new = {k: point for k, point in zip(group.tolist(), found) if is_tried[k] and k not in points}
-            points |= new
-            tell(len(new))
+            on_step = group[self.is_on_step(biases[group], self.ladder.frequency, size, spreads[group])]
+            new = {k: point._replace(spread=spreads[k]) for k, point in zip(group.tolist(), found) if is_tried[k]}
+            points |= new | dict.fromkeys(on_step.tolist())
+            tell(len(new.keys() - set(on_step)))
         return [points[k] for k in range(len(biases))]
 
     def _reach(self) -> float:
@@ -177,13 +178,26 @@ class LadderPlan:
     def _in_batches(self, count: int, numbers: int) -> list[np.ndarray]:
         return np.array_split(np.arange(count), min(count, -(-count * numbers // _AT_ONCE)))
 
-    def _tried(self, biases: Float[np.ndarray, " biases"], size: Size) -> Float[np.ndarray, "biases 3"]:
-        """Rough integrals, from a few energies."""
-        ends, each = self.ladder.end(biases, size), np.repeat(biases, len(_PILOTS))
-        energies = np.outer(ends, _PILOTS).ravel()
-        batches = self._in_batches(len(energies), self.ladder.numbers(size))
-        densities = np.vstack([self.ladder.flux(energies[some], each[some], size).densities for some in batches])
-        return densities.reshape(len(biases), len(_PILOTS), -1).mean(axis=1) * ends[:, None]
+    def _tried(self, biases: Float[np.ndarray, " biases"], size: Size) -> tuple[Any, Int[np.ndarray, " biases"]]:
+        """Rough integrals from a few energies, and the most photons that a Shapiro step of any weight can take.
+
+        Such a step is the interference of one wave with itself, so many photons away. The amplitude for that is at most
+        the convolution of two spreads over the photons, which the diagonals of K show.
+        """
+        ends, each, photons = self.ladder.end(biases, size), np.repeat(biases, len(_PILOTS)), 2 * size.photons + 1
+        energies, densities, spreads = np.outer(ends, _PILOTS).ravel(), [], []
+        for some in self._in_batches(len(energies), self.ladder.numbers(size)):
+            flux = self.ladder.flux(energies[some], each[some], size)
+            sizes = (
+                np.abs(flux.through).reshape(-1, len(some), *(photons, self.ladder.ports // 2) * 2).max(axis=(0, 3, 5))
+            )
+            densities.append(flux.densities)
+            spreads.append(np.array([sizes.diagonal(k, 1, 2).max(axis=1) for k in range(1 - photons, photons)]).T)
+        integrals = np.vstack(densities).reshape(len(biases), len(_PILOTS), -1).mean(axis=1) * ends[:, None]
+        spread = np.vstack(spreads).reshape(len(biases), len(_PILOTS), -1).max(axis=1)
+        steps = self.unit * np.array([np.convolve(own, own[::-1])[2 * photons - 2 :] for own in spread])
+        is_felt = steps > _STEP_SHARE * self._allowed(integrals[:, :1])
+        return integrals, (is_felt * np.arange(steps.shape[1])).max(axis=1)
 
     def _refined(self, biases: Float[np.ndarray, " biases"], size: Size) -> tuple[AnyArray, list[Point]]:
         """The integrals and the plans at one size. Each round halves the worst panels of every bias that needs it."""
@@ -263,12 +277,13 @@ class LadderPlan:
         own_bias, ladder = self._traced_ladder(junction, tones)
         links, photons = np.max([point.size for point in points], axis=0).tolist()
         size = Size(links + 2 + 2 * (links // 8), photons + photons // 4)
-        most_cuts = 2 * max(len(point.cuts) for point in points) + _SPARE_CUTS
+        most_cuts = max(len(point.cuts) for point in points) + _SPARE_CUTS
         follows = any(point.is_narrow for point in points)
         biases = jnp.asarray(own_bias + biases)
         currents, errors = _refined(ladder, biases, size, self.order, follows, most_cuts, self.tolerance)
         frequencies = (each.angles(self.tones).frequencies for each in (self.tones, constant(tones)))
-        is_void = self.is_on_step(constant(biases), constant(ladder.frequency), size) | (biases == 0)
+        spread = max(point.spread for point in points)
+        is_void = self.is_on_step(constant(biases), constant(ladder.frequency), size, spread) | (biases == 0)
         errors += abs(constant(currents)) * tones.mismatch(self.tones)
         return currents, jnp.where(is_void | ~self._lattice.fitted(*frequencies)[1], np.inf, errors)
 
