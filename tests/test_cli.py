@@ -41,6 +41,9 @@ def test_iv_writes_a_table_and_a_picture(tmp_path, capsys):
     assert table["bias"].tolist() == [2.5, 5] and table["current"][1] == pytest.approx(2 * 0.070763, abs=1e-4)
     assert picture.read_bytes().startswith(b"\x89PNG") and "wrote" in capsys.readouterr().out
     assert main(arguments) == 0 and capsys.readouterr().out == out.read_text()
+    assert main(["iv", "--transmission", "0.5", "--gap", "0", "--points", "2", "--conductance"]) == 0
+    table = np.genfromtxt(capsys.readouterr().out.splitlines(), delimiter=",", names=True)
+    assert table["conductance"] == pytest.approx(0.5 / np.pi, rel=1e-3)
 
 
 @pytest.mark.parametrize(

@@ -20,13 +20,15 @@ Peierls: TypeAlias = Mapping[Any, PulseLike]
 Pairing: TypeAlias = Mapping[Any, PulseLike]
 Terms: TypeAlias = Sequence[tuple[ArrayLike, PulseLike]]
 
+DRIVES = "bias", "phase", "gate", "peierls", "pairing", "terms"
+
 P = ParamSpec("P")
 T = TypeVar("T")
 
 
 def parse_request(junction: Junction, times: ArrayLike, **keywords: Any) -> Request:
     """Checks all arguments of `simulate`, which are given by name."""
-    pulses = {name: keywords.pop(name) for name in ("bias", "phase", "gate", "peierls", "pairing", "terms")}
+    pulses = {name: keywords.pop(name) for name in DRIVES}
     drive = parse_drive(check_junction(junction, in_time=True), **pulses)
     if isinstance(keywords.get("occupations"), Junction):
         phases_between(junction, keywords["occupations"])

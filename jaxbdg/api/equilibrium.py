@@ -129,7 +129,8 @@ class PlannedEquilibrium:
             )
         numbers = TracedJunction.of(junction, initial.system)
         sums = ThermalSums.of(junction, numbers, initial, self.tolerance)
-        total, bound, error = sums.total(numbers), cast(Any, np.zeros(len(self.targets.scales))), self.error
+        (total, change), bound = sums.total(numbers), cast(Any, np.zeros(len(self.targets.scales)))
+        error = self.error if is_planned else self.error + self.targets.distance(change * np.array([[1], [0]]))
         found, factor = None, 1.0
         if has_shares or self._filling:
             plan = LevelPlan(self.junction, initial.system, levels)
@@ -143,8 +144,8 @@ class PlannedEquilibrium:
         if has_own_fillings(self.junction):
             beyond, tones = self._beyond_thermal, self._beyond_thermal.question.frame.tones
             answer = beyond.here(junction, tones) if is_planned else beyond.anywhere(junction, tones)[0]
-            total, error = total + beyond.question.means(answer.harmonics), answer.error
-        return total, bound * factor, error + 0 * constant(total).real.sum()
+            total, error = total + beyond.question.means(answer.harmonics), error + answer.error
+        return total, bound * factor, error + 0 * constant(total).real.sum()  # NaN in the total is NaN here
 
     @functools.cached_property
     def _beyond_thermal(self) -> SteadyPlan:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import inspect
 from collections.abc import Callable
 from typing import Any
@@ -14,7 +15,7 @@ import numpy as np
 from jaxbdg._util import checks
 from jaxbdg._util.arrays import known_value, numpy_rules
 from jaxbdg.api.equilibrium import PlannedEquilibrium, equilibrium
-from jaxbdg.api.iv import PlannedCurve, iv_curve
+from jaxbdg.api.iv import PlannedCurve, iv_curve, traced_conductance
 from jaxbdg.api.phases import PlannedPhases, current_phase
 from jaxbdg.api.steady import PlannedSteadyState, steady_state
 from jaxbdg.results.curve import IVCurve, with_origin
@@ -53,10 +54,10 @@ def prepare_stationary(
     Example:
         >>> import jax
         >>> import jaxbdg as jb
-        >>> curve = jb.prepare_stationary(jb.analysis.iv_curve, jb.models.point_contact(0.9), [1.5])
-        >>> current = jax.jit(lambda transmission: curve(jb.models.point_contact(transmission), [1.5]).current[0])
-        >>> round(float(current(0.5)), 3)
-        0.172
+        >>> relation = jb.prepare_stationary(jb.analysis.current_phase, jb.models.point_contact(0.5), 1.0)
+        >>> current = jax.jit(lambda transmission, phase: relation(jb.models.point_contact(transmission), phase))
+        >>> round(float(current(1.0, 2.0)), 4)  # -sin(φ / 2)
+        -0.8415
     """
     if not callable(function) or function not in _PLANS:
         raise TypeError(
@@ -124,14 +125,8 @@ class StationarySolver:
                 f"{np.nan_to_num(known, nan=np.inf, posinf=np.inf).max():.0e} tolerances. Prepare it with its numbers."
             )
         if isinstance(result, IVCurve):
-            biases = result.bias
-
-            def slopes() -> jax.Array:
-                return jax.jvp(
-                    lambda own: self(junction, own, check=check, **drives).current, (biases,), (jnp.ones(len(biases)),)
-                )[1]
-
-            result = with_origin(result, self.junction, slopes)
+            curve = functools.partial(self, junction, check=check, **drives)
+            result = with_origin(result, self.junction, functools.partial(traced_conductance, curve, result.bias))
         return result
 
 

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from jaxbdg._util import checks
 from jaxbdg._util.arrays import add_at, distinct, is_traced, namespace, numpy_rules
-from jaxbdg.api.arguments import Bias, Gate, Pairing, Peierls, Terms, lists_its_arguments
+from jaxbdg.api.arguments import DRIVES, Bias, Gate, Pairing, Peierls, Terms, lists_its_arguments
 from jaxbdg.api.equilibrium import PlannedEquilibrium
 from jaxbdg.drive.controls import parse_drive
 from jaxbdg.drive.targets import check_operators
@@ -28,8 +28,6 @@ from jaxbdg.results.steady import SteadyState, make_steady_state
 from jaxbdg.system.junction import Junction, check_junction, numbers_of, untraced
 from jaxbdg.system.nambu import energy_scale
 from jaxbdg.system.observables import Observables
-
-_DRIVES = ("bias", "gate", "phase", "peierls", "pairing", "terms")
 
 
 @lists_its_arguments
@@ -116,7 +114,7 @@ class PlannedSteadyState:
 
     def _parsed(self, drives: dict[str, Any]) -> tuple[Tones, dict[str, Any]]:
         """The terms of a drive, and the settings of its result."""
-        checks.argument_names("A prepared steady_state", drives, _DRIVES)
+        checks.argument_names("A prepared steady_state", drives, DRIVES)
         drive = parse_drive(self.junction, **drives)
         described = {control.label: describe(pulse) for control, pulse in zip(drive.controls, drive.pulses)}
         tones = Tones.of(drive, energy_scale(self.junction), self._period, self.tolerance)
@@ -130,9 +128,12 @@ class PlannedSteadyState:
     def here(self, junction: Junction) -> SteadyState:
         """The state of a junction that has the planned numbers. It and the planned drive may carry derivatives."""
         if self._at_rest:
-            plain, state = (self._at_rest.here(each) for each in (self.junction, junction))
-            curves = (functools.partial(Curves.constant, each) for each in (plain, state))
-            return make_steady_state(state, state.error, 0.0, self.junction, self._settings, *curves)
+            state, plain = (
+                self._at_rest.here(junction),
+                functools.partial(Curves.constant, self._at_rest.here(self.junction)),
+            )
+            traced = functools.partial(Curves.constant, state) if is_traced(state) else None
+            return make_steady_state(state, state.error, 0.0, self.junction, self._settings, plain, traced)
         if not is_traced(numbers_of(junction), self._tones):
             return self._state(self._means.answer, self.junction, self._settings, self._plain_curves, None)
 

@@ -35,6 +35,7 @@ from jaxbdg.system.leads import Lead, WideBandLead
 from jaxbdg.system.nambu import PeriodicLead, WideLead, nambu_block, singlets
 
 _STANDING = 1e-4  # of a wave's growth from cell to cell, and of its speed: rounding leaves about 1e-8 on a band edge
+_SAME_COUPLING = 1e-12  # of its largest entry: the planned ports give it back within this
 _REMEMBERED = 16  # cells whose analysis the host keeps
 
 
@@ -74,7 +75,7 @@ class _WideBand(TracedLead):
     def self_energy(self, z: Complex[Array, " k"]) -> Complex[Array, "k m m"]:
         ports = len(self.contact)
         if self.gap is None:
-            return -0.5j * self.gamma * jnp.broadcast_to(np.eye(ports), (len(z), ports, ports))
+            return jnp.broadcast_to(-0.5j * self.gamma * np.eye(ports), (len(z), ports, ports))
         pattern = singlets(ports // 2, self.sign)
         pairing = nambu_block(0 * pattern, self.gap * pattern, self.sign)
         return jnp.asarray(surface.wide_self_energy(self.gamma, pairing, abs(self.gap), z + 1j * self.dynes))
@@ -189,10 +190,12 @@ def _may_be_nonzero(block: Any) -> bool:
 def _ports(lead: Lead, planned: PeriodicLead, sign: int) -> tuple[AnyArray, AnyArray]:
     """The `contact` and the `coupling` of a `PeriodicLead`.
 
-    A traced coupling may touch any site. So its own rows become the ports, and there are no more than the cell needs.
+    Any but the planned coupling may touch any site. So its own rows become the ports, no more than the cell needs.
     """
     if not is_traced(lead.coupling, lead.coupling_gap):
-        return planned.contact, planned.coupling
+        block = nambu_block(lead.coupling, lead.coupling_gap, sign)
+        if np.abs(block - planned.coupling @ planned.contact).max() <= _SAME_COUPLING * np.abs(block).max():
+            return planned.contact, planned.coupling
     xp, cell = namespace(lead.coupling, lead.coupling_gap), len(lead.onsite)
     rows = xp.vstack(
         [lead.coupling, lead.coupling_gap.conj()] if _may_be_nonzero(lead.coupling_gap) else [lead.coupling]

@@ -18,6 +18,7 @@ from jaxtyping import Array, Float
 
 from jaxbdg._util.arrays import constant, map_in_batches, numpy_rules
 from jaxbdg.periodic.quadrature import ROUNDING, Panel
+from jaxbdg.system.nambu import Nambu
 
 # In units of the energy scale.
 NARROW = 1e-3  # a cut beside a shorter panel follows the nearest resonance
@@ -39,6 +40,11 @@ class Problem(NamedTuple):
     unit: Any
     order: int
     numbers: int  # that the integrand holds at one energy
+
+
+def may_ring(nambu: Nambu) -> bool:
+    """Whether other numbers can give this junction a narrow resonance, which a prepared mesh must then follow."""
+    return not (nambu.is_broadened or nambu.is_point_contact)
 
 
 def on_cuts(problem: Problem, cuts: Float[Array, " cuts"], follows: bool, holes: Any = None) -> Any:

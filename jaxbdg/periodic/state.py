@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxbdg._util import checks
-from jaxbdg._util.arrays import constant, known_value, namespace, serial_blas, with_derivatives_of
+from jaxbdg._util.arrays import constant, is_traced, known_value, namespace, serial_blas, with_derivatives_of
 from jaxbdg.periodic.angles import Tones
+from jaxbdg.periodic.ladder import evaluate
 from jaxbdg.periodic.ladder import plan as ladder
 from jaxbdg.periodic.lattice import ORIGIN
 from jaxbdg.periodic.quadrature import TIGHTEST, in_proportion
@@ -72,10 +73,10 @@ class SteadyPlan:
             )
 
     def _try_ladder(self) -> bool:
-        """Plans the ladder if it gives both mean currents: of a junction with two leads, and no pairs of its own."""
+        """Plans the ladder, if it gives all mean currents."""
         question, frame = self.question, self.question.frame
         junction, tones = frame.junction, frame.tones
-        if not question.only_means or question.is_beyond_thermal or len(junction.leads) != 2 or junction.pairing.any():
+        if not question.only_means or question.is_beyond_thermal or not _keeps_charge(junction):
             return False
         for lead in (name for name in junction.leads if ladder.serves(junction, tones, name)):
             plan = ladder.LadderPlan(junction, tones, lead, self.tolerance)
@@ -111,8 +112,9 @@ class SteadyPlan:
     def here(self, junction: Junction, tones: Tones) -> Answer:
         """The planned answer, with the derivatives by traced numbers that have the planned values."""
         check_smooth_on_real_axis(junction, self.question.frame.junction)
-        finer = self._finer and (self._finer.here(junction, tones)[0], 0.0)
-        of_ladder = self._ladder and (self._ladder[0].here(junction, tones, np.zeros(1), self._ladder[1])[0], 0.0)
+        finer, of_ladder = self._finer and (self._finer.here(junction, tones)[0], 0.0), None
+        if self._ladder and _keeps_charge(junction):
+            of_ladder = evaluate.here(self._ladder[0], junction, tones, np.zeros(1), self._ladder[1])[0], 0.0
         moving, planned = self._joined(*self._first.here(junction, tones), 0.0, finer, of_ladder), self.answer
         difference = moving.harmonics.plus(planned.harmonics._replace(values=-planned.harmonics.values))
         check_agreement(self.question.size(difference.values * self.question.is_asked[:, None]), self.tolerance)
@@ -124,13 +126,19 @@ class SteadyPlan:
         """The answer for any numbers, and its error in tolerances."""
         check_smooth_on_real_axis(junction, self.question.frame.junction)
         tones.check_same_kind(self.question.frame.tones)
-        finer = self._finer and self._finer.anywhere(junction, tones)[::2]
-        of_ladder = self._ladder and [
-            own[0] for own in self._ladder[0].anywhere(junction, tones, np.zeros(1), self._ladder[1])
-        ]
+        finer, of_ladder = self._finer and self._finer.anywhere(junction, tones)[::2], None
+        if self._ladder and _keeps_charge(junction):
+            of_ladder = [
+                own[0] for own in evaluate.anywhere(self._ladder[0], junction, tones, np.zeros(1), self._ladder[1])
+            ]
         answer = self._joined(*self._first.anywhere(junction, tones), finer, of_ladder)
         allowed = self._allowed(answer.harmonics) if finer or of_ladder else self.tolerance
         return answer, namespace(answer.error).maximum(answer.error / self.tolerance, answer.current_error / allowed)
+
+
+def _keeps_charge(junction: Junction) -> bool:
+    """Whether all that one lead sends in leaves through the other: there are two, and the center makes no pairs."""
+    return len(junction.leads) == 2 and not is_traced(junction.pairing) and not junction.pairing.any()
 
 
 def check_agreement(difference: Any, tolerance: float) -> None:

@@ -58,19 +58,23 @@ class IVCurve(_Columns):
             )
         return self._find_conductance()
 
-    def plot(self, *, axes: "Sequence[Axes] | None" = None, units: Units = None, **style: Any) -> "Sequence[Axes]":
-        """Draw I and dI/dV against the bias. A curve that has no `conductance` shows the slopes between its points.
+    def plot(
+        self, *, axes: "Sequence[Axes] | None" = None, units: Units = None, differences: bool = False, **style: Any
+    ) -> "Sequence[Axes]":
+        """Draw I and dI/dV against the bias.
 
         Args:
             axes: two Matplotlib axes to draw on. None makes a new figure.
             units: "gap" for units of the junction's gap, or "lab" for µV and nA if the energies are in µeV. None keeps
                 your numbers, and the labels tell their unit in terms of the gap.
+            differences: whether to draw the slopes between the points, which cost nothing, in place of `conductance`.
+                A curve that has none always does.
             **style: goes to `Axes.plot`.
 
         Returns:
             The two axes.
         """
-        slopes = (lambda: np.asarray(self.conductance)) if self._find_conductance else None
+        slopes = (lambda: np.asarray(self.conductance)) if self._find_conductance and not differences else None
         return draw_iv(
             np.asarray(self.bias), np.asarray(self.current), slopes, axes, axis_units(units, self._scale), style
         )

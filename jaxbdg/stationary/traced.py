@@ -121,6 +121,10 @@ def check_same_kind(junction: Junction, planned: Junction) -> None:
     for (name, ours), theirs in zip(described(junction).items(), described(planned).values()):
         if ours != theirs:
             raise ValueError(f"junction has other {name} than the prepared one, {ours} for {theirs}. Prepare it anew.")
+    for name, lead in junction.leads.items():
+        gaps = [value for key, value in vars(lead).items() if "gap" in key]
+        if not is_traced(gaps) and is_superconducting(lead) != is_superconducting(planned.leads[name]):
+            raise ValueError(f"leads[{name!r}] has gained or lost its gap since it was prepared. Prepare it anew.")
 
 
 def has_new_gap(junction: Junction, planned: Junction) -> Any:

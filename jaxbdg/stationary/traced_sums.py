@@ -61,8 +61,10 @@ class ThermalSums(eqx.Module):
         return cls(readout, completeness, driven.at_rest().drive, is_current, *scales, accuracy, 8 * int(count / 8 + 1))
 
     @program
-    def total(self, junction: TracedJunction) -> Complex[AnyArray, " observables"]:
-        """The observables if one Fermi function fills all states."""
+    def total(
+        self, junction: TracedJunction
+    ) -> tuple[Complex[AnyArray, " observables"], Complex[Array, " observables"]]:
+        """The observables if one Fermi function fills all states, and how much the last frequency has changed each."""
         heights, weights = self._frequencies(junction.temperature)
         size = len(junction.hamiltonian) + 2 * len(junction.contacts)
 
@@ -71,10 +73,12 @@ class ThermalSums(eqx.Module):
             return self.readout.of_gram(green + dagger(green))
 
         terms = map_in_batches(term, (1j * heights, junction.self_energy(1j * heights)), size**2)
-        values = self._read(junction, self.completeness + weights @ terms)
+        values, rougher = (self._read(junction, self.completeness + own @ terms) for own in weights)
+        change = constant(values - rougher)
         if junction.inertia:
-            return values
-        return jnp.where(self.is_current, values, junction.contact_density * self._read(junction, self.completeness))
+            return values, change
+        at_rest = junction.contact_density * self._read(junction, self.completeness)
+        return jnp.where(self.is_current, values, at_rest), change * self.is_current
 
     @program
     def of_levels(
@@ -98,15 +102,18 @@ class ThermalSums(eqx.Module):
     def _read(self, junction: TracedJunction, moments: Any) -> Any:
         return self.readout.observables(moments[None] + 0j, Factors(self.factors, junction.numbers))[0]
 
-    def _frequencies(self, temperature: Any) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
-        """As `thermal.frequencies`, but smooth in the temperature down to 0. The last term stands for all beyond it."""
+    def _frequencies(self, temperature: Any) -> tuple[Float[Array, " n"], Float[Array, "2 n"]]:
+        """As `thermal.frequencies`, but smooth in the temperature down to 0. The last term stands for all beyond it.
+
+        The second row of the weights ends one term earlier.
+        """
         growth, n = _growth(self.accuracy), 0.5 + np.arange(self.count)
         scale = _MATSUBARA * self.accuracy * temperature + self.finest**2 / (self.finest + temperature)
         heights = 2 * np.pi * temperature * n + scale * np.sinh(growth * n)
         weights = temperature + scale * growth * np.cosh(growth * n) / (2 * np.pi)
-        last = jnp.minimum((heights < self.highest).sum(), self.count - 1)
+        last = jnp.minimum((heights < self.highest).sum(), self.count - 1) - np.arange(2)[:, None]
         shares = (np.arange(self.count) < last) + (np.arange(self.count) == last) / (1 - np.exp(-growth))
-        return jnp.where(shares > 0, heights, self.highest), weights * shares
+        return jnp.where(shares[0] > 0, heights, self.highest), weights * shares
 
 
 def _growth(accuracy: float) -> float:

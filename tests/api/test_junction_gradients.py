@@ -117,6 +117,10 @@ CASES = {
         lambda p: steady(point_contact(0.8, phase=p[0], dynes=0.05), bias={"L": p[1] + Sine(0.5, 2 * p[1])}),
         [0.4, 0.75],
     ),
+    "a pairing of the center that is 0": (
+        lambda p: steady(replace(dot(level=0.2, dynes=0.1), pairing=1j * p[0]), bias={"L": 1.7}, tolerance=1e-4),
+        [0],
+    ),
     "narrow levels": (lambda p: steady(dot(level=p[0], gamma=0.1), bias={"L": 0.21}, tolerance=1e-5), [0.2]),
 }
 

@@ -77,6 +77,15 @@ def test_an_equilibrium_keeps_its_filling_and_its_shares():
 
 
 @slow
+def test_a_plain_call_takes_all_its_numbers_and_warns_if_they_leave_the_scale():
+    solver = jb.prepare_stationary(current_phase, dot(lead_hopping=2.0), [1.0])
+    other = dot(level=0.3, gamma=0.4, gap=(1, 0.7), lead_hopping=3.0, temperature=0.1, dynes=0.02)
+    assert solver(other, [2.0]) == pytest.approx(current_phase(other, [2.0]), abs=1e-6)
+    with pytest.warns(jb.AccuracyWarning, match="outside the range"):
+        solver(dot(gamma=1e7, gap=1e7, lead_hopping=2e7), [2.0])
+
+
+@slow
 def test_general_leads_are_served_through_the_host():
     solver, phases = jb.prepare_stationary(current_phase, kitaev(gap=0.5), [1.0]), np.array([1.0, 2.5])
     value, slope = jax.jit(jax.value_and_grad(lambda gap: solver(kitaev(gap=gap), phases).sum()))(0.6)
@@ -95,6 +104,7 @@ REFUSED = {
     "Unknown argument 't_max'": lambda: jb.prepare_stationary(iv_curve, dot(), [1.0], t_max=10),
     "biases: 0 is 0, too small": lambda: jb.prepare_stationary(iv_curve, point_contact(0.5), [2.5, 0]),
     "junction has other kind": lambda: curve()(dot(), [2.5]),
+    "gained or lost its gap": lambda: curve()(point_contact(0.5, gap=(0, 1)), [2.5]),
     "keeps its options": lambda: curve()(point_contact(0.5)),
     "Unknown argument 'tolerance'": lambda: curve()(point_contact(0.5), [2.5], tolerance=0.1),
     "form of the prepared one": lambda: curve()(point_contact(0.5), [2.5], bias={"L": Sine(0.1, 1.0)}),

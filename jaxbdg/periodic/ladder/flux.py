@@ -33,6 +33,16 @@ import scipy
 from jaxtyping import Complex, Float
 
 from jaxbdg._util.arrays import AnyArray, constant, dagger, namespace, scan
+from jaxbdg.periodic.ladder.matrices import (
+    SMALL,
+    by_entries,
+    from_left,
+    from_right,
+    inverted,
+    on_diagonal,
+    sandwich,
+    times,
+)
 from jaxbdg.periodic.quadrature import TIGHTEST, Panel, gauss_rule
 from jaxbdg.stationary.open_system import polarisation
 from jaxbdg.system.nambu import Filling, charges
@@ -41,7 +51,6 @@ _RIM_PHOTONS = 2  # on either side, whose flux stands for that of all beyond
 _RIM_SAFETY = 10  # on that flux. In random cases the true error stayed below it.
 _FAINTEST = 0.1 * TIGHTEST  # of the energy scale: a pole with a smaller residue is not looked for
 _NOISE = 1e-15  # of an energy, whose rounding is all that the moments show on the flank of a pole
-_SMALL = 2  # matrices up to this size are multiplied and inverted by their entries, which is several times faster
 
 
 class Size(NamedTuple):
@@ -141,9 +150,9 @@ class Ladder(eqx.Module):
         """The integrand at the energies z, each under its own bias. Off the real axis only its `response` holds."""
         xp = namespace(self, z, bias)
         below, above = self._loads(z, bias, size)
-        through = _inverse(np.eye(below.response.shape[-1]) - _times(below.response, above.response))
-        back = np.eye(through.shape[-1]) + _times(above.response, _times(through, below.response))
-        arriving = [_sandwich(through, below.noise), _sandwich(back, above.noise)]
+        through = inverted(np.eye(below.response.shape[-1]) - times(below.response, above.response))
+        back = np.eye(through.shape[-1]) + times(above.response, times(through, below.response))
+        arriving = [sandwich(through, below.noise), sandwich(back, above.noise)]
         rates = [load.noise.sum(axis=1, keepdims=True) for load in (above, below)]
         # The flux upward and downward, as (nodes, filled or empty, energies, amplitudes).
         up, down = ((rate * own.mT).sum(axis=-1).real for rate, own in zip(rates, arriving))
@@ -213,10 +222,10 @@ class Ladder(eqx.Module):
     def _lead(self, index: int, z: AnyArray) -> Load:
         """The self-energy of one lead and its noise, on its electron ports and then its hole ports."""
         lead, (mu, temperature) = self.leads[index], self.fillings[index]
-        sigma = _by_entries(lead.self_energy(z.ravel() + 0j))
+        sigma = by_entries(lead.self_energy(z.ravel() + 0j))
         sigma, is_open = sigma.reshape(*z.shape, *sigma.shape[1:]), lead.holds(z.ravel().real).reshape(*z.shape, 1, 1)
         excess = polarisation(z.real[..., None, None] - mu * charges(sigma.shape[-1])[:, None], temperature)
-        shares = _by_entries((1 + excess * np.array([1, -1]).reshape(2, 1, 1, 1, 1)) / 2 * is_open)
+        shares = by_entries((1 + excess * np.array([1, -1]).reshape(2, 1, 1, 1, 1)) / 2 * is_open)
         return Load(sigma, shares * (1j * (sigma - dagger(sigma))))
 
     def _rest(self, z: AnyArray) -> Load:
@@ -225,21 +234,21 @@ class Ladder(eqx.Module):
         others = [(contact, self._lead(k, z)) for k, contact in enumerate(self.contacts) if k != self.driven]
         inverse = -self.hamiltonian + 0 * z[..., None, None] if not others else -self.hamiltonian
         for contact, lead in others:
-            inverse = inverse - (lead.response if contact is None else _sandwich(dagger(contact), lead.response))
+            inverse = inverse - (lead.response if contact is None else sandwich(dagger(contact), lead.response))
         if self.inertia:
-            inverse = inverse + _by_entries(z[..., None, None] * np.eye(len(self.hamiltonian)))
+            inverse = inverse + by_entries(z[..., None, None] * np.eye(len(self.hamiltonian)))
         if self.levels.size:
             pairs = (self.couplings[:, None] * self.couplings.conj()).reshape(-1, len(self.levels))
             inverse = inverse - ((1 / (z.reshape(-1, 1) - self.levels)) @ pairs.T).reshape(inverse.shape)
-        if own is None or len(self.hamiltonian) <= _SMALL:
-            reached = _inverse(inverse) if own is None else _times(own, _inverse(inverse))
+        if own is None or len(self.hamiltonian) <= SMALL:
+            reached = inverted(inverse) if own is None else times(own, inverted(inverse))
         else:
             reached = xp.linalg.solve(inverse.mT, xp.broadcast_to(own.T, (*z.shape, *own.T.shape))).mT
 
         def on(contact: Any) -> Any:
-            return reached if contact is None else _times(reached, dagger(contact))
+            return reached if contact is None else times(reached, dagger(contact))
 
-        noises = [_sandwich(on(contact), lead.noise) for contact, lead in others]
+        noises = [sandwich(on(contact), lead.noise) for contact, lead in others]
         return Load(on(own), sum(noises[1:], noises[0]) if noises else xp.repeat(0 * on(own), 2, axis=1))
 
 
@@ -249,62 +258,17 @@ def _crossed(load: Load, link: Load, from_holes: bool) -> Load:
     f, n = (slice(half), slice(half, None))[:: -1 if from_holes else 1]
     far, inward, outward, near = (link.response[..., rows, columns] for rows in (f, n) for columns in (f, n))
     far_noise, shared_noise, near_noise = link.noise[..., f, f], link.noise[..., f, n], link.noise[..., n, n]
-    through = _inverse(np.eye(load.response.shape[-1]) - _from_right(load.response, far))
-    passed = _from_left(outward, through)  # takes the load's noise to the near node
-    reflected = _times(passed, load.response)  # does so for the noise of the link on its far node
-    shared = _from_right(reflected, shared_noise)
-    own = _times(_from_right(reflected, far_noise), dagger(reflected)) + shared + dagger(shared)
+    through = inverted(np.eye(load.response.shape[-1]) - from_right(load.response, far))
+    passed = from_left(outward, through)  # takes the load's noise to the near node
+    reflected = times(passed, load.response)  # does so for the noise of the link on its far node
+    shared = from_right(reflected, shared_noise)
+    own = times(from_right(reflected, far_noise), dagger(reflected)) + shared + dagger(shared)
     return Load(
-        _on_diagonal(near) + _from_right(reflected, inward),
-        _on_diagonal(near_noise) + own + _sandwich(passed, load.noise),
+        on_diagonal(near) + from_right(reflected, inward),
+        on_diagonal(near_noise) + own + sandwich(passed, load.noise),
     )
 
 
 def _rotated(load: Load, turn: AnyArray | None) -> Load:
-    return load if turn is None else Load(*(_sandwich(turn, part) for part in load))
-
-
-def _by_entries(matrices: Any) -> Any:
-    """The same stack of matrices. NumPy then stores small ones entry after entry, so that its loops are long."""
-    if not isinstance(matrices, np.ndarray) or matrices.shape[-2] > _SMALL:
-        return matrices
-    return np.moveaxis(np.ascontiguousarray(np.moveaxis(matrices, (-2, -1), (0, 1))), (0, 1), (-2, -1))
-
-
-def _times(first: Any, second: Any) -> Any:
-    """The product of two stacks of matrices."""
-    if first.shape[-1] > _SMALL:
-        return first @ second
-    product = first[..., :1] * second[..., :1, :]
-    return product if first.shape[-1] == 1 else product + first[..., 1:] * second[..., 1:, :]
-
-
-def _sandwich(outer: Any, inner: Any) -> Any:
-    """outer @ inner @ outer†."""
-    return _times(_times(outer, inner), dagger(outer))
-
-
-def _inverse(matrices: Any) -> Any:
-    xp, size = namespace(matrices), matrices.shape[-1]
-    if size != _SMALL:
-        return 1 / matrices if size == 1 else xp.linalg.inv(matrices)
-    determinant = matrices[..., 0, 0] * matrices[..., 1, 1] - matrices[..., 0, 1] * matrices[..., 1, 0]
-    return matrices[..., ::-1, ::-1].mT * np.array([[1, -1], [-1, 1]]) / determinant[..., None, None]
-
-
-def _from_left(blocks: Any, matrices: Any) -> Any:
-    """The product of a matrix that has one block for each photon, as (..., photons, m, m), with a full one."""
-    product = _times(blocks, matrices.reshape(*matrices.shape[:-2], *blocks.shape[-3:-1], -1))
-    return product.reshape(*product.shape[:-3], *matrices.shape[-2:])
-
-
-def _from_right(matrices: Any, blocks: Any) -> Any:
-    """The same product in the other order."""
-    return _from_left(blocks.mT, matrices.mT).mT
-
-
-def _on_diagonal(blocks: Any) -> Any:
-    """The full matrix that has one of these blocks for each photon."""
-    *batch, photons, m, _ = blocks.shape
-    full = blocks if photons == 1 else blocks[..., None, :] * np.eye(photons)[:, None, :, None]
-    return full.reshape(*batch, photons * m, photons * m)
+    """The load as the next link sees it, through the tone on the contact."""
+    return load if turn is None else Load(*(sandwich(turn, part) for part in load))

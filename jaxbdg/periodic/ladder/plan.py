@@ -1,16 +1,12 @@
 """How long the ladder must be for each bias, and where its integral needs cuts. Many biases are refined together."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any, NamedTuple, cast
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Bool, Float, Int
 
-from jaxbdg._util.arrays import AnyArray, add_at, constant, is_traced, map_in_batches, namespace, round_up
-from jaxbdg._util.compiling import program
+from jaxbdg._util.arrays import AnyArray, add_at, is_traced
 from jaxbdg.leads.reservoir import reservoir
 from jaxbdg.periodic import mesh
 from jaxbdg.periodic.angles import MOST_HARMONICS, Tones
@@ -18,24 +14,22 @@ from jaxbdg.periodic.ladder.flux import Ladder, Size
 from jaxbdg.periodic.lattice import SAME, Lattice, common_lattice, coordinates, is_whole
 from jaxbdg.periodic.quadrature import ROUNDING, TIGHTEST, Panel, in_proportion
 from jaxbdg.stationary.open_system import OpenSystem
-from jaxbdg.stationary.traced import TracedJunction
 from jaxbdg.system.junction import Junction
 from jaxbdg.system.leads import is_superconducting
 from jaxbdg.system.nambu import to_nambu
 
-_FLOOR = 1e-2 * TIGHTEST  # the least error that is asked of a current, in units of the energy scale
-_RIM_SHARE, _PANELS_SHARE = 0.1, 0.8  # of the allowed error: for the links and for the photons, and for the quadrature
+FLOOR = 1e-2 * TIGHTEST  # the least error that is asked of a current, in units of the energy scale
+_RIM_SHARE, PANELS_SHARE = 0.1, 0.8  # of the allowed error: for the links and for the photons, and for the quadrature
 _STEP_SHARE = 0.01  # of it, for a Shapiro step that is left out. A few energies may miss its resonances.
 _MOST_LINKS, _MOST_AMPLITUDES = 1700, 1500  # across the gap, and on a node. Beyond them a point would take minutes.
 _MOST_PANELS = 2000  # of one bias
 # These bear only on speed.
-_ORDER, _HIGH_ORDER, _TIGHT = 12, 16, 1e-5  # nodes of a panel, and from which tolerance on it has more
+ORDER, _HIGH_ORDER, _TIGHT = 12, 16, 1e-5  # nodes of a panel, and from which tolerance on it has more
 _GROWTH = 1.4  # of the links. Biases with equally many share their arrays.
 _MORE_PHOTONS = 1.15
 _PILOTS = np.array([0.137, 0.519, 0.883])  # shares of the range, at which a size is tried before it is integrated
 _SHARP = 0.15  # of the range under a tone: edges and Fermi steps that are rounded by more need no marks
 _AT_ONCE = 2**18  # numbers in a batch on the host
-_SPARE_CUTS = 64  # of a prepared integral, beyond the planned ones. A subgap current of a weak contact takes about 50.
 
 
 class Point(NamedTuple):
@@ -65,27 +59,27 @@ class LadderPlan:
         nambu = to_nambu(junction)
         self.junction, self.tones, self.tolerance, self.unit = junction, tones, tolerance, nambu.unit
         self.system = OpenSystem(nambu, [reservoir(each, splits_ends=False) for each in nambu.leads])
-        self._lattice = cast(Lattice, common_lattice(np.abs(tones.angles(tones).frequencies), MOST_HARMONICS))
+        self.lattice = cast(Lattice, common_lattice(np.abs(tones.angles(tones).frequencies), MOST_HARMONICS))
         self.driven, is_paired = nambu.lead_names.index(lead), list(map(is_superconducting, junction.leads.values()))
         self._has_two_condensates = is_paired.pop(self.driven) and (any(is_paired) or bool(junction.pairing.any()))
-        self.order = _ORDER if tolerance > _TIGHT else _HIGH_ORDER
+        self.order = ORDER if tolerance > _TIGHT else _HIGH_ORDER
         self.own_bias, self.ladder = self._plain_ladder()
 
-    def _drive(self, tones: Tones) -> tuple[Any, Any, Any]:
+    def drive(self, tones: Tones) -> tuple[Any, Any, Any]:
         """The constant bias of a drive, the frequency of its tone, and the harmonics of the angle of the contact."""
         planned, angles = self.tones.angles(self.tones), tones.angles(self.tones)
         windings = np.array([control.winding for control in tones.controls])
-        orders = coordinates(self._lattice.step(planned.frequencies))[0]
+        orders = coordinates(self.lattice.step(planned.frequencies))[0]
         highest = orders.max(initial=0)
         harmonics = add_at(np.zeros(2 * highest + 1, complex), orders + highest, angles.amplitudes @ windings)
-        return angles.rates @ windings, self._lattice.fitted(planned.frequencies, angles.frequencies)[0][0], harmonics
+        return angles.rates @ windings, self.lattice.fitted(planned.frequencies, angles.frequencies)[0][0], harmonics
 
     def _plain_ladder(self) -> tuple[float, Ladder]:
         """The orbitals that no lead touches are folded into their own levels."""
         system, nambu = self.system, self.system.nambu
         touched, inner = system.touched, np.setdiff1d(np.arange(system.center), system.touched)
         levels, vectors = np.linalg.eigh(nambu.hamiltonian[np.ix_(inner, inner)])
-        bias, frequency, angle = self._drive(self.tones)
+        bias, frequency, angle = self.drive(self.tones)
         blur, is_sharp = _SHARP * frequency / 2 or np.inf, []
         for lead, given, filling in zip(system.reservoirs, self.junction.leads.values(), nambu.fillings):
             has_step = lead.holds(np.array([filling.mu]))[0] if frequency else given.mu is not None
@@ -94,7 +88,7 @@ class LadderPlan:
             nambu.hamiltonian[np.ix_(touched, touched)],
             levels,
             nambu.hamiltonian[np.ix_(touched, inner)] @ vectors,
-            tuple(_unless_identity(lead.contact[:, touched]) for lead in nambu.leads),
+            tuple(unless_identity(lead.contact[:, touched]) for lead in nambu.leads),
             tuple(system.reservoirs),
             nambu.fillings,
             np.asarray(frequency),
@@ -145,7 +139,7 @@ class LadderPlan:
             group = np.array([k for k in waiting if (links[k], photons[k]) == size and is_tried[k] != is_trial])
             if is_trial:
                 integrals, spreads[group] = self._tried(biases[group], size)
-                found = []
+                found = list[Point]()
             else:
                 integrals, found = self._refined(biases[group], size)
             is_short = integrals[:, 1:] > _RIM_SHARE * self._allowed(integrals[:, :1])
@@ -173,7 +167,7 @@ class LadderPlan:
         return _rounded((self._reach() + np.abs(biases)) / frequency + 2 * swing + len(angle) + 1, _MORE_PHOTONS)
 
     def _allowed(self, currents: Any) -> Any:
-        return self.unit * in_proportion(currents / self.unit, self.tolerance, _FLOOR)
+        return self.unit * in_proportion(currents / self.unit, self.tolerance, FLOOR)
 
     def _in_batches(self, count: int, numbers: int) -> list[np.ndarray]:
         return np.array_split(np.arange(count), min(count, -(-count * numbers // _AT_ONCE)))
@@ -212,7 +206,7 @@ class LadderPlan:
                 new = ladder.assess(Panel(*(field[some] for field in panels)), biases[owners[some]], size, self.order)
                 integrals, errors = np.vstack([integrals, new[0]]), np.append(errors, new[1])
             totals, sums = add_at(np.zeros((count, 3)), owners, integrals), np.bincount(owners, errors, count)
-            allowed, counts = _PANELS_SHARE * self._allowed(totals[:, 0]), np.bincount(owners, minlength=count)
+            allowed, counts = PANELS_SHARE * self._allowed(totals[:, 0]), np.bincount(owners, minlength=count)
             is_open = (sums > allowed) & (counts < _MOST_PANELS)
             is_split = (
                 is_open[owners] & (errors > (allowed / (2 * counts))[owners]) & ~panels.is_sliver(self.order, self.unit)
@@ -234,61 +228,9 @@ class LadderPlan:
             for k, (total, error) in enumerate(zip(totals, sums))
         ]
 
-    def _traced_ladder(self, junction: Junction, tones: Tones) -> tuple[Any, Ladder]:
-        """The constant bias and the ladder, for traced numbers."""
-        traced, (bias, frequency, angle) = TracedJunction.of(junction, self.system), self._drive(tones)
-        fillings = tuple(
-            filling._replace(mu=filling.mu + (given.mu is not None) * (1 + k) * mesh.NUDGE * np.asarray(self.unit))
-            for k, (filling, given) in enumerate(zip(traced.fillings, junction.leads.values()))
-        )
-        return bias, replace(
-            self.ladder,
-            hamiltonian=traced.hamiltonian,
-            levels=np.zeros(0),
-            couplings=np.zeros((len(traced.hamiltonian), 0)),
-            contacts=tuple(_unless_identity(lead.contact) for lead in traced.leads),
-            leads=traced.leads,
-            fillings=fillings,
-            frequency=namespace(frequency).asarray(frequency),
-            angle=angle,
-        )
 
-    def here(self, junction: Junction, tones: Tones, biases: AnyArray, points: list[Point]) -> Float[Array, " biases"]:
-        """The currents on the plans `points`, for traced numbers that have the planned values.
-
-        Biases of a similar size share one program, whose shapes are rounded up so that it serves the next call too.
-        It takes the lower order. The plan has made the last moments small, and Gauss's error is about their square.
-        """
-        own_bias, ladder = self._traced_ladder(junction, tones)
-        classes = np.array([np.ceil(np.log(max(point.size.links, 32) / 32) / np.log(4)) for point in points])
-        currents = []
-        for group in (np.flatnonzero(classes == each) for each in np.unique(classes)):
-            own = [points[k] for k in group]
-            links, photons = np.max([point.size for point in own], axis=0).tolist()
-            size = Size(links if photons else round_up(links - 1, 12) + 1, photons)
-            count = 2 ** max(4, int(np.ceil(np.log2(max(1, *(len(point.cuts) for point in own))))))
-            cuts = np.array([np.pad(point.cuts, (0, count - len(point.cuts)), constant_values=np.inf) for point in own])
-            follows = any(point.is_narrow for point in own)
-            currents.append(_on_cuts(ladder, (own_bias + biases)[group], cuts, size, _ORDER, follows))
-        return jnp.concatenate(currents)[np.argsort(np.argsort(classes, kind="stable"))]
-
-    def anywhere(self, junction: Junction, tones: Tones, biases: AnyArray, points: list[Point]) -> tuple[Array, Array]:
-        """The currents and their errors for any numbers and any biases, on a ladder that serves all of the `points`."""
-        own_bias, ladder = self._traced_ladder(junction, tones)
-        links, photons = np.max([point.size for point in points], axis=0).tolist()
-        size = Size(links + 2 + 2 * (links // 8), photons + photons // 4)
-        most_cuts = max(len(point.cuts) for point in points) + _SPARE_CUTS
-        follows = any(point.is_narrow for point in points)
-        biases = jnp.asarray(own_bias + biases)
-        currents, errors = _refined(ladder, biases, size, self.order, follows, most_cuts, self.tolerance)
-        frequencies = (each.angles(self.tones).frequencies for each in (self.tones, constant(tones)))
-        spread = max(point.spread for point in points)
-        is_void = self.is_on_step(constant(biases), constant(ladder.frequency), size, spread) | (biases == 0)
-        errors += abs(constant(currents)) * tones.mismatch(self.tones)
-        return currents, jnp.where(is_void | ~self._lattice.fitted(*frequencies)[1], np.inf, errors)
-
-
-def _unless_identity(contact: AnyArray) -> AnyArray | None:
+def unless_identity(contact: AnyArray) -> AnyArray | None:
+    """A contact as a `Ladder` holds it."""
     return None if not is_traced(contact) and np.array_equal(contact, np.eye(len(contact))) else contact
 
 
@@ -296,41 +238,3 @@ def _rounded(least: np.ndarray, ratio: float) -> Int[np.ndarray, "..."]:
     """The least whole numbers of a geometric series that are not below these. 0 stays 0."""
     series = np.unique(np.append(0, np.ceil(ratio ** np.arange(np.log(least.max(initial=0) + 1) / np.log(ratio) + 2))))
     return series[np.searchsorted(series, least)].astype(int)
-
-
-def _problem(ladder: Ladder, bias: Array, size: Size, order: int, tolerance: float = TIGHTEST) -> mesh.Problem:
-    """The integral for one bias."""
-    return mesh.Problem(
-        assess=lambda panel: ladder.assess(panel, bias, size, order),
-        respond=lambda z: ladder.flux(z, jnp.full(z.shape, bias), size).response,
-        allowed=lambda total: _PANELS_SHARE * ladder.unit * in_proportion(total[0] / ladder.unit, tolerance, _FLOOR),
-        marks=ladder.marks(bias, size),
-        low=0.0,
-        high=ladder.end(bias, size),
-        unit=ladder.unit,
-        order=order,
-        numbers=ladder.numbers(size),
-    )
-
-
-@program
-def _on_cuts(
-    ladder: Ladder, biases: Array, cuts: Float[AnyArray, "biases cuts"], size: Size, order: int, follows: bool
-) -> Float[Array, " biases"]:
-    def current(point: tuple[Array, Array]) -> Array:
-        return mesh.on_cuts(_problem(ladder, point[0], size, order), point[1], follows)[0]
-
-    return map_in_batches(current, (biases, cuts), cuts.shape[1] * order * ladder.numbers(size))
-
-
-@program
-def _refined(
-    ladder: Ladder, biases: Array, size: Size, order: int, follows: bool, most_cuts: int, tolerance: float
-) -> tuple[Float[Array, " biases"], Float[Array, " biases"]]:
-    def current(bias: Array) -> tuple[Array, Array]:
-        total, error = mesh.refined(
-            lambda own: _problem(own[0], own[1], size, order, tolerance), (ladder, bias), most_cuts, follows
-        )
-        return total[0], error + jax.lax.stop_gradient(total[1:]).sum()
-
-    return map_in_batches(current, biases, most_cuts * order * ladder.numbers(size))

@@ -226,7 +226,9 @@ def _searching(builder: _Builder, numbers: Numbers) -> tuple[Any, ...]:
             return builder.problem(builder.rule(builder.question(own), stretch), stretch)
 
         most_cuts = 2 * len(stretch.integral.panels) + _SPARE_CUTS
-        total, of_panels = mesh.refined(build, numbers, most_cuts, _follows(stretch))
+        total, of_panels = mesh.refined(
+            build, numbers, most_cuts, _follows(stretch) or mesh.may_ring(question.frame.nambu)
+        )
         rules.append(rule := builder.rule(question, stretch))
         totals.append(total)
         window = rule.comb.sidebands.window
