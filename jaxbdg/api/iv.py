@@ -17,7 +17,7 @@ from jaxbdg.api.late_runs import LateRuns
 from jaxbdg.api.simulate import simulate
 from jaxbdg.api.sweep import Sweep
 from jaxbdg.periodic.ladder import evaluate
-from jaxbdg.periodic.ladder.plan import LadderPlan
+from jaxbdg.periodic.ladder.plan import LadderPlan, serves
 from jaxbdg.periodic.quadrature import in_proportion
 from jaxbdg.periodic.state import SteadyPlan
 from jaxbdg.results.curve import IVCurve, with_origin

@@ -18,7 +18,7 @@ from jaxbdg.periodic.quadrature import TIGHTEST, in_proportion
 from jaxbdg.stationary.traced import TracedJunction
 from jaxbdg.system.junction import Junction
 
-_SPARE_CUTS = 64  # of a prepared integral, beyond the planned ones. A subgap current of a weak contact takes about 50.
+_SPARE_CUTS = 64  # of a prepared integral, beyond the planned ones. A subgap current of a weak contact takes up to 50.
 
 
 def _traced_ladder(plan: LadderPlan, junction: Junction, tones: Tones) -> tuple[Any, Ladder]:

@@ -24,7 +24,7 @@ _STEP_SHARE = 0.01  # of it, for a Shapiro step that is left out. A few energies
 _MOST_LINKS, _MOST_AMPLITUDES = 1700, 1500  # across the gap, and on a node. Beyond them a point would take minutes.
 _MOST_PANELS = 2000  # of one bias
 # These bear only on speed.
-ORDER, _HIGH_ORDER, _TIGHT = 12, 16, 1e-5  # nodes of a panel, and from which tolerance on it has more
+ORDER, _HIGH_ORDER, _TIGHT = 12, 16, 1e-5  # nodes of a panel. Under a tone it has the fewer, above this tolerance.
 _GROWTH = 1.4  # of the links. Biases with equally many share their arrays.
 _MORE_PHOTONS = 1.15
 _PILOTS = np.array([0.137, 0.519, 0.883])  # shares of the range, at which a size is tried before it is integrated
@@ -62,7 +62,7 @@ class LadderPlan:
         self.lattice = cast(Lattice, common_lattice(np.abs(tones.angles(tones).frequencies), MOST_HARMONICS))
         self.driven, is_paired = nambu.lead_names.index(lead), list(map(is_superconducting, junction.leads.values()))
         self._has_two_condensates = is_paired.pop(self.driven) and (any(is_paired) or bool(junction.pairing.any()))
-        self.order = ORDER if tolerance > _TIGHT else _HIGH_ORDER
+        self.order = ORDER if self.lattice.rank and tolerance > _TIGHT else _HIGH_ORDER
         self.own_bias, self.ladder = self._plain_ladder()
 
     def drive(self, tones: Tones) -> tuple[Any, Any, Any]:
