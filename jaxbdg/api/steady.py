@@ -171,7 +171,7 @@ class PlannedSteadyState:
     def _state(self, answer: Answer, junction: Junction | None, settings: dict[str, Any], *curves: Any) -> SteadyState:
         lattice = self._frame.lattice
         means = Observables(**self._frame.targets.unpack(self._means.question.means(answer.harmonics)))
-        period = lattice.period * lattice.basis[0] / answer.basis[0] if lattice.period else 0.0
+        period = lattice.period * lattice.basis[0] / abs(answer.basis[0]) if lattice.period else 0.0
         return make_steady_state(means, answer.error, period, junction, settings, *curves)
 
 

@@ -87,7 +87,7 @@ class Lattice:
         multiples = coordinates(self.step(planned)).T
         basis = np.linalg.pinv(multiples) @ frequencies if planned.size else np.zeros(2)
         miss, size = (abs(constant(each)).max(initial=0) for each in (multiples @ basis - frequencies, frequencies))
-        return basis, (miss <= 10 * SAME * size) & (constant(basis)[: self.rank] > 0).all()
+        return basis, miss <= 10 * SAME * size
 
     def around(self, points: Points, radius: int) -> Points:
         """The points, with all that so many steps reach from them."""

@@ -77,6 +77,7 @@ def anywhere(
     frequencies = (each.angles(plan.tones).frequencies for each in (plan.tones, constant(tones)))
     spread = max(point.spread for point in points)
     is_void = plan.is_on_step(constant(biases), constant(ladder.frequency), size, spread) | (biases == 0)
+    is_void |= constant(ladder.frequency) < 0
     errors += abs(constant(currents)) * tones.mismatch(plan.tones)
     return currents, jnp.where(is_void | ~plan.lattice.fitted(*frequencies)[1], np.inf, errors)
 

@@ -240,12 +240,13 @@ def _searching(builder: _Builder, numbers: Numbers) -> tuple[Any, ...]:
 
 
 def _leaves_plan(question: Question, stretch: Stretch) -> Any:
-    """Whether the means are now other harmonics, as on a Shapiro step, or a lead's waves reach above the comb."""
+    """Whether the means are now other harmonics, a frequency has changed its sign, or waves come in above the comb."""
     frame, window, teeth = question.frame, stretch.comb.sidebands.window, stretch.range.teeth
     points, unit = sums(window, -window), frame.nambu.unit
     frequencies, reference = constant((frame.frequencies(points), frame.motion.reference))
     rounding = SAME * (frame.lattice.basis @ np.abs(coordinates(points)) + unit)
     is_other = ((abs(frequencies) <= rounding) != (np.abs(frame.lattice.frequencies(points)) <= rounding)).any()
+    is_other |= (constant(frame.motion.basis)[: frame.lattice.rank] <= 0).any()
     if question.is_complex[question.is_asked].any():
         is_other |= (
             (abs(frequencies + 2 * reference) <= rounding) != question.is_mean(points)[question.is_complex][0]

@@ -17,6 +17,12 @@ from jaxbdg.stationary.traced import TracedJunction
 from jaxbdg.system.junction import dot_transmission
 from jaxbdg.system.nambu import Nambu
 
+# What a traced frame takes from the plain one: all that decides its structure.
+_SHARED = (
+    "junction", "tones", "operators", "floor", "nambu", "system", "is_paired", "angles", "lattice", "planned",
+    "josephson", "dark_levels", "_of_reference",
+)  # fmt: skip
+
 
 class TracedFrame(Frame):
     """It has entries that the plan lacks: those that are 0 there, and the next harmonics. They count for derivatives.
@@ -27,8 +33,7 @@ class TracedFrame(Frame):
     """
 
     def __init__(self, plain: Frame, pattern: Nambu, junction: TracedJunction, tones: Tones) -> None:
-        shared = "junction tones operators floor nambu system is_paired angles lattice planned josephson _of_reference"
-        vars(self).update({name: getattr(plain, name) for name in [*shared.split(), "dark_levels"]})
+        vars(self).update({name: getattr(plain, name) for name in _SHARED})
         self.plain, self.traced, self.numbers = plain, junction, junction.numbers
         self.temperature = junction.temperature
         self.list_entries(pattern, plain.targets)
