@@ -110,8 +110,8 @@ class PlannedCurve(Sweep):
                 self._points = self.ladder.points(biases)
             if None in self._points:
                 raise ValueError(
-                    f"biases: {biases[self._points.index(None)]:g} is 0, too small, or on a Shapiro step, where a "
-                    "prepared curve has no value. Leave it out, or prepare steady_state for it."
+                    f"biases: {biases[self._points.index(None)]:g} is 0, too small, on a Shapiro step or on too narrow "
+                    "a resonance for a prepared curve. Leave it out, raise tolerance, or prepare steady_state for it."
                 )
         else:
             question = self._question(min(biases, key=lambda bias: abs(bias) or np.inf), may_vary=True)

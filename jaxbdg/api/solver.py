@@ -36,8 +36,7 @@ class Solver:
     `error` of a result is a rough estimate that costs nothing, and grows when the drive leaves the range that the grids
     suit.
 
-    Attributes:
-        junction, times: those that it was prepared for.
+    Its attributes `junction` and `times` are those that it was prepared for.
 
     Example:
         >>> import jaxbdg as jb

@@ -17,10 +17,10 @@ from jaxbdg.periodic.angles import Tones
 from jaxbdg.periodic.ladder import evaluate
 from jaxbdg.periodic.ladder.plan import LadderPlan, Point, serves
 from jaxbdg.periodic.lattice import SAME
-from jaxbdg.periodic.quadrature import TIGHTEST, in_proportion
+from jaxbdg.periodic.quadrature import TIGHTEST
 from jaxbdg.periodic.sidebands.readout import Question
 from jaxbdg.periodic.sidebands.refusals import TooSlow, checked_frame
-from jaxbdg.periodic.state import REMEDY, Answer, SteadyPlan, check_agreement
+from jaxbdg.periodic.state import Answer, SteadyPlan, check_agreement
 from jaxbdg.pulses import as_pulse
 from jaxbdg.results.curve import IVCurve
 from jaxbdg.stationary.traced import check_smooth_on_real_axis
@@ -129,24 +129,11 @@ class Sweep:
                     plans[k], steady = LateRuns, self._runs.current(biases[k], self.at(biases[k], self.drives), steady)
                 currents[k], drifts[k] = steady
                 progress.advance(int(self.is_in_time or not point))
-        self._warn(biases, currents, drifts, plans)
-        return currents, drifts, plans
-
-    def _warn(self, biases: np.ndarray, currents: np.ndarray, drifts: np.ndarray, plans: list[Any]) -> None:
-        """Tells of the worst run that has not settled, and of the worst point of the ladder that misses its error."""
-        is_run, is_on_ladder = (
-            np.reshape([(plan is LateRuns, isinstance(plan, Point)) for plan in plans], (-1, 2)).T > 0
-        )
-        if (is_unsettled := is_run & (drifts > _DRIFT * self.tolerance * self.unit)).any():
-            worst = np.argmax(np.where(is_unsettled, drifts, 0))
+        unsettled = np.where([plan is LateRuns for plan in plans], drifts, 0)
+        if unsettled.max(initial=0) > _DRIFT * self.tolerance * self.unit:
+            worst = unsettled.argmax()
             checks.warn(f"The current still drifts by {drifts[worst]:.1e} at a bias of {biases[worst]:g}. Raise t_max.")
-        allowed = self.unit * in_proportion(currents / self.unit, self.tolerance)
-        if (is_rough := is_on_ladder & ~(drifts <= allowed)).any():
-            worst = np.argmax(np.where(is_rough, drifts / allowed, 0))
-            checks.warn(
-                f"The estimated error of a mean current is {drifts[worst]:.1e} at a bias of {biases[worst]:g}, above "
-                f"the {allowed[worst]:.1e} that the tolerance allows at its size. {REMEDY}"
-            )
+        return currents, drifts, plans
 
     def has_steady_state(self, bias: float) -> bool:
         """Whether nothing is known against one at this bias, without solving."""
@@ -172,10 +159,8 @@ class Sweep:
         try:
             if (question := self._question(bias)) is None:
                 at_rest = PlannedEquilibrium(self.junction, tolerance=self.tolerance)
-                return at_rest, (
-                    at_rest.values[0, at_rest.targets.currents[self._index]].real,
-                    at_rest.error * self.unit,
-                )
+                current = at_rest.values[0, at_rest.targets.currents[self._index]].real
+                return at_rest, (current, at_rest.error * self.unit)
             plan = SteadyPlan(question, self.tolerance)
         except checks.NoSteadyState as refusal:
             if may_run:

@@ -104,10 +104,11 @@ def _settled(problem: Problem) -> Float[Array, " marks"]:
 
 
 def _between(problem: Problem, marks: Float[Array, " marks"], cuts: Float[Array, " cuts"]) -> Panel:
-    """The panels from each mark or cut to the next."""
+    """The panels from each mark or cut to the next. An end of the range is an edge only if a mark lies on it."""
     ends = jnp.concatenate([marks, cuts])
-    order = jnp.argsort(constant(ends), stable=True)
-    ends, is_edge = ends[order], order < len(marks)
+    ends = ends[jnp.argsort(constant(ends), stable=True)]
+    distances = abs(constant(ends[:, None] - problem.marks))
+    is_edge = (distances <= 10 * ROUNDING * (abs(constant(ends))[:, None] + problem.unit)).any(axis=1)
     if problem.low is None:
         ends, is_edge = jnp.append(-np.inf, ends), jnp.append(False, is_edge)
     return Panel(ends[:-1], ends[1:], is_edge[:-1], is_edge[1:])

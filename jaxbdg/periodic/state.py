@@ -18,7 +18,7 @@ from jaxbdg.periodic.sidebands.readout import Harmonics, Question
 from jaxbdg.stationary.traced import check_smooth_on_real_axis
 from jaxbdg.system.junction import Junction
 
-REMEDY = (
+_REMEDY = (
     "A resonance is too narrow or too near a band edge to be resolved. Give the leads a small dynes, or raise "
     "tolerance."
 )
@@ -64,12 +64,12 @@ class SteadyPlan:
         if not self.answer.error <= tolerance:
             checks.warn(
                 f"The estimated error of the steady state is {self.answer.error:.1e}, above the tolerance "
-                f"{tolerance:g}. {REMEDY}"
+                f"{tolerance:g}. {_REMEDY}"
             )
         elif self.answer.current_error > (allowed := self._allowed(self.answer.harmonics)):
             checks.warn(
                 f"The estimated error of a mean current is {self.answer.current_error:.1e}, above the {allowed:.1e} "
-                f"that the tolerance allows at its size. {REMEDY}"
+                f"that the tolerance allows at its size. {_REMEDY}"
             )
 
     def _try_ladder(self) -> bool:

@@ -69,7 +69,7 @@ class SteadyState(Observables):
         [0.0, 2.0, 4.0]
     """
 
-    error: Float[Array, "*batch"]
+    error: Float[Array, "..."]
     _period: Any  # 0 for none
     _stamp: Any
     _origin: Origin = eqx.field(static=True)

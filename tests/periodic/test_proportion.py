@@ -118,9 +118,12 @@ def test_a_level_outside_the_band_is_kept(height):
     assert state.current["L"] == pytest.approx(float(damped.current["L"]), rel=1e-2)
 
 
-def test_a_current_that_misses_its_share_of_the_tolerance_warns(monkeypatch):
+def test_the_sidebands_take_over_where_the_ladder_misses_its_error(monkeypatch):
     monkeypatch.setattr(plan, "_MOST_PANELS", 0)
-    with pytest.warns(jb.AccuracyWarning, match="error of a mean current is .* at a bias of 0.7"):
-        iv_curve(point_contact(0.01), [0.7])
+    assert iv_curve(point_contact(0.01), [0.7]).current[0] == pytest.approx(ladder.current(0.01, 0.7), rel=1e-3)
+
+
+def test_a_current_that_misses_its_share_of_the_tolerance_warns(monkeypatch):
+    monkeypatch.setattr(state, "in_proportion", lambda *_: 1e-20)
     with pytest.warns(jb.AccuracyWarning, match="error of a mean current is"):
-        jb.steady_state(point_contact(0.01), bias={"L": 0.7}, tolerance=1e-3)
+        iv_curve(dot(), [2.55], gate={0: 0.1})

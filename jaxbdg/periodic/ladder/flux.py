@@ -115,7 +115,7 @@ class Ladder(eqx.Module):
         return self.frequency / 2 + 0 * bias if size.photons else abs(bias)
 
     def marks(self, bias: Any, size: Size) -> Float[AnyArray, "... marks"]:
-        """The energies from 0 to `end` at which some link lies on a band edge or a Fermi level."""
+        """The energies from 0 to `end` at which some link lies on a band edge or a Fermi level, or negative ones."""
         xp, end, bias = namespace(self, bias), self.end(bias, size)[..., None], bias[..., None]
         links = np.arange(-size.links, size.links + 1) if size.photons else np.arange(2)
         reach, marks = (size.links + 1) * abs(bias) + (size.photons + 1) * self.frequency, [bias[..., :0]]
@@ -124,7 +124,7 @@ class Ladder(eqx.Module):
             energies = xp.concatenate([edges[len(edges) // 2 :], xp.ones(int(has_step)) * filling.mu])
             own = links[links % 2 == (index == self.driven)]
             energies, own = xp.repeat(energies, len(own)), np.tile(own, len(energies))
-            marks.append(abs((energies - own * bias + end) % (2 * end) - end) * (abs(energies) < reach))
+            marks.append(xp.where(abs(energies) < reach, abs((energies - own * bias + end) % (2 * end) - end), -end))
         return xp.concatenate(marks, axis=-1)
 
     def assess(self, panels: Panel, bias: Any, size: Size, order: int) -> tuple[Float[AnyArray, "... 3"], Any]:

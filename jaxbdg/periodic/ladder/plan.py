@@ -23,6 +23,7 @@ _RIM_SHARE, PANELS_SHARE = 0.1, 0.8  # of the allowed error: for the links and f
 _STEP_SHARE = 0.01  # of it, for a Shapiro step that is left out. A few energies may miss its resonances.
 _MOST_LINKS, _MOST_AMPLITUDES = 1700, 1500  # across the gap, and on a node. Beyond them a point would take minutes.
 _MOST_PANELS = 2000  # of one bias
+_MOST_SPLITS = 64  # in one round, beyond two for each mark. A resonance takes a few, and only rounding takes more.
 # These bear only on speed.
 ORDER, _HIGH_ORDER, _TIGHT = 12, 16, 1e-5  # nodes of a panel. Under a tone it has the fewer, above this tolerance.
 _GROWTH = 1.4  # of the links. Biases with equally many share their arrays.
@@ -122,7 +123,7 @@ class LadderPlan:
         return (is_whole(photons, photons) & (photons < np.asarray(most_photons)[..., None] + 0.5)).any(axis=-1)
 
     def points(self, biases: Float[np.ndarray, " biases"], tell: Callable[[int], Any] = int) -> list[Any]:
-        """The `Point` for each bias, or None where the ladder is too long or misses a Shapiro step.
+        """The `Point` for each bias, or None where the ladder is too long, misses a Shapiro step, or its error.
 
         Sizes grow until their rims add little, first at a few energies and then in the whole integral. `tell` is
         given the number of new points.
@@ -149,9 +150,14 @@ class LadderPlan:
             is_tried[group] = ~is_short.any(axis=1)
             on_step = group[self.is_on_step(biases[group], self.ladder.frequency, size, spreads[group])]
             new = {k: point._replace(spread=spreads[k]) for k, point in zip(group.tolist(), found) if is_tried[k]}
-            points |= new | dict.fromkeys(on_step.tolist())
-            tell(len(new.keys() - set(on_step)))
+            failed = [*on_step.tolist(), *(k for k, point in new.items() if not self._is_good(point))]
+            points |= new | dict.fromkeys(failed)
+            tell(len(new.keys() - set(failed)))
         return [points[k] for k in range(len(biases))]
+
+    def _is_good(self, point: Point) -> bool:
+        """Whether it keeps the promise of the tolerance. Beside a pole of a lead, rounding can keep it from that."""
+        return bool(point.error <= self.unit * in_proportion(point.current / self.unit, self.tolerance))
 
     def _reach(self) -> float:
         """The energy that the flux is sure to reach."""
@@ -196,10 +202,15 @@ class LadderPlan:
     def _refined(self, biases: Float[np.ndarray, " biases"], size: Size) -> tuple[AnyArray, list[Point]]:
         """The integrals and the plans at one size. Each round halves the worst panels of every bias that needs it."""
         ladder, count = self.ladder, len(biases)
-        ends = np.sort(np.column_stack([0 * biases, ladder.marks(biases, size), ladder.end(biases, size)]))
-        owners, places = np.nonzero(np.diff(ends) > 10 * ROUNDING * (ends[:, 1:] + self.unit))
-        panels = Panel(ends[owners, places], ends[owners, places + 1], *np.ones((2, len(owners)), bool))
+        marks = ladder.marks(biases, size)
+        ends = np.sort(np.column_stack([0 * biases, np.maximum(marks, 0), ladder.end(biases, size)]))
+        rounding = 10 * ROUNDING * (ends + self.unit)
+        # The ends of the range are no edges. A Majorana mode's pole lies there, and nodes beside it lose their digits.
+        is_edge = (np.abs(ends[..., None] - marks[:, None]) <= rounding[..., None]).any(axis=-1)
+        owners, low = np.nonzero(np.diff(ends) > rounding[:, 1:])
+        panels = Panel(ends[owners, low], ends[owners, low + 1], is_edge[owners, low], is_edge[owners, low + 1])
         integrals, errors = np.zeros((0, 3)), np.zeros(0)
+        most_splits = _MOST_SPLITS + 2 * np.bincount(owners, minlength=count)
         while len(errors) < len(owners):
             for some in self._in_batches(len(owners) - len(errors), self.order * ladder.numbers(size)):
                 some = len(errors) + np.arange(len(some))
@@ -211,11 +222,12 @@ class LadderPlan:
             is_split = (
                 is_open[owners] & (errors > (allowed / (2 * counts))[owners]) & ~panels.is_sliver(self.order, self.unit)
             )
+            is_split &= (np.bincount(owners, is_split, count) <= most_splits)[owners]
             halves = Panel(*(field[is_split] for field in panels)).halves(self.unit)
             panels = Panel(*(np.concatenate([field[~is_split], *own]) for field, *own in zip(panels, *halves)))
             owners = np.concatenate([owners[~is_split], *[owners[is_split]] * 2])
             integrals, errors = integrals[~is_split], errors[~is_split]
-        is_cut, is_narrow = ~panels.low_is_edge, panels.high - panels.low < mesh.NARROW * self.unit
+        is_cut, is_narrow = ~panels.low_is_edge & (panels.low > 0), panels.high - panels.low < mesh.NARROW * self.unit
         is_narrow &= ~(panels.low_is_edge | panels.high_is_edge)
         return totals, [
             Point(

@@ -121,7 +121,7 @@ class _Builder:
             assess=assess,
             respond=rule.comb.response,
             allowed=lambda _: _PANELS_SHARE * goal.error,
-            marks=marks % high if is_period else marks,
+            marks=jnp.concatenate([marks % high, high * np.array([0, 1])]) if is_period else jnp.append(marks, high),
             low=0.0 if is_period else None,
             high=high,
             unit=rule.unit,
