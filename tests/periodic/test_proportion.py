@@ -58,7 +58,7 @@ def random_case(seed):
             point_contact(transmission, gap=gaps, **leads),
             bias,
             ladder.current(transmission, bias, gaps, **leads),
-            1e-13,
+            0,
         )
     if seed % 4 == 2:
         junction = dot(level=rng.uniform(-1, 1), gamma=10 ** rng.uniform(-0.7, 0.4, 2), gap=gaps, **leads)
@@ -76,8 +76,13 @@ def random_case(seed):
 def test_random_steady_states_are_right_in_proportion_and_within_their_error(seed):
     junction, bias, expected, uncertain = random_case(seed)
     _, (current,), (drift,) = iv_curve(junction, [bias])
-    steady, gap = jb.steady_state(junction, bias={"L": bias}, tolerance=1e-3), 0.3 if seed % 4 == 3 else 1
-    for found, error in [(current, drift), (float(steady.current["L"]), steady.error * gap)]:
+    answers, gap = [(current, drift)], 0.3 if seed % 4 == 3 else 1
+    try:
+        steady = jb.steady_state(junction, bias={"L": bias}, tolerance=1e-3)
+        answers.append((float(steady.current["L"]), steady.error * gap))
+    except ValueError as refusal:  # a level far above the band may outlive all that rounding can tell
+        assert seed % 4 == 3 and "not unique" in str(refusal)
+    for found, error in answers:
         assert found == pytest.approx(expected, rel=1e-3, abs=max(1e-10, uncertain))
         assert abs(found - expected) <= 3 * error + uncertain
 

@@ -13,7 +13,7 @@ from jaxbdg._util.compiling import program
 from jaxbdg.periodic import mesh
 from jaxbdg.periodic.angles import Tones
 from jaxbdg.periodic.ladder.flux import Ladder, Size
-from jaxbdg.periodic.ladder.plan import FLOOR, ORDER, PANELS_SHARE, LadderPlan, Point, unless_identity
+from jaxbdg.periodic.ladder.plan import FLOOR, NOT_SOUGHT, ORDER, PANELS_SHARE, LadderPlan, Point, unless_identity
 from jaxbdg.periodic.quadrature import TIGHTEST, in_proportion
 from jaxbdg.stationary.traced import TracedJunction
 from jaxbdg.system.junction import Junction
@@ -78,7 +78,7 @@ def anywhere(
     spread = max(point.spread for point in points)
     is_void = plan.is_on_step(constant(biases), constant(ladder.frequency), size, spread) | (biases == 0)
     is_void |= constant(ladder.frequency) < 0
-    errors += abs(constant(currents)) * tones.mismatch(plan.tones)
+    errors += abs(constant(currents)) * tones.mismatch(plan.tones) + NOT_SOUGHT * plan.unit
     return currents, jnp.where(is_void | ~plan.lattice.fitted(*frequencies)[1], np.inf, errors)
 
 

@@ -19,6 +19,7 @@ from jaxbdg.system.leads import is_superconducting
 from jaxbdg.system.nambu import to_nambu
 
 FLOOR = 1e-2 * TIGHTEST  # the least error that is asked of a current, in units of the energy scale
+NOT_SOUGHT = 0.1 * FLOOR  # is added to every error, for the resonances that are too faint to be looked for
 _RIM_SHARE, PANELS_SHARE = 0.1, 0.8  # of the allowed error: for the links and for the photons, and for the quadrature
 _STEP_SHARE = 0.01  # of it, for a Shapiro step that is left out. A few energies may miss its resonances.
 _MOST_LINKS, _MOST_AMPLITUDES = 1700, 1500  # across the gap, and on a node. Beyond them a point would take minutes.
@@ -232,7 +233,7 @@ class LadderPlan:
         return totals, [
             Point(
                 total[0],
-                error + total[1:].sum(),
+                error + total[1:].sum() + NOT_SOUGHT * self.unit,
                 size,
                 panels.low[is_cut & (owners == k)],
                 is_narrow[owners == k].any(),
