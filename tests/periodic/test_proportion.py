@@ -87,7 +87,8 @@ def test_random_steady_states_are_right_in_proportion_and_within_their_error(see
         assert abs(found - expected) <= 3 * error + uncertain
 
 
-@pytest.mark.parametrize("dynes", [0.02, pytest.param(0.0, marks=slow)])
+@slow
+@pytest.mark.parametrize("dynes", [0.02, 0.0])
 def test_a_tunnel_contact_under_a_tone_of_eight_quanta_follows_tien_and_gordon(dynes):
     junction, bias, frequency, orders = point_contact(1e-5, dynes=dynes), 1.13, 0.1 * np.pi, np.arange(-20, 21)
     without_tone = iv_curve(junction, bias + orders * frequency, tolerance=1e-5).current
