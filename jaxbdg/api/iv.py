@@ -49,7 +49,8 @@ def iv_curve(
         lead: on which they act.
         t_max: the length of a run.
         tolerance: the largest error of a current, in units of the junction's largest gap. For a steady current below
-            one gap it is relative, down to an error of 1e-10.
+            one gap it is relative, down to an error of 1e-10, unless there are two independent frequencies and more
+            than `lead` is driven.
         period: as for `steady_state`.
         **options: `bias`, `gate`, `phase`, `peierls`, `pairing` and `terms` are further drives, the same for all
             points. A `bias` on `lead`, such as a `pulses.Sine` for Shapiro steps, adds to `biases`. `progress` and all

@@ -59,8 +59,9 @@ def steady_state(
         peierls, pairing, terms: drives of the center's hoppings, of its pairing and of any matrix, as for `simulate`.
         period: after which all pulses repeat that are not made of numbers and sines. Their first 32 harmonics count.
         tolerance: the largest absolute error of densities, of pair amplitudes, and of currents in units of the
-            junction's largest gap. For a mean current below one gap it is relative, down to an error of 1e-10. An
-            `AccuracyWarning` tells if it could not be met.
+            junction's largest gap. For a mean current below one gap it is relative, down to an error of 1e-10. Under
+            two independent frequencies that takes two leads of which one alone is driven, and no pairing in the center.
+            An `AccuracyWarning` tells if it could not be met.
         operators: {name: matrix} of further one-body observables.
 
     Returns:
