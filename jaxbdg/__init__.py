@@ -13,12 +13,14 @@ import jax as _jax
 from jaxbdg import analysis, models, plot, pulses, units
 from jaxbdg._util.checks import AccuracyWarning
 from jaxbdg.api.equilibrium import equilibrium, mean_field
+from jaxbdg.api.evolve import EvolutionSolver, evolve, prepare_evolution
 from jaxbdg.api.green import green_functions
 from jaxbdg.api.prepared import StationarySolver, prepare_stationary
 from jaxbdg.api.simulate import prepare, simulate
 from jaxbdg.api.solver import Solver
 from jaxbdg.api.steady import steady_state
 from jaxbdg.results.curve import IVCurve
+from jaxbdg.results.evolution import Evolution
 from jaxbdg.results.green import GreenFunctions
 from jaxbdg.results.result import Equilibrium, Result, load
 from jaxbdg.results.steady import SteadyState
@@ -37,6 +39,8 @@ __all__ = [
     "AccuracyWarning",
     "BoundStates",
     "Equilibrium",
+    "Evolution",
+    "EvolutionSolver",
     "GreenFunctions",
     "Hubbard",
     "IVCurve",
@@ -53,6 +57,7 @@ __all__ = [
     "bands",
     "bound_states",
     "equilibrium",
+    "evolve",
     "from_kwant",
     "green_functions",
     "load",
@@ -60,6 +65,7 @@ __all__ = [
     "models",
     "plot",
     "prepare",
+    "prepare_evolution",
     "prepare_stationary",
     "pulses",
     "scattering_matrix",

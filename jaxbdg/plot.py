@@ -8,7 +8,8 @@ from numpy.typing import ArrayLike
 
 from jaxbdg._util import checks
 from jaxbdg.results.drawing import AxisUnits, EnergyScale, Units, axis_units, given_or_new, styled
-from jaxbdg.results.result import IS_SWEEP, Result, scale_of, times_of
+from jaxbdg.results.record import IS_SWEEP, scale_of, times_of
+from jaxbdg.results.result import Result
 from jaxbdg.stationary.spectrum import bound_states
 from jaxbdg.system.junction import Junction
 from jaxbdg.system.observables import Observables

@@ -8,9 +8,10 @@ from typing import Any, ParamSpec, TypeAlias, TypeVar
 from numpy.typing import ArrayLike
 
 from jaxbdg._util import checks
-from jaxbdg.drive.controls import parse_drive
+from jaxbdg.drive.controls import Drive, parse_drive
 from jaxbdg.pulses import PulseLike
 from jaxbdg.system.junction import Junction, check_junction, phases_between
+from jaxbdg.transient.ensemble import check_same_shape
 from jaxbdg.transient.options import parse_options
 from jaxbdg.transient.start import Request
 
@@ -26,13 +27,49 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 
-def parse_request(junction: Junction, times: ArrayLike, **keywords: Any) -> Request:
-    """Checks all arguments of `simulate`, which are given by name."""
-    pulses = {name: keywords.pop(name) for name in DRIVES}
-    drive = parse_drive(check_junction(junction, in_time=True), **pulses)
-    if isinstance(keywords.get("occupations"), Junction):
-        phases_between(junction, keywords["occupations"])
-    return Request(junction, checks.output_times(times), drive, parse_options(keywords))
+def parse_request(
+    junction: Any, times: ArrayLike, takes_list: bool = False, followed_as: str = "occupations", **keywords: Any
+) -> Request:
+    """Checks all arguments of `simulate`, which are given by name.
+
+    If the caller `takes_list`, the junction may be an ensemble. `followed_as` is its own name for `occupations`.
+    """
+    pulses, followed = {name: keywords.pop(name) for name in DRIVES}, keywords.get("occupations")
+    is_ensemble = isinstance(junction, list | tuple)
+    if is_ensemble and not takes_list:
+        raise TypeError("junction must be one Junction. For a list of them, call prepare or prepare_evolution.")
+    junction = _check_ensemble(junction) if is_ensemble else check_junction(junction, in_time=True)
+    drive = parse_common_drive(junction, **pulses)
+    if isinstance(followed, list | tuple):
+        if not is_ensemble or len(followed) != len(junction) or not all(isinstance(one, Junction) for one in followed):
+            raise TypeError(f"{followed_as}: a list must hold one Junction for each junction of an ensemble.")
+        keywords["occupations"] = tuple(followed)
+    request = Request(junction, checks.output_times(times), drive, parse_options(keywords))
+    for member in request.members:
+        if isinstance(other := member.options.occupations, Junction):
+            phases_between(member.junction, check_junction(other), followed_as)
+    return request
+
+
+def parse_common_drive(junction: Junction | tuple[Junction, ...], **pulses: Any) -> Drive:
+    """The drive, checked against one junction or against each of an ensemble."""
+    first, *others = (
+        parse_drive(member, **pulses) for member in ([junction] if isinstance(junction, Junction) else junction)
+    )
+    if any(other.controls != first.controls for other in others):
+        raise ValueError("peierls: the junctions of a list must have the same hoppings between the sites of a key.")
+    return first
+
+
+def _check_ensemble(junctions: Sequence[Any]) -> tuple[Junction, ...]:
+    """The junctions of a list, if a drive means the same on all of them."""
+    members = tuple(check_junction(member, in_time=True) for member in junctions)
+    if not members:
+        raise ValueError("junction is an empty list. Give at least one Junction.")
+    shapes = [{"sites": member.sites, "form": member.form, "leads": list(member.leads)} for member in members]
+    for k, shape in enumerate(shapes):
+        check_same_shape(k, shape, shapes[0])
+    return members
 
 
 def lists_its_arguments(function: Callable[P, T]) -> Callable[P, T]:

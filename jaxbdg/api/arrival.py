@@ -9,20 +9,40 @@ from jaxbdg.drive.jumps import INSTANT
 from jaxbdg.drive.table import integrate
 from jaxbdg.system.junction import Junction, pairing_shares
 from jaxbdg.transient.control.plan import Plan
+from jaxbdg.transient.method import Method
 from jaxbdg.transient.start import frozen_signals
 
 _CLOSE = 2e-3  # in radians, and in units of the junction's energy scale
 _FELT = 1e-12  # weight of a level in a normal lead, from which that lead's gauge matters
 
 
-def check_arrival(junction: Junction, plan: Plan, drive: Drive) -> None:
-    """Warns if `occupations` is a junction, and at no output time has the drive turned this one into it."""
-    initial, other, times = plan.method.initial, plan.options.occupations, plan.times
+def check_arrival(junction: Junction | tuple[Junction, ...], plan: Plan, drive: Drive) -> None:
+    """Warns if another junction's levels are followed, and at no output time has the drive turned this one into it."""
+    for member, method in zip([junction] if isinstance(junction, Junction) else junction, plan.method.members):
+        if (miss := _closest(member, method, plan.times, drive)) > _CLOSE:
+            name, values = (
+                ("target", "overlaps with") if plan.options.method == "single" else ("occupations", "occupations of")
+            )
+            checks.warn(
+                f"{name}: at none of the times has the drive turned the junction into this one. At best, a lead's "
+                f"phase or an entry of the center is off by {miss:.2g}, so these are not the {values} its levels. "
+                "Check each lead's phase and the gates: phase= adds to a phase, and a bias U turns it by -2∫U dt."
+            )
+            return
+
+
+def _closest(junction: Junction, method: Method, times: Float[np.ndarray, " times"], drive: Drive) -> float:
+    """By how much the driven junction misses the one whose levels are followed, at the best of the times."""
+    initial, other = method.initial, method.options.occupations
     if not isinstance(other, Junction) or not (pieces := initial.pieces):
-        return
+        return 0.0
     signals = frozen_signals(junction, times, drive)
     moments = np.maximum(times, INSTANT * signals.end)
-    values = dict(zip(signals.controls, zip(signals(moments), integrate(signals, moments))))
+    # Between output times that lie far apart, a tone needs further points to be integrated.
+    areas = integrate(signals, np.append(moments, np.linspace(0, times[-1], 2 + int(times[-1] * method.reach))))
+    values = {
+        control: (now, area[: len(times)]) for control, now, area in zip(signals.controls, signals(moments), areas)
+    }
     phases = np.zeros((len(junction.leads), len(times)))
     for control, (value, area) in values.items():
         if control.kind in ("bias", "phase"):
@@ -37,15 +57,12 @@ def check_arrival(junction: Junction, plan: Plan, drive: Drive) -> None:
         now = {control: np.asarray(value)[k] for control, (value, _) in values.items()}
         # The fields of an interaction are not known here.
         of_center = (
-            0 if plan.options.interaction is not None else _distance(junction, other, now, phases[:, k]) / initial.unit
+            0
+            if method.options.interaction is not None
+            else _distance(junction, other, now, phases[:, k]) / initial.unit
         )
         closest = min(closest, max(of_phases[k], of_center))
-    if closest > _CLOSE:
-        checks.warn(
-            f"occupations: at none of the times has the drive turned the junction into this one. At best, a lead's "
-            f"phase or an entry of the center is off by {closest:.2g}, so these are not the occupations of its levels. "
-            "Check each lead's phase and the gates: phase= adds to a phase, and a bias U turns it by -2∫U dt."
-        )
+    return closest
 
 
 def _distance(

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxbdg._util.arrays import is_traced, serial_blas
+from jaxbdg._util.arrays import AnyArray, is_traced, serial_blas
 from jaxbdg.api.arguments import Bias, Gate, Pairing, Peierls, Terms, lists_its_arguments, parse_request
 from jaxbdg.api.arrival import check_arrival
 from jaxbdg.api.solver import Solver, make_result
@@ -20,12 +20,11 @@ from jaxbdg.pulses import Step
 from jaxbdg.results.result import Result
 from jaxbdg.system.interactions import Interaction
 from jaxbdg.system.junction import Junction
-from jaxbdg.system.nambu import energy_scale
 from jaxbdg.transient.control.estimate import Estimator
 from jaxbdg.transient.control.plan import Plan, make_plan
 from jaxbdg.transient.control.refine import refine
 from jaxbdg.transient.options import Options
-from jaxbdg.transient.start import Request, frozen_signals, planned_end, start
+from jaxbdg.transient.start import Request, frozen_signals, largest_scale, planned_end, start
 
 _FAINT, _ADDED = 0.02, 0.2  # in units of the junction's energy scale: a faint drive, and the step that is added to it
 
@@ -114,21 +113,12 @@ def simulate(
         [0.42, 0.29]
     """
     request = parse_request(**locals())
-    drive, midway = request.drive, np.array([planned_end(junction, request.times) / 2])
-    if not is_traced([pulse(midway) for pulse in drive.pulses], drive.pulses):
-        plan, planned_values = _solve(request, is_only_drive=True)
-        check_arrival(junction, plan, drive)
-        return make_result(junction, plan, drive, planned_values, plan.error)
-    plan, is_own = _plan_for_derivatives(request)
-    values, error = plan.evaluate(drive)
-    if not is_own:
-        error = plan.estimate_error(frozen_signals(junction, request.times, drive))
-    return make_result(junction, plan, drive, values, error)
+    return make_result(junction, request.drive, *run_once(request))
 
 
 @lists_its_arguments
 def prepare(
-    junction: Junction,
+    junction: Junction | Sequence[Junction],
     times: ArrayLike,
     *,
     bias: Bias | None = None,
@@ -141,7 +131,7 @@ def prepare(
     method: Literal["auto", "contour", "states"] = "auto",
     filling: Mapping[int, float] | None = None,
     operators: Mapping[str, ArrayLike] | None = None,
-    occupations: bool | Junction = False,
+    occupations: bool | Junction | Sequence[Junction] = False,
     interaction: Interaction | None = None,
     time_step: float | None = None,
     cutoff: float | None = None,
@@ -160,14 +150,16 @@ def prepare(
     """Choose the grids once, for drives like the given one. It takes as long as `simulate`.
 
     Args:
-        junction, times: what is simulated and when it is observed, for all calls of the solver.
+        junction: one junction, or a list of them with the same sites, bonds and leads. All take the same drive, and
+            results gain a first axis for them.
+        times: when it is observed, for all calls of the solver.
         bias, gate, phase, peierls, pairing, terms: a drive as for `simulate`, which only serves to choose the grids.
             Give the strongest and fastest that you expect.
         tolerance: that the grids meet for this drive.
         filling, operators, occupations, interaction: the initial state, further observables and the mean fields, as for
-            `simulate`.
+            `simulate`. A list of junctions may have a list of as many in `occupations`.
         method, time_step, cutoff, states, extrapolate: the method, and fixed grids in place of refined ones.
-        precision, devices, chunk: where and how the solver runs.
+        precision, devices, chunk: where and how the solver runs. The devices share the junctions of a list.
         max_rows, max_steps, max_memory: the limits beyond which a run is refused.
         progress: whether to show a bar, while planning and in the solver's calls.
         checkpoint, checkpoint_interval: a file from which planning resumes after a kill, and the seconds between its
@@ -182,20 +174,36 @@ def prepare(
         >>> [round(float(solver(bias={"L": bias}).current["L"][0]), 2) for bias in (0.0, 1.0)]
         [0.0, 0.42]
     """
-    return Solver(junction, _plan_for_derivatives(parse_request(**locals()))[0])
+    request = parse_request(**locals(), takes_list=True)
+    return Solver(request.junction, plan_for_derivatives(request)[0])
 
 
-def _plan_for_derivatives(request: Request) -> tuple[Plan, bool]:
+def run_once(request: Request) -> tuple[Plan, AnyArray, AnyArray]:
+    """The plan for one drive, with its values and their error. Under `grad` the values carry their derivatives."""
+    junction, times, drive, _ = request
+    midway = np.array([planned_end(junction, times) / 2])
+    if not is_traced([pulse(midway) for pulse in drive.pulses], drive.pulses):
+        plan, planned_values = _solve(request, is_only_drive=True)
+        check_arrival(junction, plan, drive)
+        return plan, planned_values, plan.error
+    plan, is_own = plan_for_derivatives(request)
+    values, error = plan.evaluate(drive)
+    return plan, values, error if is_own else plan.estimate_error(frozen_signals(junction, times, drive))
+
+
+def plan_for_derivatives(request: Request) -> tuple[Plan, bool]:
     """The plan, and whether it was made on the drive itself.
 
     Any grid is exact for a drive of 0, but derivatives there are not. So a faint drive is planned with a step added.
+    Single states add up what a drive does over the whole run, so for them both sizes shrink in a long one.
     """
     junction, times, drive, options = request
-    unit = energy_scale(junction)
+    unit = largest_scale(junction)
     surveyed = survey(frozen_signals(junction, times, drive), unit, options.tolerance)
-    is_own = not drive.controls or surveyed.amplitude >= _FAINT * unit or len(surveyed.jumps) > 1
+    lever = max(surveyed.end * unit * _FAINT, 1) if options.method == "single" else 1
+    is_own = not drive.controls or lever * surveyed.amplitude >= _FAINT * unit or len(surveyed.jumps) > 1
     if not is_own:
-        step = Step(_ADDED * (1 if drive.controls[0].is_angle else unit))
+        step = Step(_ADDED / lever * (1 if drive.controls[0].is_angle else unit))
         drive = replace(drive, pulses=(drive.pulses[0] + step, *drive.pulses[1:]))
     return _solve(request._replace(drive=drive))[0], is_own
 

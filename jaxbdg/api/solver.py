@@ -1,18 +1,19 @@
-"""The solver that `prepare` returns."""
+"""The solver that `prepare` returns, and what it shares with that of `prepare_evolution`."""
 
 from __future__ import annotations
 
-from typing import Any
+from abc import ABC, abstractmethod
+from typing import Any, Generic, TypeVar
 
 import jax
 import numpy as np
 from jaxtyping import Complex, Float
 
 from jaxbdg._util import checks
-from jaxbdg._util.arrays import AnyArray, known_value, to_device
-from jaxbdg.api.arguments import Bias, Gate, Pairing, Peierls, Terms
+from jaxbdg._util.arrays import AnyArray, known_value, namespace, to_device
+from jaxbdg.api.arguments import Bias, Gate, Pairing, Peierls, Terms, parse_common_drive
 from jaxbdg.api.arrival import check_arrival
-from jaxbdg.drive.controls import Drive, parse_drive
+from jaxbdg.drive.controls import Drive
 from jaxbdg.pulses import describe
 from jaxbdg.results.record import Record
 from jaxbdg.results.result import Result
@@ -24,28 +25,18 @@ from jaxbdg.transient.start import frozen_signals
 
 _SUSPECT, _OUT_OF_RANGE = 3, 4  # tolerances: the rough error from which the full one is found, and either one warns
 _OUTSIDE = (
-    "This drive is outside the range that the solver was prepared for: its error {}. Call prepare with it, or check "
+    "This drive is outside the range that the solver was prepared for: its error {}. Prepare one with it, or check "
     "with solver.estimate_error. warn=False turns this warning off."
 )
 
 
-class Solver:
-    """A pure function from a drive to a `Result`, on fixed grids. It works under `jit`, `grad`, `jacfwd` and `vmap`.
+ResultT = TypeVar("ResultT")
 
-    `prepare` makes one. Only the drive given in a call acts: the one given to `prepare` served to choose the grids. The
-    `error` of a result is a rough estimate that costs nothing, and grows when the drive leaves the range that the grids
-    suit.
 
-    Its attributes `junction` and `times` are those that it was prepared for.
+class PreparedRuns(ABC, Generic[ResultT]):
+    """Runs drives on the grids of one plan, and warns of those that the grids do not suit."""
 
-    Example:
-        >>> import jaxbdg as jb
-        >>> solver = jb.prepare(jb.models.dot(), [1.0, 2.0], bias={"L": 1.0})
-        >>> bool(solver.estimate_error(bias={"L": 0.5}).max() < 1e-3)
-        True
-    """
-
-    def __init__(self, junction: Junction, plan: Plan) -> None:
+    def __init__(self, junction: Junction | tuple[Junction, ...], plan: Plan) -> None:
         self.junction, self.times, self._plan = junction, plan.times, plan
 
     @property
@@ -55,11 +46,13 @@ class Solver:
 
     def __repr__(self) -> str:
         settings = self.settings
-        unused = ["cutoff"] if settings["method"] == "contour" else []
+        unused = ["cutoff"] if settings["method"] != "states" else []
         stages = [
             ", ".join(f"{k}={v:.6g}" for k, v in stage.items() if k not in unused) for stage in settings["stages"]
         ]
-        return "\n  ".join([f"Solver for {self.junction!r}, tolerance {settings['tolerance']:g}", *stages])
+        junction = self.junction
+        name = repr(junction) if isinstance(junction, Junction) else f"{len(junction)} junctions like {junction[0]!r}"
+        return "\n  ".join([f"{type(self).__name__} for {name}, tolerance {settings['tolerance']:g}", *stages])
 
     @jax.enable_x64(True)
     def __call__(
@@ -72,7 +65,7 @@ class Solver:
         pairing: Pairing | None = None,
         terms: Terms | None = None,
         warn: bool = True,
-    ) -> Result:
+    ) -> ResultT:
         """Run one drive.
 
         Args:
@@ -82,10 +75,11 @@ class Solver:
                 With False the call checks nothing, and `error` is the rough estimate.
 
         Returns:
-            The `Result` at the solver's times.
+            The result at the solver's times. That of an ensemble has a first axis for its junctions, and each has
+            the `error` of the worst.
         """
         plan = self._plan
-        drive = parse_drive(
+        drive = parse_common_drive(
             self.junction, bias=bias, gate=gate, phase=phase, peierls=peierls, pairing=pairing, terms=terms
         )
         values, error = plan.evaluate(drive)
@@ -96,7 +90,7 @@ class Solver:
             if not (known - plan.error <= _SUSPECT * plan.options.tolerance).all():
                 error = self._checked_error(drive)
             check_arrival(self.junction, plan, drive)
-        return make_result(self.junction, plan, drive, values, error)
+        return self._result(drive, values, error)
 
     @jax.enable_x64(True)
     def estimate_error(
@@ -117,10 +111,14 @@ class Solver:
         Returns:
             The estimated error at each of the solver's times, in the measure of the tolerance.
         """
-        drive = parse_drive(
+        drive = parse_common_drive(
             self.junction, bias=bias, gate=gate, phase=phase, peierls=peierls, pairing=pairing, terms=terms
         )
         return self._plan.estimate_error(frozen_signals(self.junction, self.times, drive))
+
+    @abstractmethod
+    def _result(self, drive: Drive, values: AnyArray, error: AnyArray) -> ResultT:
+        """What a call returns, from the plan's values and their error."""
 
     def _checked_error(self, drive: Drive) -> Float[np.ndarray, " times"]:
         """The full estimate, for a drive whose rough one looks bad. Warns if it is bad too."""
@@ -131,6 +129,26 @@ class Solver:
         return error
 
 
+class Solver(PreparedRuns[Result]):
+    """A pure function from a drive to a `Result`, on fixed grids. It works under `jit`, `grad`, `jacfwd` and `vmap`.
+
+    `prepare` makes one. Only the drive given in a call acts: the one given to `prepare` served to choose the grids. The
+    `error` of a result is a rough estimate that costs nothing, and grows when the drive leaves the range that the grids
+    suit.
+
+    Its attributes `junction` and `times` are those that it was prepared for. An ensemble's `junction` is a tuple.
+
+    Example:
+        >>> import jaxbdg as jb
+        >>> solver = jb.prepare(jb.models.dot(), [1.0, 2.0], bias={"L": 1.0})
+        >>> bool(solver.estimate_error(bias={"L": 0.5}).max() < 1e-3)
+        True
+    """
+
+    def _result(self, drive: Drive, values: AnyArray, error: AnyArray) -> Result:
+        return make_result(self.junction, drive, self._plan, values, error)
+
+
 def _warn_from_program(excess: Float[np.ndarray, ""]) -> None:
     """Runs on the host. `excess` is the rough error beyond that of the prepared drive, in tolerances."""
     if not float(excess) <= _OUT_OF_RANGE:
@@ -138,19 +156,30 @@ def _warn_from_program(excess: Float[np.ndarray, ""]) -> None:
 
 
 def make_result(
-    junction: Junction,
-    plan: Plan,
+    junction: Junction | tuple[Junction, ...],
     drive: Drive,
-    values: Complex[AnyArray, "times 2 observables"],
+    plan: Plan,
+    values: Complex[AnyArray, "times ..."],
     error: Float[AnyArray, " times"],
 ) -> Result:
     """The `Result` of a drive, from the flat vectors of its total and its bound observables."""
-    unpack = plan.method.layout(drive.controls).targets.unpack
+    unpack = plan.method.members[0].layout(drive.controls).targets.unpack
+    values = values if isinstance(junction, Junction) else values.swapaxes(0, 1)
+    total, bound = values[..., 0, :], values[..., 1, :]
+    fields: dict[str, Any] = unpack(total)
+    fields |= {"bound": Observables(**unpack(bound)), "continuum": Observables(**unpack(total - bound))}
+    fields |= to_device({name: array for name, array in fields.items() if name not in ("pairs", "bonds")})
+    return Result(**fields, **shared_fields(junction, drive, plan, error))
+
+
+def shared_fields(
+    junction: Junction | tuple[Junction, ...], drive: Drive, plan: Plan, error: Float[AnyArray, " times"]
+) -> dict[str, Any]:
+    """The times, the error, the record and the stamp of a result. An ensemble's have a first axis."""
     described = {control.label: describe(pulse) for control, pulse in zip(drive.controls, drive.pulses)}
-    shares = {"bound": values[:, 1], "continuum": values[:, 0] - values[:, 1]}
-    fields: dict[str, Any] = unpack(values[:, 0]) | {
-        name: Observables(**unpack(share)) for name, share in shares.items()
-    }
-    arrays = {name: array for name, array in fields.items() if name not in ("pairs", "bonds")}
-    fields |= to_device(arrays | {"times": plan.times, "error": error})
-    return Result(**fields, record=Record(junction, plan.settings | {"drive": described}))
+    settings, arrays = plan.settings | {"drive": described}, {"times": plan.times, "error": error}
+    if isinstance(junction, Junction):
+        return to_device(arrays) | {"record": Record(junction, settings)}
+    records, shape = [Record(member, settings) for member in junction], (len(junction), len(plan.times))
+    arrays = {name: namespace(array).broadcast_to(array, shape) for name, array in arrays.items()}
+    return to_device(arrays) | {"record": records[0], "_stamp": np.stack([each.stamp(shape[1:]) for each in records])}

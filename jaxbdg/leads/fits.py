@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
+from jaxtyping import Complex, Float
 
 from jaxbdg._util.arrays import dagger
 from jaxbdg.leads.poles import Poles, Samples, realise, recurring_size, sample_line
@@ -14,6 +15,7 @@ _DIRECTIONS = 2  # in each sample
 _TRIALS = 8  # orders that are tried, each for half the singular value of the last
 _BELOW_TARGET = 300  # so far do the singular values reach that are kept, which covers all trials
 _NEGLIGIBLE = 1e-3  # of the target: a smaller self-energy gets no pole
+_STAY = 100  # over the reach: how long a state is taken to feel an energy that is no level's. It bears only on speed.
 
 
 def by_sector(reservoir: Reservoir, fit: Callable[[Sector, float], Poles]) -> Poles:
@@ -35,19 +37,68 @@ def fit_within(reservoir: Reservoir, duration: float, reach: float, target: floa
     It holds for a run of this `duration`. Its residual is an energy, which times t bounds the error of any phase.
     """
     memory = 1 / (1 / duration + reservoir.lead.dynes) if reservoir.lead.dynes else duration
-    return by_sector(reservoir, lambda sector, share: _fit_sector(sector, memory, reach, share * target))
+
+    def fit(sector: Sector, share: float) -> Poles:
+        z = _line(sector, memory, reach)
+        return _fit_sector(sector, z, _within_reach(z, memory, reach), share * target)
+
+    return by_sector(reservoir, fit)
 
 
-def _fit_sector(sector: Sector, duration: float, reach: float, target: float) -> Poles:
-    """The fit of one sector with the fewest poles that meets the target, or else the best that was tried."""
-    z = sample_line(np.append(sector.spectrum.edges, 1j * (1 / duration - reach)), _SPACING, 1 / duration)
-    # Within reach an error can shift a level, whose phase then drifts. Beyond it, it only colours a faint background.
+def fit_at_levels(
+    reservoir: Reservoir,
+    duration: float,
+    reach: float,
+    energies: Float[np.ndarray, " levels"],
+    contacts: Complex[np.ndarray, "m levels"],
+    target: float,
+) -> Poles:
+    """Σ and the end states of a lead without broadening, such that single states are off by about `target`.
+
+    An error of Σ at a level with the amplitudes b on the `contacts` shifts it by b† δΣ b, and its phase drifts for the
+    whole `duration`. Elsewhere a state stays only briefly, and near a band edge it hardly feels the contact.
+    """
+
+    def fit(sector: Sector, share: float) -> Poles:
+        z, edges = _line(sector, duration, reach), sector.spectrum.edges
+        stay = min(duration, _STAY / reach)
+        beside_edge = np.minimum(np.abs(z[:, None] - edges).min(axis=1, initial=np.inf) * stay, 1)
+        on_contact = np.linalg.norm(sector.lead.contact @ contacts, axis=0) ** 2
+        at_levels = energies + 1j / duration, duration * on_contact + _NEGLIGIBLE * stay
+        return _fit_sector(sector, z, stay * beside_edge * _within_reach(z, stay, reach), share * target, at_levels)
+
+    return completed(by_sector(reservoir, fit), reservoir)
+
+
+def _line(sector: Sector, duration: float, reach: float) -> Complex[np.ndarray, " k"]:
+    """The energies at which a sector is sampled for a run of this duration."""
+    return sample_line(np.append(sector.spectrum.edges, 1j * (1 / duration - reach)), _SPACING, 1 / duration)
+
+
+def _within_reach(z: Complex[np.ndarray, " k"], duration: float, reach: float) -> Float[np.ndarray, " k"]:
+    """Weights of 1 within reach, where an error can shift a level. Beyond it, it only colours a faint background."""
     depth = np.abs(z / reach) ** 2
-    weights = 1 / (1 + depth**4) + min(1, 4 / (duration * reach)) / (1 + depth)
+    return 1 / (1 + depth**4) + min(1, 4 / (duration * reach)) / (1 + depth)
+
+
+def _fit_sector(
+    sector: Sector,
+    z: Complex[np.ndarray, " k"],
+    weights: Float[np.ndarray, " k"],
+    target: float,
+    extra: tuple[Complex[np.ndarray, " more"], Float[np.ndarray, " more"]] | None = None,
+) -> Poles:
+    """The fit of one sector with the fewest poles whose weighted error meets the target, or else the best one tried.
+
+    The `extra` energies, with their weights, have a say in the residues but not in the poles.
+    """
     samples, rng = Samples.weighted(z, sector.decaying_part(z), weights), np.random.default_rng(0)
-    if np.abs(samples.values).max() <= _NEGLIGIBLE * target:
+    if np.abs(samples.values).max() * weights.max() <= _NEGLIGIBLE * target:
         return Poles.of_constant(np.zeros_like(samples.values[0]))
     realisation = realise(samples, samples.directions(_DIRECTIONS, rng), target / _BELOW_TARGET, rng)
+    if extra is not None and len(extra[0]):
+        more = Samples.weighted(extra[0], sector.decaying_part(extra[0]), extra[1])
+        samples = Samples(*map(np.concatenate, zip(samples, more)))
     fits, every_direction = [], samples.directions(len(sector.lead.contact), rng)
     for order in np.unique([max(1, np.sum(realisation.strengths > target / 2**k)) for k in range(1, _TRIALS + 1)]):
         fits.append(realisation.fit(order, samples, every_direction))

@@ -53,10 +53,12 @@ class Poles:
         joined = np.concatenate([self.poles, poles]), np.vstack([self.absorb, absorb]), np.hstack([self.emit, emit])
         return replace(self, poles=joined[0], absorb=joined[1], emit=joined[2])
 
-    def padded(self, count: int) -> Self:
-        """The same function with `count` poles, of which the added ones do nothing."""
-        nothing = np.zeros((count - len(self.poles), len(self.constant)))
-        return self.followed_by(np.full(len(nothing), -1j * np.abs(self.poles).max(initial=1.0)), nothing, nothing.T)
+    def padded(self, count: int, in_front: bool = False) -> Self:
+        """The same function with `count` poles, of which the added ones do nothing. They are the last, or the first."""
+        added, nothing = count - len(self.poles), np.zeros((count - len(self.poles), len(self.constant)))
+        whole = self.followed_by(np.full(added, -1j * np.abs(self.poles).max(initial=1.0)), nothing, nothing.T)
+        order = np.roll(np.arange(count), added * in_front)
+        return replace(whole, poles=whole.poles[order], absorb=whole.absorb[order], emit=whole.emit[:, order])
 
 
 def recurring_size(count: int) -> int:

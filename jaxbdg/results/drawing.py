@@ -130,7 +130,19 @@ def draw_in_time(
         what = f"operators[{what!r}]"
     if what not in choices:
         raise ValueError(f"what must be one of {list(choices)}, got {what!r}. Occupations need occupations=True.")
-    label, kind, values = choices[what]
+    return draw_lines(times, *choices[what], ax, units, style)
+
+
+def draw_lines(
+    times: Float[np.ndarray, " times"],
+    label: str,
+    kind: str,
+    values: Any,
+    ax: "Axes | None",
+    units: AxisUnits,
+    style: dict[str, Any],
+) -> "Axes":
+    """A line against time for each column or entry of `values`, which the legend calls a `kind`."""
     lines = values if isinstance(values, dict) else dict(enumerate(np.asarray(values).reshape(len(times), -1).T))
     ax = given_or_new(ax)
     for name, line in lines.items():

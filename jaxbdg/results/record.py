@@ -12,12 +12,14 @@ import weakref
 from dataclasses import dataclass, field
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Float, Int, Num, Shaped
 
-from jaxbdg._util.arrays import AnyArray, known_value
+from jaxbdg._util.arrays import AnyArray, is_traced, known_value
 from jaxbdg._util.checks import AccuracyWarning
+from jaxbdg.results.drawing import EnergyScale
 from jaxbdg.system.junction import Junction, contents
 
 # A stamp is a few whole numbers times this. They survive single precision and means, and vanish in any norm.
@@ -27,6 +29,7 @@ _OF_JUNCTION = 3  # numbers, followed by one for each group of settings
 _GROUPS = {"drive": 0, "means": 1, "stages": 1, "poles": 1, "method": 1}  # settings that differ within a sweep
 _OTHERS = 2  # the group of all other settings
 _marked: "weakref.WeakKeyDictionary[Junction, tuple[int, ...]]" = weakref.WeakKeyDictionary()
+IS_SWEEP = "result holds a sweep or an ensemble. Pick one run with jax.tree.map(lambda x: x[k], result)."
 _LOST = (
     "This result has no junction of its own: it was stacked or computed from several results, or has passed through "
     "jax.jit after one of another junction. Take the junction from the original result, and save that one."
@@ -97,6 +100,58 @@ class Record:
                 AccuracyWarning,
                 stacklevel=1,
             )
+
+
+class Stamped(eqx.Module):
+    """A result in time, which bears the stamp of its record."""
+
+    times: eqx.AbstractVar[Any]
+    error: eqx.AbstractVar[Any]
+    record: eqx.AbstractVar[Record]
+    _stamp: eqx.AbstractVar[Any]
+
+    def __post_init__(self) -> None:
+        if self._stamp is None:
+            self._stamp = self.record.stamp(np.shape(self.times))
+
+    @property
+    def junction(self) -> Junction:
+        """The junction that was simulated. A stack of results from different junctions has none."""
+        return self.record.own_junction(self._stamp)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The tolerance, the grids that were chosen, and a description of the drive.
+
+        A result that was stacked with others, or passed through `jit` after another, keeps those that they share.
+        """
+        return self.record.own_settings(self._stamp)
+
+    def _junction_if_any(self) -> Junction | None:
+        """A result that was computed from those of several junctions has none."""
+        try:
+            return self.junction
+        except ValueError:
+            return None
+
+    def _title(self) -> str:
+        """The first line of its printed form."""
+        is_plain = isinstance(self._stamp, np.ndarray | jax.Array) and not is_traced(self._stamp)
+        junction = self._junction_if_any() if is_plain else None
+        return type(self).__name__ + (f" of {junction!r}" if junction else "")
+
+
+def times_of(result: Stamped) -> Float[np.ndarray, " times"]:
+    """The times of a single run, for a picture. A sweep is refused."""
+    if result.error.ndim != 1:
+        raise ValueError(IS_SWEEP)
+    return np.asarray(result.times)
+
+
+def scale_of(result: Stamped) -> EnergyScale | None:
+    """The energy scale of a result's junction, for a picture."""
+    junction = result._junction_if_any()
+    return None if junction is None else EnergyScale.of(junction)
 
 
 def _junction_marks(junction: Junction) -> tuple[int, ...]:

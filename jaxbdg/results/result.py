@@ -7,25 +7,20 @@ import os
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
-import jax
-import numpy as np
 from jaxtyping import Array, Float
 
 from jaxbdg._util.arrays import is_traced, to_device
 from jaxbdg.results.contents import Contents, SteadyContents
-from jaxbdg.results.drawing import EnergyScale, Units, axis_units, draw_in_time
+from jaxbdg.results.drawing import Units, axis_units, draw_in_time
 from jaxbdg.results.labelled import to_xarray
-from jaxbdg.results.record import Record
+from jaxbdg.results.record import Record, Stamped, scale_of, times_of
 from jaxbdg.results.steady import SteadyState, make_steady_state
 from jaxbdg.results.storage import read, write_result
-from jaxbdg.system.junction import Junction
 from jaxbdg.system.observables import Observables, summary
 
 if TYPE_CHECKING:
     import xarray
     from matplotlib.axes import Axes
-
-IS_SWEEP = "result holds a sweep. Pick one run with jax.tree.map(lambda x: x[k], result)."
 
 
 class Equilibrium(Observables):
@@ -50,7 +45,7 @@ class Equilibrium(Observables):
         return "\n  ".join(["Equilibrium", *self._lines(), summary("error", self.error)])
 
 
-class Result(Observables):
+class Result(Observables, Stamped):
     """The observables in time, as `simulate` returns them. It has all attributes of `Observables`, with time first.
 
     Attributes:
@@ -73,28 +68,8 @@ class Result(Observables):
     record: Record = eqx.field(static=True)
     _stamp: Any = None  # see `record`. It is made here unless it is given.
 
-    def __post_init__(self) -> None:
-        if self._stamp is None:
-            self._stamp = self.record.stamp(np.shape(self.times))
-
-    @property
-    def junction(self) -> Junction:
-        """The junction that was simulated. A stack of results from different junctions has none."""
-        return self.record.own_junction(self._stamp)
-
-    @property
-    def settings(self) -> dict[str, Any]:
-        """The tolerance, the grids that were chosen, and a description of the drive.
-
-        A result that was stacked with others, or passed through `jit` after another, keeps those that they share.
-        """
-        return self.record.own_settings(self._stamp)
-
     def __repr__(self) -> str:
-        title = "Result"
-        if isinstance(self._stamp, np.ndarray | jax.Array) and not is_traced(self._stamp):
-            title += f" of {junction!r}" if (junction := _junction_if_any(self)) else ""
-        return "\n  ".join([title, summary("times", self.times), *self._lines(), summary("error", self.error)])
+        return "\n  ".join([self._title(), summary("times", self.times), *self._lines(), summary("error", self.error)])
 
     def plot(self, what: str = "current", *, ax: "Axes | None" = None, units: Units = None, **style: Any) -> "Axes":
         """Draw one kind of observable against time.
@@ -132,7 +107,7 @@ class Result(Observables):
         Returns:
             A dataset with the axes "part" (total, bound, continuum) and "time", and those of leads, sites and bonds.
         """
-        return to_xarray(_contents(self), _junction_if_any(self), split_complex)
+        return to_xarray(_contents(self), self._junction_if_any(), split_complex)
 
 
 def load(path: str | os.PathLike[str]) -> Result | SteadyState:
@@ -162,27 +137,6 @@ def load(path: str | os.PathLike[str]) -> Result | SteadyState:
     fields = {field.name: getattr(total, field.name) for field in dataclasses.fields(total)}
     fields |= {"times": times, "error": error, "bound": bound, "continuum": continuum}
     return to_device(Result(**fields, record=Record(junction, settings)))
-
-
-def times_of(result: Result) -> Float[np.ndarray, " times"]:
-    """The times of a single run, for a picture. A sweep is refused."""
-    if result.error.ndim != 1:
-        raise ValueError(IS_SWEEP)
-    return np.asarray(result.times)
-
-
-def scale_of(result: Result) -> EnergyScale | None:
-    """The energy scale of a result's junction, for a picture."""
-    junction = _junction_if_any(result)
-    return None if junction is None else EnergyScale.of(junction)
-
-
-def _junction_if_any(result: Result) -> Junction | None:
-    """A result that was computed from those of several junctions has none."""
-    try:
-        return result.junction
-    except ValueError:
-        return None
 
 
 def _contents(result: Result) -> Contents:

@@ -37,6 +37,7 @@ _INSETS = np.array([0, 1e2, 1e4, 1e6])  # in margins: the distances from an edge
 _EXACT, _RELATIVE, _MOST_ITERATIONS = 1e-16, 1e-15, 300  # of the root finder, which goes on until rounding stops it
 _SLOPE_STEP = 1e-4  # of the distance to an edge, at which truncation and rounding both leave about 1e-8 or less
 _AS_SLOW = 10  # times the least decay rate: combinations that decay faster are no candidates for a dark state
+_SIZEABLE = 0.1  # of a level's largest amplitude
 _KNOWN = 0.99  # a state with more of its weight on known ones is one of them
 _BY_CHARGE, _BY_CHANCE = 1e-3, 1e-6  # the weights of the second and the last way to tell zero modes apart
 
@@ -68,7 +69,20 @@ def find_bound(system: OpenSystem, thorough: bool = True) -> Bound:
     for edge in system.edges[system.edges <= 0] if thorough else ():
         known = _with_dark(system, known, edge, _NEAR_EDGE * system.fastest)[0]
     states, share = _paired(system, _in_continuum(system, known, thorough))
+    states = _with_fixed_phases(states, share, system.center)
     return Bound(states, share, _mirror(system, states, share))
+
+
+def _with_fixed_phases(lower: States, share: Float[np.ndarray, " lower"], center: int) -> States:
+    """The levels with their first sizeable amplitude real and positive, where the holes come before the electrons.
+
+    So like junctions have like phases, and a gate means the same on all of them. A lone Majorana mode keeps its own.
+    """
+    amplitudes = np.hstack([np.roll(lower.amplitudes[:, :center], center // 2, axis=1), lower.amplitudes[:, center:]])
+    sizes = np.abs(amplitudes)
+    first = (sizes >= _SIZEABLE * sizes.max(axis=1, keepdims=True)).argmax(axis=1)
+    turns = np.exp(-1j * np.angle(amplitudes[np.arange(len(lower)), first]) * (share == 1))[:, None]
+    return States(lower.energies, turns * lower.amplitudes, turns * lower.fields)
 
 
 def _mirror(system: OpenSystem, lower: States, share: np.ndarray | None = None) -> States:

@@ -51,7 +51,7 @@ def find_excess(damped: Pieces, followed: Pieces | None, filling: Mapping[Any, A
             "With dynes, filling needs leads without a mu or temperature of their own, and a point contact needs a "
             "gamma. Leave out dynes, or filling."
         )
-    chosen, center, count = chosen_weights(damped.bound, filling), damped.system.center, len(damped.levels)
+    chosen, center, count = chosen_weights(len(damped.levels), filling), damped.system.center, len(damped.levels)
     levels = damped.levels[np.array(list(chosen))]
     whole = np.tile(np.eye(count)[list(chosen)], len(damped) // count)  # adds up the pieces of each
     of_pieces = slice(center, center + len(damped))

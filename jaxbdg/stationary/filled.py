@@ -51,16 +51,15 @@ class FilledStates:
 def bound_weights(system: OpenSystem, bound: Bound, filling: Mapping[Any, Any] | None) -> Float[np.ndarray, " lower"]:
     """The weight 2f - 1 of each lower level. It is thermal, unless `filling` gives its f or its partner's."""
     weights = polarisation(bound.states.energies, system.nambu.temperature)
-    chosen = {} if filling is None else chosen_weights(bound, filling)
+    chosen = {} if filling is None else chosen_weights(len(bound.mirrored), filling)
     weights[list(chosen)] = list(chosen.values())
     return weights
 
 
-def chosen_weights(bound: Bound, filling: Mapping[Any, Any]) -> dict[int, float]:
-    """Checks the argument `filling`, and returns {lower level: 2f - 1} for each pair that it names."""
+def chosen_weights(levels: int, filling: Mapping[Any, Any]) -> dict[int, float]:
+    """Checks the argument `filling` for so many levels, and returns {lower level: 2f - 1} for each pair that it names."""
     if not isinstance(filling, Mapping):
         raise TypeError("filling must be a dict from an index into bound_states(junction).energies to an occupation.")
-    levels = len(bound.mirrored)
     chosen: dict[int, float] = {}
     for key, value in filling.items():
         level = checks.index("filling", key, levels, "bound state")

@@ -16,7 +16,7 @@ import scipy
 from jaxtyping import Complex, Float
 
 from jaxbdg._util.arrays import dagger
-from jaxbdg.stationary.bound import Bound, clearance, find_bound, slope
+from jaxbdg.stationary.bound import clearance, find_bound, slope
 from jaxbdg.stationary.open_system import OpenSystem, States
 from jaxbdg.stationary.resolvent import Resolvent
 from jaxbdg.stationary.thermal import Continuum
@@ -27,10 +27,7 @@ _DEGENERATE = 1e-7  # of the distance to a band edge: closer energies lose more 
 
 def turned(system: OpenSystem, center: Nambu, angles: Sequence[float]) -> OpenSystem:
     """The system with another junction's center, and each lead and its electrode in a gauge turned by its angle."""
-    sites = np.zeros(center.sites)
-    for name, angle in zip(center.lead_names, angles):
-        sites[list(center.electrodes.get(name, ()))] = angle
-    gauge = np.exp(1j * np.append(sites, -sites))
+    gauge = _gauge(center, angles)
     leads = [
         replace(lead, contact=np.exp(1j * angle * charges(len(lead.contact)))[:, None] * lead.contact * gauge.conj())
         for lead, angle in zip(system.nambu.leads, angles)
@@ -38,6 +35,36 @@ def turned(system: OpenSystem, center: Nambu, angles: Sequence[float]) -> OpenSy
     hamiltonian = scipy.sparse.csr_array(gauge[:, None] * center.hamiltonian * gauge.conj())
     reservoirs = [replace(reservoir, lead=lead) for reservoir, lead in zip(system.reservoirs, leads)]
     return OpenSystem(replace(system.nambu, sparse=hamiltonian, leads=tuple(leads)), reservoirs)
+
+
+def _gauge(nambu: Nambu, angles: Sequence[float]) -> Complex[np.ndarray, " center"]:
+    """The factor on each orbital of the center, when each electrode is turned by the angle of its lead."""
+    sites = np.zeros(nambu.sites)
+    for name, angle in zip(nambu.lead_names, angles):
+        sites[list(nambu.electrodes.get(name, ()))] = angle
+    return np.exp(1j * np.append(sites, -sites))
+
+
+def _turned_levels(owner: OpenSystem, other: OpenSystem, angles: Sequence[float]) -> States:
+    """The levels of `other`, with the basis and the phases of `bound_states`, in the gauge of its `turned` owner."""
+    levels = find_bound(other).mirrored
+    amplitudes, fields = np.zeros((len(levels), owner.size), complex), np.zeros_like(levels.fields)
+    amplitudes[:, : owner.center] = levels.amplitudes[:, : other.center] * _gauge(other.nambu, angles)
+    for k, (ports, angle) in enumerate(zip(owner.ports, angles)):
+        turn, ours, theirs = (
+            np.exp(1j * angle * charges(ports.stop - ports.start)),
+            owner.reservoirs[k].ends,
+            other.reservoirs[k].ends,
+        )
+        fields[:, ports] = turn * levels.fields[:, ports]
+        # Each lead has its own basis of end states. Those of one energy are matched by the field that they make.
+        for energy, radius in set(zip(ours.energies, ours.radii)):
+            here, there = (np.abs(ends.energies - energy) <= radius for ends in (ours, theirs))
+            field = turn * (levels.amplitudes[:, other.ends[k]][:, there] @ theirs.couplings[:, there].T)
+            amplitudes[:, owner.ends[k].start + np.flatnonzero(here)] = (
+                field @ np.linalg.pinv(ours.couplings[:, here]).T
+            )
+    return States(levels.energies, amplitudes, fields)
 
 
 class Pieces:
@@ -48,15 +75,19 @@ class Pieces:
         bras, contacts, fields: each piece's conjugate amplitudes on the center, and its conjugate c and y on the ports.
         energies: E - iΓ of each piece.
         sharp: the junction without its broadening.
+        owner: the system in which the levels are stationary.
     """
 
     def __init__(self, system: OpenSystem, other: Nambu | None = None, angles: Sequence[float] | None = None) -> None:
         """The levels of `other`, which the contacts reach at these angles, or else the junction's own."""
         nambu, self.system, self.angles = system.nambu, system, angles
         self.sharp = OpenSystem(nambu.without_dynes()) if nambu.is_broadened else system
-        self._owner = self.sharp if other is None or angles is None else turned(self.sharp, other, angles)
-        self.bound: Bound = find_bound(self._owner)
-        self.levels = levels = self.bound.mirrored
+        if other is None or angles is None:
+            self.owner, levels = self.sharp, find_bound(self.sharp).mirrored
+        else:
+            self.owner = turned(self.sharp, other, angles)
+            levels = _turned_levels(self.owner, OpenSystem(other.without_dynes()), angles)
+        self.levels = levels
 
         # Which sites and which ports belong to each piece.
         sites = np.array([np.isin(range(nambu.sites), nambu.electrodes.get(name, ())) for name in nambu.lead_names])
@@ -69,8 +100,8 @@ class Pieces:
             return (masks[:, None] * kets.conj()).reshape(-1, kets.shape[1])
 
         self.bras = cut(sites, levels.amplitudes[:, : system.center])
-        self.contacts = cut(ports, levels.amplitudes @ self._owner.contacts.T)  # conjugated, as are the fields
-        self.fields = cut(ports, self._owner.full_fields(levels))
+        self.contacts = cut(ports, levels.amplitudes @ self.owner.contacts.T)  # conjugated, as are the fields
+        self.fields = cut(ports, self.owner.full_fields(levels))
         dynes = np.array([0, *(lead.dynes for lead in nambu.leads)])
         self.energies = (levels.energies - 1j * dynes[:, None]).ravel()
 
@@ -81,10 +112,17 @@ class Pieces:
         """<piece|ψ> for stationary states ψ of the junction without broadening."""
         return self.bras @ states.amplitudes[:, : self.system.center].T + self._tails(self.sharp, states)
 
+    @property
+    def overlaps_with_levels(self) -> Complex[np.ndarray, "pieces levels"]:
+        """<piece|n> for the whole levels n."""
+        if not len(self):
+            return np.zeros((0, 0), complex)
+        return self.bras @ self.levels.amplitudes[:, : self.system.center].T + self._tails(self.owner, self.levels)
+
     def _tails(self, system: OpenSystem, states: States) -> Complex[np.ndarray, "pieces rows"]:
         """The share of those overlaps that lies in the leads, by the formula above, or by dΣ/dE at equal energies."""
         levels, contacts = self.levels, states.amplitudes @ system.contacts.T
-        own_contacts, apart = levels.amplitudes @ self._owner.contacts.T, states.energies - levels.energies[:, None]
+        own_contacts, apart = levels.amplitudes @ self.owner.contacts.T, states.energies - levels.energies[:, None]
         is_same = (
             np.abs(apart) <= _DEGENERATE * np.array([clearance(system, energy) for energy in levels.energies])[:, None]
         )
@@ -103,7 +141,7 @@ class Pieces:
     @property
     def among_tails(self) -> Complex[np.ndarray, "pieces pieces"]:
         """The overlaps of the levels' tails with each other."""
-        by_piece = self._tails(self._owner, self.levels).reshape(1 + len(self.system.ports), *[len(self.levels)] * 2)
+        by_piece = self._tails(self.owner, self.levels).reshape(1 + len(self.system.ports), *[len(self.levels)] * 2)
         return scipy.linalg.block_diag(*by_piece)
 
     def continuum(self, bound: States) -> Continuum:

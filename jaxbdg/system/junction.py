@@ -281,7 +281,7 @@ def with_phase(junction: Junction, lead: str, phase: Any) -> Junction:
     return replace(junction, leads={**junction.leads, lead: new}, pairing=pairing)
 
 
-def phases_between(junction: Junction, other: Junction) -> Float[np.ndarray, " leads"]:
+def phases_between(junction: Junction, other: Junction, argument: str = "occupations") -> Float[np.ndarray, " leads"]:
     """What `other` adds to the phase of each lead. It is refused if it differs in more than that and its center."""
     remedy = "It may differ from the junction only in its center and in the phases of its leads."
     shapes = [
@@ -289,7 +289,7 @@ def phases_between(junction: Junction, other: Junction) -> Float[np.ndarray, " l
     ]
     for name, ours, theirs in zip(("kind", "sites", "form", "mu", "leads", "electrodes"), *shapes):
         if ours != theirs:
-            raise ValueError(f"occupations: this junction has other {name}, {theirs} for {ours}. {remedy}")
+            raise ValueError(f"{argument}: this junction has other {name}, {theirs} for {ours}. {remedy}")
     phases = []
     for name, lead in junction.leads.items():
         ours, theirs = (_lead_entries(each.leads[name]) for each in (junction, other))
@@ -299,7 +299,7 @@ def phases_between(junction: Junction, other: Junction) -> Float[np.ndarray, " l
         phases.append(np.angle(np.vdot(ours[1], theirs[1])) if is_alike else 0.0)
         turned = np.append(ours[0], ours[1] * np.exp(1j * phases[-1]))
         if not is_alike or np.abs(turned - np.concatenate(theirs)).max() > _SAME_LEAD * np.abs(turned).max():
-            raise ValueError(f"occupations: lead {name!r} of this junction differs by more than a phase. {remedy}")
+            raise ValueError(f"{argument}: lead {name!r} of this junction differs by more than a phase. {remedy}")
     return np.array(phases)
 
 

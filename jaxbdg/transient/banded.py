@@ -29,11 +29,11 @@ def factorise(band: Complex[Array, "slabs size band"]) -> Factorisation:
     """The inverses S_k⁻¹ of a band, each of whose slabs holds D_k with `width` columns of L_k and U_k beside it."""
     size, width = band.shape[1], (band.shape[2] - band.shape[1]) // 2
     if not width:
-        return Factorisation(_invert(band[0])[None], band[..., :0], band[..., :0])
+        return Factorisation(invert(band[0])[None], band[..., :0], band[..., :0])
 
     def eliminate(fill: Array, rows: Array) -> tuple[Array, Factorisation]:
         before, square, after = jnp.split(rows, [width, width + size], axis=1)
-        inverse = _invert(square.at[:, :width].add(before @ fill))
+        inverse = invert(square.at[:, :width].add(before @ fill))
         slab = Factorisation(inverse, -inverse @ before, -inverse @ after)
         return slab.from_after[-width:], slab
 
@@ -49,11 +49,11 @@ def refactorise(
     """
     factorisation, among = factorise(known), jnp.ix_(varying, varying)
     (inverse,), change = factorisation.inverse, matrix[0][among] - known[0][among]
-    middle = apply(change, _invert(jnp.eye(len(varying), dtype=change.dtype) + apply(inverse[among], change)))
+    middle = apply(change, invert(jnp.eye(len(varying), dtype=change.dtype) + apply(inverse[among], change)))
     return factorisation._replace(inverse=(inverse - apply(inverse[:, varying], apply(middle, inverse[varying])))[None])
 
 
-def _invert(matrix: Complex[Array, "size size"]) -> Complex[Array, "size size"]:
+def invert(matrix: Complex[Array, "size size"]) -> Complex[Array, "size size"]:
     """The inverse. That of a dot's matrix is written out, because a library call cannot enter a CUDA graph."""
     if len(matrix) != 2:
         return jnp.linalg.inv(matrix)

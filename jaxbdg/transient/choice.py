@@ -37,6 +37,8 @@ def with_method(
 
     `parts` are the independent parts that the contour method would run, and `outputs` is the number of output times.
     """
+    if options.method == "single":
+        return options
     if system.nambu.is_broadened and (options.filling or options.occupations):
         if options.method == "states" or not system.nambu.is_thermal:
             raise ValueError(

@@ -35,12 +35,13 @@ class Stepping(NamedTuple):
     filling: Float[AnyArray, "2 tracked"]  # of the leading rows, among which are the bound states, and their partners
     offset: Complex[AnyArray, "steps 2 pairs"]  # added to the total and the bound moments, in each step of a block
     at_rest: Complex[AnyArray, " observables"]
-    memory: Memory | None  # only `advance` needs this and the next, whose shapes follow the fits
+    memory: Memory | None  # only `advance` needs this and the next two, whose shapes follow the fits
     correlation: Any = None  # what the contour method adds: a `contour.carry.Correlation`
+    turned: Any = None  # what single states have in place of the memory: a `single.carry.TurnedBlock`
 
     def without_fits(self) -> "Stepping":
         """The stepping as `build` and `read` take it, whose programs then serve every tolerance."""
-        return self._replace(memory=None, correlation=None)
+        return self._replace(memory=None, correlation=None, turned=None)
 
 
 class Leg(NamedTuple):

@@ -8,30 +8,30 @@ into one scan.
 
 import functools
 import operator
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Complex, Float, Int
+from jaxtyping import Complex
 
-from jaxbdg._util.arrays import AnyArray, host_or_jit, in_precision, is_staging, is_traced, namespace, stacked
+from jaxbdg._util.arrays import AnyArray, in_precision, is_staging, is_traced, namespace, round_up, stacked
 from jaxbdg._util.compiling import quick_options
 from jaxbdg._util.progress import Progress
-from jaxbdg.drive.entries import Factors
-from jaxbdg.drive.moments import Readout
 from jaxbdg.drive.signals import Signals
 from jaxbdg.drive.table import tabulate
 from jaxbdg.transient import propagate
 from jaxbdg.transient.engine import Leg, Stepping
+from jaxbdg.transient.ensemble import Ensemble, MemberRows
 from jaxbdg.transient.layout import Layout
-from jaxbdg.transient.method import Method
+from jaxbdg.transient.method import Least, Method, Refinable
 from jaxbdg.transient.run import traced
 from jaxbdg.transient.run.checkpoint import Checkpoint, program_text
 from jaxbdg.transient.run.mapped import mapped_sizes
-from jaxbdg.transient.run.nodes import Run, interpolate, joint_stencils
+from jaxbdg.transient.run.nodes import Run
+from jaxbdg.transient.run.reading import Table
 from jaxbdg.transient.run.sharding import advance_on, by_rows
 from jaxbdg.transient.run.team import Team
 from jaxbdg.transient.run.work import Job, Work, make_job
@@ -43,48 +43,102 @@ _FEW_CALLS = 8  # send their own arguments faster than `Team.place` sends them o
 
 
 def observe(
-    method: Method, signals: Signals, runs: Sequence[Run], checkpoint: Checkpoint | None = None
-) -> Complex[AnyArray, "times 2 observables"]:
-    """The total and the bound observables under a drive, at the times of one run after another."""
+    method: Refinable, signals: Signals, runs: Sequence[Run], checkpoint: Checkpoint | None = None
+) -> Complex[AnyArray, "times ..."]:
+    """A method's values under a drive, at the times of one run after another. An ensemble's have a second axis."""
+    if isinstance(method, Ensemble):
+        return _observe_members(method, signals, runs, checkpoint)
+    (method,) = method.members
     parts = method.parts(method.layout(signals.controls), runs)
     return functools.reduce(operator.add, (_observe_part(method, signals, *part, checkpoint) for part in parts))
 
 
 def _observe_part(
     method: Method, signals: Signals, layout: Layout, runs: Sequence[Run], checkpoint: Checkpoint | None
-) -> Complex[AnyArray, "times 2 observables"]:
+) -> Complex[AnyArray, "times a b"]:
     """What one independent part of the junction adds to them."""
-    work, first_factors = make_work(method, layout, signals, runs)
-    at_midpoints: AnyArray
-    if _is_transformed(work.table):
-        at_midpoints = traced.scan_all(work, bool(method.options.progress))
-    else:
-        shape = 2, layout.engine.readout.count
-        with progress_bar(method, work) as progress:
-            at_midpoints = np.concatenate([sum(shares(work, job, shape, progress, checkpoint)) for job in work.jobs])
-    at_start = Factors(first_factors, layout.at_rest.mean_fields)
-    moments = np.concatenate([job.rows.at_rest for job in work.jobs])
-    return _at_times(layout.engine.readout, at_start, moments, at_midpoints, *joint_stencils(runs))
+    table = make_table(signals, layout, runs)
+    mapped = mapped_sizes(table.means) if _is_transformed(table) else None
+    work = make_work(method, layout, table, runs, mapped)
+    if mapped is None:
+        return method.reading(layout, work)(runs, table, _on_host(method, work, checkpoint))
+    return method.reading(layout, work)(runs, table, traced.scan_all(work, bool(method.options.progress)))
 
 
-def make_work(
-    method: Method, layout: Layout, signals: Signals, runs: Sequence[Run]
-) -> tuple[Work, Complex[AnyArray, " columns"]]:
-    """The runs as jobs for the engine, and the drive's factors just after t = 0."""
-    team, precision, steps = Team(method.options.devices), method.options.precision, [run.steps for run in runs]
+def _observe_members(
+    ensemble: Ensemble, signals: Signals, runs: Sequence[Run[MemberRows]], checkpoint: Checkpoint | None
+) -> Complex[AnyArray, "times members a b"]:
+    """The values of all members. The host takes one after another, and a traced scan all that are alike at once.
+
+    Only the scan can spread them over devices. So it also takes plain numbers, if the runs are those of a solver.
+    """
+    members, devices = ensemble.members, Team(ensemble.options.devices).size
+    most_modes = [max(of_lead) for of_lead in zip(*(ensemble.poles(run.rows) for run in runs))]
+    least, tables, groups = Least(max(run.rows.count for run in runs), most_modes), {}, defaultdict(list)
+    is_spread = devices > 1 and all(run.rows is runs[0].rows for run in runs)
+    values: dict[int, AnyArray] = {}
+    for k, member in enumerate(members):
+        own_runs = [run.with_rows(run.rows.members[k]) for run in runs]
+        ((layout, own_runs),) = member.parts(member.layout(signals.controls), own_runs)
+        if (recipe := tuple(array.tobytes() for array in layout.columns)) not in tables:
+            table = make_table(signals, layout, runs)
+            is_scanned = is_spread or _is_transformed(table)
+            tables[recipe] = (
+                table,
+                [round_up(len(members), devices), *mapped_sizes(table.means)] if is_scanned else None,
+            )
+        table, mapped = tables[recipe]
+        work = make_work(member, layout, table, own_runs, mapped, least)
+        reading = member.reading(layout, work)
+        if mapped is None:
+            values[k] = reading(runs, table, _on_host(member, work, checkpoint))
+        else:
+            scan = traced.make_scan(work, bool(member.options.progress))
+            groups[recipe, traced.shape_of(scan, reading)].append((k, scan, reading))
+    if values:
+        return np.stack(list(values.values()), axis=1)
+
+    order, of_groups = [], []
+    for (recipe, _), group in groups.items():
+        places, scans, readings = zip(*group)
+        order += places
+        of_groups.append(traced.scan_members(scans, readings, runs, tables[recipe][0]))
+    return jnp.concatenate(of_groups, axis=1)[:, np.argsort(order)]
+
+
+def make_table(signals: Signals, layout: Layout, runs: Sequence[Run]) -> Table:
+    """The drive's factors for these runs."""
     edges = [run.edges for run in runs]
     xp = namespace(edges)
     starts, stops = xp.concatenate([times[:-1] for times in edges]), xp.concatenate([times[1:] for times in edges])
-    first_factors, table = tabulate(signals, layout.columns, starts, stops)
-    tiling, rows = method.for_engine(layout, runs, team, mapped_sizes(table) if _is_transformed(table) else None)
+    return Table(*tabulate(signals, layout.columns, starts, stops))
+
+
+def make_work(
+    method: Method,
+    layout: Layout,
+    table: Table,
+    runs: Sequence[Run],
+    mapped: list[int] | None = None,
+    least: Least | None = None,
+) -> Work:
+    """The runs as jobs for the engine. `mapped` and `least` are those of `Method.for_engine`."""
+    team, precision, steps = Team(method.options.devices), method.options.precision, [run.steps for run in runs]
+    tiling, rows = method.for_engine(layout, runs, team, mapped, least or Least(0, [0] * len(layout.system.ports)))
     if not is_staging():
         team.check_agreement(np.array([*steps, *(run.rows.count for run in runs), *(each.modes for each in rows)]))
     if team.size > 1 and not method.shards_rows and not tiling.shards_pulses:
         team = Team([team.device])
 
     jobs = [make_job(run, its_rows, first, tiling) for run, its_rows, first in zip(runs, rows, np.cumsum([0, *steps]))]
-    engine, table = in_precision((layout.engine, table), precision)
-    return Work(engine, table, jobs, tiling, team, precision), first_factors
+    engine, means = in_precision((layout.engine, table.means), precision)
+    return Work(engine, means, jobs, tiling, team, precision)
+
+
+def _on_host(method: Method, work: Work, checkpoint: Checkpoint | None) -> Complex[np.ndarray, "kept a b"]:
+    """What the engine reports at the wanted steps of one job after another, from the host's loop."""
+    with progress_bar(method, work) as progress:
+        return np.concatenate([sum(shares(work, job, progress, checkpoint)) for job in work.jobs])
 
 
 def progress_bar(method: Method, work: Work) -> Progress:
@@ -95,13 +149,13 @@ def progress_bar(method: Method, work: Work) -> Progress:
 
 
 def shares(
-    work: Work, job: Job, shape: tuple[int, int], progress: Progress, checkpoint: Checkpoint | None = None
+    work: Work, job: Job, progress: Progress, checkpoint: Checkpoint | None = None
 ) -> Iterator[Complex[np.ndarray, "kept a b"]]:
-    """For one load of tiles after another, what is read at the wanted steps. Each step has a result of this `shape`."""
+    """For one load of tiles after another, what is read at the wanted steps."""
     steppings = in_precision(job.rows.steppings(job.half_steps), work.precision)
     for first in range(0, job.rows.tiles, work.tiling.load):
         load = range(job.rows.tiles)[first : first + work.tiling.load]
-        yield _take_legs(work, job, steppings, load, np.zeros((job.kept, *shape), complex), progress, checkpoint)
+        yield _take_legs(work, job, steppings, load, np.zeros((job.kept, *work.report), complex), progress, checkpoint)
 
 
 def _take_legs(
@@ -184,20 +238,6 @@ def _placed_stepping(team: Team, job: Job, steppings: list[Stepping], leg: int) 
     return stepping
 
 
-def _is_transformed(table: Complex[AnyArray, "steps columns"]) -> bool:
+def _is_transformed(table: Table) -> bool:
     """Whether the call has to be traced, which under `jit` holds even for a constant drive."""
     return is_traced(table) or is_staging()
-
-
-@host_or_jit
-def _at_times(
-    readout: Readout,
-    at_start: Factors,
-    moments: Complex[AnyArray, "runs_2 pairs"],
-    at_midpoints: Complex[AnyArray, "kept 2 observables"],
-    places: Int[AnyArray, "times order"],
-    weights: Float[AnyArray, "times order"],
-) -> Complex[AnyArray, "times 2 observables"]:
-    """Interpolates between each run's values just after t = 0, which follow from its `moments`, and its midpoints."""
-    first = readout.observables(moments, at_start).reshape(-1, *at_midpoints.shape[1:])
-    return interpolate(namespace(first, at_midpoints).concatenate([first, at_midpoints]), places, weights)

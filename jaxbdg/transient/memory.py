@@ -36,6 +36,14 @@ class Modes(NamedTuple):
     decay: Float[AnyArray, "N 2 1"]  # p^steps
 
 
+class ComplexModes(NamedTuple):
+    """The same as complex matrices, which are as fast on a few rows, and quicker to compile."""
+
+    emit: Complex[AnyArray, "steps_m N"]
+    absorb: Complex[AnyArray, "N absorbed"]
+    decay: Complex[AnyArray, "N 1"]
+
+
 class Memory(NamedTuple):
     """The modes of all leads, whose ports add up to M."""
 
@@ -85,6 +93,15 @@ def cayley_factors(
 
 def memory_kernel(fits: Sequence[Poles], half_step: Float[AnyArray, ""], steps: int) -> Kernel:
     """The matrices above for blocks of so many `steps`, from the fit of each lead. The half step δ may be traced."""
+    leads, instant, echo = complex_kernel(fits, half_step, steps)
+    packed = (Modes(real_form(emit), real_form(absorb), pack(decay)) for emit, absorb, decay in leads)
+    return Kernel(Memory(tuple(packed)), instant, echo)
+
+
+def complex_kernel(
+    fits: Sequence[Poles], half_step: Float[AnyArray, ""], steps: int
+) -> tuple[list[ComplexModes], Complex[AnyArray, "M M"], Complex[AnyArray, "steps M M"]]:
+    """The parts of `memory_kernel` as complex matrices: each lead's modes, κ_0, and κ_1, κ_2, ..."""
     xp, ports = namespace(half_step), sum(len(fit.constant) for fit in fits)
     leads, kernel, first = [], np.zeros((steps + 1, ports, ports), complex), 0
     for fit in fits:
@@ -92,8 +109,26 @@ def memory_kernel(fits: Sequence[Poles], half_step: Float[AnyArray, ""], steps: 
         intake, size = -2j * half_step * damping[:, None] * fit.absorb, len(fit.constant)
         emit, absorb = fit.emit * damping * powers[:-1, None], powers[-2::-1, :, None] * intake
         emitting, absorbing = emit.reshape(steps * size, -1), absorb.swapaxes(0, 1).reshape(-1, steps * size)
-        leads.append(Modes(real_form(emitting), real_form(absorbing), pack(powers[-1][:, None])))
+        leads.append(ComplexModes(emitting, absorbing, powers[-1][:, None]))
         of_lead = xp.concatenate([(fit.constant + fit.emit @ intake / 2)[None], emit @ intake])
         kernel = kernel + xp.pad(of_lead, [(0, 0), *[(first, ports - first - size)] * 2])
         first += size
-    return Kernel(Memory(tuple(leads)), kernel[0], kernel[1:])
+    return leads, kernel[0], kernel[1:]
+
+
+def stationary_modes(
+    fit: Poles,
+    energies: Float[AnyArray, " rows"],
+    contact: Complex[AnyArray, "m rows"],
+    field: Complex[AnyArray, "m rows"],
+    ends: Complex[AnyArray, "ends rows"],
+) -> tuple[Complex[AnyArray, "N rows"], Complex[AnyArray, "m rows"]]:
+    """The modes h = B b / (E - q) of stationary states in one lead, and their source s = y - S b - C h.
+
+    That source makes a state exactly stationary, whatever error the fit has. The last poles are the lead's end states,
+    whose amplitudes are given.
+    """
+    fitted = len(fit.poles) - len(ends)
+    driven = fit.absorb[:fitted] @ contact / (energies[None] - fit.poles[:fitted, None])
+    modes = namespace(driven, ends).concatenate([driven, ends])
+    return modes, field - fit.constant @ contact - fit.emit @ modes

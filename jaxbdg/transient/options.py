@@ -14,13 +14,17 @@ _SMALLEST_TOLERANCE = {"double": 1e-9, "single": 1e-4}
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    """The keywords of `simulate` that are no part of the drive. Its docstring describes each."""
+    """The keywords of `simulate` that are no part of the drive. Its docstring describes each.
+
+    `evolve` has the method "single", its `target` as `occupations`, and its `initial` as `packets`.
+    """
 
     tolerance: float = 1e-3
     method: str = "auto"
     filling: Any = None
     operators: Any = None
-    occupations: bool | Junction = False
+    occupations: bool | Junction | tuple[Junction, ...] = False
+    packets: Any = None
     interaction: Any = None
     time_step: float | None = None
     cutoff: float | None = None

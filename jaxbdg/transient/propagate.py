@@ -152,9 +152,9 @@ def read_step(
     offset: Complex[AnyArray, "2 pairs"],
 ) -> Array:
     """What the rows in view add to the total and the bound observables of one step, or their recorded amplitudes."""
-    readout, amplitudes = engine.readout, engine.center.gauge_probes(factors, amplitudes)
     if engine.recorded is not None:
         return jnp.asarray(view.track(amplitudes[engine.recorded]))
+    readout, amplitudes = engine.readout, engine.center.gauge_probes(factors, amplitudes)
     moments = jnp.stack([readout.total(amplitudes, view), readout.bound(amplitudes, view, stepping.filling)])
     return jnp.asarray(readout.observables(moments + view.first * offset, factors))
 

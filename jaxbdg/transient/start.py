@@ -1,5 +1,6 @@
 """From a request to a method with its initial state. All that can be refused is checked before the slow work starts."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ from jaxbdg._util import checks
 from jaxbdg._util.arrays import is_staging
 from jaxbdg.drive.controls import Drive
 from jaxbdg.drive.signals import NEEDS_PREPARE, Signals
-from jaxbdg.drive.survey import survey
+from jaxbdg.drive.survey import Survey, survey
 from jaxbdg.drive.targets import check_operators
 from jaxbdg.pulses import describe
 from jaxbdg.stationary.open_system import OpenSystem
@@ -20,12 +21,14 @@ from jaxbdg.transient.choice import may_split, with_method
 from jaxbdg.transient.contour.method import ContourMethod
 from jaxbdg.transient.contour.parts import conserved_parts
 from jaxbdg.transient.contour.splitting import heaviest
+from jaxbdg.transient.ensemble import Ensemble
 from jaxbdg.transient.grids.grids import first_grids
 from jaxbdg.transient.grids.size import passed_limit
-from jaxbdg.transient.method import Method
+from jaxbdg.transient.method import Method, Refinable
 from jaxbdg.transient.options import Options
 from jaxbdg.transient.run.checkpoint import Checkpoint, digest
 from jaxbdg.transient.run.team import Team
+from jaxbdg.transient.single.method import SingleMethod
 from jaxbdg.transient.states.method import StatesMethod
 
 _BRIEFEST, _NOMINAL = 1e-6, 1e-3  # the least length of a planned run, and that for t = 0 alone, in 1 / energy scale
@@ -36,25 +39,69 @@ _SAMPLES, _OFF_JUMPS = 1001, 0.9997  # of the drive in a fingerprint, and a fact
 class Request(NamedTuple):
     """The arguments of a run, each checked on its own."""
 
-    junction: Junction
+    junction: Junction | tuple[Junction, ...]  # the latter is an ensemble
     times: Float[np.ndarray, " times"]
     drive: Drive
     options: Options
 
+    @property
+    def members(self) -> list["Member"]:
+        """Each junction with its options, in which an ensemble may name another junction to follow for each."""
+        junctions, followed = (
+            [self.junction] if isinstance(self.junction, Junction) else self.junction,
+            self.options.occupations,
+        )
+        each = followed if isinstance(followed, tuple) else [followed] * len(junctions)
+        return [Member(junction, replace(self.options, occupations=own)) for junction, own in zip(junctions, each)]
 
-def start(request: Request, is_only_drive: bool = False) -> tuple[Method, Signals, Checkpoint | None]:
+
+class Member(NamedTuple):
+    """One junction of a request."""
+
+    junction: Junction
+    options: Options
+
+
+def start(request: Request, is_only_drive: bool = False) -> tuple[Refinable, Signals, Checkpoint | None]:
     """The chosen method with its initial state, the drive as plain numbers, and the checkpoint if one is wanted.
 
     If this `is_only_drive` that the method will see, the method may rely on what the drive conserves.
     """
-    junction, times, drive, options = request
-    signals, operators = frozen_signals(junction, times, drive), check_operators(options.operators, junction.sites)
-    checkpoint = None
+    (_, times, drive, options), members = request, request.members
+    signals = frozen_signals(request.junction, times, drive)
+    operators, checkpoint = check_operators(options.operators, members[0].junction.sites), None
     if options.checkpoint is not None:
-        fingerprint = _fingerprint(junction, times, signals, operators, options)
+        prints = [_fingerprint(junction, times, signals, operators, own) for junction, own in members]
+        fingerprint = prints[0] if isinstance(request.junction, Junction) else digest(prints)
         checkpoint = Checkpoint(options.checkpoint, fingerprint, options.checkpoint_interval, Team(options.devices))
-    system = OpenSystem(to_nambu(junction))
-    surveyed = survey(signals, system.nambu.unit, options.tolerance)
+    systems = [OpenSystem(to_nambu(junction)) for junction, _ in members]
+    surveyed = survey(signals, max(system.nambu.unit for system in systems), options.tolerance)
+    if options.method == "auto" and len(members) > 1:  # all need the same, and only "states" serves every junction
+        chosen = {with_method(options, system, [], surveyed, len(times)).method for system in systems}
+        common = "states" if "states" in chosen else "contour"
+        members = [Member(junction, replace(own, method=common)) for junction, own in members]
+    methods = [
+        _start_member(*member, system, times, drive, surveyed, operators, is_only_drive)
+        for member, system in zip(members, systems)
+    ]
+    return (
+        methods[0] if isinstance(request.junction, Junction) else Ensemble(methods, drive.controls),
+        signals,
+        checkpoint,
+    )
+
+
+def _start_member(
+    junction: Junction,
+    options: Options,
+    system: OpenSystem,
+    times: Float[np.ndarray, " times"],
+    drive: Drive,
+    surveyed: Survey,
+    operators: dict[str, np.ndarray],
+    is_only_drive: bool,
+) -> Method:
+    """The method of one junction, which has this `system`."""
     parts = conserved_parts(system, drive.controls) if is_only_drive and may_split(system, options) else []
     systems = [part.system for part in parts]
     options = with_method(options, system, systems, surveyed, len(times))
@@ -73,12 +120,12 @@ def start(request: Request, is_only_drive: bool = False) -> tuple[Method, Signal
         tolerance=options.tolerance,
         filling=options.filling,
         interaction=options.interaction,
-        occupations=options.occupations,
+        occupations=options.occupations if isinstance(options.occupations, Junction) else bool(options.occupations),
         needs_every_level=not is_contour,
     )
     if is_contour:
-        return ContourMethod(initial, options, surveyed, grids, drive.controls, parts), signals, checkpoint
-    return StatesMethod(initial, options, surveyed, grids), signals, checkpoint
+        return ContourMethod(initial, options, surveyed, grids, drive.controls, parts)
+    return (SingleMethod if options.method == "single" else StatesMethod)(initial, options, surveyed, grids)
 
 
 def _doubt_of_units(system: OpenSystem, end: float) -> str:
@@ -96,16 +143,23 @@ def _doubt_of_units(system: OpenSystem, end: float) -> str:
     )
 
 
-def planned_end(junction: Junction, times: Float[np.ndarray, " times"]) -> float:
+def largest_scale(junction: Junction | tuple[Junction, ...]) -> float:
+    """The energy scale of a junction, or the largest in an ensemble."""
+    return energy_scale(junction) if isinstance(junction, Junction) else max(map(energy_scale, junction))
+
+
+def planned_end(junction: Junction | tuple[Junction, ...], times: Float[np.ndarray, " times"]) -> float:
     """How long a run is planned for. A mesh for a shorter one would reach so deep that it lost the junction."""
-    return max(float(times[-1]) or _NOMINAL / energy_scale(junction), _BRIEFEST / energy_scale(junction))
+    return max(float(times[-1]) or _NOMINAL / largest_scale(junction), _BRIEFEST / largest_scale(junction))
 
 
-def frozen_signals(junction: Junction, times: Float[np.ndarray, " times"], drive: Drive) -> Signals:
+def frozen_signals(
+    junction: Junction | tuple[Junction, ...], times: Float[np.ndarray, " times"], drive: Drive
+) -> Signals:
     """The drive as plain numbers, which planning needs. Under `jit` there are none, and it raises an error."""
     if is_staging():
         raise TypeError(NEEDS_PREPARE)
-    return Signals(drive, planned_end(junction, times), energy_scale(junction), frozen=True)
+    return Signals(drive, planned_end(junction, times), largest_scale(junction), frozen=True)
 
 
 def _fingerprint(

@@ -80,6 +80,11 @@ class Center(eqx.Module):
         """The number of stored orbitals, which fills whole slabs."""
         return self.slabs * self.slab_size
 
+    @property
+    def numbers(self) -> int:
+        """About how many the matrices of one step hold."""
+        return self.size * (self.slab_size + 2 * self.width)
+
     def inputs(self, steps: int) -> int:
         """How many amplitudes enter a block of so many steps."""
         return self.size + (0 if self.probes is None else len(self.probes.energies)) + steps * self.ports

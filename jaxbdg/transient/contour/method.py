@@ -15,7 +15,6 @@ before it.
 import copy
 import math
 from collections.abc import Hashable, Sequence
-from dataclasses import replace
 
 import numpy as np
 from jaxtyping import Int
@@ -32,7 +31,7 @@ from jaxbdg.transient.contour.rows import ComplexRows
 from jaxbdg.transient.contour.splitting import Part, heaviest
 from jaxbdg.transient.grids.grids import Grids
 from jaxbdg.transient.layout import Layout
-from jaxbdg.transient.method import Method
+from jaxbdg.transient.method import Least, Method
 from jaxbdg.transient.options import Options
 from jaxbdg.transient.run.nodes import Run
 from jaxbdg.transient.run.team import Team
@@ -41,10 +40,8 @@ from jaxbdg.transient.run.work import EngineRows
 
 # The ladder. It bears on the number of rounds, and not on correctness, since the error of each rung is measured.
 _FIRST_TARGET = 0.01  # of the tolerance. Fits leave up to about fifty times their target.
-_TIGHTER = 10  # each target than the last
 _SEEN = 0.15  # over the smallest step: the energy up to which the fits must be tight, as measured on wide-band dots
 _WIDER = 4  # that energy is rounded to a power of this, so that most rounds keep their fits
-_MOST_RUNGS = 3  # that are climbed at once
 
 # The sizes to which the carry is padded, which bear only on speed.
 _COMPILATION = 1e8  # costs as much as so many steps times the square of rows and modes
@@ -88,17 +85,15 @@ class ContourMethod(Method[Contours]):
 
     def rows(self, grids: Grids, checking: bool = False) -> Contours:
         """The fits of the rung that the grids' tolerance names, or of the next. Smaller steps need wider ones."""
-        height = round(math.log(self.first.tolerance / grids.tolerance, _TIGHTER)) + checking
+        height = grids.rung(self.first) + checking
         widening = max(round(math.log(_SEEN / (grids.steps.guide.steps.min() * self.reach), _WIDER)), 0)
         if (height, widening) not in self._by_rung:
-            target = _FIRST_TARGET * self.options.tolerance / _TIGHTER**height
+            target = _FIRST_TARGET * self.options.tolerance / Grids.RUNG**height
             self._by_rung[height, widening] = self._fit(self.reach * _WIDER**widening, target)
         return self._by_rung[height, widening]
 
     def finer(self, grids: Grids, errors: list[float]) -> Grids:
-        """The grids of a rung that is tighter by about the error that is left."""
-        rungs = int(np.clip(np.ceil(math.log(errors[-1], _TIGHTER)), 1, _MOST_RUNGS))
-        return replace(grids, tolerance=grids.tolerance / _TIGHTER**rungs)
+        return grids.higher_rung(errors[-1])
 
     def poles(self, rows: Contours) -> list[int]:
         systems = [part.layout.system for part in self._parts] or [self.initial.system]
@@ -119,10 +114,10 @@ class ContourMethod(Method[Contours]):
         return [(of_part, [run.with_rows(run.rows.parts[k]) for run in runs]) for k, of_part in enumerate(layouts)]
 
     def for_engine(
-        self, layout: Layout, runs: Sequence[Run[Contour]], team: Team, mapped: list[int] | None
+        self, layout: Layout, runs: Sequence[Run[Contour]], team: Team, mapped: list[int] | None, least: Least
     ) -> tuple[Tiling, list[EngineRows]]:
         """The rows act on each other, so they form one tile."""
-        sizes = _padded_sizes(runs, mapped is not None, _COMPILATION if self._kept_rows is None else 0)
+        sizes = _padded_sizes(runs, least, mapped is not None, _COMPILATION if self._kept_rows is None else 0)
         most_rows, *most_modes = sizes.max(axis=0).tolist()
         tiling = tile_complex_rows(layout.engine, sum(most_modes), most_rows, team, mapped)
         prepared = {} if self._kept_rows is None else self._kept_rows
@@ -142,7 +137,7 @@ class ContourMethod(Method[Contours]):
 
 
 def _padded_sizes(
-    runs: Sequence[Run[Contour]], is_one_program: bool, may_waste: float
+    runs: Sequence[Run[Contour]], shared: Least, is_one_program: bool, may_waste: float
 ) -> Int[np.ndarray, "runs sizes"]:
     """For each run, the number of rows and then that of each lead's modes, with padding.
 
@@ -150,6 +145,7 @@ def _padded_sizes(
     unless their padding costs more than `may_waste`, in the unit of `_COMPILATION`.
     """
     counts = [[run.rows.count, *(len(fit.poles) for fit in run.rows.fits)] for run in runs]
+    counts = np.maximum(counts, [shared.rows, *shared.modes]).tolist()
     least = np.array([[round_up(count or 1, _MULTIPLE) for count in of_run] for of_run in counts])
     if is_one_program:
         return np.broadcast_to(least.max(axis=0), least.shape)

@@ -18,6 +18,7 @@ An error that oscillates can pass through 0 just at an output. So the runs are a
 each output is charged the largest difference in a window before it: see `windows`.
 """
 
+import functools
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -34,7 +35,7 @@ from jaxbdg.transient.grids.cells import Cells
 from jaxbdg.transient.grids.grids import Grids, first_grids
 from jaxbdg.transient.grids.sight import STEPS_TO_OUTPUT, VISIBLE, Sight
 from jaxbdg.transient.grids.steps import Steps
-from jaxbdg.transient.method import Method
+from jaxbdg.transient.method import Refinable
 from jaxbdg.transient.run.checkpoint import Checkpoint
 from jaxbdg.transient.run.nodes import BETWEEN, COARSE, FINE, make_run, richardson
 
@@ -86,7 +87,7 @@ class Estimate:
 
 
 class _Runs(NamedTuple):
-    """What the runs of one estimate give at the times at which they are compared, each as (times, 2, observables)."""
+    """What the runs of one estimate give at the times at which they are compared, with the times first."""
 
     values: np.ndarray  # the result
     spread: np.ndarray  # between the fine and the coarse run that give it
@@ -102,7 +103,7 @@ class Estimator:
 
     def __init__(
         self,
-        method: Method,
+        method: Refinable,
         signals: Signals,
         times: Float[np.ndarray, " times"],
         checkpoint: Checkpoint | None = None,
@@ -111,7 +112,7 @@ class Estimator:
         """Unless it `is_only_drive`, the first grids have steps that will suit other drives too."""
         self.method, self.signals, self.times, self.options = method, signals, times, method.options
         self.system, self._checkpoint = method.initial.system, checkpoint
-        self.targets = method.layout(signals.controls).targets
+        self.distance = functools.partial(method.distance, signals.controls)
         self.drive = survey(signals, self.system.nambu.unit, self.options.tolerance)
         self.sight = Sight(self.system, signals, self.drive, self.options.tolerance)
         self.first = self.in_sight(first_grids(self.system, self.drive, self.options, is_only_drive))
@@ -121,8 +122,9 @@ class Estimator:
         largest, spacings = grids.steps.largest, np.diff(np.unique(self.times))
         closest = np.median(spacings) / _NEAR_OUTPUT if spacings.size else np.inf
         steps = grids.steps.paced(stride=self.sight.stride(self.times), stiff_from=self.sight.stiff_from)
+        of_packets = [] if self.options.packets is None else [self.sight.after_packets(self.times)]
         steps = replace(
-            steps.limited(self.sight.after_jumps(largest, self.times)),
+            steps.limited([*self.sight.after_jumps(largest, self.times), *of_packets]),
             rough=tuple(self.sight.of_roughness(largest, self.times)),
             after_any_jump=min(VISIBLE / self.sight.fastest, closest / STEPS_TO_OUTPUT),
         )
@@ -130,7 +132,7 @@ class Estimator:
 
     def estimate(self, grids: Grids) -> Estimate:
         """Makes the runs on these grids, and turns their differences into an error at each output time."""
-        steps, distance, jumps, count = grids.steps, self.targets.distance, self.drive.jumps, len(self.times)
+        steps, distance, jumps, count = grids.steps, self.distance, self.drive.jumps, len(self.times)
         # Refinement also needs the error just before each jump, and the ringing in each cell before a larger step.
         times, growths = np.concatenate([self.times, jumps[jumps < self.signals.end]]), self._growths(steps.guide)
         in_cells = steps.guide.edges[growths, None] + np.diff(steps.guide.edges)[growths, None] * _IN_CELL
@@ -203,12 +205,12 @@ class Estimator:
         self,
         cells: Cells,
         growths: Int[np.ndarray, " growths"],
-        miss: Complex[np.ndarray, "growths in_cell 2 observables"],
+        miss: Complex[np.ndarray, "growths in_cell ..."],
     ) -> list[Ringing]:
         """The fast part of the step's error in those cells. The slow part, a parabola, stays in sight."""
         slow = np.linalg.qr(np.vander(_IN_CELL, 3))[0]
         fast = np.einsum("ab,gb...->ga...", np.eye(len(slow)) - slow @ slow.T, miss)
-        sizes = self.targets.distance(fast).max(axis=1)
+        sizes = self.distance(fast).max(axis=1)
         return list(map(Ringing, cells.edges[growths + 1].tolist(), cells.steps[growths].tolist(), sizes.tolist()))
 
     def _out_of_sight(self, cells: Cells, ringing: list[Ringing]) -> Float[np.ndarray, " times"]:

@@ -1,6 +1,7 @@
 """What refinement has chosen, frozen, and its use for other drives. A plan is all that a `Solver` computes with."""
 
-from collections.abc import Mapping
+import functools
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,14 +12,13 @@ from jaxtyping import Complex, Float, Inexact
 from jaxbdg._util.arrays import AnyArray, host_or_jit, known_value, namespace, serial_blas, to_host
 from jaxbdg.drive.controls import Control, Drive
 from jaxbdg.drive.signals import Signals
-from jaxbdg.drive.targets import Targets
 from jaxbdg.pulses import Pulse, describe, is_built_in
 from jaxbdg.transient.control.estimate import Estimator
 from jaxbdg.transient.control.refine import Attempt
 from jaxbdg.transient.execute import observe
 from jaxbdg.transient.grids.cells import Cells
 from jaxbdg.transient.grids.grids import Grids
-from jaxbdg.transient.method import Method
+from jaxbdg.transient.method import Refinable
 from jaxbdg.transient.options import Options
 from jaxbdg.transient.run.forward import call_in_cheaper_mode
 from jaxbdg.transient.run.nodes import COARSE, FINE, Run, make_run, richardson
@@ -31,7 +31,7 @@ _LEAST_SWING = 1e-15  # rounding
 class Plan:
     """A method with its final grids and rows, for these output times."""
 
-    method: Method
+    method: Refinable
     times: Float[np.ndarray, " times"]
     searched: Mapping[Control, np.ndarray]  # the knots that were found in users' functions
     tested_jumps: int  # of the drive that it was made for, beside those of its steps
@@ -74,7 +74,7 @@ class Plan:
         }
 
     def evaluate(self, drive: Drive) -> tuple[AnyArray, AnyArray]:
-        """The total and the bound observables (times, 2, observables), and a rough error (times) that costs nothing.
+        """The method's values, with the times first, and a rough error (times) that costs nothing.
 
         A wave of amplitude A that has drifted by the phase θ sets the two runs apart by the spread s = 3Aθ, and leaves
         their extrapolation the error 2Aθ² = 2/9 s² / A, up to about s. The largest swing of any observable stands in
@@ -90,9 +90,9 @@ class Plan:
         else:  # a user's function may hide tracers in its closure
             values, spread, lost = of_pulses(drive.pulses)
         seen, spread, lost = map(_without_derivative, (values, spread, lost))
-        targets, xp = self.method.layout(drive.controls).targets, namespace(seen, spread, lost)
-        spread = targets.distance(spread)
-        rough = xp.minimum(self.calibration * spread**2 / _swing(targets, seen), spread)
+        distance, xp = functools.partial(self.method.distance, drive.controls), namespace(seen, spread, lost)
+        spread = distance(spread)
+        rough = xp.minimum(self.calibration * spread**2 / _swing(distance, seen), spread)
         return values, xp.maximum(self.error, rough) + lost
 
     def estimate_error(self, signals: Signals) -> Float[np.ndarray, " times"]:
@@ -119,7 +119,7 @@ class Plan:
 
 @host_or_jit
 def _extrapolated(
-    of_runs: Complex[AnyArray, "runs_times 2 observables"], times: Float[AnyArray, " times"]
+    of_runs: Complex[AnyArray, "runs_times ..."], times: Float[AnyArray, " times"]
 ) -> tuple[AnyArray, AnyArray]:
     """Richardson's extrapolation of the runs, and their spread. Without extrapolation both are the same run."""
     coarse, fine = of_runs[: len(times)], of_runs[-len(times) :]
@@ -132,15 +132,15 @@ def _without_derivative(value: Inexact[AnyArray, "..."]) -> Inexact[AnyArray, ".
     return jax.lax.stop_gradient(value) if known is None else known
 
 
-def _swing(targets: Targets, values: Complex[AnyArray, "times 2 observables"]) -> Float[AnyArray, ""]:
+def _swing(distance: Callable[[Any], Any], values: Complex[AnyArray, "times ..."]) -> Float[AnyArray, ""]:
     """The most that any observable has changed, in the units of the tolerance."""
-    return targets.distance(values - values[:1]).max() + _LEAST_SWING
+    return distance(values - values[:1]).max() + _LEAST_SWING
 
 
 def make_plan(estimator: Estimator, attempt: Attempt) -> Plan:
     """Freezes the attempt that refinement has ended with."""
     grids, estimate = attempt
-    rows, swing = estimator.method.rows(grids), _swing(estimator.targets, estimate.values)
+    rows, swing = estimator.method.rows(grids), _swing(estimator.distance, estimate.values)
     return Plan(
         method=estimator.method.for_plan(),
         times=estimator.times,

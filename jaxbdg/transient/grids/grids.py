@@ -5,6 +5,7 @@ The numbers here set the first guess and so the speed. The estimate of the error
 """
 
 import functools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -26,6 +27,8 @@ _PATIENCE = 3  # refinements in a row, because the error of a thinned mesh is no
 # The first grids. Bolder ones are cheaper if they hold, and cost a further round if they do not.
 _FIRST_ANGLE = 0.095  # by which a step turns the gap or the drive: what a dot needs at 1e-3 under a bias of one gap
 _BOLDEST_ANGLE = 0.2  # under a weak drive. The coarsest run must still follow the gap.
+_SINGLE_ANGLE = 0.2  # by which a step turns the drive of single states, at 1e-3. Levels keep their phase in any step.
+_SLOWEST = 0.25  # of the gap: a slower drive of levels counts as so fast
 _DEEPEST = 20  # gaps: energies of the center count toward the first cutoff up to this
 _HIGHEST = 10  # gaps beyond the center's energies: a frequency of the drive counts up to this
 _QUIET = 2.5  # the first cutoff, over the energies that the drive reaches. Thinning's noise falls as its power 3/2.
@@ -34,6 +37,7 @@ _PANEL_SHARE = 0.25  # of the tolerance, for each panel of the mesh
 _THINNING_PAYS = 0.5  # a mesh is thinned only if it then has less than this share of the whole mesh's rows
 _FOLLOWING_PAYS = 1.2  # it follows the step only if one that does not would have this many times its rows
 _CHECK_DEEPER, _CHECK_TIGHTER, _CHECK_LONGER = 1.5, 4, 1.1  # a finer mesh: its cutoff, tolerance and duration
+_MOST_RUNGS = 3  # that are climbed at once
 _TIGHTEST = 1e-12  # tolerance of a panel
 _LEAST_DEPTH = 100  # of the cutoff, in 1 / the time for which a step is kept: less would not be cheaper
 
@@ -46,8 +50,10 @@ class Grids:
     cutoff: float
     least_depth: float  # of the cutoff, in 1 / the time for which a step is kept
     depth: float  # of the deepest state
-    tolerance: float  # of each panel of the mesh. The contour method tightens its fits with it.
+    tolerance: float  # of each panel of the mesh. Methods without one tighten their fits with it.
     margin: float = 1.0  # the mesh resolves this multiple of the duration
+
+    RUNG = 10  # Methods without a mesh have a ladder of fits, each with a target that is so many times tighter.
 
     @property
     def duration(self) -> float:
@@ -97,6 +103,15 @@ class Grids:
         """The grids with a cutoff that is so many times deeper."""
         return replace(self, cutoff=self.cutoff * factor, least_depth=self.least_depth * factor)
 
+    def rung(self, first: "Grids") -> int:
+        """How many rungs the fits of these grids are above those of the `first`."""
+        return round(math.log(first.tolerance / self.tolerance, self.RUNG))
+
+    def higher_rung(self, excess: float) -> "Grids":
+        """The grids of a rung that is tighter by about this factor."""
+        rungs = int(np.clip(np.ceil(math.log(excess, self.RUNG)), 1, _MOST_RUNGS))
+        return replace(self, tolerance=self.tolerance / self.RUNG**rungs)
+
     def finer_mesh(self, deeper: float = _CHECK_DEEPER) -> "Grids":
         """The grids with a mesh that is finer in every respect, and with a cutoff that is so many times `deeper`."""
         tolerance = max(self.tolerance / _CHECK_TIGHTER, _TIGHTEST)
@@ -115,6 +130,9 @@ def first_grids(system: OpenSystem, drive: Survey, options: Options, is_only_dri
     strength = np.clip(drive.amplitude / unit, options.tolerance, 1) * Options.tolerance / options.tolerance
     angle = min(_FIRST_ANGLE / strength ** (1 / 4), _BOLDEST_ANGLE)
     scale = max(unit, drive.amplitude, drive.frequency / 3)
+    if options.method == "single":
+        angle = _SINGLE_ANGLE * (options.tolerance / Options.tolerance) ** (1 / 4)
+        scale = max(_SLOWEST * unit if options.packets is None else unit, drive.amplitude, drive.frequency)
     allowed = min(duration / options.max_steps, _BOLDEST_ANGLE / scale)  # a mere guess must not be refused
     step = min(max(angle / scale, allowed), duration / CELL)
     freedom: Freedom = "fixed" if options.time_step else "free" if is_only_drive else "moving"
@@ -122,7 +140,7 @@ def first_grids(system: OpenSystem, drive: Survey, options: Options, is_only_dri
     cutoff = _QUIET * max(reach + unit, min(center, _DEEPEST * unit) + reach / 2)
     return Grids(
         Steps(Pace(float(options.time_step or step)), drive.jumps, duration, freedom),
-        cutoff=UNTHINNED if options.method == "contour" else options.cutoff or cutoff,
+        cutoff=UNTHINNED if options.method in ("contour", "single") else options.cutoff or cutoff,
         least_depth=0 if options.cutoff else _LEAST_DEPTH,
         depth=np.inf if system.nambu.is_broadened else max(unit, system.band_reach),
         tolerance=_PANEL_SHARE * options.tolerance,

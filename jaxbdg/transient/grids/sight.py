@@ -72,6 +72,11 @@ class Sight:
             steps = np.where(is_open, np.maximum(steps / 2, enough), steps)
         return [Limit(jump, jump, step) for jump, step in zip(jumps.tolist(), steps.tolist()) if step < largest]
 
+    def after_packets(self, times: Float[np.ndarray, " times"]) -> Limit:
+        """The first step of wave packets, which are made of all energies. It sees them all, as after a large jump."""
+        for_output = times[times > 0].min(initial=np.inf) / STEPS_TO_OUTPUT
+        return Limit(0.0, 0.0, max(min(VISIBLE / self.fastest, for_output), FINEST * self.signals.end))
+
     def of_roughness(self, largest: float, times: Float[np.ndarray, " times"]) -> list[Limit]:
         """Steps that follow kinks, spikes and noise, as far as those matter.
 

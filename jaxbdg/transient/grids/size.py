@@ -30,11 +30,15 @@ def passed_limit(system: OpenSystem, grids: Grids, outputs: int, options: Option
             "max_steps, or shorten the run"
         )
     is_contour, amplitudes = options.method == "contour", system.size + len(system.contacts)
-    rows = contour_columns(system) if is_contour else options.states or least_rows(system, grids.mesh)
+    if options.method == "single":  # the levels are not known yet
+        rows = 1 if options.packets is None else len(options.packets)
+    else:
+        rows = contour_columns(system) if is_contour else options.states or least_rows(system, grids.mesh)
     if too_many := too_many_rows(rows, options):
         return too_many
     size = COMPLEX * rows * amplitudes * (_SAMPLES_PER_POLE * amplitudes if is_contour else _COPIES_OF_ROWS)
-    size += COMPLEX * _COPIES_OF_OUTPUTS * outputs * (2 * system.center + 4) + _BYTES_PER_STEP * steps
+    values = system.center * rows if options.method == "single" else 2 * system.center + 4
+    size += COMPLEX * _COPIES_OF_OUTPUTS * outputs * values + _BYTES_PER_STEP * steps
     available = memory_limit(options)
     if size > available:
         return (

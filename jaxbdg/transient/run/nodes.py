@@ -45,6 +45,7 @@ class Run(Generic[RowsT]):
     rows: RowsT
     cells: Cells
     per_cell: int  # steps
+    times: Float[np.ndarray, " times"]
     wanted: Bool[AnyArray, " steps"]
     kept: int  # nodes beside node 0: the wanted ones or, if they are traced, the most that there can be
     places: Int[AnyArray, "times order"]  # among node 0 and the kept nodes
@@ -72,8 +73,9 @@ def make_run(rows: RowsT, cells: Cells, per_cell: int, times: Float[np.ndarray, 
     stencils = _traced_stencils if is_traced(cells) else _stencils
     wanted, places, weights = stencils(cells, per_cell, times, end)
     if is_traced(wanted):
-        return Run(rows, cells, per_cell, wanted, min(len(wanted), places.size), places, weights)
-    return Run(rows, cells, per_cell, wanted[: np.flatnonzero(wanted)[-1] + 1], int(wanted.sum()), places, weights)
+        return Run(rows, cells, per_cell, times, wanted, min(len(wanted), places.size), places, weights)
+    wanted = wanted[: np.flatnonzero(wanted)[-1] + 1]
+    return Run(rows, cells, per_cell, times, wanted, int(wanted.sum()), places, weights)
 
 
 def _stencils(

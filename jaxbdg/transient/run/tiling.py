@@ -65,7 +65,7 @@ class _Footprint(NamedTuple):
     def of_block(self) -> int:
         """One block's factorisations and, if it is dense, its matrix and its amplitudes on the basis."""
         center = self.engine.center
-        factorisations = self.block * center.size * (center.slab_size + 2 * center.width)
+        factorisations = self.block * center.numbers
         on_basis = self.inputs * (self.inputs + self.block * center.inputs(2))
         return _COPIES * COMPLEX * (factorisations + on_basis * self.engine.is_dense)
 
@@ -168,6 +168,17 @@ def tile_real_rows(
     load = 1 if given or engine.recorded is not None else max(fitting // tile, 1)
     kept_legs = room.kept_legs(size.kept(blocks, tile))
     return Tiling(size.block, blocks * size.block, tile * devices, load, kept_legs, room.shards_pulses)
+
+
+def tile_single_rows(engine: Engine, poles: int, rows: int, team: Team, mapped: Sequence[int] | None) -> Tiling:
+    """The tiling of single states, which are few and form one tile."""
+    import os
+
+    room, size = _room(team, mapped), _Footprint(engine, poles, int(os.environ.get("BLOCK", 8)))
+    blocks, each = room.blocks(size), -(-rows // room.devices)
+    room.check(each, size.of_row(blocks), "Give fewer wave packets, or map over fewer pulses at once.")
+    kept_legs = room.kept_legs(size.kept(blocks, each))
+    return Tiling(size.block, blocks * size.block, each * room.devices, 1, kept_legs, room.shards_pulses)
 
 
 def _cost(engine: Engine, block: int) -> float:

@@ -5,7 +5,7 @@ Only one tile of rows is alive at a time. The program holds the seeds of the oth
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -16,11 +16,14 @@ from jaxtyping import Array, Bool, Complex, Int
 
 from jaxbdg._util.arrays import AnyArray, in_precision, namespace, stacked
 from jaxbdg._util.progress import report_from_scan
+from jaxbdg.drive.entries import Entries
 from jaxbdg.leads.poles import Poles
 from jaxbdg.transient.engine import Engine, Leg, Stepping
 from jaxbdg.transient.platforms import when, zeros_like_result
 from jaxbdg.transient.propagate import KEPT, Carry, Seeds, build, read
 from jaxbdg.transient.run.mapped import shard_mapped_axis
+from jaxbdg.transient.run.nodes import Run
+from jaxbdg.transient.run.reading import Reading, Table
 from jaxbdg.transient.run.sharding import advance_on
 from jaxbdg.transient.run.work import Job, Work
 
@@ -47,7 +50,7 @@ class _Stacks(NamedTuple):
 class _Form(NamedTuple):
     """What is fixed at compilation."""
 
-    outputs: int
+    outputs: tuple[int, int, int]  # the kept steps, and the shape of each one's report
     precision: str
     group: int  # of turns, between the carries that reverse mode keeps; with 0 it keeps what spares recomputation
     device_mesh: Mesh | None
@@ -55,8 +58,66 @@ class _Form(NamedTuple):
     shows_progress: bool
 
 
-def scan_all(work: Work, shows_progress: bool) -> Complex[Array, "wanted 2 observables"]:
-    """The observables at the wanted steps of one job after another, from one compiled scan.
+class Scan(NamedTuple):
+    """The arguments of the compiled scan."""
+
+    engine: Engine
+    fits: Sequence[Poles]
+    stacks: _Stacks
+    schedule: _Schedule
+    table: Complex[AnyArray, "steps columns"]
+    form: _Form
+
+    @property
+    def own(self) -> tuple[Engine, Sequence[Poles], Stepping, Seeds]:
+        """What depends on the junction. The rest follows from the steps and the drive."""
+        return self.engine, self.fits, self.stacks.stepping, self.stacks.seeds
+
+
+def scan_all(work: Work, shows_progress: bool) -> Complex[Array, "wanted a b"]:
+    """What is read at the wanted steps of one job after another, from one compiled scan."""
+    return _scan(*make_scan(work, shows_progress))
+
+
+def shape_of(scan: Scan, reading: Reading) -> Hashable:
+    """What the members of an ensemble must share, to be stacked. Their lists of entries may differ in length."""
+    leaves, structure = jax.tree.flatten((scan.own, scan.schedule, reading), _is_entries)
+    return structure, scan.form, *(() if _is_entries(leaf) else np.shape(leaf) for leaf in leaves)
+
+
+def scan_members(
+    scans: Sequence[Scan], readings: Sequence[Reading], runs: Sequence[Run], table: Table
+) -> Complex[Array, "times members a b"]:
+    """The values of members that have one `shape_of`, from one scan under `vmap`. Each device takes some of them."""
+    first, owns = scans[0], [(scan.own, reading) for scan, reading in zip(scans, readings)]
+    is_spread = first.form.shards_pulses
+    owns += owns[-1:] * (-len(owns) % first.form.device_mesh.size if is_spread and first.form.device_mesh else 0)
+
+    def of_member(own: Any, reading: Reading, means: AnyArray) -> AnyArray:
+        engine, fits, stepping, seeds = own
+        stacks = first.stacks._replace(stepping=stepping, seeds=seeds)
+        return reading(runs, table, _scan(engine, fits, stacks, first.schedule, means, first.form))
+
+    # The scan shards the mapped axis of its table, which therefore needs one.
+    means = jnp.broadcast_to(first.table, (len(owns), *first.table.shape)) if is_spread else first.table
+    stack = jax.tree.map(_stacked_leaves, *owns, is_leaf=_is_entries)
+    return jax.vmap(of_member, (0, 0, 0 if is_spread else None), 1)(*stack, means)[:, : len(scans)]
+
+
+def _is_entries(node: Any) -> bool:
+    return isinstance(node, Entries)
+
+
+def _stacked_leaves(*leaves: Any) -> Any:
+    """Arrays along a new first axis. Lists of entries are first filled up with ones that add 0."""
+    if not _is_entries(leaves[0]):
+        return namespace(leaves).stack(leaves)
+    longest = max(len(entries.row) for entries in leaves)
+    return Entries(*(np.stack([np.pad(own, (0, longest - len(own))) for own in arrays]) for arrays in zip(*leaves)))
+
+
+def make_scan(work: Work, shows_progress: bool) -> Scan:
+    """One turn for each leg of each tile of each job.
 
     If reverse mode cannot keep all turns, they form about √n groups, of which it keeps only the first carry.
     """
@@ -76,10 +137,9 @@ def scan_all(work: Work, shows_progress: bool) -> Complex[Array, "wanted 2 obser
     steps = np.concatenate([job.steps for job in jobs])
     stacks = _Stacks(in_precision(stepping, work.precision), stacked(seeds), sizes, steps, xp.concatenate(destinations))
     group = 0 if len(turns) <= work.tiling.kept_legs else math.isqrt(len(turns) - 1) + 1
-    form = _Form(
-        int(firsts[-1]), work.precision, group, work.team.device_mesh, work.tiling.shards_pulses, shows_progress
-    )
-    return _scan(work.engine, jobs[0].rows.fits, stacks, _Schedule(*map(np.array, zip(*turns))), work.table, form)
+    outputs = int(firsts[-1]), *work.report
+    form = _Form(outputs, work.precision, group, work.team.device_mesh, work.tiling.shards_pulses, shows_progress)
+    return Scan(work.engine, jobs[0].rows.fits, stacks, _Schedule(*map(np.array, zip(*turns))), work.table, form)
 
 
 def _all_steppings(jobs: Sequence[Job]) -> tuple[Stepping, Int[AnyArray, "legs blocks"]]:
@@ -115,7 +175,7 @@ def _scan(
     schedule: _Schedule,
     table: Complex[Array, "steps columns"],
     form: _Form,
-) -> Complex[Array, "outputs 2 observables"]:
+) -> Complex[Array, "outputs a b"]:
     """The scan over all turns. Each takes one leg, and adds what it reads to the outputs."""
     engine, fits, stacks = jax.lax.optimization_barrier((engine, fits, stacks))  # or XLA folds them, slowly
     if form.shards_pulses:
@@ -147,7 +207,7 @@ def _scan(
         destinations = jnp.where(now.counts, _picked(stacks.destinations, now.leg).ravel(), -1)
         return (state, outputs.at[destinations].add(values)), None  # the last place is a bin
 
-    nothing = jnp.zeros((form.outputs + 1, 2, engine.readout.count), table.dtype)
+    nothing = jnp.zeros((form.outputs[0] + 1, *form.outputs[1:]), table.dtype)
     first, turns = (zeros_like_result(start_tile, schedule.tile[0]), nothing), (schedule, jnp.arange(count))
     body: Callable[..., Any] = turn
     if form.group:

@@ -68,6 +68,12 @@ class Work(NamedTuple):
     team: Team
     precision: str
 
+    @property
+    def report(self) -> tuple[int, int]:
+        """The shape of what is read in one step: the total and the bound observables, or a tile's amplitudes."""
+        recorded = self.engine.recorded
+        return (2, self.engine.readout.count) if recorded is None else (len(recorded), self.tiling.tile)
+
 
 def make_job(run: Run, rows: EngineRows, first: int, tiling: Tiling) -> Job:
     """The job of a run whose steps start at the place `first` in the table."""

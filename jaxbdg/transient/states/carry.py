@@ -24,6 +24,7 @@ from jaxbdg.drive.moments import View
 from jaxbdg.leads.poles import Poles
 from jaxbdg.transient.engine import Engine, Leg, Stepping
 from jaxbdg.transient.linalg import Batch, Vectors, apply, apply_real, multiply, pack
+from jaxbdg.transient.memory import stationary_modes
 from jaxbdg.transient.platforms import map_needed, sliced_in_graph, when, zeros_like_result
 from jaxbdg.transient.propagate import KEPT, ROWS, Products, SingleSteps, Sums, read_step, step_through
 from jaxbdg.transient.step import Cayley, Midpoint
@@ -125,21 +126,14 @@ class StateSeeds(NamedTuple):
     def start(
         self, fits: Sequence[Poles], mean_fields: Complex[AnyArray, " mean_fields"] | None
     ) -> tuple[Tile, StateCarry]:
-        """The tile and its first carry, with the modes h = B b / (E - q) and the source s = y - S b - C h.
-
-        That source makes the state exactly stationary, whatever error the fit Σ ≈ S + C (z - q)⁻¹ B has. On the host
-        this runs in NumPy, which spares a compilation.
-        """
-        xp = namespace(self)
-        modes, sources = [], [self.center[:0]]
-        for fit, contact, field, ends in zip(fits, self.contacts, self.fields, self.ends):
-            fitted = len(fit.poles) - len(ends)  # the last poles are the end states, whose amplitudes are known
-            driven = fit.absorb[:fitted] @ contact / (self.tile.energies[None] - fit.poles[:fitted, None])
-            modes.append(xp.concatenate([driven, ends]))
-            sources.append(field - fit.constant @ contact - fit.emit @ modes[-1])
-        return self.tile, StateCarry(
-            pack(self.center), tuple(map(pack, modes)), pack(xp.concatenate(sources)), mean_fields
-        )
+        """The tile and its first carry. On the host this runs in NumPy, which spares a compilation."""
+        leads = [
+            stationary_modes(fit, self.tile.energies, *own)
+            for fit, *own in zip(fits, self.contacts, self.fields, self.ends)
+        ]
+        sources = namespace(self).concatenate([self.center[:0], *(source for _, source in leads)])
+        modes = tuple(pack(modes) for modes, _ in leads)
+        return self.tile, StateCarry(pack(self.center), modes, pack(sources), mean_fields)
 
 
 def _block_on_rows(

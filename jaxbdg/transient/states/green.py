@@ -18,7 +18,7 @@ from jaxbdg.stationary.filled import FilledStates
 from jaxbdg.system.nambu import Nambu
 from jaxbdg.transient.control.estimate import STIFF_SAFETY, Estimate, Estimator, step_error
 from jaxbdg.transient.control.refine import refine
-from jaxbdg.transient.execute import make_work, progress_bar, shares
+from jaxbdg.transient.execute import make_table, make_work, progress_bar, shares
 from jaxbdg.transient.grids.cells import Cells
 from jaxbdg.transient.grids.grids import Grids
 from jaxbdg.transient.run.nodes import BETWEEN, COARSE, FINE, Run, interpolate, make_run, richardson
@@ -114,10 +114,11 @@ def amplitudes_in_time(
     """For one tile of rows after another, their amplitudes on these Nambu orbitals, in the gauge without gates."""
     layout = method.layout(signals.controls)
     recorded = layout.reader.place[orbitals]
-    work, _ = make_work(method, replace(layout, engine=replace(layout.engine, recorded=recorded)), signals, [run])
+    recording = replace(layout, engine=replace(layout.engine, recorded=recorded))
+    work = make_work(method, recording, make_table(signals, layout, [run]), [run])
     tile = work.tiling.tile
     with progress_bar(method, work) as progress:
-        for k, at_midpoints in enumerate(shares(work, work.jobs[0], (len(orbitals), tile), progress)):
+        for k, at_midpoints in enumerate(shares(work, work.jobs[0], progress)):
             at_start = layout.reader.amplitudes(run.rows, slice(k * tile, (k + 1) * tile))[recorded]
             at_nodes = np.concatenate([at_start[None], at_midpoints[..., : at_start.shape[1]]])
             yield np.asarray(interpolate(at_nodes, run.places, run.weights))

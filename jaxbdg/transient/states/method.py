@@ -17,7 +17,7 @@ from jaxbdg.stationary.initial import InitialState
 from jaxbdg.stationary.mesh import EnergyMesh
 from jaxbdg.transient.grids.grids import PROGRESS, Grids, is_stuck
 from jaxbdg.transient.layout import Layout, is_small
-from jaxbdg.transient.method import Method
+from jaxbdg.transient.method import Least, Method
 from jaxbdg.transient.options import Options
 from jaxbdg.transient.run.nodes import Run
 from jaxbdg.transient.run.team import Team
@@ -80,14 +80,15 @@ class StatesMethod(Method[FilledStates]):
         return method
 
     def for_engine(
-        self, layout: Layout, runs: Sequence[Run[FilledStates]], team: Team, mapped: list[int] | None
+        self, layout: Layout, runs: Sequence[Run[FilledStates]], team: Team, mapped: list[int] | None, least: Least
     ) -> tuple[Tiling, list[EngineRows]]:
         """The rows are independent, so they are cut into tiles that suit the devices."""
-        counts, steps = [run.rows.count for run in runs], [run.steps for run in runs]
-        modes = sum(len(fit.poles) for fit in self.fits)
+        counts, steps = [max(run.rows.count, least.rows) for run in runs], [run.steps for run in runs]
+        fits = [fit.padded(max(count, len(fit.poles)), in_front=True) for fit, count in zip(self.fits, least.modes)]
+        modes = sum(len(fit.poles) for fit in fits)
         tiling = tile_real_rows(layout.engine, modes, counts, steps, team, self.options.chunk, mapped)
-        distinct = {id(run.rows): run.rows for run in runs}
-        prepared = {key: RealRows(layout, filled, self.fits, tiling) for key, filled in distinct.items()}
+        distinct = {id(run.rows): (run.rows, count) for run, count in zip(runs, counts)}
+        prepared = {key: RealRows(layout, filled, fits, tiling, count) for key, (filled, count) in distinct.items()}
         return tiling, [prepared[id(run.rows)] for run in runs]
 
     def _on(self, mesh: EnergyMesh) -> FilledStates:

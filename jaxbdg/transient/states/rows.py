@@ -18,10 +18,13 @@ from jaxbdg.transient.states.carry import StateSeeds, Tile
 
 
 class RealRows(EngineRows):
-    """The states on one mesh of real energies, for tiles and blocks of the sizes in `tiling`."""
+    """The states on one mesh of real energies, for tiles and blocks of the sizes in `tiling`.
 
-    def __init__(self, layout: Layout, filled: FilledStates, fits: Sequence[Poles], tiling: Tiling) -> None:
-        tiles, modes = max(1, -(-filled.count // tiling.tile)), sum(len(fit.poles) for fit in fits)
+    There are enough tiles for `count` rows.
+    """
+
+    def __init__(self, layout: Layout, filled: FilledStates, fits: Sequence[Poles], tiling: Tiling, count: int) -> None:
+        tiles, modes = max(1, -(-count // tiling.tile)), sum(len(fit.poles) for fit in fits)
         super().__init__(tiles, modes, layout.reader.moments(filled), fits)
         self._layout, self._filled, self._tiling = layout, filled, tiling
 

@@ -1,0 +1,163 @@
+"""What `evolve` returns: single states in time, and the gate that they make."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, Literal
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Complex, Float
+from numpy.typing import ArrayLike
+
+from jaxbdg._util import checks
+from jaxbdg._util.arrays import dagger, known_value, namespace, numpy_rules, to_device, to_host
+from jaxbdg.results.drawing import Units, axis_units, draw_lines
+from jaxbdg.results.gates import MOST_MODES, many_body_gate, mean_fidelity
+from jaxbdg.results.record import Record, Stamped, scale_of, times_of
+from jaxbdg.system.observables import summary
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_UNITARY = 1e-6  # a target that is typed with fewer digits would cap the fidelity
+
+
+class Evolution(Stamped):
+    """Single states in time, as `evolve` returns them. Those of an ensemble or a sweep have further axes in front.
+
+    Attributes:
+        times: the output times.
+        propagator: (times, levels, states), the overlap of level n with state m. The levels are those of
+            `bound_states`, with its phases, and their tails turn along with the leads' condensates.
+        u, v: (times, states, sites), the electron and the hole amplitudes on the center.
+        leakage: (times, states), the weight that is in no level: in the continuum, or absorbed by Dynes broadening.
+        energies: of the levels onto which the propagator projects.
+        error: the estimated largest error of any amplitude, at each time.
+        record: holds the junction and the settings. Read those through `junction` and `settings`.
+        form: that of the junction.
+        starts_in_levels: whether the states are the junction's levels, and not wave packets.
+
+    Example:
+        >>> import jaxbdg as jb
+        >>> evolution = jb.evolve(jb.models.dot(), [0.0, 5.0], gate={0: jb.pulses.Sine(0.2, 1.09)})
+        >>> evolution.propagator.shape, evolution.u.shape, bool(evolution.error.max() < 1e-3)
+        ((2, 2, 2), (2, 2, 1), True)
+    """
+
+    times: Float[Array, " times"]
+    propagator: Complex[Array, "times levels states"]
+    u: Complex[Array, "times states sites"]
+    v: Complex[Array, "times states sites"]
+    leakage: Float[Array, "times states"]
+    energies: Float[Array, " levels"]
+    error: Float[Array, " times"]
+    record: Record = eqx.field(static=True)
+    form: str = eqx.field(static=True)
+    starts_in_levels: bool = eqx.field(static=True)
+    _stamp: Any = None  # see `record`
+
+    def __repr__(self) -> str:
+        names = "times", "propagator", "u", "v", "leakage", "error"
+        return "\n  ".join([self._title(), *(summary(name, getattr(self, name)) for name in names)])
+
+    @numpy_rules
+    def gate(
+        self, levels: int | Sequence[int] | None = None, *, rotating: bool = False
+    ) -> Complex[Array, "*batch states states"]:
+        """The gate on the many-body states of some levels. It works under `jit`, `grad` and `vmap`.
+
+        By default those are the four states of the lowest level: the ground state, the excited pair, spin up and spin
+        down. In the general form the two lowest upper levels take the place of the two spins. All other levels count as
+        leakage. That shortens the gate by what its states lose on average, to first order.
+
+        Args:
+            levels: the indices of upper levels in `energies`. With more of them, the states with an even number of
+                quasiparticles come first, and among those the fewer and the lower ones.
+            rotating: whether to take out each level's own phase exp(-iEt), so that a junction at rest does nothing.
+
+        Returns:
+            (times, states, states), the amplitude from each column's state to each row's. Its global phase has no
+            meaning, and makes the largest entry of the first column real and positive.
+        """
+        chosen, propagator = self._with_partners(levels), to_host(self.propagator)
+        if rotating:
+            angles = to_host(self.times)[..., None] * to_host(self.energies)[..., None, :]
+            propagator = namespace(angles).exp(1j * angles)[..., None] * propagator
+        return to_device(many_body_gate(propagator[..., chosen[:, None], chosen], self.form == "singlet"))
+
+    @numpy_rules
+    def fidelity(
+        self,
+        target: ArrayLike,
+        qubit: Literal["pair", "spin"] = "pair",
+        levels: int | Sequence[int] | None = None,
+        *,
+        rotating: bool = False,
+    ) -> Float[Array, "*batch"]:
+        """The mean of |<ψ| target† gate |ψ>|² over all states of a qubit. It counts leakage, and no global phase.
+
+        Args:
+            target: the unitary that is wanted: 2 x 2 for one qubit, or of the size of the whole `gate`.
+            qubit: "pair" for the even states, which are the ground state and the excited pair, or "spin" for the odd
+                ones, with one quasiparticle.
+            levels, rotating: as for `gate`.
+
+        Returns:
+            The fidelity at each time. Its error is up to about twice `error`.
+        """
+        if qubit not in ("pair", "spin"):
+            raise ValueError(f"qubit must be 'pair' or 'spin', got {qubit!r}.")
+        gate, wanted = to_host(self.gate(levels, rotating=rotating)), checks.traceable(checks.numbers, "target", target)
+        size, half = gate.shape[-1], gate.shape[-1] // 2
+        if wanted.shape not in ((half, half), (size, size)):
+            raise ValueError(f"target must be {half} x {half}, or {size} x {size} for all states, got {wanted.shape}.")
+        known = known_value(wanted)
+        if known is not None and np.abs(dagger(known) @ known - np.eye(len(known))).max() > _UNITARY:
+            raise ValueError("target must be unitary. Normalise it, as in np.array([[1, -1j], [-1j, 1]]) / np.sqrt(2).")
+        states = slice(len(wanted)) if qubit == "pair" else slice(size - len(wanted), size)
+        return to_device(mean_fidelity(gate[..., states, states], wanted))
+
+    def plot(
+        self, what: str = "weights", state: int = 0, *, ax: "Axes | None" = None, units: Units = None, **style: Any
+    ) -> "Axes":
+        """Draw the weights of one state against time, or the leakage of all.
+
+        Args:
+            what: "weights" of the state in each level, its "electrons" or "holes" on each site, "leakage" or "error".
+            state: the index of the level in which it started, or of its wave packet.
+            ax, units, **style: as for `Result.plot`.
+
+        Returns:
+            The axes.
+        """
+        times, state = times_of(self), checks.index("state", state, self.leakage.shape[-1], "state")
+        choices = {
+            "weights": ("weight", "level", np.abs(self.propagator[..., state]) ** 2),
+            "electrons": ("|u|²", "site", np.abs(self.u[:, state]) ** 2),
+            "holes": ("|v|²", "site", np.abs(self.v[:, state]) ** 2),
+            "leakage": ("leakage", "state", self.leakage),
+            "error": ("estimated error", "", self.error),
+        }
+        if what not in choices:
+            raise ValueError(f"what must be one of {list(choices)}, got {what!r}.")
+        return draw_lines(times, *choices[what], ax, axis_units(units, scale_of(self)), style)
+
+    def _with_partners(self, levels: int | Sequence[int] | None) -> np.ndarray:
+        """The indices of the upper levels that the argument `levels` names, followed by those of their partners."""
+        count, states = self.propagator.shape[-2:]
+        if not self.starts_in_levels or count != states:
+            raise ValueError(
+                "A gate needs states that start in the junction's levels, and as many levels to end in. Leave out "
+                "initial, and give a target with as many levels as the junction."
+            )
+        spins, upper = 2 if self.form == "singlet" else 1, range((count + 1) // 2, count)
+        if levels is None:
+            chosen = list(upper[: 2 // spins])
+        else:
+            listed = levels if isinstance(levels, Sequence | np.ndarray) else [levels]
+            chosen = sorted(checks.index("levels", level, count, "level") for level in listed)
+        if not chosen or len(set(chosen) & set(upper)) < len(chosen) or spins * len(chosen) > MOST_MODES:
+            raise ValueError(
+                f"levels must name from 1 to {MOST_MODES // spins} different upper levels, among {list(upper)!r:.60}, "
+                f"got {chosen}. Their particle-hole partners are taken with them."
+            )
+        return np.append(chosen, count - 1 - np.array(chosen))

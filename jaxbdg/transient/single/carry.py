@@ -1,0 +1,113 @@
+"""The scan of single states, in which the levels keep their phase under steps of any size.
+
+A row carries the center with the overlaps a of the followed levels, and the modes h of each lead. The rows are few, so
+the steps are taken on them, and not on a basis.
+
+A Cayley step of the size 2δ turns a state of energy E by 2 atan(δE), and not by 2δE. It falls behind by twice
+
+    lag = δE - atan(δE) ≈ (δE)³ / 3,
+
+which detunes every resonance, and adds up over the whole run. But the levels n are known. So each block of `memory` is
+put between two *turns*
+
+    ψ ← ψ + Σ_n (exp(-i steps lag_n) - 1) a_n |n>,
+
+where |n> has amplitudes on the center, on the overlaps and on the modes. A level that is left alone then has its exact
+phase. Under a drive the turns are a symmetric splitting of a term of the order δ², so the error is still even in δ, as
+the extrapolation needs. They act only through a, and become a few more columns in the matrices of a block.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float
+
+from jaxbdg._util.arrays import AnyArray, namespace
+from jaxbdg.leads.poles import Poles
+from jaxbdg.transient.engine import Stepping
+from jaxbdg.transient.linalg import Vectors
+from jaxbdg.transient.memory import ComplexModes
+from jaxbdg.transient.platforms import short_scan, sliced_in_graph
+from jaxbdg.transient.propagate import SingleSteps, step_through
+from jaxbdg.transient.step import Midpoint
+
+
+def lag(half_steps: Float[AnyArray, "..."], energies: Float[AnyArray, "..."]) -> Float[AnyArray, "..."]:
+    """δE - atan(δE): half the phase that a state of this energy loses in one step."""
+    angles = half_steps * energies
+    return angles - namespace(angles).arctan(angles)
+
+
+class TurnedBlock(NamedTuple):
+    """The memory of one block with its two turns."""
+
+    turn: Complex[AnyArray, "inputs probes"]  # what a turn adds to the center, the overlaps and the block's history
+    leads: tuple[ComplexModes, ...]  # they absorb the contacts, and then the overlaps before each of the two turns
+
+    @classmethod
+    def of(
+        cls,
+        leads: Sequence[ComplexModes],
+        steps: int,
+        levels: "SingleCarry",
+        change: Complex[AnyArray, "levels probes"],
+    ) -> "TurnedBlock":
+        """From the plain modes of a block of so many steps. A turn adds `levels @ change` times the overlaps."""
+        xp, probes = namespace(change), change.shape[1]
+        turns = [modes @ change for modes in levels.modes]
+        fields = [
+            (lead.emit @ turn).reshape(steps, len(lead.emit) // steps, probes) for lead, turn in zip(leads, turns)
+        ]
+        history = xp.concatenate([xp.zeros((steps, 0, probes)), *fields], axis=1)
+        absorbing = (
+            lead._replace(absorb=xp.hstack([lead.absorb, lead.decay * turn, turn])) for lead, turn in zip(leads, turns)
+        )
+        return cls(xp.vstack([levels.center @ change, *history]), tuple(absorbing))
+
+
+class SingleCarry(NamedTuple):
+    """The rows. At t = 0 they are their own seeds."""
+
+    center: Complex[AnyArray, "state rows"]  # ψ, followed by the overlaps
+    modes: tuple[Complex[AnyArray, "_ rows"], ...]  # h of each lead
+
+    @property
+    def mean_fields(self) -> None:
+        """Without a Fermi sea there are none."""
+        return None
+
+    def start(self, fits: Sequence[Poles], mean_fields: None) -> tuple[tuple[()], "SingleCarry"]:
+        return (), self
+
+    def advance(
+        self, built: SingleSteps, stepping: Stepping, tile: tuple[()], is_sharded: bool
+    ) -> tuple["SingleCarry", Complex[Array, "blocks steps state rows"]]:
+        """The carry after one leg, and the center with the overlaps in the middle of each step."""
+        center, (state, rows) = built.engine.center, self.center.shape
+
+        def block(carry: SingleCarry, given: tuple[Stepping, Any]) -> tuple[SingleCarry, Array]:
+            stepping, factorised = sliced_in_graph(given)
+            (turn, leads), steps, before = stepping.turned, len(stepping.echo), carry.center[center.size :]
+
+            def take_step(inputs: Vectors, _: None, cayley: Any) -> tuple[Midpoint, None, Vectors]:
+                midpoint = center.midpoint(cayley, stepping.half_step, stepping.instant, inputs)
+                return midpoint, None, midpoint.state
+
+            fields = [(lead.emit @ h).reshape(steps, -1, rows) for lead, h in zip(leads, carry.modes)]
+            history = jnp.concatenate(fields, axis=1).reshape(-1, rows) if fields else carry.center[:0]
+            inputs = jnp.concatenate([carry.center, history]) + turn @ before
+            outputs, _, midpoints = step_through(stepping, take_step, inputs, None, factorised, short_scan)
+
+            after, contacts, modes = (
+                outputs[center.size : state],
+                outputs[state:].reshape(steps, center.ports, rows),
+                [],
+            )
+            for lead, h in zip(leads, carry.modes):
+                own, contacts = jnp.split(contacts, [len(lead.emit) // steps], axis=1)
+                modes.append(lead.decay * h + lead.absorb @ jnp.concatenate([own.reshape(-1, rows), before, after]))
+            return SingleCarry(outputs[:state] + turn[:state] @ after, tuple(modes)), midpoints
+
+        return jax.lax.scan(block, self, (stepping, built.factorised))

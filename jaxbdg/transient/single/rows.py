@@ -1,0 +1,88 @@
+"""Single states as the engine takes them: one tile, and for each size of the step the memory with its turns."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxbdg._util.arrays import AnyArray, namespace
+from jaxbdg.leads.poles import Poles
+from jaxbdg.transient.engine import Stepping
+from jaxbdg.transient.layout import Layout
+from jaxbdg.transient.memory import complex_kernel, stationary_modes
+from jaxbdg.transient.run.tiling import Tiling
+from jaxbdg.transient.run.work import EngineRows
+from jaxbdg.transient.single.carry import SingleCarry, TurnedBlock, lag
+from jaxbdg.transient.single.starts import Kets, Starts
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    """So many single states, with one fit of each lead's memory. The fits know nothing of Dynes broadening."""
+
+    count: int
+    fits: tuple[Poles, ...]
+
+    defect = 0.0  # nothing is summed over the rows, so none can be missing
+
+
+class SingleRows(EngineRows):
+    """The states for the tile and the blocks of `tiling`, with the `fits` filled up to these numbers of `modes`."""
+
+    def __init__(
+        self, layout: Layout, starts: Starts, fits: Sequence[Poles], tiling: Tiling, modes: Sequence[int]
+    ) -> None:
+        super().__init__(tiles=1, modes=sum(modes), at_rest=np.zeros((2, 0), complex))
+        self._steps, self._energies, self._fits = tiling.block, starts.followed.energies, []
+        # All states as columns: the followed levels, and then the rows unless they are the same.
+        kets = starts.followed
+        if starts.rows is not kets:
+            kets = Kets(*(np.concatenate(both, axis=-1) for both in zip(kets, starts.rows)))
+        sharp, of_leads, levels = starts.sharp, [], len(self._energies)
+        with_tails = levels if starts.are_packets else len(kets.energies)
+        for fit, count, lead, ports, ends in zip(fits, modes, layout.system.nambu.leads, sharp.ports, sharp.ends):
+            fit = fit.padded(count, in_front=True)
+            h, source = stationary_modes(
+                fit, kets.energies, kets.contacts[ports], kets.fields[ports], kets.amplitudes[ends]
+            )
+            # The source that keeps a level stationary is the far end of its tail. It becomes one more mode.
+            fit = fit.followed_by(
+                kets.energies[:with_tails], np.zeros((with_tails, len(source))), source[:, :with_tails]
+            )
+            self._fits.append(replace(fit, poles=fit.poles - 1j * lead.dynes))
+            of_leads.append(np.vstack([h, np.eye(with_tails, len(kets.energies))]))
+        states = SingleCarry(
+            np.vstack([layout.reader.placed(kets.amplitudes[: sharp.center]), kets.overlaps]), tuple(of_leads)
+        )
+        rows = len(starts.weights)
+        self._levels = jax.tree.map(lambda array: array[:, :levels], states)
+        self._first = jax.tree.map(lambda array: np.pad(array[:, -rows:], [(0, 0), (0, tiling.tile - rows)]), states)
+        self._sum_of_pieces = np.tile(np.eye(levels), len(kets.overlaps) // max(levels, 1))
+
+    def steppings(self, half_steps: Float[np.ndarray, " sizes"]) -> list[Stepping]:
+        return list(map(self._stepping, half_steps))
+
+    def traced_steppings(self, half_steps: Float[Array, " sizes"]) -> Stepping:
+        return jax.vmap(self._stepping)(half_steps)
+
+    def seeds(self, tile: int) -> SingleCarry:
+        return self._first
+
+    def _stepping(self, half_step: Float[AnyArray, ""]) -> Stepping:
+        """The stepping for one size, which may be traced. Amplitudes are recorded, so it has no fillings or moments."""
+        xp, steps = namespace(half_step), self._steps
+        leads, instant, echo = complex_kernel(self._fits, half_step, steps)
+        change = xp.expm1(-1j * steps * lag(half_step, self._energies))[:, None] * self._sum_of_pieces
+        nothing = np.zeros(0, complex)
+        return Stepping(
+            half_step=xp.asarray(half_step),
+            instant=instant,
+            echo=echo,
+            filling=np.zeros((2, 0)),
+            offset=nothing.reshape(steps, 2, 0),
+            at_rest=nothing,
+            memory=None,
+            turned=TurnedBlock.of(leads, steps, self._levels, change),
+        )

@@ -1,0 +1,78 @@
+"""The single states at t = 0, and the levels onto which they are projected."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Complex, Float
+
+from jaxbdg._util import checks
+from jaxbdg.stationary.bound import find_bound
+from jaxbdg.stationary.initial import InitialState
+from jaxbdg.stationary.open_system import OpenSystem
+
+_NO_LEVELS = (
+    "{} has no bound states, so there is no propagator among them. Give wave packets as initial=(u, v), or use "
+    "simulate for the Fermi sea. A level inside the bands of a normal lead is a resonance, and is not bound."
+)
+
+
+class Kets(NamedTuple):
+    """Some states as columns. Each is stationary in the junction without broadening, or lies wholly on the center."""
+
+    energies: Float[np.ndarray, " states"]  # 0 for a wave packet
+    amplitudes: Complex[np.ndarray, "size states"]  # on the center, then on the leads' end states
+    overlaps: Complex[np.ndarray, "probes states"]  # with the followed levels, or with their pieces
+    contacts: Complex[np.ndarray, "M states"]
+    fields: Complex[np.ndarray, "M states"]  # of the whole leads
+
+
+class Starts(NamedTuple):
+    """What is propagated, and what it is projected on."""
+
+    sharp: OpenSystem  # the junction without its broadening
+    rows: Kets
+    followed: Kets
+    weights: Float[np.ndarray, " states"]  # <ψ|ψ> of each row
+    are_packets: bool = False  # or else the rows are levels
+
+
+def check_packets(initial: Any, sites: int) -> Complex[np.ndarray, "states center"]:
+    """The argument `initial` as the Nambu amplitudes of each wave packet."""
+    wanted = f"two arrays (u, v) of the shape (states, {sites}), for the electrons and the holes on the center"
+    if not isinstance(initial, tuple | list) or len(initial) != 2:
+        raise TypeError(f"initial must be {wanted}. For electrons alone, give (u, 0 * u).")
+    u, v = (checks.numbers(f"initial[{k}]", part) for k, part in enumerate(initial))
+    if u.shape != v.shape or u.ndim != 2 or u.shape[1] != sites or not len(u):
+        raise ValueError(f"initial must be {wanted}, got {u.shape} and {v.shape}. One packet is (u[None], v[None]).")
+    return np.hstack([u, v])
+
+
+def find_starts(initial: InitialState, packets: Complex[np.ndarray, "states center"] | None) -> Starts:
+    """The rows are these wave packets, or else the junction's own levels. The `initial` state knows those followed."""
+    pieces = initial.pieces
+    sharp = initial.system if pieces is None else pieces.sharp
+    if pieces is None:
+        own = levels = initial.bound.mirrored
+        owner, bras, among = sharp, own.amplitudes[:, : sharp.center].conj(), np.eye(len(own), dtype=complex)
+    else:
+        levels, owner, bras, among = pieces.levels, pieces.owner, pieces.bras, pieces.overlaps_with_levels
+    followed = Kets(
+        levels.energies, levels.amplitudes.T, among, owner.contacts @ levels.amplitudes.T, owner.full_fields(levels).T
+    )
+    if packets is not None:
+        # The leads are empty. So the modes start at 0, as they do for a state that has no amplitude on any contact.
+        amplitudes = np.pad(packets.T, [(0, sharp.size - sharp.center), (0, 0)])
+        nothing = np.zeros((len(sharp.contacts), len(packets)), complex)
+        rows = Kets(np.zeros(len(packets)), amplitudes, bras @ packets.T, nothing, nothing)
+        return Starts(sharp, rows, followed, (np.abs(packets) ** 2).sum(axis=1), are_packets=True)
+    rows = followed
+    if pieces is not None and pieces.angles is not None:
+        own = find_bound(sharp).mirrored if initial.system.nambu.is_broadened else initial.bound.mirrored
+        overlaps = pieces.overlaps_with(own) if len(own) and len(pieces) else np.zeros((len(pieces), len(own)), complex)
+        rows = Kets(
+            own.energies, own.amplitudes.T, overlaps, sharp.contacts @ own.amplitudes.T, sharp.full_fields(own).T
+        )
+    for name, kets in (("junction", rows), ("target", followed)):
+        if not len(kets.energies):
+            raise ValueError(_NO_LEVELS.format(name))
+    return Starts(sharp, rows, followed, np.ones(len(rows.energies)))
