@@ -57,6 +57,9 @@ def call_everything():
 
     times, loose = np.linspace(0, 3, 7), {"tolerance": 1e-2}
     dot, wire = jb.models.dot(level=0.3, lead_hopping=2.0, phase=0.5), jb.models.rashba(2, zeeman=1.5, phase=1.0)
+    evolver = jb.prepare_evolution([dot, dot], times, gate={0: Step(0.3, stop=1.0)}, **loose)
+    jax.jit(lambda stop: evolver(gate={0: Step(0.3, stop=stop)}).fidelity(np.eye(2)))(1.2)
+    jb.evolve(wire, times, initial=(np.ones((3, 4)), np.zeros((3, 4))), **loose)
     jb.simulate(dot, times, bias={"L": 0.8}, gate={0: lambda t: 0.1 * t}, interaction=jb.Hubbard(-0.5), **loose)
     jb.simulate(jb.models.dot(dynes=0.05), times, gate={0: Sine(0.2, 1.0)}, filling={1: 1}, occupations=True, **loose)
     jb.simulate(jb.models.chain(82, lead_hopping=2.0), [0.5], bias={"L": 0.8}, method="states", **loose)

@@ -13,6 +13,8 @@ def compute(case, **options):
     dot = jb.models.dot(level=0.2, phase=1)
     if case == "pulses":
         return pulses(dot, "states", **options) + pulses(dot, "contour", **options)
+    if case == "ensembles":
+        return ensembles(dot, **options)
     runs = [(dot, {"method": "states", "chunk": 24}), (dot, {"method": "contour"})]
     if case == "others":
         runs = [
@@ -48,6 +50,19 @@ def pulses(junction, method, **options):
     assert [shard.data.shape for shard in values.addressable_shards] == ([(1,)] * 4 if options else [(4,)])
     as_rows = jax.vmap(charge)(np.linspace(0.2, 0.8, 3)) if method == "states" else []
     return np.concatenate([values, slopes, as_rows]).tolist()
+
+
+def ensembles(dot, **options):
+    """Three junctions on four devices, with values and gradients, and the two levels of one junction as rows."""
+    dots, drive = [dot, jb.models.dot(level=0.4, phase=1), jb.models.dot(phase=2)], {"bias": {"L": 0.8}}
+    evolver = jb.prepare_evolution(dots, [3.0], **drive, tolerance=1e-2, **options)
+    solver = jb.prepare(dots, [3.0], **drive, tolerance=1e-2, **options)
+    slopes = jax.jit(jax.grad(lambda biases: abs(evolver(bias=biases).propagator).sum()))
+    program = slopes.lower({"L": 0.7, "R": -0.1}).compile()
+    assert ("all-reduce" in program.as_text()) == bool(options)  # each device has only its own junction's share
+    found = [*program({"L": 0.7, "R": -0.1}).values(), abs(evolver(**drive).u), solver(**drive).current["L"]]
+    found.append(jb.evolve(dot, [3.0], **drive, tolerance=1e-2, **options).propagator.imag)
+    return np.concatenate([np.ravel(one) for one in found]).tolist()
 
 
 def sweep(rank, **options):

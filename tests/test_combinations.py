@@ -147,3 +147,37 @@ def test_in_time(seed):
     if settles:
         late = jb.steady_state(junction, **drive, tolerance=1e-3).at(_LATE)
         np.testing.assert_allclose(seen(result, junction, -1), seen(late, junction), atol=5e-3)
+
+
+@pytest.mark.parametrize("seed", seeds(0)[: _ALL // 2])
+def test_single_states(seed):
+    case = build.features(seed)
+    junction = build.junction(case)
+    drive, times = build.drive(case, junction), [0.0, 1.0, 2.5]
+    other, its_drive = build.disguised(case, junction, drive)
+
+    def moduli(one, its_own):
+        """The moduli outside the electrodes, of an electron that starts on the first site."""
+        packet = np.eye(1, one.sites), np.zeros((1, one.sites))
+        found = jb.evolve(one, times, initial=packet, **its_own)
+        return np.hstack([abs(part[:, 0, build.outside_electrodes(junction)]) for part in (found.u, found.v)])
+
+    own = unless_refused(case, moduli, junction, drive)
+    if own is not None:
+        np.testing.assert_allclose(own, moduli(other, its_drive), atol=2e-3)
+
+    pair = [junction, build.shifted(junction, 0.3)]
+    solver = unless_refused(case, jb.prepare_evolution, pair, times, **drive)
+    if solver is None:
+        return
+    first, second = abs(solver(**drive).propagator) ** 2
+    np.testing.assert_allclose(first.sum(axis=(1, 2)), second.sum(axis=(1, 2)), atol=1e-4)
+    # What a filling adds to the occupations is carried by the propagator, also if the levels are damped.
+    if filling := filling_of(replace(case, filling=True), junction):
+        runs = [
+            unless_refused(replace(case, filling=True), jb.simulate, junction, times, **drive, **own, occupations=True)
+            for own in (filling, {})
+        ]
+        if None not in runs:
+            added = runs[0].occupations - runs[1].occupations
+            np.testing.assert_allclose(first @ added[0], added, atol=3e-3)

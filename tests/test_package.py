@@ -42,7 +42,11 @@ def test_the_shapes_in_the_annotations_hold():
 
 
 def test_prepare_takes_the_arguments_of_simulate():
-    assert inspect.signature(jb.prepare).parameters == inspect.signature(jb.simulate).parameters
+    def arguments(function):  # without their types, since only the prepared forms take lists
+        return [(one.name, one.kind, one.default) for one in inspect.signature(function).parameters.values()]
+
+    assert arguments(jb.prepare) == arguments(jb.simulate)
+    assert arguments(jb.prepare_evolution) == arguments(jb.evolve)
 
 
 @pytest.mark.parametrize(

@@ -25,7 +25,7 @@ from jaxbdg.transient.start import frozen_signals
 
 _SUSPECT, _OUT_OF_RANGE = 3, 4  # tolerances: the rough error from which the full one is found, and either one warns
 _OUTSIDE = (
-    "This drive is outside the range that the solver was prepared for: its error {}. Prepare one with it, or check "
+    "This drive is outside the range that the solver was prepared for: its error {}. Call prepare with it, or check "
     "with solver.estimate_error. warn=False turns this warning off."
 )
 

@@ -191,9 +191,9 @@ class DrivenHamiltonian:
         mean_fields = np.concatenate([[1], np.zeros(self.mean_fields - 1 - bonds), np.ones(bonds)]) + 0j
         return Factors(self.columns().at_rest, mean_fields)
 
-    def columns(self) -> Columns:
-        """The recipes of the factors that have been asked for, padded so that similar drives share a compilation."""
-        count = round_up(len(self._columns), 4)
+    def columns(self, multiple: int = 4) -> Columns:
+        """The recipes of the factors that have been asked for. Padding lets similar drives share a compilation."""
+        count = round_up(len(self._columns), multiple)
         windings, amplitude = np.zeros((len(self._controls), count)), np.full(count, -1)
         for (pulse, turns), column in self._columns.items():
             amplitude[column] = pulse

@@ -90,6 +90,7 @@ def _means(
     angles = xp.where(columns.is_potential[None, None], integrals, real) @ columns.windings
     # Only the change is summed, so that rounding leaves an undriven junction at rest.
     at_rest = columns.at_rest[None]
-    change = _WEIGHTS @ (values[..., columns.amplitude] * xp.exp(1j * angles) - at_rest[None])
+    factors = values[..., columns.amplitude] * (xp.cos(angles) + 1j * xp.sin(angles))
+    change = (_WEIGHTS[None, :, None] * (factors - at_rest[None])).sum(axis=1)
     before, after = xp.cumsum(change * widths[:, None], axis=0)[ranks[places]]
     return (at_rest + change[:1])[0], at_rest + (after - before) / lengths[:, None]

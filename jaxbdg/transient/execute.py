@@ -21,7 +21,7 @@ from jaxbdg._util.arrays import AnyArray, in_precision, is_staging, is_traced, n
 from jaxbdg._util.compiling import quick_options
 from jaxbdg._util.progress import Progress
 from jaxbdg.drive.signals import Signals
-from jaxbdg.drive.table import tabulate
+from jaxbdg.drive.table import Columns, tabulate
 from jaxbdg.transient import propagate
 from jaxbdg.transient.engine import Leg, Stepping
 from jaxbdg.transient.ensemble import Ensemble, MemberRows
@@ -111,7 +111,10 @@ def make_table(signals: Signals, layout: Layout, runs: Sequence[Run]) -> Table:
     edges = [run.edges for run in runs]
     xp = namespace(edges)
     starts, stops = xp.concatenate([times[:-1] for times in edges]), xp.concatenate([times[1:] for times in edges])
-    return Table(*tabulate(signals, layout.columns, starts, stops))
+    windings, amplitude, is_potential = layout.columns  # the first factor is 1, and is not worth its quadrature
+    first, means = tabulate(signals, Columns(windings[:, 1:], amplitude[1:], is_potential), starts, stops)
+    xp = namespace(means)
+    return Table(xp.append(1, first), xp.pad(means, [(0, 0), (1, 0)], constant_values=1))
 
 
 def make_work(

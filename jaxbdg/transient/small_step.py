@@ -21,6 +21,7 @@ from jaxtyping import Array, Complex, Float
 
 from jaxbdg._util.arrays import AnyArray, dagger
 from jaxbdg.drive.entries import Entries, Factors, conjugated, pick
+from jaxbdg.drive.table import Columns
 from jaxbdg.transient.banded import invert
 from jaxbdg.transient.step import Center, Midpoint
 
@@ -36,9 +37,9 @@ class SmallCenter(eqx.Module):
     ports: int = eqx.field(static=True)
 
     @classmethod
-    def of(cls, center: Center, columns: int) -> "SmallCenter":
-        """The same equations as a dense `center` with probes, for a table with so many columns."""
-        size, probes, count = center.size, center.probes, 2 * columns
+    def of(cls, center: Center, columns: Columns) -> "SmallCenter":
+        """The same equations as a dense `center` with probes, for a table with these columns."""
+        size, probes, count = center.size, center.probes, 2 * len(columns.amplitude)
 
         def by_factor(entries: Entries, rows: int, orbitals: AnyArray) -> np.ndarray:
             matrices = np.zeros((count, rows, size), complex)
@@ -53,11 +54,8 @@ class SmallCenter(eqx.Module):
         of_probes = of_center[:, :0]
         if probes is not None:
             of_probes = probes.bras @ of_center + probes.fields @ of_contacts
-            at_rest = pick(probes.at_rest.drive, np.arange(2 * len(probes.at_rest.drive)))
-            still = (
-                np.tensordot(at_rest, of_probes[: len(at_rest)], 1) if probes.reference is None else probes.reference
-            )
-            of_probes[0] -= still  # the first factor is 1
+            at_rest = np.tensordot(pick(columns.at_rest, np.arange(count)), of_probes, 1)
+            of_probes[0] -= at_rest if probes.reference is None else probes.reference  # the first factor is 1
         energies = np.zeros(0) if probes is None else probes.energies
         return cls(np.concatenate([of_center, of_probes, of_contacts], axis=1), energies + 0j, size, center.ports)
 

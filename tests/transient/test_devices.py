@@ -26,7 +26,7 @@ def assert_same(printed, case):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("case", ["values", "others"])
+@pytest.mark.parametrize("case", ["values", "others", "ensembles"])
 def test_four_devices_equal_one(case):
     assert_same(subprocess.check_output([*SCRIPT, case, "4"], text=True), case)
 

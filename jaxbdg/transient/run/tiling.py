@@ -172,9 +172,8 @@ def tile_real_rows(
 
 def tile_single_rows(engine: Engine, poles: int, rows: int, team: Team, mapped: Sequence[int] | None) -> Tiling:
     """The tiling of single states, which are few and form one tile."""
-    import os
 
-    room, size = _room(team, mapped), _Footprint(engine, poles, int(os.environ.get("BLOCK", 8)))
+    room, size = _room(team, mapped), _Footprint(engine, poles, min(_BLOCKS, key=lambda steps: _cost(engine, steps)))
     blocks, each = room.blocks(size), -(-rows // room.devices)
     room.check(each, size.of_row(blocks), "Give fewer wave packets, or map over fewer pulses at once.")
     kept_legs = room.kept_legs(size.kept(blocks, each))

@@ -107,8 +107,11 @@ class SingleMethod(Method[Fitted]):
         """A layout whose engine records the center and the overlaps, with the factors that reading them needs."""
         layout = super()._lay_out(controls)
         Frames.ask(layout)
-        columns, center = layout.driven.columns(), layout.engine.center
+        columns, center = (
+            layout.driven.columns(multiple=1),
+            layout.engine.center,
+        )  # a long table is the cost, not a program
         engine = replace(layout.engine, recorded=np.arange(center.inputs(0)))
         if center.slabs == 1 and center.inputs(1) <= _SMALL:
-            engine = replace(engine, center=SmallCenter.of(center, len(columns.amplitude)))
+            engine = replace(engine, center=SmallCenter.of(center, columns))
         return replace(layout, columns=columns, engine=engine)
