@@ -19,8 +19,9 @@ from typing import Any
 from workloads import LEAD_HOPPING
 
 END = 50
+DURATIONS = {"gates": END, "long_gates": 2735}  # the latter is 10 ns at a gap of 180 µeV
 # Launches per unit of simulated time: at most 1.5 times the counts.
-BUDGETS = {"dot": 9, "gradient": 9, "reverse": 32, "switching": 15, "chain": 11}
+BUDGETS = {"dot": 9, "gradient": 9, "reverse": 32, "switching": 15, "chain": 11, "gates": 99, "long_gates": 99}
 H100 = {
     "cuda_compute_capability": "{ major: 9 }",
     "core_count": 132,
@@ -104,11 +105,31 @@ def count(function: Callable[[Any], Any]) -> Counter[str]:
         return read_sequence(sequence.read_text()).count(read_turns(metadata.read_text(), program.as_text()))
 
 
+def gate_gradients(end: float) -> Callable[[Any], Any]:
+    """The gradients of a gate's mean fidelity on three qubits, by 24 values of each of 32 pulses that last so long."""
+    import jax
+    import numpy as np
+
+    import jaxbdg as jb
+
+    qubits = [jb.models.point_contact(transmission, gamma=5.0, phase=np.pi) for transmission in (0.96, 0.97, 0.98)]
+    guesses = 10 / end * np.cos(np.outer(np.linspace(0.1, 0.7, 32), np.arange(24)))
+
+    def drive(values: Any) -> dict[str, Any]:
+        return {"L": jb.pulses.Spline(values, 0, end) * jb.pulses.Sine(1.0, 0.29)}
+
+    solver = jb.prepare_evolution(qubits, [end], phase=drive(guesses[0]))
+    slopes = jax.grad(lambda values: solver(phase=drive(values)).fidelity([[0, 1], [1, 0]]).mean())
+    return lambda scale: jax.vmap(slopes)(scale * guesses)
+
+
 def workload(name: str) -> Callable[[Any], Any]:
     import jax
 
     import jaxbdg as jb
 
+    if name.endswith("gates"):
+        return gate_gradients(DURATIONS[name])
     sites, gamma = (21, 2.0) if name == "chain" else (1, 1.0)
     junction = jb.models.chain(sites, gamma=gamma, lead_hopping=LEAD_HOPPING)
     solver = jb.prepare(junction, range(1, END + 1), bias={"L": 0.5})
@@ -123,15 +144,17 @@ def workload(name: str) -> Callable[[Any], Any]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("plugin", type=Path, help="the folder that install_cuda_plugin.sh has filled")
-    plugin = parser.parse_args().plugin.resolve()
+    parser.add_argument("names", nargs="*", default=list(BUDGETS), help="of the workloads; by default all")
+    flags = parser.parse_args()
+    plugin = flags.plugin.resolve()
     sys.path.append(str(plugin))  # JAX reads all of this when it is imported
     os.environ["XLA_FLAGS"] = f"--xla_gpu_autotune_level=0 --xla_gpu_cuda_data_dir={plugin / 'nvidia' / 'cuda_nvcc'}"
     os.environ.update(JAX_PLATFORMS="cpu", JAX_ENABLE_COMPILATION_CACHE="false")
     failed = []
-    for name, budget in BUDGETS.items():
-        found = count(workload(name))
-        launches, operations = found["launches"] / END, found["operations"] / END
-        print(f"{name}: {launches:.0f} of {budget} launches, {operations:.0f} operations, {found['waits']} waits")
+    for name in flags.names:
+        found, budget = count(workload(name)), BUDGETS[name]
+        launches, operations = (found[kind] / DURATIONS.get(name, END) for kind in ("launches", "operations"))
+        print(f"{name}: {launches:.1f} of {budget} launches, {operations:.0f} operations, {found['waits']} waits")
         if found["waits"] or not 0 < launches <= budget:
             failed.append(name)
     if failed:

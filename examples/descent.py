@@ -1,6 +1,7 @@
 """The optimisation loop of the examples."""
 
 from collections.abc import Callable
+from typing import TypeVar
 
 import jax
 import numpy as np
@@ -9,14 +10,16 @@ from tqdm import tqdm
 
 import jaxbdg as jb
 
+Outcome = TypeVar("Outcome", jb.Result, jb.Evolution)
+
 
 def descend(
-    evaluate: Callable[[jax.Array], tuple[tuple[jax.Array, jb.Result], jax.Array]],
+    evaluate: Callable[[jax.Array], tuple[tuple[jax.Array, Outcome], jax.Array]],
     start: np.ndarray,
     evaluations: int,
     goal: float,
     largest_step: float = 1.0,
-) -> tuple[np.ndarray, jb.Result]:
+) -> tuple[np.ndarray, Outcome]:
     """L-BFGS on `evaluate`, a jitted `jax.value_and_grad(loss, has_aux=True)` whose loss also returns its result.
 
     The line search is a Python loop, so that the solver is compiled only once.

@@ -1,7 +1,8 @@
 """Invert an Andreev qubit by a flux pulse that is short, bounded, and forgives an error of the offset phase.
 
 The qubit is a contact of transmission 0.97 at a phase of π. The pulse lasts little more than one period of the qubit,
-too short for the rotating-wave approximation that a resonant burst relies on.
+too short for the rotating-wave approximation that a resonant burst relies on. The design needs only the two levels,
+and is checked with the whole Fermi sea.
 """
 
 import argparse
@@ -34,14 +35,12 @@ def main() -> None:
 
     splitting = np.ptp(jb.bound_states(contact(0.0)).energies)
     resonant = np.sin(splitting * DURATION * (np.arange(KNOBS) + 2) / (KNOBS + 3))
-    solvers = [
-        jb.prepare(contact(offset), [DURATION], phase={"L": pulse(2 * resonant)}, occupations=True, tolerance=3e-4)
-        for offset in WEIGHTS
-    ]
+    contacts, weights = [contact(offset) for offset in WEIGHTS], np.array(list(WEIGHTS.values()))
+    solver = jb.prepare_evolution(contacts, [DURATION], phase={"L": pulse(2 * resonant)}, tolerance=1e-4)
 
-    def loss(knobs: jax.Array) -> tuple[jax.Array, jb.Result]:
-        results = [solver(phase={"L": pulse(knobs)}) for solver in solvers]
-        return sum(weight * (1 - one.occupations[-1, 1]) for weight, one in zip(WEIGHTS.values(), results)), results[0]
+    def loss(knobs: jax.Array) -> tuple[jax.Array, jb.Evolution]:
+        evolution = solver(phase={"L": pulse(knobs)})
+        return 1 - weights @ abs(evolution.propagator[:, -1, 1, 0]) ** 2, evolution
 
     evaluate = jax.jit(jax.value_and_grad(loss, has_aux=True))
     best = pulse(descend(evaluate, resonant, flags.evaluations, goal=3e-4, largest_step=0.3)[0])
@@ -54,7 +53,7 @@ def main() -> None:
 
     figure, (top, bottom) = plt.subplots(2, sharex=True, figsize=(7, 5.5), layout="constrained")
     for label, drive in (("resonant burst", pulse(resonant)), ("designed", best)):
-        upper = jb.simulate(contact(0.0), times, phase={"L": drive}, occupations=True).occupations[:, 1]
+        upper = abs(jb.evolve(contact(0.0), times, phase={"L": drive}).propagator[:, 1, 0]) ** 2
         top.plot(times, drive(times), label=f"{label}: {upper[-1]:.4f}")
         bottom.plot(times, upper)
     top.set(ylabel="phase - π")

@@ -1,7 +1,8 @@
 """Find a short gate pulse that inverts the pair of Andreev bound states of a dot.
 
 A weak coupling puts the levels at ±0.02 of the gap, so that several more photons are needed to reach the continuum.
-The pulse is made shorter for as long as the upper level's occupation can be brought above 0.99.
+The pulse is made shorter for as long as the upper level's occupation can be brought above 0.99. So short a
+pulse also fills that level from the continuum, which `prepare` counts and `prepare_evolution` would not.
 """
 
 import argparse

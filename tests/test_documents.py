@@ -46,6 +46,8 @@ def test_links_lead_somewhere(page):
         ("quiet_switching", r"that is (\S+) times less", 100, float("inf")),
         ("qubit_flip", r"upper level: ([\d.]+)", 0.99, 1),
         ("flux_pulse", r"upper level ([\d.]+), error below \de-0[5-9]", 0.999, 1),
+        ("spin_qubit", r"fidelity of the flip: (\S+)", 0.999, 1),
+        ("wave_packet", r"differ by (\S+)", 0, 5e-3),
         ("diode", r"designed: .* efficiency (\S+)", 0.4, 1),
         ("inversion", r"recovered fields: (\S+)", 0, 1e-2),
     ],

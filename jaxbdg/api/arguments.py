@@ -37,7 +37,9 @@ def parse_request(
     pulses, followed = {name: keywords.pop(name) for name in DRIVES}, keywords.get("occupations")
     is_ensemble = isinstance(junction, list | tuple)
     if is_ensemble and not takes_list:
-        raise TypeError("junction must be a Junction, got a list. For a list of junctions, call prepare or prepare_evolution.")
+        raise TypeError(
+            "junction must be a Junction, got a list. For a list of junctions, call prepare or prepare_evolution."
+        )
     junction = _check_ensemble(junction) if is_ensemble else check_junction(junction, in_time=True)
     drive = parse_common_drive(junction, **pulses)
     if isinstance(followed, list | tuple):

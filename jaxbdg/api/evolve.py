@@ -34,6 +34,7 @@ def evolve(
     *,
     initial: tuple[ArrayLike, ArrayLike] | None = None,
     target: Junction | None = None,
+    max_energy: float | None = None,
     bias: Bias | None = None,
     gate: Gate | None = None,
     phase: Bias | None = None,
@@ -57,6 +58,8 @@ def evolve(
             empty. None starts one state in each level of `bound_states(junction)`.
         target: the junction onto whose levels the propagator projects, if the drive turns this one into another. It may
             differ in its center and in its leads' phases.
+        max_energy: levels further from `mu` are not followed, and count as leakage. A long run is much faster without
+            the levels outside the bands of a lattice, whose fast phases must otherwise meet the tolerance too.
         bias, gate, phase, peierls, pairing, terms: the drive, as for `simulate`.
         tolerance: the largest absolute error of any amplitude, its phase included. An `AccuracyWarning` tells if it
             could not be met.
@@ -89,6 +92,7 @@ def prepare_evolution(
     *,
     initial: tuple[ArrayLike, ArrayLike] | None = None,
     target: Junction | Sequence[Junction] | None = None,
+    max_energy: float | None = None,
     bias: Bias | None = None,
     gate: Gate | None = None,
     phase: Bias | None = None,
@@ -108,7 +112,7 @@ def prepare_evolution(
     Args:
         junction: one junction, or a list of them with the same sites, leads and number of levels. All take the same
             drive, and results gain a first axis for them.
-        times, initial: the output times and the states, for all calls of the solver.
+        times, initial, max_energy: the output times and the states, for all calls of the solver.
         target: as for `evolve`. A list of junctions may have a list of as many targets.
         bias, gate, phase, peierls, pairing, terms: a drive that only serves to choose the steps. Give the strongest and
             fastest that you expect.
@@ -143,6 +147,9 @@ class EvolutionSolver(PreparedRuns[Evolution]):
         1.0
     """
 
+    def _drive(self, **pulses: Any) -> Drive:
+        return super()._drive(**pulses).with_gates_as_terms()
+
     def _result(self, drive: Drive, values: AnyArray, error: AnyArray) -> Evolution:
         return make_evolution(self.junction, drive, self._plan, values, error)
 
@@ -153,7 +160,8 @@ def _parse(initial: Any, target: Any, **arguments: Any) -> Request:
         raise TypeError(f"target must be the Junction whose levels are wanted, got a {type(target).__name__}.")
     request = parse_request(**arguments, occupations=True if target is None else target, followed_as="target")
     packets = None if initial is None else check_packets(initial, request.members[0].junction.sites)
-    return request._replace(options=replace(request.options, method="single", packets=packets))
+    options = replace(request.options, method="single", packets=packets)
+    return request._replace(drive=request.drive.with_gates_as_terms(), options=options)
 
 
 @numpy_rules

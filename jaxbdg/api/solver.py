@@ -79,9 +79,7 @@ class PreparedRuns(ABC, Generic[ResultT]):
             the `error` of the worst.
         """
         plan = self._plan
-        drive = parse_common_drive(
-            self.junction, bias=bias, gate=gate, phase=phase, peierls=peierls, pairing=pairing, terms=terms
-        )
+        drive = self._drive(bias=bias, gate=gate, phase=phase, peierls=peierls, pairing=pairing, terms=terms)
         values, error = plan.evaluate(drive)
         if (known := known_value(error)) is None:
             if warn:
@@ -111,10 +109,12 @@ class PreparedRuns(ABC, Generic[ResultT]):
         Returns:
             The estimated error at each of the solver's times, in the measure of the tolerance.
         """
-        drive = parse_common_drive(
-            self.junction, bias=bias, gate=gate, phase=phase, peierls=peierls, pairing=pairing, terms=terms
-        )
+        drive = self._drive(bias=bias, gate=gate, phase=phase, peierls=peierls, pairing=pairing, terms=terms)
         return self._plan.estimate_error(frozen_signals(self.junction, self.times, drive))
+
+    def _drive(self, **pulses: Any) -> Drive:
+        """The arguments of a call, checked."""
+        return parse_common_drive(self.junction, **pulses)
 
     @abstractmethod
     def _result(self, drive: Drive, values: AnyArray, error: AnyArray) -> ResultT:

@@ -52,6 +52,20 @@ class Drive:
     controls: tuple[Control, ...] = ()
     pulses: tuple[Pulse, ...] = ()
 
+    def with_gates_as_terms(self) -> "Drive":
+        """The same drive, in which gates stay in the Hamiltonian and are not gauged away.
+
+        That suits single states. The mean of a turning hopping over a step is a little short, which shifts the levels,
+        and their phases would drift with it.
+        """
+        controls = (
+            Control("terms", tuple((site, site, 1 + 0j) for site in control.where), control.label)
+            if control.kind == "gate"
+            else control
+            for control in self.controls
+        )
+        return Drive(tuple(controls), self.pulses)
+
 
 def parse_drive(junction: Junction, *, terms: Any = None, **pulses: Any) -> Drive:
     """The drive, checked against the junction. The keywords are those of `simulate`.

@@ -11,6 +11,7 @@ from jaxbdg.leads.poles import Poles, Samples, realise, recurring_size, sample_l
 from jaxbdg.leads.reservoir import Reservoir, Sector
 
 _SPACING = 0.15  # of the samples, as a fraction of the distance to the nearest band edge
+_CHECKED_SPACING = 0.27  # the same for fits whose error is measured against a tighter one, which halves their samples
 _DIRECTIONS = 2  # in each sample
 _TRIALS = 8  # orders that are tried, each for half the singular value of the last
 _BELOW_TARGET = 300  # so far do the singular values reach that are kept, which covers all trials
@@ -39,7 +40,7 @@ def fit_within(reservoir: Reservoir, duration: float, reach: float, target: floa
     memory = 1 / (1 / duration + reservoir.lead.dynes) if reservoir.lead.dynes else duration
 
     def fit(sector: Sector, share: float) -> Poles:
-        z = _line(sector, memory, reach)
+        z = _line(sector, memory, reach, _SPACING)
         return _fit_sector(sector, z, _within_reach(z, memory, reach), share * target)
 
     return by_sector(reservoir, fit)
@@ -60,7 +61,7 @@ def fit_at_levels(
     """
 
     def fit(sector: Sector, share: float) -> Poles:
-        z, edges = _line(sector, duration, reach), sector.spectrum.edges
+        z, edges = _line(sector, duration, reach, _CHECKED_SPACING), sector.spectrum.edges
         stay = min(duration, _STAY / reach)
         beside_edge = np.minimum(np.abs(z[:, None] - edges).min(axis=1, initial=np.inf) * stay, 1)
         on_contact = np.linalg.norm(sector.lead.contact @ contacts, axis=0) ** 2
@@ -70,9 +71,9 @@ def fit_at_levels(
     return completed(by_sector(reservoir, fit), reservoir)
 
 
-def _line(sector: Sector, duration: float, reach: float) -> Complex[np.ndarray, " k"]:
+def _line(sector: Sector, duration: float, reach: float, spacing: float) -> Complex[np.ndarray, " k"]:
     """The energies at which a sector is sampled for a run of this duration."""
-    return sample_line(np.append(sector.spectrum.edges, 1j * (1 / duration - reach)), _SPACING, 1 / duration)
+    return sample_line(np.append(sector.spectrum.edges, 1j * (1 / duration - reach)), spacing, 1 / duration)
 
 
 def _within_reach(z: Complex[np.ndarray, " k"], duration: float, reach: float) -> Float[np.ndarray, " k"]:

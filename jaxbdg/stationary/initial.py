@@ -43,6 +43,7 @@ class InitialState:
         feedback: the interaction, if there is one.
         needs_every_level: whether to search thoroughly. Thermal sums still hold a level that was missed, as part of the
             continuum. A mesh of real energies does not, and users count the levels that they name.
+        max_energy: beyond which the junction's own levels are not followed.
     """
 
     def __init__(
@@ -53,13 +54,14 @@ class InitialState:
         occupations: bool | Pieces = False,
         feedback: Feedback | None = None,
         needs_every_level: bool = True,
+        max_energy: float = np.inf,
     ) -> None:
         self.system, self.unit, self.operators, self.feedback = system, system.nambu.unit, operators or {}, feedback
         self.excess = None
         self.pieces = occupations if isinstance(occupations, Pieces) else None
         names_levels = occupations is not False or bool(filling)
         if names_levels and system.nambu.is_broadened:  # all states are then thermal sums, the dark ones too
-            damped = Pieces(system)
+            damped = Pieces(system, max_energy=max_energy)
             self.pieces = damped if occupations is True else self.pieces
             self.bound = Bound(system.no_states(), np.zeros(0), system.no_states())
             self.excess = find_excess(damped, self.pieces, filling) if filling else None
@@ -68,7 +70,9 @@ class InitialState:
             self.bound = find_bound(system, needs_every_level or names_levels or not system.nambu.is_thermal)
         self._weights = bound_weights(system, self.bound, filling)
         # The levels whose overlaps with every state are followed.
-        self.probed = self.bound.mirrored if occupations is True and self.pieces is None else self.pieces
+        self.probed = (
+            self.bound.mirrored.up_to(max_energy) if occupations is True and self.pieces is None else self.pieces
+        )
 
     @property
     def levels(self) -> FilledStates:

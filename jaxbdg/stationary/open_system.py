@@ -42,6 +42,10 @@ class States:
     def __getitem__(self, rows: slice | np.ndarray) -> "States":
         return States(self.energies[rows], self.amplitudes[rows], self.fields[rows])
 
+    def up_to(self, max_energy: float) -> "States":
+        """Those whose energies are at most this far from 0."""
+        return self[np.abs(self.energies) <= max_energy]
+
 
 class Scattering(NamedTuple):
     """The scattering states at some energies."""

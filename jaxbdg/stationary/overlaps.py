@@ -78,8 +78,17 @@ class Pieces:
         owner: the system in which the levels are stationary.
     """
 
-    def __init__(self, system: OpenSystem, other: Nambu | None = None, angles: Sequence[float] | None = None) -> None:
-        """The levels of `other`, which the contacts reach at these angles, or else the junction's own."""
+    def __init__(
+        self,
+        system: OpenSystem,
+        other: Nambu | None = None,
+        angles: Sequence[float] | None = None,
+        max_energy: float = np.inf,
+    ) -> None:
+        """The levels of `other`, which the contacts reach at these angles, or else the junction's own.
+
+        Those beyond `max_energy` are left out.
+        """
         nambu, self.system, self.angles = system.nambu, system, angles
         self.sharp = OpenSystem(nambu.without_dynes()) if nambu.is_broadened else system
         if other is None or angles is None:
@@ -87,7 +96,7 @@ class Pieces:
         else:
             self.owner = turned(self.sharp, other, angles)
             levels = _turned_levels(self.owner, OpenSystem(other.without_dynes()), angles)
-        self.levels = levels
+        self.levels = levels = levels.up_to(max_energy)
 
         # Which sites and which ports belong to each piece.
         sites = np.array([np.isin(range(nambu.sites), nambu.electrodes.get(name, ())) for name in nambu.lead_names])

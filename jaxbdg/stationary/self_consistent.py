@@ -43,10 +43,11 @@ def initial_state(
     interaction: Interaction | None = None,
     occupations: bool | Junction = False,
     needs_every_level: bool = False,
+    max_energy: float = np.inf,
 ) -> InitialState:
     """The state at t = 0 of a junction and its `system`, with the mean fields of an interaction built in.
 
-    The keywords are those of `simulate`, and `needs_every_level` is that of `InitialState`.
+    The keywords are those of `simulate`, and the last two are those of `InitialState`.
     """
     feedback = None
     if interaction is not None:
@@ -55,8 +56,8 @@ def initial_state(
     followed: bool | Pieces = bool(occupations)
     if isinstance(occupations, Junction):
         angles = -phases_between(junction, occupations) / 2
-        followed = Pieces(system, to_nambu(occupations), angles.tolist())
-    return InitialState(system, filling, operators, followed, feedback, needs_every_level)
+        followed = Pieces(system, to_nambu(occupations), angles.tolist(), max_energy)
+    return InitialState(system, filling, operators, followed, feedback, needs_every_level, max_energy)
 
 
 def _with_center(system: OpenSystem, junction: Junction) -> OpenSystem:

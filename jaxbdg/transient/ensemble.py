@@ -56,7 +56,8 @@ class Ensemble(Refinable[MemberRows]):
         fastest = members[int(np.argmax([system.fastest + system.reach for system in systems]))]
         self._members, self.initial, self.options = tuple(members), fastest.initial, fastest.options
         self.when_stuck, self.safety, self.errors_last = fastest.when_stuck, fastest.safety, fastest.errors_last
-        self.drift = max(member.drift for member in members)
+        self.advice = max(member.advice for member in members)
+        self.drift, self.steady_rounding = max(member.drift for member in members), fastest.steady_rounding
 
     @property
     def members(self) -> Sequence[Method]:

@@ -42,8 +42,10 @@ class Refinable(ABC, Generic[RowsT]):
     initial: InitialState
     options: Options
     when_stuck: str  # what to tell users if better rows do not lower their error
+    advice = ""  # ends the warning if the tolerance is out of reach
     drift = 0.0  # an error that grows by this much in a unit of time, and that refinement cannot change
     safety = 1.2  # on the error of its rows, because the better ones have an error too
+    steady_rounding = 0.0  # the share of a step's rounding that is the same in every step, and so adds up linearly
     errors_last = False  # whether the error that its rows have left at one time is a guide to much later ones
 
     @property

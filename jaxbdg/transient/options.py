@@ -1,5 +1,6 @@
 """The settings of a run beyond its drive, checked."""
 
+import math
 import os
 from dataclasses import dataclass
 from typing import Any
@@ -16,7 +17,7 @@ _SMALLEST_TOLERANCE = {"double": 1e-9, "single": 1e-4}
 class Options:
     """The keywords of `simulate` that are no part of the drive. Its docstring describes each.
 
-    `evolve` has the method "single", its `target` as `occupations`, and its `initial` as `packets`.
+    `evolve` has the method "single", its `target` as `occupations`, and its `initial` as `packets`. It adds `max_energy`.
     """
 
     tolerance: float = 1e-3
@@ -25,6 +26,7 @@ class Options:
     operators: Any = None
     occupations: bool | Junction | tuple[Junction, ...] = False
     packets: Any = None
+    max_energy: float = math.inf
     interaction: Any = None
     time_step: float | None = None
     cutoff: float | None = None
@@ -52,7 +54,7 @@ def parse_options(arguments: dict[str, Any]) -> Options:
     precision = given.get("precision", "double")
     if precision not in _SMALLEST_TOLERANCE:
         raise ValueError(f"precision must be 'double' or 'single', got {precision!r}.")
-    for name in ("time_step", "cutoff", "max_memory"):
+    for name in ("time_step", "cutoff", "max_memory", "max_energy"):
         if given.get(name) is not None:
             given[name] = checks.number(name, given[name], above=0)
     for name in ("states", "chunk", "max_rows", "max_steps"):

@@ -122,6 +122,7 @@ def _start_member(
         interaction=options.interaction,
         occupations=options.occupations if isinstance(options.occupations, Junction) else bool(options.occupations),
         needs_every_level=not is_contour,
+        max_energy=options.max_energy,
     )
     if is_contour:
         return ContourMethod(initial, options, surveyed, grids, drive.controls, parts)

@@ -92,7 +92,7 @@ def test_each_member_may_have_its_own_target():
         (jb.prepare, [], "empty list"),
         (jb.prepare, [DOTS[0], jb.models.chain(2)], r"junction\[1\] differs from junction\[0\] in its sites: 2 for 1"),
         (jb.prepare, [jb.models.chain(2), jb.models.chain(2, hopping=0.0)], "in its bonds"),
-        (jb.prepare_evolution, [jb.models.chain(2), jb.models.chain(2, hopping=0.1, gamma=0.1)], "in its number of levels"),
+        (jb.prepare_evolution, [DOTS[0], jb.models.dot(level=9.0, lead_hopping=3.0)], "in its number of levels"),
     ],
 )
 def test_junctions_of_different_shapes_are_refused(prepare, junctions, words):

@@ -43,6 +43,17 @@ def test_levels_at_rest_keep_their_phase_under_steps_that_cannot_follow_it():
 
 
 @slow
+@pytest.mark.parametrize("dynes", [0.0, 0.05])
+def test_max_energy_keeps_a_block_of_the_propagator(dynes):
+    deep, drive = jb.models.dot(level=9.0, gamma=2.0, lead_hopping=3.0, phase=1.0, dynes=dynes), {"gate": {0: -7.0}}
+    whole, inner = (jb.evolve(deep, [3.0], **drive, **limit) for limit in ({}, {"max_energy": 1.0}))
+    np.testing.assert_allclose(inner.propagator, whole.propagator[:, 1:3, 1:3], atol=2e-3)
+    np.testing.assert_array_equal(inner.energies, whole.energies[1:3])
+    with pytest.warns(jb.AccuracyWarning, match="give max_energy"):
+        jb.evolve(deep, [3.0], **drive, time_step=0.1)
+
+
+@slow
 def test_a_tone_of_100_ns_needs_no_more_than_three_steps_to_the_inverse_gap():
     """The figures are powers of one period's propagator between long finite leads, good to 1e-8."""
     evolution = jb.evolve(DOT, [13502.016693831882, 27004.033387663763], phase={"L": Sine(0.002, 0.330865)})
@@ -191,8 +202,8 @@ def test_single_precision_meets_its_tolerance_or_warns():
     drive = {"phase": {"L": Spline(0.2 * np.sin(np.arange(8)), 0, 40)}}
     double, single = (jb.evolve(DOT, [50.0], **drive, precision=precision) for precision in ("double", "single"))
     assert 0 < abs(double.propagator - single.propagator).max() < 1e-4
-    with pytest.warns(jb.AccuracyWarning, match="Rounding"):
-        jb.evolve(DOT, [9000.0], phase={"L": Sine(0.002, 0.33)}, precision="single", tolerance=1e-4)
+    with pytest.warns(jb.AccuracyWarning, match="Rounding.*precision='double'"):
+        jb.evolve(DOT, [9000.0], phase={"L": Sine(0.002, 0.33)}, precision="single", tolerance=3e-4)
 
 
 def test_a_step_that_is_too_large_warns_and_pictures_are_drawn(capsys):
@@ -220,6 +231,7 @@ NORMAL = jb.models.dot(gap=0.0)
         (DOT, {"initial": ([1.0], [0.0])}, ValueError, r"\(states, 1\).*u\[None\]"),
         (DOT, {"initial": (np.ones((1, 2)), np.ones((1, 2)))}, ValueError, r"got \(1, 2\)"),
         (DOT, {"initial": ([[np.nan]], [[0]])}, ValueError, r"initial\[0\] contains NaN"),
+        (DOT, {"max_energy": 0.1}, ValueError, "no bound states within max_energy"),
         (DOT, {"target": True}, TypeError, "target must be the Junction"),
         (DOT, {"target": NORMAL}, ValueError, "target: lead 'L'"),
         (DOT, {"target": [DOT]}, TypeError, "target: a list"),

@@ -146,8 +146,9 @@ class Estimator:
         if grids.is_thinned:  # its noise differs from run to run, so the step's estimate has it too, several times over
             step = np.maximum(step - _NOISE_IN_STEP * of_rows, step / _NOISE_IN_STEP)
         ringing = self._ringing(steps.guide, growths, runs.of_step[np.searchsorted(windows.times, in_cells)])
-        random_walk = np.sqrt(Steps.summed(steps.cells, 0, self.times))
-        rounding = _ROUNDING[self.options.precision] * (_ROUNDING_AT_REST + random_walk)
+        taken = Steps.summed(steps.cells, 0, self.times)
+        summed = _ROUNDING_AT_REST + np.sqrt(taken) + self.method.steady_rounding * taken
+        rounding = _ROUNDING[self.options.precision] * summed
         outputs = np.searchsorted(windows.times, self.times)
         return Estimate(
             values=runs.values[outputs],

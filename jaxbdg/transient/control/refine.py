@@ -101,6 +101,7 @@ def _warn(
     checks.warn(
         f"The estimated error reaches {error[worst]:.1e} at t = {estimator.times[worst]:.9g}, above the tolerance "
         f"{estimator.options.tolerance:g}. {where * (not is_off.all())}{reasons[worst]}.{estimator.advice}"
+        f"{estimator.method.advice}"
     )
 
 
@@ -116,7 +117,8 @@ def _finer(estimator: Estimator, attempts: list[Attempt], failing: Bool[np.ndarr
     if not np.isfinite(estimate.error).all():
         return Obstacle("The propagation overflowed. Check the size of the drive")
     if (failing & (is_spent := estimate.fixed >= options.tolerance)).any():
-        return Obstacle("Rounding and the fit of the leads' memory allow no better. Raise tolerance", is_spent)
+        remedy = "Raise tolerance" + ", or give precision='double'" * (options.precision == "single")
+        return Obstacle(f"Rounding and the fit of the leads' memory allow no better. {remedy}", is_spent)
     if len(attempts) >= _MOST_ROUNDS:
         return Obstacle(_ROUGH)
     if obstacle := method.obstacle(grids):

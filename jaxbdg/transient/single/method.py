@@ -43,12 +43,15 @@ class SingleMethod(Method[Fitted]):
 
     when_stuck = "Tighter fits of the leads' memory do not lower it. Raise tolerance, or shorten the run"
     safety = 1.6  # their error is measured with twice the step, which can see less of it
+    steady_rounding = 0.1  # it shifts the levels, whose phases then drift. Long tones in single precision show 0.05.
     errors_last = True
     is_dense = False
 
     def __init__(self, initial: InitialState, options: Options, drive: Survey, first: Grids) -> None:
         super().__init__(initial, options, drive, first)
-        self.starts = find_starts(initial, options.packets)
+        self.starts = find_starts(initial, options.packets, options.max_energy)
+        if (highest := np.abs(self.starts.rows.energies).max()) > initial.unit:
+            self.advice = f" If the levels up to {highest:.3g}, beyond the gap, are not needed, give max_energy."
         self._by_rung: dict[int, Fitted] = {}
         self._prepared: dict[Hashable, SingleRows] = {}
 

@@ -4,7 +4,7 @@ The engine gives x, the center and the overlaps a of the followed levels' pieces
 
 1. A block turns the levels at its two ends: see `carry`. In step j, level n is ahead of its true phase by
    (2j + 1 - steps) lag_n, which is taken back.
-2. The run is in a gauge without gates and biases, which is undone.
+2. Each electrode turns with its lead during the run, which is undone. Gates are never gauged away here.
 3. The pieces of each level are added up. Those of another junction's level count with the cosine of the angle that their
    lead is off by, which is ±1 once the drive has turned the junction into that one.
 4. A row of energy E is divided by exp(-iEt) / |1 + iδE|, its midpoint without a drive, while it is interpolated. So even
@@ -32,7 +32,6 @@ class Frames(NamedTuple):
     """The indices of the drive's factors that lead out of the gauge of the run."""
 
     of_orbitals: Int[np.ndarray, " center"]  # to the frame that rotates with mu
-    of_gates: Int[np.ndarray, " center"]  # to the one in which each electrode still turns with its lead
     of_pieces: Int[np.ndarray, " pieces"]  # exp(-iθ) of each piece's lead, after a 1 for the rest of the center
 
     @classmethod
@@ -40,15 +39,11 @@ class Frames(NamedTuple):
         """Asks the layout's Hamiltonian for them, which adds them to its columns the first time."""
         driven, nambu, pieces = layout.driven, layout.system.nambu, layout.reader.pieces
 
-        def both(of_electrons: list[int]) -> np.ndarray:
-            return np.append(of_electrons, conjugated(np.array(of_electrons)))
-
+        of_electrons = np.array([driven.factor((), driven.potentials(site)) for site in range(nambu.sites)])
         is_other = pieces is not None and pieces.angles is not None
         of_leads = [driven.factor((), driven.turning(k) * is_other) for k in range(len(nambu.leads))]
         return cls(
-            both([driven.factor((), driven.potentials(site)) for site in range(nambu.sites)]),
-            both([driven.factor((), driven.gates(site)) for site in range(nambu.sites)]),
-            np.array([0] if pieces is None else [0, *of_leads]),
+            np.append(of_electrons, conjugated(of_electrons)), np.array([0] if pieces is None else [0, *of_leads])
         )
 
 
@@ -69,7 +64,6 @@ class AmplitudeReading(eqx.Module):
     energies: Float[AnyArray, " rows"]
     level_energies: Float[AnyArray, " levels"]
     kets: Complex[AnyArray, "recorded levels"]
-    bras: Complex[AnyArray, "probes center"]
     angles: Float[AnyArray, " pieces"]  # by which each piece's lead must turn
     order: Int[AnyArray, " recorded"] | None  # their places among what the engine stores, if it has its own order
     block: int = eqx.field(static=True)
@@ -79,13 +73,12 @@ class AmplitudeReading(eqx.Module):
         """The reading of these states, in runs with blocks of so many steps."""
         frames, center, pieces = Frames.ask(layout), layout.system.center, layout.reader.pieces
         first, kets = (np.vstack([each.amplitudes[:center], each.overlaps]) for each in (starts.rows, starts.followed))
-        bras = kets[:center].conj().T if pieces is None else pieces.bras
         angles = np.zeros(len(frames.of_pieces))
         if pieces is not None and pieces.angles is not None:
             angles[1:] = pieces.angles
         order = np.append(layout.reader.place, layout.reader.size + np.arange(layout.reader.probes))
         moved = None if np.array_equal(order, layout.engine.recorded) else order
-        return cls(frames, first, starts.rows.energies, starts.followed.energies, kets, bras, angles, moved, block)
+        return cls(frames, first, starts.rows.energies, starts.followed.energies, kets, angles, moved, block)
 
     @numpy_rules
     def __call__(
@@ -130,7 +123,6 @@ def _at_times(
     on_center, probes = xp.split(recorded + reading.kets @ (xp.expm1(-1j * ahead)[..., None] * overlaps), [center], 1)
 
     factors = xp.stack([nodes.factors, nodes.factors.conj()], axis=-1).reshape(count, -1)  # as `pick` counts them
-    probes = probes + reading.bras @ ((factors[:, frames.of_gates, None] - 1) * on_center)
     cosines = (xp.exp(1j * reading.angles) * factors[:, frames.of_pieces]).real
     overlaps = (cosines[..., None, None] * probes.reshape(by_piece)).sum(axis=1)
     amplitudes = xp.concatenate([factors[:, frames.of_orbitals, None] * on_center, overlaps], axis=1)

@@ -11,7 +11,7 @@ from jaxbdg.stationary.initial import InitialState
 from jaxbdg.stationary.open_system import OpenSystem
 
 _NO_LEVELS = (
-    "{} has no bound states, so there is no propagator among them. Give wave packets as initial=(u, v), or use "
+    "{} has no bound states{}, so there is no propagator among them. Give wave packets as initial=(u, v), or use "
     "simulate for the Fermi sea. A level inside the bands of a normal lead is a resonance, and is not bound."
 )
 
@@ -47,12 +47,17 @@ def check_packets(initial: Any, sites: int) -> Complex[np.ndarray, "states cente
     return np.hstack([u, v])
 
 
-def find_starts(initial: InitialState, packets: Complex[np.ndarray, "states center"] | None) -> Starts:
-    """The rows are these wave packets, or else the junction's own levels. The `initial` state knows those followed."""
+def find_starts(
+    initial: InitialState, packets: Complex[np.ndarray, "states center"] | None, max_energy: float
+) -> Starts:
+    """The rows are these wave packets, or else the junction's own levels up to `max_energy`.
+
+    The `initial` state knows the levels that are followed.
+    """
     pieces = initial.pieces
     sharp = initial.system if pieces is None else pieces.sharp
     if pieces is None:
-        own = levels = initial.bound.mirrored
+        own = levels = initial.bound.mirrored.up_to(max_energy)
         owner, bras, among = sharp, own.amplitudes[:, : sharp.center].conj(), np.eye(len(own), dtype=complex)
     else:
         levels, owner, bras, among = pieces.levels, pieces.owner, pieces.bras, pieces.overlaps_with_levels
@@ -67,12 +72,12 @@ def find_starts(initial: InitialState, packets: Complex[np.ndarray, "states cent
         return Starts(sharp, rows, followed, (np.abs(packets) ** 2).sum(axis=1), are_packets=True)
     rows = followed
     if pieces is not None and pieces.angles is not None:
-        own = find_bound(sharp).mirrored if initial.system.nambu.is_broadened else initial.bound.mirrored
+        own = (find_bound(sharp) if initial.system.nambu.is_broadened else initial.bound).mirrored.up_to(max_energy)
         overlaps = pieces.overlaps_with(own) if len(own) and len(pieces) else np.zeros((len(pieces), len(own)), complex)
         rows = Kets(
             own.energies, own.amplitudes.T, overlaps, sharp.contacts @ own.amplitudes.T, sharp.full_fields(own).T
         )
     for name, kets in (("junction", rows), ("target", followed)):
         if not len(kets.energies):
-            raise ValueError(_NO_LEVELS.format(name))
+            raise ValueError(_NO_LEVELS.format(name, " within max_energy" * (max_energy < np.inf)))
     return Starts(sharp, rows, followed, np.ones(len(rows.energies)))
