@@ -24,7 +24,7 @@ from jaxtyping import Complex, Float
 from jaxbdg._util.arrays import AnyArray, dagger, host_or_jit, namespace, repeat
 
 MOST_MODES = 8  # quasiparticles, whose gate has 256 states
-_ROUNDS = 32  # of the search for W. Each multiplies a small singular value by 3/2, so they reach down to 1e-4.
+_ROUNDS = 16  # of the search for W. Each multiplies a small singular value by 3/2, so they reach down to 0.02.
 _LEAST = 1e-150  # keeps the roots, and their slopes, finite when all has leaked
 
 
@@ -86,7 +86,9 @@ def _unitary_part(propagator: Complex[AnyArray, "*batch levels levels"]) -> Comp
     """W, by the iteration of Newton and Schulz. A singular value decomposition has no derivative at equal values."""
 
     def improved(matrix: AnyArray) -> tuple[AnyArray, float]:
-        return (3 * matrix - matrix @ dagger(matrix) @ matrix) / 2, 0.0
+        # As sums, since on a GPU each product of such small matrices would be a launch of its own.
+        square = (matrix.conj()[..., None] * matrix[..., None, :]).sum(axis=-3)
+        return (3 * matrix - (matrix[..., None] * square[..., None, :, :]).sum(axis=-2)) / 2, 0.0
 
     return repeat(improved, propagator, _ROUNDS, namespace(propagator))[0]
 

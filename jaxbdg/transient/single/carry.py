@@ -17,6 +17,7 @@ phase. Under a drive the turns are a symmetric splitting of a term of the order 
 the extrapolation needs. They act only through a, and become a few more columns in the matrices of a block.
 """
 
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -87,6 +88,7 @@ class SingleCarry(NamedTuple):
         """The carry after one leg, and the center with the overlaps in the middle of each step."""
         center, (state, rows) = built.engine.center, self.center.shape
 
+        @functools.partial(jax.checkpoint, prevent_cse=False)  # reverse mode then slices few arrays in each turn
         def block(carry: SingleCarry, given: tuple[Stepping, Any]) -> tuple[SingleCarry, Array]:
             stepping, factorised = sliced_in_graph(given)
             (turn, leads), steps, before = stepping.turned, len(stepping.echo), carry.center[center.size :]
