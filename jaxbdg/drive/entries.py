@@ -47,6 +47,11 @@ def conjugated(index: Index, is_conjugated: bool = True) -> Index:
     return index ^ int(is_conjugated)
 
 
-def pick(factors: Inexact[AnyArray, " factors"], index: Int[AnyArray, " n"]) -> Inexact[AnyArray, " n"]:
+def pick(factors: Inexact[AnyArray, "*batch factors"], index: Int[AnyArray, " n"]) -> Inexact[AnyArray, "*batch n"]:
     """The factors at these indices, of which the odd ones mean the complex conjugate."""
-    return namespace(factors, index).stack([factors, factors.conj()], axis=-1).ravel()[index]
+    return namespace(factors, index).asarray(with_conjugates(factors))[..., index]
+
+
+def with_conjugates(factors: Inexact[AnyArray, "*batch factors"]) -> Inexact[AnyArray, "*batch 2*factors"]:
+    """Each factor followed by its complex conjugate, in the order of the indices."""
+    return namespace(factors).stack([factors, factors.conj()], axis=-1).reshape(*factors.shape[:-1], -1)

@@ -42,7 +42,8 @@ def tabulate(
     edges = namespace(starts, stops).concatenate([starts, stops])
     edges, places = (edges, np.arange(len(edges))) if is_traced(edges) else np.unique(edges, return_inverse=True)
     nodes, widths, ranks = _partition(edges, signals.knots, INSTANT * signals.end)
-    return _means(signals(nodes), widths, ranks, places.reshape(2, -1), stops - starts, columns)
+    integrated = columns.is_potential if columns.is_potential.any() else None  # a running sum is slow to compile
+    return _means(signals(nodes), widths, ranks, places.reshape(2, -1), stops - starts, columns, integrated)
 
 
 def integrate(signals: Signals, times: Float[np.ndarray, "..."]) -> list[np.ndarray]:
@@ -77,17 +78,21 @@ def _means(
     places: Int[AnyArray, "2 steps"],
     lengths: Float[AnyArray, " steps"],
     columns: Columns,
+    integrated: Bool[AnyArray, " controls"] | None,
 ) -> tuple[AnyArray, AnyArray]:
     """The results of `tabulate`, from the values of the pulses on the nodes of `_partition`.
 
-    `places` tells which edges are the start and the stop of each step.
+    `places` tells which edges are the start and the stop of each step. The angles of the `integrated` controls are
+    their integrals.
     """
     xp = namespace(pulses, widths)
     values = xp.stack([*pulses, xp.ones_like(pulses[0])], axis=-1)  # (intervals, nodes, controls + 1)
-    real = values[..., :-1].real
-    areas = widths[:, None] * (_WEIGHTS @ real)
-    integrals = (xp.cumsum(areas, axis=0) - areas)[:, None] + widths[:, None, None] * (_PARTIAL @ real)
-    angles = xp.where(columns.is_potential[None, None], integrals, real) @ columns.windings
+    angles = values[..., :-1].real
+    if integrated is not None:
+        areas = widths[:, None] * (_WEIGHTS @ angles)
+        integrals = (xp.cumsum(areas, axis=0) - areas)[:, None] + widths[:, None, None] * (_PARTIAL @ angles)
+        angles = xp.where(integrated[None, None], integrals, angles)
+    angles = angles @ columns.windings
     # Only the change is summed, so that rounding leaves an undriven junction at rest.
     at_rest = columns.at_rest[None]
     factors = values[..., columns.amplitude] * (xp.cos(angles) + 1j * xp.sin(angles))

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Complex, Int
 
 from jaxbdg._util.arrays import AnyArray
@@ -57,7 +58,7 @@ def invert(matrix: Complex[Array, "size size"]) -> Complex[Array, "size size"]:
     """The inverse. That of a dot's matrix is written out, because a library call cannot enter a CUDA graph."""
     if len(matrix) != 2:
         return jnp.linalg.inv(matrix)
-    adjugate = jnp.trace(matrix) * jnp.eye(2, dtype=matrix.dtype) - matrix
+    adjugate = matrix[::-1, ::-1].T * np.array([[1, -1], [-1, 1]], matrix.dtype)
     return adjugate / (matrix[0, 0] * matrix[1, 1] - matrix[0, 1] * matrix[1, 0])
 
 

@@ -60,9 +60,10 @@ def _observe_part(
     table = make_table(signals, layout, runs)
     mapped = mapped_sizes(table.means) if _is_transformed(table) else None
     work = make_work(method, layout, table, runs, mapped)
-    if mapped is None:
-        return method.reading(layout, work)(runs, table, _on_host(method, work, checkpoint))
-    return method.reading(layout, work)(runs, table, traced.scan_all(work, bool(method.options.progress)))
+    reports = (
+        _on_host(method, work, checkpoint) if mapped is None else traced.scan_all(work, bool(method.options.progress))
+    )
+    return method.reading(layout, runs, work)(runs, table, reports)
 
 
 def _observe_members(
@@ -89,7 +90,7 @@ def _observe_members(
             )
         table, mapped = tables[recipe]
         work = make_work(member, layout, table, own_runs, mapped, least)
-        reading = member.reading(layout, work)
+        reading = member.reading(layout, runs, work)
         if mapped is None:
             values[k] = reading(runs, table, _on_host(member, work, checkpoint))
         else:

@@ -143,7 +143,7 @@ class Method(Refinable[RowsT]):
         `mapped` holds the sizes of the `vmap`s around a traced call, and is None if the host calls the legs.
         """
 
-    def reading(self, layout: Layout, work: Work) -> Reading:
+    def reading(self, layout: Layout, runs: Sequence[Run], work: Work) -> Reading:
         """What turns the engine's reports on this work into values: by default, the total and the bound observables."""
         moments = np.concatenate([job.rows.at_rest for job in work.jobs])
         return ObservableReading(layout.engine.readout, layout.at_rest.mean_fields, moments)

@@ -166,6 +166,7 @@ def step_through(
     mean_fields: Any,
     steps: Any,
     scan: Callable[..., Any] = jax.lax.scan,
+    product: Callable[[Any, Vectors], Vectors] = apply,
 ) -> tuple[Vectors, Any, Any]:
     """One block on any columns of inputs. Returns its outputs, the last mean fields, and the report of each step.
 
@@ -180,7 +181,7 @@ def step_through(
         midpoint, mean_fields, report = take_step(inputs[: size + ports], mean_fields, data)
         # The history moves up by one step, so that its first entry is always the one that is due.
         later = jnp.concatenate([inputs[size + ports :], jnp.zeros_like(midpoint.contact)])
-        inputs = jnp.concatenate([2 * midpoint.state - inputs[:size], later + apply(echo, midpoint.contact)])
+        inputs = jnp.concatenate([2 * midpoint.state - inputs[:size], later + product(echo, midpoint.contact)])
         return (inputs, mean_fields), (midpoint.contact, report)
 
     (inputs, mean_fields), (contacts, reports) = scan(step, (inputs, mean_fields), steps)

@@ -20,7 +20,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from jaxbdg._util.arrays import AnyArray, dagger
-from jaxbdg.drive.entries import Entries, Factors, conjugated, pick
+from jaxbdg.drive.entries import Entries, Factors, conjugated, with_conjugates
 from jaxbdg.drive.table import Columns
 from jaxbdg.transient.banded import invert
 from jaxbdg.transient.step import Center, Midpoint
@@ -54,7 +54,7 @@ class SmallCenter(eqx.Module):
         of_probes = of_center[:, :0]
         if probes is not None:
             of_probes = probes.bras @ of_center + probes.fields @ of_contacts
-            at_rest = np.tensordot(pick(columns.at_rest, np.arange(count)), of_probes, 1)
+            at_rest = np.tensordot(with_conjugates(columns.at_rest), of_probes, 1)
             of_probes[0] -= at_rest if probes.reference is None else probes.reference  # the first factor is 1
         energies = np.zeros(0) if probes is None else probes.energies
         return cls(np.concatenate([of_center, of_probes, of_contacts], axis=1), energies + 0j, size, center.ports)
@@ -73,12 +73,11 @@ class SmallCenter(eqx.Module):
     ) -> Complex[Array, "inputs inputs"]:
         """The matrix from the inputs (ψ, a_0, history) of one step to its midpoint (x, a, b)."""
         size, state, turn = self.size, self.size + len(self.energies), -1j * half_step
-        both = jnp.stack([factors.drive, factors.drive.conj()], axis=-1).ravel()  # as `pick` counts them
-        matrix = jnp.tensordot(both, self.tensor, 1)
+        matrix = jnp.tensordot(with_conjugates(factors.drive), self.tensor, 1)
         on_center, on_field, contacts = matrix[:state, :size], matrix[:state, size:], matrix[state:, :size]
         embedded = turn * (on_center + _times(on_field, instant @ contacts))
-        given = jnp.hstack([jnp.eye(state, dtype=matrix.dtype), turn * on_field])  # the two right-hand sides above
-        center = _times(invert(jnp.eye(size, dtype=matrix.dtype) - embedded[:size]), given[:size])
+        given = jnp.hstack([np.eye(state, dtype=matrix.dtype), turn * on_field])  # the two right-hand sides above
+        center = _times(invert(np.eye(size, dtype=matrix.dtype) - embedded[:size]), given[:size])
         probes = (given[size:] + _times(embedded[size:], center)) / (1 - turn * self.energies)[:, None]
         return jnp.vstack([center, probes, _times(contacts, center)])
 

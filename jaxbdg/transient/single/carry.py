@@ -100,7 +100,7 @@ class SingleCarry(NamedTuple):
             fields = [(lead.emit @ h).reshape(steps, -1, rows) for lead, h in zip(leads, carry.modes)]
             history = jnp.concatenate(fields, axis=1).reshape(-1, rows) if fields else carry.center[:0]
             inputs = jnp.concatenate([carry.center, history]) + turn @ before
-            outputs, _, midpoints = step_through(stepping, take_step, inputs, None, factorised, short_scan)
+            outputs, _, midpoints = step_through(stepping, take_step, inputs, None, factorised, short_scan, jnp.matmul)
 
             after, contacts, modes = (
                 outputs[center.size : state],

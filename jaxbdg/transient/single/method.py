@@ -103,8 +103,8 @@ class SingleMethod(Method[Fitted]):
             rows.append(self._prepared[key])
         return tiling, rows
 
-    def reading(self, layout: Layout, work: Work) -> AmplitudeReading:
-        return AmplitudeReading.of(layout, self.starts, work.tiling.block)
+    def reading(self, layout: Layout, runs: Sequence[Run], work: Work) -> AmplitudeReading:
+        return AmplitudeReading.of(layout, self.starts, runs, work.tiling.block)
 
     def _lay_out(self, controls: tuple[Control, ...]) -> Layout:
         """A layout whose engine records the center and the overlaps, with the factors that reading them needs."""
