@@ -54,8 +54,8 @@ def evolve(
     Args:
         junction: whose states are followed. Its temperature plays no part.
         times: the output times, ascending from 0 or later, at any spacing.
-        initial: wave packets (u, v) on the center, as two arrays (states, sites) for electrons and holes. The leads start
-            empty. None starts one state in each level of `bound_states(junction)`.
+        initial: wave packets (u, v) on the center, as two arrays (states, sites) for electrons and holes. The leads
+            start empty. None starts one state in each level of `bound_states(junction)`.
         target: the junction onto whose levels the propagator projects, if the drive turns this one into another. It may
             differ in its center and in its leads' phases.
         max_energy: levels further from `mu` are not followed, and count as leakage. A long run is much faster without
@@ -64,7 +64,7 @@ def evolve(
         tolerance: the largest absolute error of any amplitude, its phase included. An `AccuracyWarning` tells if it
             could not be met.
         time_step: one step for all of the finest run, in place of steps that follow the drive.
-        precision, devices: where and how it runs, as for `simulate`. Devices share the pulses of a `vmap`, or the states.
+        precision, devices: where and how it runs, as for `simulate`. Devices share a `vmap`, or else the states.
         max_steps, max_memory: the limits beyond which a run is refused.
         progress: whether to show a bar. None shows one for long runs in terminals and notebooks.
 

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 _UNITARY = 1e-6  # a target that is typed with fewer digits would cap the fidelity
 
 
-class Evolution(Stamped):
+class Evolution(eqx.Module, Stamped):
     """Single states in time, as `evolve` returns them. Those of an ensemble or a sweep have further axes in front.
 
     Attributes:

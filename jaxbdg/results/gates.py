@@ -10,9 +10,9 @@ G |ground>, and with which the other states are filled.
 
 A propagator that leaks is U = W P, with a unitary W and a positive P. Of the weight that a level loses, a filled one
 can send only that which goes to empty states, and an empty one gains just that which goes to filled states. So on
-average over the many-body states, half of each level's leakage is lost, whatever fills the continuum. To first order in
-the leakage that is a factor |det U|^(1/2) on G. In the general form each quasiparticle is counted twice, and the power is
-1/4.
+average over the many-body states, half of each level's leakage is lost, whatever fills the continuum. To first order
+in the leakage that is a factor |det U|^(1/2) on G. In the general form each quasiparticle is counted twice, and the
+power is 1/4.
 """
 
 import functools
@@ -71,7 +71,7 @@ def _gate(
     weights = xp.einsum("...aa->...a", onto_vacuum).real
     is_largest = weights.argmax(axis=-1)[..., None] == np.arange(weights.shape[-1])
     vacuum = onto_vacuum @ (is_largest / xp.sqrt(weights.max(axis=-1, keepdims=True) + _LEAST))[..., None]
-    columns = {(): vacuum}
+    columns: dict[tuple[int, ...], AnyArray] = {(): vacuum}
     for state in sorted(fock_states(len(turned)), key=len)[1:]:
         columns[state] = turned[state[0]] @ columns[state[1:]]
     volume = xp.linalg.det(propagator)

@@ -12,7 +12,6 @@ import weakref
 from dataclasses import dataclass, field
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Float, Int, Num, Shaped
@@ -102,13 +101,13 @@ class Record:
             )
 
 
-class Stamped(eqx.Module):
-    """A result in time, which bears the stamp of its record."""
+class Stamped:
+    """What `Result` and `Evolution` share: they bear the stamp of their record. Both declare these fields."""
 
-    times: eqx.AbstractVar[Any]
-    error: eqx.AbstractVar[Any]
-    record: eqx.AbstractVar[Record]
-    _stamp: eqx.AbstractVar[Any]
+    times: Any
+    error: Any
+    record: Record
+    _stamp: Any
 
     def __post_init__(self) -> None:
         if self._stamp is None:

@@ -57,7 +57,7 @@ def bound_weights(system: OpenSystem, bound: Bound, filling: Mapping[Any, Any] |
 
 
 def chosen_weights(levels: int, filling: Mapping[Any, Any]) -> dict[int, float]:
-    """Checks the argument `filling` for so many levels, and returns {lower level: 2f - 1} for each pair that it names."""
+    """Checks `filling` against so many levels, and returns {lower level: 2f - 1} for each pair that it names."""
     if not isinstance(filling, Mapping):
         raise TypeError("filling must be a dict from an index into bound_states(junction).energies to an occupation.")
     chosen: dict[int, float] = {}

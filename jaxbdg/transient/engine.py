@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 from jaxbdg._util.arrays import AnyArray
 from jaxbdg.drive.moments import Readout
 from jaxbdg.transient.memory import Memory
+from jaxbdg.transient.small_step import SmallCenter
 from jaxbdg.transient.step import Center
 
 
@@ -21,6 +22,12 @@ class Engine(eqx.Module):
     mean_fields_at_rest: Complex[AnyArray, " mean_fields"] | None
     is_dense: bool = eqx.field(static=True)  # to step a basis, and apply the block's matrix to the rows
     recorded: Int[AnyArray, " orbitals"] | None = None  # to report these amplitudes of each row, not observables
+    small: SmallCenter | None = None  # the same center, in the form that is quickest for a few rows
+
+    @property
+    def stepper(self) -> Center | SmallCenter:
+        """What takes single steps on the rows."""
+        return self.center if self.small is None else self.small
 
 
 class Stepping(NamedTuple):

@@ -1,7 +1,7 @@
 """Several junctions of one shape under one drive. They share their grids, and are refined as one.
 
-Each member keeps its own method and rows. The values gain an axis of members after that of the times, and an error is the
-largest of any member. `execute` fills the rows up to common sizes, so that one program serves all.
+Each member keeps its own method and rows. The values gain an axis of members after that of the times, and an error is
+the largest of any member. The rows are filled up to common sizes, so that one program serves all.
 """
 
 import copy
@@ -15,7 +15,8 @@ from jaxtyping import Complex, Float
 from jaxbdg._util.arrays import SameArray, namespace
 from jaxbdg.drive.controls import Control
 from jaxbdg.transient.grids.grids import Grids
-from jaxbdg.transient.method import Method, Refinable
+from jaxbdg.transient.method import Least, Method, Refinable
+from jaxbdg.transient.run.nodes import Run
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,8 +41,9 @@ def check_same_shape(place: int, shape: Mapping[str, Any], first: Mapping[str, A
     for name in shape:
         if shape[name] != first[name]:
             raise ValueError(
-                f"junction[{place}] differs from junction[0] in its {name}: {shape[name]!r:.80} for {first[name]!r:.80}. "
-                "The results of a list are stacked, so they must have one shape. Prepare that junction on its own."
+                f"junction[{place}] differs from junction[0] in its {name}: {shape[name]!r:.80} for "
+                f"{first[name]!r:.80}. The results of a list are stacked, so they must have one shape. Prepare that "
+                "junction on its own."
             )
 
 
@@ -73,6 +75,11 @@ class Ensemble(Refinable[MemberRows]):
         """The most that any member has."""
         counts = [member.poles(own) for member, own in zip(self._members, rows.members)]
         return [max(of_lead) for of_lead in zip(*counts)]
+
+    def least(self, runs: Sequence[Run[MemberRows]]) -> Least:
+        """The most rows, and the most modes of each lead, that any member has in these runs."""
+        modes = [max(of_lead) for of_lead in zip(*(self.poles(run.rows) for run in runs))]
+        return Least(max(run.rows.count for run in runs), modes)
 
     def obstacle(self, grids: Grids) -> str | None:
         obstacles = ((k, member.obstacle(grids)) for k, member in enumerate(self._members))

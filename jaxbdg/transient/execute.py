@@ -73,38 +73,52 @@ def _observe_members(
 
     Only the scan can spread them over devices. So it also takes plain numbers, if the runs are those of a solver.
     """
-    members, devices = ensemble.members, Team(ensemble.options.devices).size
-    most_modes = [max(of_lead) for of_lead in zip(*(ensemble.poles(run.rows) for run in runs))]
-    least, tables, groups = Least(max(run.rows.count for run in runs), most_modes), {}, defaultdict(list)
+    least, devices = ensemble.least(runs), Team(ensemble.options.devices).size
     is_spread = devices > 1 and all(run.rows is runs[0].rows for run in runs)
-    values: dict[int, AnyArray] = {}
+    members = [_Member.of(method, k, signals, runs) for k, method in enumerate(ensemble.members)]
+    by_recipe = {member.recipe: member.layout for member in members}
+    tables = {recipe: make_table(signals, layout, runs) for recipe, layout in by_recipe.items()}
+    some_table, mapped = next(iter(tables.values())), None
+    if is_spread or _is_transformed(some_table):
+        mapped = [round_up(len(members), devices), *mapped_sizes(some_table.means)]
+
+    on_host, groups = [], defaultdict(list)
     for k, member in enumerate(members):
-        own_runs = [run.with_rows(run.rows.members[k]) for run in runs]
-        ((layout, own_runs),) = member.parts(member.layout(signals.controls), own_runs)
-        if (recipe := tuple(array.tobytes() for array in layout.columns)) not in tables:
-            table = make_table(signals, layout, runs)
-            is_scanned = is_spread or _is_transformed(table)
-            tables[recipe] = (
-                table,
-                [round_up(len(members), devices), *mapped_sizes(table.means)] if is_scanned else None,
-            )
-        table, mapped = tables[recipe]
-        work = make_work(member, layout, table, own_runs, mapped, least)
-        reading = member.reading(layout, runs, work)
+        work = make_work(member.method, member.layout, tables[member.recipe], member.runs, mapped, least)
+        reading = member.method.reading(member.layout, runs, work)
         if mapped is None:
-            values[k] = reading(runs, table, _on_host(member, work, checkpoint))
+            on_host.append(reading(runs, tables[member.recipe], _on_host(member.method, work, checkpoint)))
         else:
-            scan = traced.make_scan(work, bool(member.options.progress))
-            groups[recipe, traced.shape_of(scan, reading)].append((k, scan, reading))
-    if values:
-        return np.stack(list(values.values()), axis=1)
+            scan = traced.make_scan(work, bool(ensemble.options.progress))
+            groups[member.recipe, traced.shape_of(scan, reading)].append((k, scan, reading))
+    if mapped is None:
+        return np.stack(on_host, axis=1)
 
     order, of_groups = [], []
     for (recipe, _), group in groups.items():
         places, scans, readings = zip(*group)
         order += places
-        of_groups.append(traced.scan_members(scans, readings, runs, tables[recipe][0]))
+        of_groups.append(traced.scan_members(scans, readings, runs, tables[recipe]))
     return jnp.concatenate(of_groups, axis=1)[:, np.argsort(order)]
+
+
+class _Member(NamedTuple):
+    """One junction of an ensemble, with its own layout and rows."""
+
+    method: Method
+    layout: Layout
+    runs: Sequence[Run]
+
+    @classmethod
+    def of(cls, method: Method, place: int, signals: Signals, runs: Sequence[Run[MemberRows]]) -> "_Member":
+        own_runs = [run.with_rows(run.rows.members[place]) for run in runs]
+        (whole,) = method.parts(method.layout(signals.controls), own_runs)  # a prepared junction is never split
+        return cls(method, *whole)
+
+    @property
+    def recipe(self) -> tuple[bytes, ...]:
+        """Members with the same one share their table."""
+        return tuple(array.tobytes() for array in self.layout.columns)
 
 
 def make_table(signals: Signals, layout: Layout, runs: Sequence[Run]) -> Table:

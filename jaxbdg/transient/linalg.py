@@ -16,6 +16,7 @@ from jaxbdg._util.arrays import AnyArray, namespace
 Batch: TypeAlias = Float[AnyArray, "_ 2 _"]  # (size, 2, rows), where the sizes may differ within a signature
 Vectors: TypeAlias = Batch | Complex[AnyArray, "_ _"]  # the rows, or else the few columns of a basis
 _THIN = 4  # columns: a matrix with no more is applied as a sum, which fuses with its neighbours
+_TINY = 2**10  # multiplications: a smaller product is faster as one sum than as a call for each matrix of a batch
 _WORTH_PACKING = 2**15  # multiplications: a smaller product gains less than packing it costs to compile
 
 
@@ -67,6 +68,13 @@ def apply(matrix: Complex[AnyArray, "m n"], vectors: Vectors) -> Vectors:
     if matrix.size * vectors.shape[-1] < _WORTH_PACKING:
         return matrix @ vectors
     return unpack(apply_real(real_form(matrix), pack(vectors)))
+
+
+def small_product(left: Complex[AnyArray, "m n"], right: Complex[AnyArray, "n k"]) -> Complex[Array, "m k"]:
+    """The product of two complex matrices, in the form that is quickest to compile and to map over many small ones."""
+    if left.size * right.shape[1] < _TINY:
+        return jnp.sum(left[:, :, None] * right[None], axis=1)
+    return jnp.matmul(left, right)
 
 
 def scale(factors: Complex[AnyArray, " size"], vectors: Vectors) -> Vectors:

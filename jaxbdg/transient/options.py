@@ -17,7 +17,7 @@ _SMALLEST_TOLERANCE = {"double": 1e-9, "single": 1e-4}
 class Options:
     """The keywords of `simulate` that are no part of the drive. Its docstring describes each.
 
-    `evolve` has the method "single", its `target` as `occupations`, and its `initial` as `packets`. It adds `max_energy`.
+    `evolve` has the method "single", its `target` as `occupations`, its `initial` as `packets`, and `max_energy`.
     """
 
     tolerance: float = 1e-3

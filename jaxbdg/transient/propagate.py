@@ -13,7 +13,7 @@ The history is the field that the leads would put on the contacts if the block s
    block it returns the Gram matrix X = Σ weight · x x† over the rows, which adds up over tiles and devices.
 3. `read` forms the moments Z_j X Z_j† of each step, and from those the observables.
 
-There are two cases in which M cannot be built beforehand: it is too large, or it depends on the state through an
+M is not built if it is too large, if the rows are too few to be worth it, or if it depends on the state through an
 interaction. `build` then returns `SingleSteps`, and `advance` reads the observables as it goes.
 """
 
@@ -105,7 +105,7 @@ def build(
     if not engine.is_dense:
 
         def factorised(block: Stepping, table: AnyArray) -> Cayley:
-            return _over_steps(lambda factors: engine.center.cayley(factors, block.half_step, block.instant), table)
+            return _over_steps(lambda factors: engine.stepper.cayley(factors, block.half_step, block.instant), table)
 
         return SingleSteps(engine, leg, jax.vmap(factorised)(stepping, leg.table), tracked), None
     matrices, amplitudes = jax.vmap(functools.partial(_block_matrix, engine))(stepping, leg.table)
@@ -171,7 +171,7 @@ def step_through(
     """One block on any columns of inputs. Returns its outputs, the last mean fields, and the report of each step.
 
     `steps` holds the data of each step along a first axis. A step with the midpoint x and the contact amplitudes b
-    sets ψ to 2x - ψ, and adds κ_j b to the history of the step that comes j later.
+    sets ψ to 2x - ψ, and adds κ_j b to the history of the step that comes j later, with this `product`.
     """
     count, ports, _ = stepping.echo.shape
     size, echo = len(inputs) - count * ports, stepping.echo.reshape(count * ports, ports)

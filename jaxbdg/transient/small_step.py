@@ -5,8 +5,8 @@ All that changes in the step's equations is linear in the drive's factors. So on
     | H    V†  |
     | C_x  C_y |      and      V,
 
-where C is what the drive adds to the equations of the probes. With y = history + κ_0 V x, the midpoint x of the center, a
-of the probes and b of the contacts follow from the inputs (ψ, a_0, history) as
+where C is what the drive adds to the equations of the probes. With y = history + κ_0 V x, the midpoints x of the
+center, a of the probes and b of the contacts follow from the inputs (ψ, a_0, history) as
 
     (1 + iδ (H + V† κ_0 V)) x = ψ - iδ V† history,
     (1 + iδE) a = a_0 - iδ C_y history - iδ (C_x + C_y κ_0 V) x,      b = V x.
@@ -23,13 +23,12 @@ from jaxbdg._util.arrays import AnyArray, dagger
 from jaxbdg.drive.entries import Entries, Factors, conjugated, with_conjugates
 from jaxbdg.drive.table import Columns
 from jaxbdg.transient.banded import invert
+from jaxbdg.transient.linalg import small_product
 from jaxbdg.transient.step import Center, Midpoint
-
-_TINY = 2**10  # multiplications: a smaller product is faster as a sum than as a call for each matrix of a batch
 
 
 class SmallCenter(eqx.Module):
-    """Stands in for a `Center`. Its tensor holds the three rows of blocks above, for each factor and its conjugate."""
+    """Steps as a `Center` does. Its tensor holds the three rows of blocks above, for each factor and conjugate."""
 
     tensor: Complex[AnyArray, "factors inputs size_and_M"]
     energies: Complex[AnyArray, " probes"]
@@ -53,20 +52,18 @@ class SmallCenter(eqx.Module):
         of_contacts = np.pad(contacts, [(0, 0), (0, 0), (0, center.ports)])
         of_probes = of_center[:, :0]
         if probes is not None:
-            of_probes = probes.bras @ of_center + probes.fields @ of_contacts
+            of_probes = np.array(probes.bras @ of_center + probes.fields @ of_contacts)
             at_rest = np.tensordot(with_conjugates(columns.at_rest), of_probes, 1)
-            of_probes[0] -= at_rest if probes.reference is None else probes.reference  # the first factor is 1
+            of_probes[0] -= np.asarray(
+                at_rest if probes.reference is None else probes.reference
+            )  # the first factor is 1
         energies = np.zeros(0) if probes is None else probes.energies
         return cls(np.concatenate([of_center, of_probes, of_contacts], axis=1), energies + 0j, size, center.ports)
 
     @property
     def numbers(self) -> int:
         """How many the matrix of one step holds."""
-        return self.inputs(1) ** 2
-
-    def inputs(self, steps: int) -> int:
-        """How many amplitudes enter a block of so many steps."""
-        return self.size + len(self.energies) + steps * self.ports
+        return self.tensor.shape[1] ** 2
 
     def cayley(
         self, factors: Factors, half_step: Float[AnyArray, ""], instant: Complex[AnyArray, "M M"]
@@ -75,11 +72,11 @@ class SmallCenter(eqx.Module):
         size, state, turn = self.size, self.size + len(self.energies), -1j * half_step
         matrix = jnp.tensordot(with_conjugates(factors.drive), self.tensor, 1)
         on_center, on_field, contacts = matrix[:state, :size], matrix[:state, size:], matrix[state:, :size]
-        embedded = turn * (on_center + _times(on_field, instant @ contacts))
+        embedded = turn * (on_center + small_product(on_field, instant @ contacts))
         given = jnp.hstack([np.eye(state, dtype=matrix.dtype), turn * on_field])  # the two right-hand sides above
-        center = _times(invert(np.eye(size, dtype=matrix.dtype) - embedded[:size]), given[:size])
-        probes = (given[size:] + _times(embedded[size:], center)) / (1 - turn * self.energies)[:, None]
-        return jnp.vstack([center, probes, _times(contacts, center)])
+        center = small_product(invert(np.eye(size, dtype=matrix.dtype) - embedded[:size]), given[:size])
+        probes = (given[size:] + small_product(embedded[size:], center)) / (1 - turn * self.energies)[:, None]
+        return jnp.vstack([center, probes, small_product(contacts, center)])
 
     def midpoint(
         self,
@@ -89,12 +86,5 @@ class SmallCenter(eqx.Module):
         inputs: Complex[AnyArray, "inputs rows"],
     ) -> Midpoint:
         """One step for these inputs. Single states need no field, so it is left empty."""
-        state, contact = jnp.split(_times(cayley, inputs), [len(inputs) - self.ports])
+        state, contact = jnp.split(small_product(cayley, inputs), [len(inputs) - self.ports])
         return Midpoint(state, contact, contact[:0])
-
-
-def _times(left: Complex[AnyArray, "m n"], right: Complex[AnyArray, "n k"]) -> Complex[Array, "m k"]:
-    """The product of two matrices."""
-    if left.size * right.shape[1] < _TINY:
-        return jnp.sum(left[:, :, None] * right[None], axis=1)
-    return jnp.matmul(left, right)

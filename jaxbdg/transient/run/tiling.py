@@ -65,7 +65,7 @@ class _Footprint(NamedTuple):
     def of_block(self) -> int:
         """One block's factorisations and, if it is dense, its matrix and its amplitudes on the basis."""
         center = self.engine.center
-        factorisations = self.block * center.numbers
+        factorisations = self.block * self.engine.stepper.numbers
         on_basis = self.inputs * (self.inputs + self.block * center.inputs(2))
         return _COPIES * COMPLEX * (factorisations + on_basis * self.engine.is_dense)
 
@@ -176,7 +176,7 @@ def tile_single_rows(engine: Engine, poles: int, rows: int, team: Team, mapped: 
     room, size = _room(team, mapped), _Footprint(engine, poles, min(_BLOCKS, key=lambda steps: _cost(engine, steps)))
     blocks, each = room.blocks(size), -(-rows // room.devices)
     room.check(each, size.of_row(blocks), "Give fewer wave packets, or map over fewer pulses at once.")
-    kept_legs = room.kept_legs(size.kept(blocks, each))
+    kept_legs = room.kept_legs(blocks * size.kept(blocks, each))  # the carry before each block
     return Tiling(size.block, blocks * size.block, each * room.devices, 1, kept_legs, room.shards_pulses)
 
 

@@ -87,7 +87,7 @@ def shape_of(scan: Scan, reading: Reading) -> Hashable:
 
 def scan_members(
     scans: Sequence[Scan], readings: Sequence[Reading], runs: Sequence[Run], table: Table
-) -> Complex[Array, "times members a b"]:
+) -> Complex[AnyArray, "times members a b"]:
     """The values of members that have one `shape_of`, from one scan under `vmap`. Each device takes some of them."""
     first, owns = scans[0], [(scan.own, reading) for scan, reading in zip(scans, readings)]
     is_spread = first.form.shards_pulses
@@ -100,8 +100,8 @@ def scan_members(
 
     # The scan shards the mapped axis of its table, which therefore needs one.
     means = jnp.broadcast_to(first.table, (len(owns), *first.table.shape)) if is_spread else first.table
-    stack = jax.tree.map(_stacked_leaves, *owns, is_leaf=_is_entries)
-    return jax.vmap(of_member, (0, 0, 0 if is_spread else None), 1)(*stack, means)[:, : len(scans)]
+    own, reading = jax.tree.map(_stacked_leaves, *owns, is_leaf=_is_entries)
+    return jax.vmap(of_member, (0, 0, 0 if is_spread else None), 1)(own, reading, means)[:, : len(scans)]
 
 
 def _is_entries(node: Any) -> bool:

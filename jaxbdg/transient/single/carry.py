@@ -23,15 +23,16 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Complex, Float
 
 from jaxbdg._util.arrays import AnyArray, namespace
 from jaxbdg.leads.poles import Poles
-from jaxbdg.transient.engine import Stepping
-from jaxbdg.transient.linalg import Vectors
+from jaxbdg.transient.engine import Engine, Stepping
+from jaxbdg.transient.linalg import Vectors, small_product
 from jaxbdg.transient.memory import ComplexModes
 from jaxbdg.transient.platforms import short_scan, sliced_in_graph
-from jaxbdg.transient.propagate import SingleSteps, step_through
+from jaxbdg.transient.propagate import KEPT, SingleSteps, step_through
 from jaxbdg.transient.step import Midpoint
 
 
@@ -79,37 +80,45 @@ class SingleCarry(NamedTuple):
         """Without a Fermi sea there are none."""
         return None
 
-    def start(self, fits: Sequence[Poles], mean_fields: None) -> tuple[tuple[()], "SingleCarry"]:
+    def start(self, fits: Sequence[Poles], mean_fields: AnyArray | None) -> tuple[Any, "SingleCarry"]:
+        """Nothing of the tile stays the same, so it is empty."""
         return (), self
 
     def advance(
-        self, built: SingleSteps, stepping: Stepping, tile: tuple[()], is_sharded: bool
+        self, built: SingleSteps, stepping: Stepping, tile: Any, is_sharded: bool
     ) -> tuple["SingleCarry", Complex[Array, "blocks steps state rows"]]:
-        """The carry after one leg, and the center with the overlaps in the middle of each step."""
-        center, (state, rows) = built.engine.center, self.center.shape
+        """The carry after one leg, and the center with the overlaps in the middle of each step.
 
-        @functools.partial(jax.checkpoint, prevent_cse=False)  # reverse mode then slices few arrays in each turn
-        def block(carry: SingleCarry, given: tuple[Stepping, Any]) -> tuple[SingleCarry, Array]:
-            stepping, factorised = sliced_in_graph(given)
-            (turn, leads), steps, before = stepping.turned, len(stepping.echo), carry.center[center.size :]
+        Reverse mode keeps the carry before each block, and nothing else. On a GPU each block is then one graph.
+        """
+        block = jax.checkpoint(functools.partial(_take_block, built.engine), prevent_cse=False)
 
-            def take_step(inputs: Vectors, _: None, cayley: Any) -> tuple[Midpoint, None, Vectors]:
-                midpoint = center.midpoint(cayley, stepping.half_step, stepping.instant, inputs)
-                return midpoint, None, midpoint.state
+        def kept(carry: SingleCarry, given: tuple[Stepping, Any]) -> tuple[SingleCarry, Array]:
+            return block(jax.tree.map(lambda array: checkpoint_name(array, KEPT), carry), given)
 
-            fields = [(lead.emit @ h).reshape(steps, -1, rows) for lead, h in zip(leads, carry.modes)]
-            history = jnp.concatenate(fields, axis=1).reshape(-1, rows) if fields else carry.center[:0]
-            inputs = jnp.concatenate([carry.center, history]) + turn @ before
-            outputs, _, midpoints = step_through(stepping, take_step, inputs, None, factorised, short_scan, jnp.matmul)
+        return jax.lax.scan(kept, self, (stepping, built.factorised))
 
-            after, contacts, modes = (
-                outputs[center.size : state],
-                outputs[state:].reshape(steps, center.ports, rows),
-                [],
-            )
-            for lead, h in zip(leads, carry.modes):
-                own, contacts = jnp.split(contacts, [len(lead.emit) // steps], axis=1)
-                modes.append(lead.decay * h + lead.absorb @ jnp.concatenate([own.reshape(-1, rows), before, after]))
-            return SingleCarry(outputs[:state] + turn[:state] @ after, tuple(modes)), midpoints
 
-        return jax.lax.scan(block, self, (stepping, built.factorised))
+def _take_block(
+    engine: Engine, carry: SingleCarry, given: tuple[Stepping, Any]
+) -> tuple[SingleCarry, Complex[Array, "steps state rows"]]:
+    """One block between its two turns, from its stepping and the matrices of its steps. Returns the midpoints too."""
+    stepping, factorised = sliced_in_graph(given)
+    (turn, leads), steps, (state, rows) = stepping.turned, len(stepping.echo), carry.center.shape
+    probes = slice(engine.center.size, state)
+
+    def take_step(inputs: Vectors, _: None, cayley: Any) -> tuple[Midpoint, None, Vectors]:
+        midpoint = engine.stepper.midpoint(cayley, stepping.half_step, stepping.instant, inputs)
+        return midpoint, None, midpoint.state
+
+    fields = [(lead.emit @ h).reshape(steps, -1, rows) for lead, h in zip(leads, carry.modes)]
+    history = jnp.concatenate(fields, axis=1).reshape(-1, rows) if fields else carry.center[:0]
+    inputs = jnp.concatenate([carry.center, history]) + turn @ carry.center[probes]
+    outputs, _, midpoints = step_through(stepping, take_step, inputs, None, factorised, short_scan, small_product)
+
+    contacts, modes = outputs[state:].reshape(steps, engine.center.ports, rows), []
+    for lead, h in zip(leads, carry.modes):
+        own, contacts = jnp.split(contacts, [len(lead.emit) // steps], axis=1)
+        absorbed = jnp.concatenate([own.reshape(-1, rows), carry.center[probes], outputs[probes]])
+        modes.append(lead.decay * h + lead.absorb @ absorbed)
+    return SingleCarry(outputs[:state] + turn[:state] @ outputs[probes], tuple(modes)), midpoints

@@ -1,8 +1,7 @@
 """The method of single states: the rows are levels or wave packets, and their own amplitudes are the result.
 
-Without a Fermi sea there is no mesh, so the only error of the rows is that of
-the fit of the leads' memory. As on the contour, the fits form a ladder of ever tighter targets, and each rung checks the
-one before it.
+Without a Fermi sea there is no mesh, so the only error of the rows is that of the fit of the leads' memory. As on the
+contour, the fits form a ladder of ever tighter targets, and each rung checks the one before it.
 """
 
 import copy
@@ -13,7 +12,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Complex, Float
 
-from jaxbdg._util.arrays import SameArray, round_up
+from jaxbdg._util.arrays import SameArray, namespace, round_up
 from jaxbdg.drive.controls import Control
 from jaxbdg.drive.survey import Survey
 from jaxbdg.leads.fits import fit_at_levels
@@ -58,11 +57,10 @@ class SingleMethod(Method[Fitted]):
     def rows(self, grids: Grids, checking: bool = False) -> Fitted:
         """The fits of the rung that the grids' tolerance names, or of the next."""
         if (rung := grids.rung(self.first) + checking) not in self._by_rung:
-            levels = self.starts.rows, self.starts.followed
-            energies, contacts = (np.hstack(pair) for pair in zip(*((each.energies, each.contacts) for each in levels)))
-            target, sharp = _FIRST_TARGET * self.options.tolerance / Grids.RUNG**rung, self.starts.sharp
+            target = _FIRST_TARGET * self.options.tolerance / Grids.RUNG**rung
+            sharp, kets = self.starts.sharp, self.starts.all_kets
             fits = (
-                fit_at_levels(lead, self.span, self.reach, energies, contacts[ports], target)
+                fit_at_levels(lead, self.span, self.reach, kets.energies, kets.contacts[ports], target)
                 for lead, ports in zip(sharp.reservoirs, sharp.ports)
             )
             self._by_rung[rung] = Fitted(len(self.starts.weights), tuple(fits))
@@ -80,11 +78,9 @@ class SingleMethod(Method[Fitted]):
         method._prepared = {}
         return method
 
-    def distance(
-        self, controls: tuple[Control, ...], difference: Complex[SameArray, "*batch amplitudes rows"]
-    ) -> Float[SameArray, "*batch"]:
-        """The tolerance bounds every amplitude."""
-        return abs(difference).max(axis=(-2, -1))
+    def distance(self, controls: tuple[Control, ...], difference: Complex[SameArray, "..."]) -> Float[SameArray, "..."]:
+        """The tolerance bounds every amplitude of every row, which are the last two axes."""
+        return namespace(difference).abs(difference).max(axis=(-2, -1))
 
     def shape(self, controls: tuple[Control, ...]) -> dict[str, Any]:
         return {"number of levels": len(self.starts.followed.energies), "number of states": len(self.starts.weights)}
@@ -110,11 +106,8 @@ class SingleMethod(Method[Fitted]):
         """A layout whose engine records the center and the overlaps, with the factors that reading them needs."""
         layout = super()._lay_out(controls)
         Frames.ask(layout)
-        columns, center = (
-            layout.driven.columns(multiple=1),
-            layout.engine.center,
-        )  # a long table is the cost, not a program
-        engine = replace(layout.engine, recorded=np.arange(center.inputs(0)))
-        if center.slabs == 1 and center.inputs(1) <= _SMALL:
-            engine = replace(engine, center=SmallCenter.of(center, columns))
+        columns = layout.driven.columns(multiple=1)  # padding would spare a short compilation, and cost a long table
+        center = layout.engine.center
+        small = SmallCenter.of(center, columns) if center.slabs == 1 and center.inputs(1) <= _SMALL else None
+        engine = replace(layout.engine, recorded=np.arange(center.inputs(0)), small=small)
         return replace(layout, columns=columns, engine=engine)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Complex, Float
 
 from jaxbdg._util.arrays import AnyArray, namespace
 from jaxbdg.leads.poles import Poles
@@ -15,7 +15,7 @@ from jaxbdg.transient.memory import complex_kernel, stationary_modes
 from jaxbdg.transient.run.tiling import Tiling
 from jaxbdg.transient.run.work import EngineRows
 from jaxbdg.transient.single.carry import SingleCarry, TurnedBlock, lag
-from jaxbdg.transient.single.starts import Kets, Starts
+from jaxbdg.transient.single.starts import Starts
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,27 +36,15 @@ class SingleRows(EngineRows):
     ) -> None:
         super().__init__(tiles=1, modes=sum(modes), at_rest=np.zeros((2, 0), complex))
         self._steps, self._energies, self._fits = tiling.block, starts.followed.energies, []
-        # All states as columns: the followed levels, and then the rows unless they are the same.
-        kets = starts.followed
-        if starts.rows is not kets:
-            kets = Kets(*(np.concatenate(both, axis=-1) for both in zip(kets, starts.rows)))
-        sharp, of_leads, levels = starts.sharp, [], len(self._energies)
-        with_tails = levels if starts.are_packets else len(kets.energies)
-        for fit, count, lead, ports, ends in zip(fits, modes, layout.system.nambu.leads, sharp.ports, sharp.ends):
-            fit = fit.padded(count, in_front=True)
-            h, source = stationary_modes(
-                fit, kets.energies, kets.contacts[ports], kets.fields[ports], kets.amplitudes[ends]
-            )
-            # The source that keeps a level stationary is the far end of its tail. It becomes one more mode.
-            fit = fit.followed_by(
-                kets.energies[:with_tails], np.zeros((with_tails, len(source))), source[:, :with_tails]
-            )
+        kets, of_leads = starts.all_kets, []
+        for index, (fit, count, lead) in enumerate(zip(fits, modes, layout.system.nambu.leads)):
+            fit, amplitudes = _with_tails(fit.padded(count, in_front=True), starts, index)
             self._fits.append(replace(fit, poles=fit.poles - 1j * lead.dynes))
-            of_leads.append(np.vstack([h, np.eye(with_tails, len(kets.energies))]))
-        states = SingleCarry(
-            np.vstack([layout.reader.placed(kets.amplitudes[: sharp.center]), kets.overlaps]), tuple(of_leads)
-        )
-        rows = len(starts.weights)
+            of_leads.append(amplitudes)
+        on_center = layout.reader.placed(kets.amplitudes[: layout.system.center])
+        states = SingleCarry(np.vstack([on_center, kets.overlaps]), tuple(of_leads))
+
+        levels, rows = len(self._energies), len(starts.weights)
         self._levels = jax.tree.map(lambda array: array[:, :levels], states)
         self._first = jax.tree.map(lambda array: np.pad(array[:, -rows:], [(0, 0), (0, tiling.tile - rows)]), states)
         self._sum_of_pieces = np.tile(np.eye(levels), len(kets.overlaps) // max(levels, 1))
@@ -86,3 +74,19 @@ class SingleRows(EngineRows):
             memory=None,
             turned=TurnedBlock.of(leads, steps, self._levels, change),
         )
+
+
+def _with_tails(fit: Poles, starts: Starts, lead: int) -> tuple[Poles, Complex[np.ndarray, "modes states"]]:
+    """One lead's fit with a further mode for each level, and the amplitudes of `all_kets` on its modes.
+
+    A level is stationary only with a source: the field that the fit misses, which comes from the far end of its tail.
+    The further mode has the level's energy, emits that field, and absorbs nothing. So the level is an exact eigenstate
+    whatever the error of the fit, and its tail fades with the lead's broadening.
+    """
+    kets, ports, ends = starts.all_kets, starts.sharp.ports[lead], starts.sharp.ends[lead]
+    modes, source = stationary_modes(
+        fit, kets.energies, kets.contacts[ports], kets.fields[ports], kets.amplitudes[ends]
+    )
+    levels = len(starts.followed.energies if starts.are_packets else kets.energies)
+    whole = fit.followed_by(kets.energies[:levels], np.zeros((levels, len(source))), np.asarray(source[:, :levels]))
+    return whole, np.vstack([modes, np.eye(levels, len(kets.energies))])

@@ -8,12 +8,7 @@ from jaxtyping import Complex, Float
 from jaxbdg._util import checks
 from jaxbdg.stationary.bound import find_bound
 from jaxbdg.stationary.initial import InitialState
-from jaxbdg.stationary.open_system import OpenSystem
-
-_NO_LEVELS = (
-    "{} has no bound states{}, so there is no propagator among them. Give wave packets as initial=(u, v), or use "
-    "simulate for the Fermi sea. A level inside the bands of a normal lead is a resonance, and is not bound."
-)
+from jaxbdg.stationary.open_system import OpenSystem, States
 
 
 class Kets(NamedTuple):
@@ -35,6 +30,13 @@ class Starts(NamedTuple):
     weights: Float[np.ndarray, " states"]  # <ψ|ψ> of each row
     are_packets: bool = False  # or else the rows are levels
 
+    @property
+    def all_kets(self) -> Kets:
+        """The followed levels, and then the rows unless they are the same."""
+        if self.rows is self.followed:
+            return self.rows
+        return Kets(*(np.concatenate(both, axis=-1) for both in zip(self.followed, self.rows)))
+
 
 def check_packets(initial: Any, sites: int) -> Complex[np.ndarray, "states center"]:
     """The argument `initial` as the Nambu amplitudes of each wave packet."""
@@ -52,32 +54,42 @@ def find_starts(
 ) -> Starts:
     """The rows are these wave packets, or else the junction's own levels up to `max_energy`.
 
-    The `initial` state knows the levels that are followed.
+    The `initial` state knows the followed levels. They come in pieces if they are damped, or another junction's.
     """
-    pieces = initial.pieces
-    sharp = initial.system if pieces is None else pieces.sharp
-    if pieces is None:
-        own = levels = initial.bound.mirrored.up_to(max_energy)
-        owner, bras, among = sharp, own.amplitudes[:, : sharp.center].conj(), np.eye(len(own), dtype=complex)
+    if (pieces := initial.pieces) is None:
+        sharp, levels = initial.system, initial.bound.mirrored.up_to(max_energy)
+        followed, bras = _kets(sharp, levels, np.eye(len(levels)) + 0j), levels.amplitudes[:, : sharp.center].conj()
     else:
-        levels, owner, bras, among = pieces.levels, pieces.owner, pieces.bras, pieces.overlaps_with_levels
-    followed = Kets(
-        levels.energies, levels.amplitudes.T, among, owner.contacts @ levels.amplitudes.T, owner.full_fields(levels).T
-    )
+        sharp, bras = pieces.sharp, pieces.bras
+        followed = _kets(pieces.owner, pieces.levels, pieces.overlaps_with_levels)
     if packets is not None:
         # The leads are empty. So the modes start at 0, as they do for a state that has no amplitude on any contact.
         amplitudes = np.pad(packets.T, [(0, sharp.size - sharp.center), (0, 0)])
         nothing = np.zeros((len(sharp.contacts), len(packets)), complex)
         rows = Kets(np.zeros(len(packets)), amplitudes, bras @ packets.T, nothing, nothing)
         return Starts(sharp, rows, followed, (np.abs(packets) ** 2).sum(axis=1), are_packets=True)
+
+    has_target = pieces is not None and pieces.angles is not None
+    _require_levels("target" if has_target else "junction", len(followed.energies), max_energy)
     rows = followed
-    if pieces is not None and pieces.angles is not None:
+    if pieces is not None and has_target:
         own = (find_bound(sharp) if initial.system.nambu.is_broadened else initial.bound).mirrored.up_to(max_energy)
-        overlaps = pieces.overlaps_with(own) if len(own) and len(pieces) else np.zeros((len(pieces), len(own)), complex)
-        rows = Kets(
-            own.energies, own.amplitudes.T, overlaps, sharp.contacts @ own.amplitudes.T, sharp.full_fields(own).T
-        )
-    for name, kets in (("junction", rows), ("target", followed)):
-        if not len(kets.energies):
-            raise ValueError(_NO_LEVELS.format(name, " within max_energy" * (max_energy < np.inf)))
+        _require_levels("junction", len(own), max_energy)
+        rows = _kets(sharp, own, pieces.overlaps_with(own))
     return Starts(sharp, rows, followed, np.ones(len(rows.energies)))
+
+
+def _kets(system: OpenSystem, levels: States, overlaps: Complex[np.ndarray, "probes states"]) -> Kets:
+    """Levels of this system as columns."""
+    amplitudes = levels.amplitudes.T
+    return Kets(levels.energies, amplitudes, overlaps, system.contacts @ amplitudes, system.full_fields(levels).T)
+
+
+def _require_levels(name: str, count: int, max_energy: float) -> None:
+    """Refuses the argument `name` if it has no level to follow."""
+    if not count:
+        raise ValueError(
+            f"{name} has no bound states{' within max_energy' * (max_energy < np.inf)}, so there is no propagator "
+            "among them. Give wave packets as initial=(u, v), or use simulate for the Fermi sea. A level inside the "
+            "bands of a normal lead is a resonance, and is not bound."
+        )
