@@ -25,8 +25,8 @@ from jaxbdg.transient.start import frozen_signals
 
 _SUSPECT, _OUT_OF_RANGE = 3, 4  # tolerances: the rough error from which the full one is found, and either one warns
 _OUTSIDE = (
-    "This drive is outside the range that the solver was prepared for: its error {}. Call prepare with it, or check "
-    "with solver.estimate_error. warn=False turns this warning off."
+    "This drive is outside the range that the solver was prepared for: its error {}. Call prepare or prepare_evolution "
+    "with it, or check with solver.estimate_error. warn=False turns this warning off."
 )
 
 

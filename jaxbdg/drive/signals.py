@@ -153,5 +153,6 @@ def known(value: Any) -> Num[np.ndarray, "..."]:
 
 NEEDS_PREPARE = (
     "Grids cannot be planned under jit or vmap, where the drive's values are unknown. Call "
-    "`solver = jaxbdg.prepare(junction, times, bias=...)` outside, with a typical drive, and `solver(bias=...)` inside."
+    "`solver = jaxbdg.prepare(junction, times, bias=...)` outside, with a typical drive, and `solver(bias=...)` "
+    "inside. For evolve, that is prepare_evolution."
 )

@@ -25,6 +25,7 @@ from jaxbdg._util.arrays import AnyArray, dagger, host_or_jit, namespace, repeat
 
 MOST_MODES = 8  # quasiparticles, whose gate has 256 states
 _ROUNDS = 16  # of the search for W. Each multiplies a small singular value by 3/2, so they reach down to 0.02.
+_TIE = 1e-6  # of entries whose squares differ by a smaller fraction, the first counts as the largest
 _LEAST = 1e-150  # keeps the roots, and their slopes, finite when all has leaked
 
 
@@ -69,8 +70,10 @@ def _gate(
 
     onto_vacuum = functools.reduce(xp.matmul, (dagger(creator) @ creator for creator in turned))
     weights = xp.einsum("...aa->...a", onto_vacuum).real
-    is_largest = weights.argmax(axis=-1)[..., None] == np.arange(weights.shape[-1])
-    vacuum = onto_vacuum @ (is_largest / xp.sqrt(weights.max(axis=-1, keepdims=True) + _LEAST))[..., None]
+    is_large = weights >= (1 - _TIE) * weights.max(axis=-1, keepdims=True)
+    is_largest = is_large & (xp.cumsum(1.0 * is_large, axis=-1) == 1)
+    norm = xp.sqrt((weights * is_largest).sum(axis=-1, keepdims=True) + _LEAST)
+    vacuum = onto_vacuum @ (is_largest / norm)[..., None]
     columns: dict[tuple[int, ...], AnyArray] = {(): vacuum}
     for state in sorted(fock_states(len(turned)), key=len)[1:]:
         columns[state] = turned[state[0]] @ columns[state[1:]]

@@ -31,7 +31,8 @@ _marked: "weakref.WeakKeyDictionary[Junction, tuple[int, ...]]" = weakref.WeakKe
 IS_SWEEP = "result holds a sweep or an ensemble. Pick one run with jax.tree.map(lambda x: x[k], result)."
 _LOST = (
     "This result has no junction of its own: it was stacked or computed from several results, or has passed through "
-    "jax.jit after one of another junction. Take the junction from the original result, and save that one."
+    "jax.jit after one of another junction. Take the junction from the original result, and save that one. Of an "
+    "ensemble, pick one member with jax.tree.map(lambda x: x[k], result)."
 )
 
 

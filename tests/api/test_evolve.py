@@ -198,6 +198,15 @@ def test_the_memory_of_a_gradient_grows_by_little_more_than_its_table():
 
 
 @slow
+def test_a_solver_warns_of_a_tone_that_swings_within_its_steps():
+    solver = jb.prepare_evolution(DOT, [30.0], phase={"L": Sine(0.1, 0.33)})
+    flipped = jax.jit(lambda frequency: solver(phase={"L": Sine(0.1, frequency)}, warn=False).error[0])
+    assert flipped(0.6) < 2e-3 and flipped(12.0) > 1e-2
+    with pytest.warns(jb.AccuracyWarning, match="outside the range"):
+        solver(phase={"L": Sine(0.3, 12.0)})
+
+
+@slow
 def test_single_precision_meets_its_tolerance_or_warns():
     drive = {"phase": {"L": Spline(0.2 * np.sin(np.arange(8)), 0, 40)}}
     double, single = (jb.evolve(DOT, [50.0], **drive, precision=precision) for precision in ("double", "single"))

@@ -11,6 +11,7 @@ from jaxtyping import Complex, Float, Inexact
 
 from jaxbdg._util.arrays import AnyArray, host_or_jit, known_value, namespace, serial_blas, to_host
 from jaxbdg.drive.controls import Control, Drive
+from jaxbdg.drive.roughness import unresolved
 from jaxbdg.drive.signals import Signals
 from jaxbdg.pulses import Pulse, describe, is_built_in
 from jaxbdg.transient.control.estimate import Estimator
@@ -25,6 +26,7 @@ from jaxbdg.transient.run.nodes import COARSE, FINE, Run, make_run, richardson
 from jaxbdg.version import __version__
 
 _LEAST_SWING = 1e-15  # rounding
+_AS_PREPARED = 2  # times what the steps leave unresolved of the prepared drive: so much is as harmless as that was
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +41,7 @@ class Plan:
     rows: Any  # what the method propagates on these grids
     error: Float[np.ndarray, " times"]  # for that drive
     calibration: float  # of the step's error against spread² / swing
+    unresolved: float | None  # of that drive, if other drives are to be measured against it
 
     @property
     def options(self) -> Options:
@@ -108,13 +111,24 @@ class Plan:
         return [make_run(self.rows, cells, count, times, self.end) for count in counts]
 
     def _observe(self, signals: Signals) -> tuple[AnyArray, AnyArray, AnyArray]:
-        """The values, their spread, and an error of 1 if there are more traced jumps than the steps can end on."""
+        """The values, their spread, and the error that the spread cannot show.
+
+        That is 1 if there are more traced jumps than the steps can end on. Single states take steps so long that a
+        faster drive may swing within them. Take that swing, beyond the prepared drive's, times the energies that it
+        acts on, as r. It changes a state by about r at once, and by r² in each unit of time.
+        """
         jumps = signals.jumps(self.tested_jumps)
         runs = self._runs(self.grids.steps.tails.lay(jumps.times, self.end), self.times)
         with serial_blas():
             of_runs = observe(self.method, signals, runs)
         values, spread = _extrapolated(of_runs, self.times)
-        return values, spread, to_host(1.0 - jumps.is_complete)
+        lost = to_host(1.0 - jumps.is_complete)
+        if self.unresolved is not None:
+            system = self.method.initial.system
+            swing = unresolved(signals, runs[-1].edges) - _AS_PREPARED * self.unresolved
+            swing = namespace(swing).maximum(swing, 0) * system.reach / system.nambu.unit
+            lost = lost + swing * (1 + swing * self.end * system.nambu.unit)
+        return values, spread, lost
 
 
 @host_or_jit
@@ -141,6 +155,7 @@ def make_plan(estimator: Estimator, attempt: Attempt) -> Plan:
     """Freezes the attempt that refinement has ended with."""
     grids, estimate = attempt
     rows, swing = estimator.method.rows(grids), _swing(estimator.distance, estimate.values)
+    edges = make_run(rows, grids.steps.cells, FINE, estimator.times[-1:], grids.steps.end).edges
     return Plan(
         method=estimator.method.for_plan(),
         times=estimator.times,
@@ -150,4 +165,5 @@ def make_plan(estimator: Estimator, attempt: Attempt) -> Plan:
         rows=rows,
         error=estimate.error,
         calibration=float(estimate.step.max() * swing / max(estimate.spread.max(), _LEAST_SWING) ** 2),
+        unresolved=float(unresolved(estimator.signals, edges)) if estimator.options.method == "single" else None,
     )
