@@ -13,7 +13,7 @@ from jaxbdg.pulses import PulseLike
 from jaxbdg.system.junction import Junction, check_junction, phases_between
 from jaxbdg.transient.ensemble import check_same_shape
 from jaxbdg.transient.options import parse_options
-from jaxbdg.transient.start import Request
+from jaxbdg.transient.start import Request, each_junction
 
 Bias: TypeAlias = Mapping[str, PulseLike]
 Gate: TypeAlias = Mapping[Any, PulseLike]  # its keys, and those of the next two, are sites or tuples of them
@@ -43,9 +43,13 @@ def parse_request(
     junction = _check_ensemble(junction) if is_ensemble else check_junction(junction, in_time=True)
     drive = parse_common_drive(junction, **pulses)
     if isinstance(followed, list | tuple):
-        if not is_ensemble or len(followed) != len(junction) or not all(isinstance(one, Junction) for one in followed):
+        are_junctions = [isinstance(one, Junction) for one in followed]
+        if is_ensemble and are_junctions == [True] * len(junction):
+            keywords["occupations"] = tuple(followed)
+        elif any(are_junctions) or followed_as != "occupations":
             raise TypeError(f"{followed_as}: a list must hold one Junction for each junction of an ensemble.")
-        keywords["occupations"] = tuple(followed)
+        else:  # like any other value that is no junction, it only says yes or no
+            keywords["occupations"] = bool(followed)
     request = Request(junction, checks.output_times(times), drive, parse_options(keywords))
     for member in request.members:
         if isinstance(other := member.options.occupations, Junction):
@@ -55,9 +59,7 @@ def parse_request(
 
 def parse_common_drive(junction: Junction | tuple[Junction, ...], **pulses: Any) -> Drive:
     """The drive, checked against one junction or against each of an ensemble."""
-    first, *others = (
-        parse_drive(member, **pulses) for member in ([junction] if isinstance(junction, Junction) else junction)
-    )
+    first, *others = (parse_drive(member, **pulses) for member in each_junction(junction))
     if any(other.controls != first.controls for other in others):
         raise ValueError("peierls: the junctions of a list must have the same hoppings between the sites of a key.")
     return first

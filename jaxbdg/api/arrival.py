@@ -10,7 +10,7 @@ from jaxbdg.drive.table import integrate
 from jaxbdg.system.junction import Junction, pairing_shares
 from jaxbdg.transient.control.plan import Plan
 from jaxbdg.transient.method import Method
-from jaxbdg.transient.start import frozen_signals
+from jaxbdg.transient.start import each_junction, frozen_signals
 
 _CLOSE = 2e-3  # in radians, and in units of the junction's energy scale
 _FELT = 1e-12  # weight of a level in a normal lead, from which that lead's gauge matters
@@ -18,14 +18,12 @@ _FELT = 1e-12  # weight of a level in a normal lead, from which that lead's gaug
 
 def check_arrival(junction: Junction | tuple[Junction, ...], plan: Plan, drive: Drive) -> None:
     """Warns if another junction's levels are followed, and at no output time has the drive turned this one into it."""
-    for member, method in zip([junction] if isinstance(junction, Junction) else junction, plan.method.members):
+    for member, method in zip(each_junction(junction), plan.method.members):
         if (miss := _closest(member, method, plan.times, drive)) > _CLOSE:
-            name, values = (
-                ("target", "overlaps with") if plan.options.method == "single" else ("occupations", "occupations of")
-            )
+            name = "target" if plan.options.method == "single" else "occupations"
             checks.warn(
                 f"{name}: at none of the times has the drive turned the junction into this one. At best, a lead's "
-                f"phase or an entry of the center is off by {miss:.2g}, so these are not the {values} its levels. "
+                f"phase or an entry of the center is off by {miss:.2g}, so the junction never has these levels. "
                 "Check each lead's phase and the gates: phase= adds to a phase, and a bias U turns it by -2∫U dt."
             )
             return
@@ -56,11 +54,8 @@ def _closest(junction: Junction, method: Method, times: Float[np.ndarray, " time
             break
         now = {control: np.asarray(value)[k] for control, (value, _) in values.items()}
         # The fields of an interaction are not known here.
-        of_center = (
-            0
-            if method.options.interaction is not None
-            else _distance(junction, other, now, phases[:, k]) / initial.unit
-        )
+        is_known = method.options.interaction is None
+        of_center = _distance(junction, other, now, phases[:, k]) / initial.unit if is_known else 0
         closest = min(closest, max(of_phases[k], of_center))
     return closest
 

@@ -18,6 +18,7 @@ from jaxbdg.pulses import describe
 from jaxbdg.results.record import Record
 from jaxbdg.results.result import Result
 from jaxbdg.system.junction import Junction
+from jaxbdg.system.nambu import energy_scale
 from jaxbdg.system.observables import Observables
 from jaxbdg.transient.control.plan import Plan
 from jaxbdg.transient.run.alarm import raise_alarm
@@ -180,6 +181,7 @@ def shared_fields(
     settings, arrays = plan.settings | {"drive": described}, {"times": plan.times, "error": error}
     if isinstance(junction, Junction):
         return to_device(arrays) | {"record": Record(junction, settings)}
-    records, shape = [Record(member, settings) for member in junction], (len(junction), len(plan.times))
+    records = [Record(member, settings | {"energy_scale": energy_scale(member)}) for member in junction]
+    shape = len(junction), len(plan.times)
     arrays = {name: namespace(array).broadcast_to(array, shape) for name, array in arrays.items()}
     return to_device(arrays) | {"record": records[0], "_stamp": np.stack([each.stamp(shape[1:]) for each in records])}

@@ -51,19 +51,15 @@ def _turned_levels(owner: OpenSystem, other: OpenSystem, angles: Sequence[float]
     amplitudes, fields = np.zeros((len(levels), owner.size), complex), np.zeros_like(levels.fields)
     amplitudes[:, : owner.center] = levels.amplitudes[:, : other.center] * _gauge(other.nambu, angles)
     for k, (ports, angle) in enumerate(zip(owner.ports, angles)):
-        turn, ours, theirs = (
-            np.exp(1j * angle * charges(ports.stop - ports.start)),
-            owner.reservoirs[k].ends,
-            other.reservoirs[k].ends,
-        )
+        turn = np.exp(1j * angle * charges(ports.stop - ports.start))
+        ours, theirs = owner.reservoirs[k].ends, other.reservoirs[k].ends
         fields[:, ports] = turn * levels.fields[:, ports]
         # Each lead has its own basis of end states. Those of one energy are matched by the field that they make.
         for energy, radius in set(zip(ours.energies, ours.radii)):
             here, there = (np.abs(ends.energies - energy) <= radius for ends in (ours, theirs))
             field = turn * (levels.amplitudes[:, other.ends[k]][:, there] @ theirs.couplings[:, there].T)
-            amplitudes[:, owner.ends[k].start + np.flatnonzero(here)] = (
-                field @ np.linalg.pinv(ours.couplings[:, here]).T
-            )
+            places = owner.ends[k].start + np.flatnonzero(here)
+            amplitudes[:, places] = field @ np.linalg.pinv(ours.couplings[:, here]).T
     return States(levels.energies, amplitudes, fields)
 
 

@@ -54,7 +54,8 @@ class BoundStates:
 
     Attributes:
         energies: from `mu`, both signs, ascending, degenerate ones repeated.
-        u, v: the electron and the hole amplitudes on the center, one row a level.
+        u, v: the electron and the hole amplitudes on the center, one row a level. The first sizeable amplitude of a
+            lower level, with v before u, is real and positive. Derivatives hold up to a change of that phase.
 
     Example:
         >>> import jaxbdg as jb

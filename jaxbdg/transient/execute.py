@@ -60,9 +60,8 @@ def _observe_part(
     table = make_table(signals, layout, runs)
     mapped = mapped_sizes(table.means) if _is_transformed(table) else None
     work = make_work(method, layout, table, runs, mapped)
-    reports = (
-        _on_host(method, work, checkpoint) if mapped is None else traced.scan_all(work, bool(method.options.progress))
-    )
+    shows_progress = bool(method.options.progress)
+    reports = _on_host(method, work, checkpoint) if mapped is None else traced.scan_all(work, shows_progress)
     return method.reading(layout, runs, work)(runs, table, reports)
 
 

@@ -46,17 +46,15 @@ class SmallCenter(eqx.Module):
             return matrices
 
         contacts = by_factor(center.contacts, center.ports, center.touched)
-        of_center = np.dstack(
-            [by_factor(center.hamiltonian, size, np.arange(size)), dagger(contacts[conjugated(np.arange(count))])]
-        )
+        adjoints = dagger(contacts[conjugated(np.arange(count))])  # V† goes with the conjugate factors
+        of_center = np.dstack([by_factor(center.hamiltonian, size, np.arange(size)), adjoints])
         of_contacts = np.pad(contacts, [(0, 0), (0, 0), (0, center.ports)])
         of_probes = of_center[:, :0]
         if probes is not None:
             of_probes = np.array(probes.bras @ of_center + probes.fields @ of_contacts)
             at_rest = np.tensordot(with_conjugates(columns.at_rest), of_probes, 1)
-            of_probes[0] -= np.asarray(
-                at_rest if probes.reference is None else probes.reference
-            )  # the first factor is 1
+            still = at_rest if probes.reference is None else np.asarray(probes.reference)
+            of_probes[0] -= still  # the first factor is 1
         energies = np.zeros(0) if probes is None else probes.energies
         return cls(np.concatenate([of_center, of_probes, of_contacts], axis=1), energies + 0j, size, center.ports)
 
@@ -69,13 +67,13 @@ class SmallCenter(eqx.Module):
         self, factors: Factors, half_step: Float[AnyArray, ""], instant: Complex[AnyArray, "M M"]
     ) -> Complex[Array, "inputs inputs"]:
         """The matrix from the inputs (ψ, a_0, history) of one step to its midpoint (x, a, b)."""
-        size, state, turn = self.size, self.size + len(self.energies), -1j * half_step
+        size, state, rate = self.size, self.size + len(self.energies), -1j * half_step
         matrix = jnp.tensordot(with_conjugates(factors.drive), self.tensor, 1)
         on_center, on_field, contacts = matrix[:state, :size], matrix[:state, size:], matrix[state:, :size]
-        embedded = turn * (on_center + small_product(on_field, instant @ contacts))
-        given = jnp.hstack([np.eye(state, dtype=matrix.dtype), turn * on_field])  # the two right-hand sides above
+        embedded = rate * (on_center + small_product(on_field, instant @ contacts))
+        given = jnp.hstack([np.eye(state, dtype=matrix.dtype), rate * on_field])  # the two right-hand sides above
         center = small_product(invert(np.eye(size, dtype=matrix.dtype) - embedded[:size]), given[:size])
-        probes = (given[size:] + small_product(embedded[size:], center)) / (1 - turn * self.energies)[:, None]
+        probes = (given[size:] + small_product(embedded[size:], center)) / (1 - rate * self.energies)[:, None]
         return jnp.vstack([center, probes, small_product(contacts, center)])
 
     def midpoint(

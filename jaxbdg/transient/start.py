@@ -10,7 +10,7 @@ from jaxbdg._util import checks
 from jaxbdg._util.arrays import is_staging
 from jaxbdg.drive.controls import Drive
 from jaxbdg.drive.signals import NEEDS_PREPARE, Signals
-from jaxbdg.drive.survey import Survey, survey
+from jaxbdg.drive.survey import Survey
 from jaxbdg.drive.targets import check_operators
 from jaxbdg.pulses import describe
 from jaxbdg.stationary.open_system import OpenSystem
@@ -22,7 +22,7 @@ from jaxbdg.transient.contour.method import ContourMethod
 from jaxbdg.transient.contour.parts import conserved_parts
 from jaxbdg.transient.contour.splitting import heaviest
 from jaxbdg.transient.ensemble import Ensemble
-from jaxbdg.transient.grids.grids import first_grids
+from jaxbdg.transient.grids.grids import first_grids, survey_for
 from jaxbdg.transient.grids.size import passed_limit
 from jaxbdg.transient.method import Method, Refinable
 from jaxbdg.transient.options import Options
@@ -47,10 +47,7 @@ class Request(NamedTuple):
     @property
     def members(self) -> list["Member"]:
         """Each junction with its options, in which an ensemble may name another junction to follow for each."""
-        junctions, followed = (
-            [self.junction] if isinstance(self.junction, Junction) else self.junction,
-            self.options.occupations,
-        )
+        junctions, followed = each_junction(self.junction), self.options.occupations
         each = followed if isinstance(followed, tuple) else [followed] * len(junctions)
         return [Member(junction, replace(self.options, occupations=own)) for junction, own in zip(junctions, each)]
 
@@ -60,6 +57,11 @@ class Member(NamedTuple):
 
     junction: Junction
     options: Options
+
+
+def each_junction(junction: Junction | tuple[Junction, ...]) -> tuple[Junction, ...]:
+    """The junctions of an ensemble, or the only one."""
+    return (junction,) if isinstance(junction, Junction) else junction
 
 
 def start(request: Request, is_only_drive: bool = False) -> tuple[Refinable, Signals, Checkpoint | None]:
@@ -75,7 +77,7 @@ def start(request: Request, is_only_drive: bool = False) -> tuple[Refinable, Sig
         fingerprint = prints[0] if isinstance(request.junction, Junction) else digest(prints)
         checkpoint = Checkpoint(options.checkpoint, fingerprint, options.checkpoint_interval, Team(options.devices))
     systems = [OpenSystem(to_nambu(junction)) for junction, _ in members]
-    surveyed = survey(signals, max(system.nambu.unit for system in systems), options.tolerance)
+    surveyed = survey_for(options, signals, max(system.nambu.unit for system in systems))
     if options.method == "auto" and len(members) > 1:  # all need the same, and only "states" serves every junction
         chosen = {with_method(options, system, [], surveyed, len(times)).method for system in systems}
         common = "states" if "states" in chosen else "contour"
@@ -84,11 +86,8 @@ def start(request: Request, is_only_drive: bool = False) -> tuple[Refinable, Sig
         _start_member(*member, system, times, drive, surveyed, operators, is_only_drive)
         for member, system in zip(members, systems)
     ]
-    return (
-        methods[0] if isinstance(request.junction, Junction) else Ensemble(methods, drive.controls),
-        signals,
-        checkpoint,
-    )
+    method = methods[0] if isinstance(request.junction, Junction) else Ensemble(methods, drive.controls)
+    return method, signals, checkpoint
 
 
 def _start_member(
@@ -146,7 +145,7 @@ def _doubt_of_units(system: OpenSystem, end: float) -> str:
 
 def largest_scale(junction: Junction | tuple[Junction, ...]) -> float:
     """The energy scale of a junction, or the largest in an ensemble."""
-    return energy_scale(junction) if isinstance(junction, Junction) else max(map(energy_scale, junction))
+    return max(map(energy_scale, each_junction(junction)))
 
 
 def planned_end(junction: Junction | tuple[Junction, ...], times: Float[np.ndarray, " times"]) -> float:

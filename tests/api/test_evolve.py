@@ -140,6 +140,32 @@ def test_a_target_has_the_levels_and_the_phases_of_bound_states(model, turn):
 
 
 @slow
+@pytest.mark.parametrize("dynes", [0.0, 0.1])
+def test_an_electrode_is_the_first_cell_of_its_lead(dynes):
+    start = replace(DOT, leads={**DOT.leads, "R": replace(DOT.leads["R"], dynes=dynes)})
+    cut, drive = combinations.with_cut_moved(start, "L"), {"phase": {"L": Ramp(-2.0, 3.0)}}
+    whole, moved = (
+        jb.evolve(one, [4.0], **drive, target=combinations.turned(one, -2.0, ["L"]), tolerance=1e-4)
+        for one in (start, cut)
+    )
+    np.testing.assert_allclose(moved.propagator, whole.propagator, atol=2e-4)
+    np.testing.assert_allclose(moved.v[..., :1], whole.v, atol=2e-4)
+    # Its own amplitudes are in the frame in which the gap has turned, and the contact has not.
+    referee = FiniteStates(start, 4.0, **drive, breaks=[3.0], cells=300)
+    kets, energies = referee.kets(jb.bound_states(start)), jb.bound_states(start).energies
+    in_lead = (referee.deviations([4.0], 0 * kets, kets, energies)[0] + kets * np.exp(-4j * energies))[2]
+    np.testing.assert_allclose(moved.u[0, :, 1], in_lead * np.exp(-1j), atol=1e-4)
+
+
+@slow
+def test_a_tone_far_below_the_tolerance_is_followed_if_it_is_resonant():
+    closed, size, end = jb.Junction([[6.0]], {}, pairing=[0.3]), 1e-4, 400.0
+    splitting = np.ptp(jb.bound_states(closed).energies)
+    evolution = jb.evolve(closed, [end], pairing={0: Sine(size, splitting)}, tolerance=2e-3)
+    assert abs(evolution.propagator[0, 1, 0]) == pytest.approx(np.sin(size * end / 2), abs=2e-3)
+
+
+@slow
 def test_a_packet_in_a_long_center_has_the_amplitudes_of_finite_leads():
     chain, sites = jb.models.chain(40, hopping=2.0, gamma=4.0, gap=(0.0, 1.0), lead_hopping=2.0), np.arange(40)
     packet = np.exp(0.5j * np.pi * sites - (sites - 28) ** 2 / 36)[None] / (18 * np.pi) ** 0.25
@@ -200,8 +226,8 @@ def test_the_memory_of_a_gradient_grows_by_little_more_than_its_table():
 @slow
 def test_a_solver_warns_of_a_tone_that_swings_within_its_steps():
     solver = jb.prepare_evolution(DOT, [30.0], phase={"L": Sine(0.1, 0.33)})
-    flipped = jax.jit(lambda frequency: solver(phase={"L": Sine(0.1, frequency)}, warn=False).error[0])
-    assert flipped(0.6) < 2e-3 and flipped(12.0) > 1e-2
+    error = jax.jit(lambda frequency: solver(phase={"L": Sine(0.1, frequency)}, warn=False).error[0])
+    assert error(0.6) < 2e-3 and error(12.0) > 5e-3  # from which a program warns
     with pytest.warns(jb.AccuracyWarning, match="outside the range"):
         solver(phase={"L": Sine(0.3, 12.0)})
 

@@ -27,12 +27,11 @@ from jaxtyping import Complex, Float, Int
 
 from jaxbdg.drive.jumps import preceding
 from jaxbdg.drive.signals import Signals
-from jaxbdg.drive.survey import survey
 from jaxbdg.system.interactions import Hubbard
 from jaxbdg.transient.control.windows import make_windows
 from jaxbdg.transient.execute import observe
 from jaxbdg.transient.grids.cells import Cells
-from jaxbdg.transient.grids.grids import Grids, first_grids
+from jaxbdg.transient.grids.grids import Grids, first_grids, survey_for
 from jaxbdg.transient.grids.sight import STEPS_TO_OUTPUT, VISIBLE, Sight
 from jaxbdg.transient.grids.steps import Steps
 from jaxbdg.transient.method import Refinable
@@ -113,7 +112,7 @@ class Estimator:
         self.method, self.signals, self.times, self.options = method, signals, times, method.options
         self.system, self._checkpoint = method.initial.system, checkpoint
         self.distance = functools.partial(method.distance, signals.controls)
-        self.drive = survey(signals, self.system.nambu.unit, self.options.tolerance)
+        self.drive = survey_for(self.options, signals, self.system.nambu.unit)
         self.sight = Sight(self.system, signals, self.drive, self.options.tolerance)
         self.first = self.in_sight(first_grids(self.system, self.drive, self.options, is_only_drive))
 

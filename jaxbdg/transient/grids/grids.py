@@ -12,7 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxbdg.drive.survey import Survey
+from jaxbdg.drive.signals import Signals
+from jaxbdg.drive.survey import Survey, survey
 from jaxbdg.stationary.mesh import EnergyMesh
 from jaxbdg.stationary.open_system import OpenSystem
 from jaxbdg.stationary.quadrature import Blend, Stretch
@@ -121,6 +122,11 @@ class Grids:
 def is_stuck(errors: Sequence[Any], patience: int = _PATIENCE) -> Any:
     """Whether the last so many errors, numbers or arrays, have all failed to fall below the one before them."""
     return len(errors) > patience and np.min(errors[-patience:], axis=0) > PROGRESS * errors[-patience - 1]
+
+
+def survey_for(options: Options, signals: Signals, unit: float) -> Survey:
+    """The `survey` of a drive. Single states feel a tone far below the tolerance, if it is resonant for a long run."""
+    return survey(signals, unit, options.tolerance / max(signals.end * unit * (options.method == "single"), 1))
 
 
 def first_grids(system: OpenSystem, drive: Survey, options: Options, is_only_drive: bool = True) -> Grids:

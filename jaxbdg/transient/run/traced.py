@@ -90,8 +90,9 @@ def scan_members(
 ) -> Complex[AnyArray, "times members a b"]:
     """The values of members that have one `shape_of`, from one scan under `vmap`. Each device takes some of them."""
     first, owns = scans[0], [(scan.own, reading) for scan, reading in zip(scans, readings)]
-    is_spread = first.form.shards_pulses
-    owns += owns[-1:] * (-len(owns) % first.form.device_mesh.size if is_spread and first.form.device_mesh else 0)
+    is_spread, device_mesh = first.form.shards_pulses, first.form.device_mesh
+    if is_spread and device_mesh is not None:  # copies of the last member fill the devices
+        owns += owns[-1:] * (-len(owns) % device_mesh.size)
 
     def of_member(own: Any, reading: Reading, means: AnyArray) -> AnyArray:
         engine, fits, stepping, seeds = own

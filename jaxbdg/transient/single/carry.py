@@ -58,15 +58,12 @@ class TurnedBlock(NamedTuple):
     ) -> "TurnedBlock":
         """From the plain modes of a block of so many steps. A turn adds `levels @ change` times the overlaps."""
         xp, probes = namespace(change), change.shape[1]
-        turns = [modes @ change for modes in levels.modes]
-        fields = [
-            (lead.emit @ turn).reshape(steps, len(lead.emit) // steps, probes) for lead, turn in zip(leads, turns)
-        ]
-        history = xp.concatenate([xp.zeros((steps, 0, probes)), *fields], axis=1)
-        absorbing = (
-            lead._replace(absorb=xp.hstack([lead.absorb, lead.decay * turn, turn])) for lead, turn in zip(leads, turns)
-        )
-        return cls(xp.vstack([levels.center @ change, *history]), tuple(absorbing))
+        fields, turned = [xp.zeros((steps, 0, probes))], []
+        for (emit, absorb, decay), kets in zip(leads, levels.modes):
+            added = kets @ change  # to the modes. What the first turn adds is heard in this block, and decays over it.
+            fields.append((emit @ added).reshape(steps, len(emit) // steps, probes))
+            turned.append(ComplexModes(emit, xp.hstack([absorb, decay * added, added]), decay))
+        return cls(xp.vstack([levels.center @ change, *xp.concatenate(fields, axis=1)]), tuple(turned))
 
 
 class SingleCarry(NamedTuple):
