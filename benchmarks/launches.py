@@ -21,7 +21,7 @@ from workloads import LEAD_HOPPING
 END = 50
 DURATIONS = {"gates": END, "long_gates": 2735}  # the latter is 10 ns at a gap of 180 µeV
 # Launches per unit of simulated time: at most 1.5 times the counts.
-BUDGETS = {"dot": 9, "gradient": 9, "reverse": 32, "switching": 15, "chain": 11, "gates": 99, "long_gates": 99}
+BUDGETS = {"dot": 9, "gradient": 9, "reverse": 32, "switching": 15, "chain": 11, "gates": 7, "long_gates": 1.3}
 H100 = {
     "cuda_compute_capability": "{ major: 9 }",
     "core_count": 132,

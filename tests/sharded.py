@@ -14,7 +14,7 @@ def compute(case, **options):
     if case == "pulses":
         return pulses(dot, "states", **options) + pulses(dot, "contour", **options)
     if case == "ensembles":
-        return ensembles(dot, **options)
+        return ensembles(dot, **{name: value for name, value in options.items() if name == "devices"})
     runs = [(dot, {"method": "states", "chunk": 24}), (dot, {"method": "contour"})]
     if case == "others":
         runs = [

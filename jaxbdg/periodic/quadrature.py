@@ -14,7 +14,7 @@ from jaxbdg._util.arrays import namespace
 
 TIGHTEST = 1e-10  # the least tolerance that rounding allows, and the least error that is promised of a small current
 ROUNDING = 1e-13  # of the energies in a panel
-AT_EDGE = 3  # times the moments, if a panel ends on a root. A tunnel contact has a level there that few nodes see.
+_AT_EDGE = 3  # times the moments, if a panel ends on a root. A tunnel contact has a level there that few nodes see.
 _LONGER = 3  # a panel to -∞ splits off so many times its distance from 0
 
 
@@ -65,7 +65,7 @@ class Panel(NamedTuple):
 
     def safety(self) -> Any:
         """The factor from its moments to its error."""
-        return 1 + (AT_EDGE - 1) * (self.low_is_edge | self.high_is_edge)
+        return 1 + (_AT_EDGE - 1) * (self.low_is_edge | self.high_is_edge)
 
 
 @functools.cache

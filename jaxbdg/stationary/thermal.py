@@ -8,6 +8,8 @@ spectral density A(E) = Σ u u† δ(E - E_u) of the continuum and the Fermi fun
 Ĉ is the transform of the correlation <u(t) u†(0)>, which is all that observables need to know of the states.
 """
 
+from typing import Any
+
 import numpy as np
 from jaxtyping import Complex, Float
 
@@ -18,7 +20,7 @@ from jaxbdg.stationary.resolvent import Resolvent
 LOOSEST_SUM = 1e-4  # tolerance: a looser sum would be no faster
 _ACCURACY = 1e-11  # of the sums, unless another is asked for
 _FROZEN = 25  # a gap of so many temperatures holds no quasiparticles
-_MATSUBARA = 100  # times the accuracy: by this fraction, the first frequencies differ from Matsubara's
+MATSUBARA = 100  # times the accuracy: by this fraction, the first frequencies differ from Matsubara's
 _LOWEST = 100  # frequency without a gap, in units of the resolution
 _BESIDE_LEVEL = 1e-7  # the same in the energy scale if a level lies that low, whose subtraction loses its digits
 
@@ -77,12 +79,22 @@ def frequencies(system: OpenSystem, scale: float, accuracy: float) -> tuple[Floa
     They start as Matsubara's, and then spread out exponentially, where the sum has become an integral. It is good to
     exp(-π² / growth), and converges as the inverse of the highest frequency.
     """
-    temperature, growth = system.nambu.temperature, np.pi**2 / -np.log(accuracy)
+    temperature, growth = system.nambu.temperature, growth_for(accuracy)
     if scale > _FROZEN * temperature:
         temperature = 0.0
     else:
-        scale = _MATSUBARA * accuracy * temperature
+        scale = MATSUBARA * accuracy * temperature
     highest = max(system.fastest, system.nambu.unit, temperature) / accuracy
-    n = 0.5 + np.arange(np.log(highest / scale) / growth)
+    return spreading(temperature, scale, growth, int(np.ceil(np.log(highest / scale) / growth)))
+
+
+def growth_for(accuracy: float) -> float:
+    """The logarithm of the ratio of high frequencies, with which their sum is good to exp(-π² / growth)."""
+    return float(np.pi**2 / -np.log(accuracy))
+
+
+def spreading(temperature: Any, scale: Any, growth: float, count: int) -> tuple[Any, Any]:
+    """The frequencies 2πTn + scale · sinh(growth · n) for n = 1/2, 3/2, ..., and their weights. Both may be traced."""
+    n = 0.5 + np.arange(count)
     heights = 2 * np.pi * temperature * n + scale * np.sinh(growth * n)
     return heights, temperature + scale * growth * np.cosh(growth * n) / (2 * np.pi)

@@ -19,17 +19,14 @@ from jaxbdg.drive.moments import Readout
 from jaxbdg.drive.targets import Targets
 from jaxbdg.stationary.initial import InitialState
 from jaxbdg.stationary.open_system import polarisation
+from jaxbdg.stationary.thermal import MATSUBARA, growth_for, spreading
 from jaxbdg.stationary.traced import TracedJunction, pattern_of
 from jaxbdg.stationary.traced_levels import Levels
 from jaxbdg.system.junction import Junction
 
-_LOOSEST, _MARGIN, _TIGHTEST = (
-    1e-6,
-    1e-3,
-    1e-13,
-)  # the accuracy of the sum is this share of the tolerance, within limits
+# The accuracy of the sum is a share of the tolerance, within limits.
+_LOOSEST, _MARGIN, _TIGHTEST = 1e-6, 1e-3, 1e-13
 _FINEST = 1e-8  # of the energy scale: a lower level counts as 0, unless the plan has one
-_MATSUBARA = 100  # times the accuracy: by this fraction, the first frequencies differ from Matsubara's
 
 
 class ThermalSums(eqx.Module):
@@ -55,7 +52,7 @@ class ThermalSums(eqx.Module):
         accuracy, levels = max(_MARGIN * min(tolerance, _LOOSEST), _TIGHTEST), np.abs(initial.bound.states.energies)
         finest = levels[levels > 0].min(initial=_FINEST * initial.unit)
         highest = 10 * max(system.fastest, initial.unit, system.nambu.temperature) / np.sqrt(accuracy)
-        count = np.log(highest / (finest * np.sqrt(accuracy))) / _growth(accuracy)  # for the least `scale` below
+        count = np.log(highest / (finest * np.sqrt(accuracy))) / growth_for(accuracy)  # for the least `scale` below
         is_current = np.isin(np.arange(readout.count), targets.currents)
         scales = np.asarray(finest), np.asarray(highest)
         return cls(readout, completeness, driven.at_rest().drive, is_current, *scales, accuracy, 8 * int(count / 8 + 1))
@@ -107,15 +104,9 @@ class ThermalSums(eqx.Module):
 
         The second row of the weights ends one term earlier.
         """
-        growth, n = _growth(self.accuracy), 0.5 + np.arange(self.count)
-        scale = _MATSUBARA * self.accuracy * temperature + self.finest**2 / (self.finest + temperature)
-        heights = 2 * np.pi * temperature * n + scale * np.sinh(growth * n)
-        weights = temperature + scale * growth * np.cosh(growth * n) / (2 * np.pi)
+        growth = growth_for(self.accuracy)
+        scale = MATSUBARA * self.accuracy * temperature + self.finest**2 / (self.finest + temperature)
+        heights, weights = spreading(temperature, scale, growth, self.count)
         last = jnp.minimum((heights < self.highest).sum(), self.count - 1) - np.arange(2)[:, None]
         shares = (np.arange(self.count) < last) + (np.arange(self.count) == last) / (1 - np.exp(-growth))
         return jnp.where(shares[0] > 0, heights, self.highest), weights * shares
-
-
-def _growth(accuracy: float) -> float:
-    """The logarithm of the ratio of high frequencies, with which their sum is good to exp(-π² / growth)."""
-    return float(np.pi**2 / -np.log(accuracy))

@@ -70,16 +70,16 @@ def _observe_members(
 ) -> Complex[AnyArray, "times members a b"]:
     """The values of all members. The host takes one after another, and a traced scan all that are alike at once.
 
-    Only the scan can spread them over devices. So it also takes plain numbers, if the runs are those of a solver.
+    Only the scan can spread them over the devices of a process. So it also takes plain numbers, in a solver's runs.
     """
-    least, devices = ensemble.least(runs), Team(ensemble.options.devices).size
-    is_spread = devices > 1 and all(run.rows is runs[0].rows for run in runs)
+    least, team = ensemble.least(runs), Team(ensemble.options.devices)
+    is_spread = team.size > 1 and not team.spans_processes and all(run.rows is runs[0].rows for run in runs)
     members = [_Member.of(method, k, signals, runs) for k, method in enumerate(ensemble.members)]
     by_recipe = {member.recipe: member.layout for member in members}
     tables = {recipe: make_table(signals, layout, runs) for recipe, layout in by_recipe.items()}
     some_table, mapped = next(iter(tables.values())), None
     if is_spread or _is_transformed(some_table):
-        mapped = [round_up(len(members), devices), *mapped_sizes(some_table.means)]
+        mapped = [round_up(len(members), team.size), *mapped_sizes(some_table.means)]
 
     on_host, groups = [], defaultdict(list)
     for k, member in enumerate(members):
@@ -98,7 +98,8 @@ def _observe_members(
         places, scans, readings = zip(*group)
         order += places
         of_groups.append(traced.scan_members(scans, readings, runs, tables[recipe]))
-    return jnp.concatenate(of_groups, axis=1)[:, np.argsort(order)]
+    values = namespace(of_groups).concatenate(of_groups, axis=1)
+    return values[:, np.argsort(order)]
 
 
 class _Member(NamedTuple):

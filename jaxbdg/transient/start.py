@@ -23,7 +23,7 @@ from jaxbdg.transient.contour.parts import conserved_parts
 from jaxbdg.transient.contour.splitting import heaviest
 from jaxbdg.transient.ensemble import Ensemble
 from jaxbdg.transient.grids.grids import first_grids, survey_for
-from jaxbdg.transient.grids.size import passed_limit
+from jaxbdg.transient.grids.size import passed_limit, too_many_amplitudes
 from jaxbdg.transient.method import Method, Refinable
 from jaxbdg.transient.options import Options
 from jaxbdg.transient.run.checkpoint import Checkpoint, digest
@@ -125,7 +125,13 @@ def _start_member(
     )
     if is_contour:
         return ContourMethod(initial, options, surveyed, grids, drive.controls, parts)
-    return (SingleMethod if options.method == "single" else StatesMethod)(initial, options, surveyed, grids)
+    if options.method == "states":
+        return StatesMethod(initial, options, surveyed, grids)
+    method = SingleMethod(initial, options, surveyed, grids)
+    probes, states = method.starts.rows.overlaps.shape
+    if too_much := too_many_amplitudes(system.center + probes, states, len(times), options):
+        raise ValueError(f"This run would take {too_much}.")
+    return method
 
 
 def _doubt_of_units(system: OpenSystem, end: float) -> str:

@@ -83,7 +83,8 @@ class Center(eqx.Module):
     @property
     def numbers(self) -> int:
         """About how many the matrices of one step hold."""
-        return self.size * (self.slab_size + 2 * self.width)
+        probes = self.inputs(0) - self.size
+        return self.size * (self.slab_size + 2 * self.width + probes)
 
     def inputs(self, steps: int) -> int:
         """How many amplitudes enter a block of so many steps."""

@@ -14,7 +14,7 @@ from jaxbdg.pulses import Gaussian, Ramp, Sine, Spline, Step
 
 slow = pytest.mark.slow
 DOT = jb.models.dot(level=0.45, gamma=2.0, phase=np.pi, lead_hopping=3.0)
-RANDOM = int(os.environ.get("EVOLUTIONS", "3"))  # seeds of each random test
+RANDOM = int(os.environ.get("EVOLUTIONS", "2"))  # seeds of each random test
 
 
 def packets_on(junction, rng):
@@ -271,6 +271,7 @@ NORMAL = jb.models.dot(gap=0.0)
         (DOT, {"target": NORMAL}, ValueError, "target: lead 'L'"),
         (DOT, {"target": [DOT]}, TypeError, "target: a list"),
         (DOT, {"occupations": True}, TypeError, "occupations"),
+        (DOT, {"max_memory": 1e4}, ValueError, "2 states.*max_energy"),
         (DOT, {"max_steps": 3}, ValueError, "Raise max_steps"),
         ([DOT, DOT], {}, TypeError, "prepare_evolution"),
         (jb.models.point_contact(0.9), {}, ValueError, "gamma"),

@@ -52,6 +52,12 @@ def test_gradients_on_four_devices_and_in_two_processes_equal_those_on_one(tmp_p
 
 
 @pytest.mark.slow
+def test_ensembles_in_two_processes_equal_those_in_one(tmp_path):
+    for printed in in_two_processes("ensembles", tmp_path):
+        assert_same(printed, "ensembles")
+
+
+@pytest.mark.slow
 def test_a_vmap_over_pulses_is_shared_among_the_devices():
     assert_same(subprocess.check_output([*SCRIPT, "pulses", "4"], text=True), "pulses")
 

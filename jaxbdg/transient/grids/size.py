@@ -13,6 +13,7 @@ _HOST_SHARE = 0.8  # of its memory may be taken
 _SAMPLES_PER_POLE = 4  # of the correlation that the contour method fits
 _COPIES_OF_ROWS = 12  # arrays of the states of two meshes
 _COPIES_OF_OUTPUTS = 30  # arrays of a few observables for each site, at the nodes around an output time
+_COPIES_OF_AMPLITUDES, _COMPARED = 100, 10  # the same for single states, and the further times that are compared
 _BYTES_PER_STEP = 1000  # for the drive's table
 
 
@@ -29,21 +30,34 @@ def passed_limit(system: OpenSystem, grids: Grids, outputs: int, options: Option
             f"{steps:,} time steps of up to {grids.steps.largest:.3g}, and the limit is {options.max_steps:,}. Raise "
             "max_steps, or shorten the run"
         )
+    if options.method == "single":  # whose size is known once its levels are: see `too_many_amplitudes`
+        return None
     is_contour, amplitudes = options.method == "contour", system.size + len(system.contacts)
-    if options.method == "single":  # the levels are not known yet
-        rows = 1 if options.packets is None else len(options.packets)
-    else:
-        rows = contour_columns(system) if is_contour else options.states or least_rows(system, grids.mesh)
+    rows = contour_columns(system) if is_contour else options.states or least_rows(system, grids.mesh)
     if too_many := too_many_rows(rows, options):
         return too_many
     size = COMPLEX * rows * amplitudes * (_SAMPLES_PER_POLE * amplitudes if is_contour else _COPIES_OF_ROWS)
-    values = system.center * rows if options.method == "single" else 2 * system.center + 4
-    size += COMPLEX * _COPIES_OF_OUTPUTS * outputs * values + _BYTES_PER_STEP * steps
+    size += COMPLEX * _COPIES_OF_OUTPUTS * outputs * (2 * system.center + 4) + _BYTES_PER_STEP * steps
     available = memory_limit(options)
     if size > available:
         return (
             f"about {in_gigabytes(size)} for {rows:,} rows and {outputs:,} output times, and the limit is "
             f"{in_gigabytes(available)}. Ask for fewer times or a shorter run, or raise max_memory (in bytes)"
+        )
+    return None
+
+
+def too_many_amplitudes(amplitudes: int, states: int, outputs: int, options: Options) -> str | None:
+    """The same for the memory of single states, each of which has so many amplitudes on the center and the levels."""
+    size, available = (
+        COMPLEX * _COPIES_OF_AMPLITUDES * (outputs + _COMPARED) * amplitudes * states,
+        memory_limit(options),
+    )
+    if size > available:
+        return (
+            f"about {in_gigabytes(size)} for {states:,} states and {outputs:,} output times, and the limit is "
+            f"{in_gigabytes(available)}. Ask for fewer times, give max_energy or fewer packets, or raise max_memory "
+            "(in bytes)"
         )
     return None
 
