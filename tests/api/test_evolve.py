@@ -11,6 +11,7 @@ from referees.single import FiniteStates, true_error
 
 import jaxbdg as jb
 from jaxbdg.pulses import Gaussian, Ramp, Sine, Spline, Step
+from jaxbdg.transient.run import tiling
 
 slow = pytest.mark.slow
 DOT = jb.models.dot(level=0.45, gamma=2.0, phase=np.pi, lead_hopping=3.0)
@@ -40,6 +41,14 @@ def test_levels_at_rest_keep_their_phase_under_steps_that_cannot_follow_it():
     phases = np.exp(-1j * np.outer(times, levels.energies))[..., None]
     np.testing.assert_allclose(evolution.propagator, phases * np.eye(4), atol=1e-8)
     np.testing.assert_allclose(evolution.u, phases * levels.u, atol=1e-8)
+
+
+@slow
+def test_a_level_whose_tail_is_longer_than_the_run_stays_at_rest():
+    shallow = jb.models.dot(level=30.0, gamma=2.0, phase=0.5)
+    levels, evolution = jb.bound_states(shallow), jb.evolve(shallow, [20.0])
+    assert 1 - 1e-3 < levels.energies[-1] < 1
+    np.testing.assert_allclose(evolution.v[0], np.exp(-20j * levels.energies)[:, None] * levels.v, atol=1e-10)
 
 
 @slow
@@ -214,13 +223,15 @@ def test_the_slope_at_no_drive_is_that_of_first_order():
 
 
 @slow
-def test_the_memory_of_a_gradient_grows_by_little_more_than_its_table():
+def test_beyond_its_limit_a_gradient_keeps_little_more_than_its_table(monkeypatch):
+    monkeypatch.setattr(tiling, "_CPU", tiling._CPU._replace(kept_bytes=1e6))
+
     def temporary(end):
         solver = jb.prepare_evolution(DOT, [end], phase={"L": Sine(1e-3, 0.33)}, time_step=0.3, tolerance=1e-2)
         slopes = jax.grad(lambda knobs: solver(phase={"L": Sine(*knobs)}, warn=False).leakage.sum())
         return jax.jit(slopes).lower(np.array([1e-3, 0.33])).compile().memory_analysis().temp_size_in_bytes
 
-    assert temporary(6000.0) < 1000 * 6000.0 / 0.3  # the modes alone would take 7,000 bytes a step
+    assert temporary(6000.0) < 700 * 6000.0 / 0.3  # the modes alone would take 7,000 bytes a step
 
 
 @slow
