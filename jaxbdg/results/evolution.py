@@ -43,13 +43,13 @@ class Evolution(eqx.Module, Stamped):
         ((2, 2, 2), (2, 2, 1), True)
     """
 
-    times: Float[Array, "*batch times"]
-    propagator: Complex[Array, "*batch times levels states"]
-    u: Complex[Array, "*batch times states sites"]
-    v: Complex[Array, "*batch times states sites"]
-    leakage: Float[Array, "*batch times states"]
-    energies: Float[Array, "*batch levels"]
-    error: Float[Array, "*batch times"]
+    times: Float[Array, "... times"]
+    propagator: Complex[Array, "... times levels states"]
+    u: Complex[Array, "... times states sites"]
+    v: Complex[Array, "... times states sites"]
+    leakage: Float[Array, "... times states"]
+    energies: Float[Array, "... levels"]
+    error: Float[Array, "... times"]
     record: Record = eqx.field(static=True)
     form: str = eqx.field(static=True)
     starts_in_levels: bool = eqx.field(static=True)

@@ -61,10 +61,10 @@ class Result(Observables, Stamped):
         ((2, 1), 'contour', True)
     """
 
-    times: Float[Array, "*batch times"]
+    times: Float[Array, "... times"]
     bound: Observables
     continuum: Observables
-    error: Float[Array, "*batch times"]
+    error: Float[Array, "... times"]
     record: Record = eqx.field(static=True)
     _stamp: Any = None  # see `record`. It is made here unless it is given.
 
