@@ -11,6 +11,7 @@ from jaxbdg.api.iv import iv_curve
 from jaxbdg.api.phases import current_phase
 from jaxbdg.results.curve import IVCurve
 from jaxbdg.results.result import Result
+from jaxbdg.system.observables import Observed
 
 __all__ = ["IVCurve", "current_phase", "harmonics", "iv_curve", "mean_current", "spectrum"]
 _ROUNDING = 1e-9  # so that times which span a whole number of periods count as doing so
@@ -40,7 +41,8 @@ def harmonics(
         >>> jb.analysis.harmonics(result, "L", bias=1.0, count=2).shape
         (3,)
     """
-    checks.lead_name("lead", lead, tuple(result.current))
+    if not isinstance(result.current, Observed):  # which tells by itself why a lead is missing
+        checks.lead_name("lead", lead, tuple(result.current))
     count = checks.count("count", count, at_least=0)
     times, current, bias = to_host(result.times), to_host(result.current[lead]), to_host(bias)
     if current.ndim != 1 or bias.ndim:

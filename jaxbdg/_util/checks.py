@@ -12,8 +12,9 @@ import scipy
 from jaxtyping import Complex, Float, Inexact
 
 from jaxbdg._util.arrays import is_traced, known_value
+from jaxbdg._util.sparse import is_sparse, to_dense
 
-MOST_SITES = 2500  # of a center that is diagonalised. A larger one stays sparse, and has only a scattering matrix.
+MOST_DENSE = 2500  # rows of a sparse matrix that is turned into an array. Users' programs may rely on that.
 FAR_OFF = 10  # tolerances, beyond which a prepared stationary call gives no number in silence
 _ASYMMETRY = 1e-10  # of the largest entry: a smaller breach of a matrix's symmetry is rounding
 
@@ -54,8 +55,7 @@ def numbers(name: str, value: Any, *, real: bool = False) -> Inexact[np.ndarray,
             f"{name} is a JAX tracer, but only the numbers of a junction and the pulses of a drive can be "
             "differentiated or mapped over. Give plain numbers for it."
         )
-    if hasattr(value, "toarray"):  # a sparse matrix
-        value = value.toarray()
+    value = to_dense(value)
     try:
         array = np.asarray(value)
         if array.dtype.kind not in "biufcO" or value is None:
@@ -98,7 +98,8 @@ def traceable(check: Callable[..., Any], name: str, value: Any, *arguments: Any,
     except (TypeError, ValueError):
         raise TypeError(f"{name} must be a number or a rectangular array of numbers, got {value!r:.80}.") from None
     known = known_value(array)
-    checked = np.asarray(check(name, np.ones(array.shape) if known is None else known, *arguments, **limits))
+    checked = check(name, np.ones(array.shape) if known is None else known, *arguments, **limits)
+    checked = np.asarray(to_dense(checked))
     array = array.astype(complex) if jnp.iscomplexobj(array) and np.iscomplexobj(checked) else array.real.astype(float)
     if known is None and ("at_least" in limits or "above" in limits):
         is_valid = (array >= limits.get("at_least", -np.inf)) & (array > limits.get("above", -np.inf))
@@ -163,7 +164,7 @@ def argument_names(function: str, given: Iterable[str], known: Iterable[str]) ->
 
 def _matrix(name: str, value: Any) -> Complex[np.ndarray, "..."]:
     """The argument `name` as `numbers` gives it, except that a large sparse matrix stays sparse."""
-    if not hasattr(value, "tocsr") or min(value.shape) <= MOST_SITES:
+    if not is_sparse(value) or min(value.shape) <= MOST_DENSE:
         return numbers(name, value)
     matrix = scipy.sparse.csr_array(value, copy=True)
     matrix.data = numbers(name, matrix.data).copy()
@@ -199,7 +200,7 @@ def pairing_matrix(name: str, value: Any, size: int) -> Complex[np.ndarray, "n n
     """One number or one for each orbital is on-site pairing; a matrix stands as it is."""
     field = _matrix(name, value)
     if field.shape in ((), (size,)):
-        diagonal = np.diag if size <= MOST_SITES else scipy.sparse.diags_array
+        diagonal = np.diag if size <= MOST_DENSE else scipy.sparse.diags_array
         return _matrix(name, diagonal(np.full(size, field)))
     if field.shape != (size, size):
         raise ValueError(f"{name} must have shape ({size},) or ({size}, {size}), got shape {field.shape}.")

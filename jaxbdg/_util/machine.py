@@ -14,6 +14,7 @@ _MEMBERSHIP, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 _MEGABYTE = 2**20  # as SLURM counts
 _GIGABYTE = 1e9
 COMPLEX = 16  # bytes
+_HOST_SHARE = 0.8  # of its memory may be taken
 
 
 def host_memory() -> float:
@@ -25,6 +26,11 @@ def host_memory() -> float:
 
         limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
     return min(limit for limit in limits if limit > 0)
+
+
+def usable_memory() -> float:
+    """The bytes that one call may take on the host, unless the user has set a limit."""
+    return _HOST_SHARE * host_memory()
 
 
 def in_gigabytes(size: float) -> str:

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from jaxbdg._util import checks
 from jaxbdg.drive.controls import Drive, parse_drive
+from jaxbdg.drive.targets import check_observed
 from jaxbdg.pulses import PulseLike
 from jaxbdg.system.junction import Junction, check_junction, phases_between
 from jaxbdg.transient.ensemble import check_same_shape
@@ -40,7 +41,11 @@ def parse_request(
         raise TypeError(
             "junction must be a Junction, got a list. For a list of junctions, call prepare or prepare_evolution."
         )
-    junction = _check_ensemble(junction) if is_ensemble else check_junction(junction, in_time=True)
+    # Without `observe`, every method is dense. With it, `start` checks the size against the one that it chooses.
+    check = functools.partial(check_junction, in_time=True, any_size=keywords.get("observe") is not None)
+    junction = _check_ensemble([*map(check, junction)]) if is_ensemble else check(junction)
+    if "observe" in keywords:
+        keywords["observe"] = check_observed(keywords["observe"], [*each_junction(junction)[0].leads], keywords["operators"])
     drive = parse_common_drive(junction, **pulses)
     if isinstance(followed, list | tuple):
         are_junctions = [isinstance(one, Junction) for one in followed]
@@ -65,15 +70,14 @@ def parse_common_drive(junction: Junction | tuple[Junction, ...], **pulses: Any)
     return first
 
 
-def _check_ensemble(junctions: Sequence[Any]) -> tuple[Junction, ...]:
+def _check_ensemble(members: Sequence[Junction]) -> tuple[Junction, ...]:
     """The junctions of a list, if a drive means the same on all of them."""
-    members = tuple(check_junction(member, in_time=True) for member in junctions)
     if not members:
         raise ValueError("junction is an empty list. Give at least one Junction.")
     shapes = [{"sites": member.sites, "form": member.form, "leads": list(member.leads)} for member in members]
     for k, shape in enumerate(shapes):
         check_same_shape(k, shape, shapes[0])
-    return members
+    return tuple(members)
 
 
 def lists_its_arguments(function: Callable[P, T]) -> Callable[P, T]:

@@ -4,12 +4,13 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxbdg._util import checks
+from jaxbdg._util.sparse import to_dense
 from jaxbdg.drive.controls import Control, Drive
 from jaxbdg.drive.jumps import INSTANT
 from jaxbdg.drive.table import integrate
-from jaxbdg.system.junction import Junction, pairing_shares
+from jaxbdg.system.junction import Junction, turned_pairing
 from jaxbdg.transient.control.plan import Plan
-from jaxbdg.transient.method import Method
+from jaxbdg.transient.method import CayleyMethod, Method
 from jaxbdg.transient.start import each_junction, frozen_signals
 
 _CLOSE = 2e-3  # in radians, and in units of the junction's energy scale
@@ -31,8 +32,8 @@ def check_arrival(junction: Junction | tuple[Junction, ...], plan: Plan, drive: 
 
 def _closest(junction: Junction, method: Method, times: Float[np.ndarray, " times"], drive: Drive) -> float:
     """By how much the driven junction misses the one whose levels are followed, at the best of the times."""
-    initial, other = method.initial, method.options.occupations
-    if not isinstance(other, Junction) or not (pieces := initial.pieces):
+    other = method.options.occupations
+    if not isinstance(other, Junction) or not isinstance(method, CayleyMethod) or not (pieces := method.initial.pieces):
         return 0.0
     signals = frozen_signals(junction, times, drive)
     moments = np.maximum(times, INSTANT * signals.end)
@@ -55,7 +56,7 @@ def _closest(junction: Junction, method: Method, times: Float[np.ndarray, " time
         now = {control: np.asarray(value)[k] for control, (value, _) in values.items()}
         # The fields of an interaction are not known here.
         is_known = method.options.interaction is None
-        of_center = _distance(junction, other, now, phases[:, k]) / initial.unit if is_known else 0
+        of_center = _distance(junction, other, now, phases[:, k]) / method.initial.unit if is_known else 0
         closest = min(closest, max(of_phases[k], of_center))
     return closest
 
@@ -64,7 +65,7 @@ def _distance(
     junction: Junction, other: Junction, values: dict[Control, complex], phases: Float[np.ndarray, " leads"]
 ) -> float:
     """The largest entry by which the center differs from the other's, under these values of the drive and phases."""
-    normal, pairing = junction.hamiltonian.copy(), junction.pairing.copy()
+    normal, pairing = to_dense(junction.hamiltonian).copy(), to_dense(junction.pairing).copy()
     for control, value in sorted(values.items(), key=lambda pair: pair[0].kind != "peierls"):
         if control.kind == "peierls":
             normal[control.where] *= np.exp(1j * value)
@@ -80,5 +81,5 @@ def _distance(
                 value * (len(set(control.where)) > 1) * (1 if junction.form == "singlet" else -1)
             )
     for name, phase in zip(junction.leads, phases):
-        pairing *= np.exp(1j * phase * pairing_shares(junction.sites, junction.electrodes, name))
+        pairing = turned_pairing(junction, pairing, name, np.exp(1j * phase))
     return float(max(np.abs(normal - other.hamiltonian).max(), np.abs(pairing - other.pairing).max()))

@@ -174,7 +174,7 @@ def make_evolution(
 ) -> Evolution:
     """The `Evolution` of a drive, from the amplitudes of each state on the center and in the levels."""
     starts = [member.starts for member in plan.method.members if isinstance(member, SingleMethod)]
-    energies, nambu = np.array([each.followed.energies for each in starts]), plan.method.initial.system.nambu
+    energies, nambu = np.array([each.followed.energies for each in starts]), plan.method.system.nambu
     values, energies = (values, energies[0]) if isinstance(junction, Junction) else (values.swapaxes(0, 1), energies)
     u, v, propagator = namespace(values).split(values, [nambu.sites, 2 * nambu.sites], axis=-2)
     leakage = starts[0].weights - (propagator * propagator.conj()).real.sum(axis=-2)

@@ -41,9 +41,10 @@ def simulate(
     pairing: Pairing | None = None,
     terms: Terms | None = None,
     tolerance: float = Options.tolerance,
-    method: Literal["auto", "contour", "states"] = "auto",
+    method: Literal["auto", "contour", "states", "reduced"] = "auto",
     filling: Mapping[int, float] | None = None,
     operators: Mapping[str, ArrayLike] | None = None,
+    observe: Sequence[str] | None = None,
     occupations: bool | Junction = False,
     interaction: Interaction | None = None,
     time_step: float | None = None,
@@ -78,9 +79,12 @@ def simulate(
             junction's largest gap. An `AccuracyWarning` tells if it could not be met.
         method: "contour" propagates a few rows at complex energies, at a cost linear in the length of the run. "states"
             propagates scattering states, which suits long centers, and is needed for an interaction and for leads with
-            a filling of their own. "auto" takes the cheaper one that applies.
+            a filling of their own. "reduced" follows a small model of what the drive reaches and `observe` sees, which
+            suits large centers. "auto" takes the cheapest one that applies.
         filling: {index: occupation} at t = 0, for levels of `bound_states(junction)`. The others are thermal.
         operators: {name: matrix} of further one-body observables. A stack of matrices gives an array.
+        observe: the names of the only leads and `operators` that are wanted. The result then has nothing else, not
+            even their bound and continuum shares, and a large center runs far faster.
         occupations: True follows the occupation of each bound state too. A junction, which may differ in its center and
             in its leads' phases, follows those of its own. They hold when the drive has turned this one into it.
         interaction: `Hubbard(u)`, or a function from `Observables` to a dict of mean fields, with any of
@@ -128,9 +132,10 @@ def prepare(
     pairing: Pairing | None = None,
     terms: Terms | None = None,
     tolerance: float = Options.tolerance,
-    method: Literal["auto", "contour", "states"] = "auto",
+    method: Literal["auto", "contour", "states", "reduced"] = "auto",
     filling: Mapping[int, float] | None = None,
     operators: Mapping[str, ArrayLike] | None = None,
+    observe: Sequence[str] | None = None,
     occupations: bool | Junction | Sequence[Junction] = False,
     interaction: Interaction | None = None,
     time_step: float | None = None,
@@ -156,8 +161,9 @@ def prepare(
         bias, gate, phase, peierls, pairing, terms: a drive as for `simulate`, which only serves to choose the grids.
             Give the strongest and fastest that you expect.
         tolerance: that the grids meet for this drive.
-        filling, operators, occupations, interaction: the initial state, further observables and the mean fields, as for
-            `simulate`. A list of junctions may have a list of as many in `occupations`.
+        filling, operators, observe, occupations, interaction: the initial state, the observables and the mean fields,
+            as for `simulate`. A list of junctions may have a list of as many in `occupations`. A solver with the method
+            "reduced" serves only drives on the places of this one, and of up to its strength.
         method, time_step, cutoff, states, extrapolate: the method, and fixed grids in place of refined ones.
         precision, devices, chunk: where and how the solver runs. The devices share the junctions of a list.
         max_rows, max_steps, max_memory: the limits beyond which a run is refused.
@@ -200,7 +206,7 @@ def plan_for_derivatives(request: Request) -> tuple[Plan, bool]:
     junction, times, drive, options = request
     unit = largest_scale(junction)
     surveyed = survey(frozen_signals(junction, times, drive), unit, options.tolerance)
-    lever = max(surveyed.end * unit * _FAINT, 1) if options.method == "single" else 1
+    lever = max(surveyed.end * unit * _FAINT, 1) if options.traits.keeps_phases else 1
     is_own = not drive.controls or lever * surveyed.amplitude >= _FAINT * unit or len(surveyed.jumps) > 1
     if not is_own:
         step = Step(_ADDED / lever * (1 if drive.controls[0].is_angle else unit))

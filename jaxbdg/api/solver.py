@@ -19,7 +19,7 @@ from jaxbdg.results.record import Record
 from jaxbdg.results.result import Result
 from jaxbdg.system.junction import Junction
 from jaxbdg.system.nambu import energy_scale
-from jaxbdg.system.observables import Observables
+from jaxbdg.system.observables import UNOBSERVED, Observables, assembled
 from jaxbdg.transient.control.plan import Plan
 from jaxbdg.transient.run.alarm import raise_alarm
 from jaxbdg.transient.start import frozen_signals
@@ -81,7 +81,7 @@ class PreparedRuns(ABC, Generic[ResultT]):
         """
         plan = self._plan
         drive = self._drive(bias=bias, gate=gate, phase=phase, peierls=peierls, pairing=pairing, terms=terms)
-        values, error = plan.evaluate(drive)
+        values, error = plan.evaluate(drive, is_watched=warn)
         if (known := known_value(error)) is None:
             if warn:
                 raise_alarm((error - plan.error) / plan.options.tolerance, _warn_from_program)
@@ -164,13 +164,15 @@ def make_result(
     error: Float[AnyArray, " times"],
 ) -> Result:
     """The `Result` of a drive, from the flat vectors of its total and its bound observables."""
-    unpack = plan.method.members[0].layout(drive.controls).targets.unpack
+    targets = plan.method.members[0].layout(drive.controls).targets
     values = values if isinstance(junction, Junction) else values.swapaxes(0, 1)
-    total, bound = values[..., 0, :], values[..., 1, :]
-    fields: dict[str, Any] = unpack(total)
-    fields |= {"bound": Observables(**unpack(bound)), "continuum": Observables(**unpack(total - bound))}
+    total, shares = values[..., 0, :], dict[str, Any](bound=UNOBSERVED, continuum=UNOBSERVED)
+    if targets.observed is None:
+        bound = values[..., 1, :]
+        shares = {"bound": Observables(**targets.unpack(bound)), "continuum": Observables(**targets.unpack(total - bound))}
+    fields = targets.unpack(total) | shares
     fields |= to_device({name: array for name, array in fields.items() if name not in ("pairs", "bonds")})
-    return Result(**fields, **shared_fields(junction, drive, plan, error))
+    return assembled(Result, **fields, **shared_fields(junction, drive, plan, error))
 
 
 def shared_fields(

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxbdg._util import checks
+from jaxbdg._util.sparse import has_entries, listed, nonzeros, to_dense
 from jaxbdg.pulses import Pulse, as_pulse
 from jaxbdg.system.junction import Junction, PointContact
 from jaxbdg.system.leads import Lead, is_superconducting
@@ -38,6 +39,11 @@ class Control(NamedTuple):
     def is_angle(self) -> bool:
         """Whether its pulse is a phase itself."""
         return self.kind in ("phase", "peierls")
+
+    @property
+    def largest_entry(self) -> float:
+        """The largest entry of the matrix that its pulse multiplies, which is 1 for all but `terms`."""
+        return max((abs(value) for *_, value in self.where), default=1.0) if self.kind == "terms" else 1.0
 
     @property
     def winding(self) -> float:
@@ -128,16 +134,16 @@ def _pairs(junction: Junction, key: Any) -> list[tuple[int, ...]]:
 def _check_electrode(junction: Junction, kind: str, name: str) -> None:
     """Warns if a driven lead touches central sites with its own gap, which are likely meant to follow it."""
     lead = junction.leads[name]
-    if junction.electrodes.get(name) == () or not is_superconducting(lead) or not junction.pairing.any():
+    if junction.electrodes.get(name) == () or not is_superconducting(lead) or not has_entries(junction.pairing):
         return
     if isinstance(lead, Lead):
         touched, gaps = np.flatnonzero(lead.coupling.any(axis=0)), np.append(lead.gap, lead.hopping_gap)
     else:
         touched, gaps = np.array(lead.sites), np.array([lead.gap])
-    beside = np.flatnonzero(junction.hamiltonian[list(junction.electrodes.get(name, ()))].any(axis=0))
+    beside = nonzeros(junction.hamiltonian[np.array(junction.electrodes.get(name, ()), int)])[1]
     named = list(sum(junction.electrodes.values(), ()))
     touched = np.setdiff1d(np.append(touched, beside), named)
-    fields = np.abs(np.delete(junction.pairing[touched], named, axis=1))
+    fields = np.abs(np.delete(to_dense(junction.pairing[touched]), named, axis=1))
     is_same = np.isclose(fields[..., None], np.abs(gaps[gaps != 0]), rtol=_SAME_GAP, atol=0).any(axis=(1, 2))
     if is_same.any():
         checks.warn(
@@ -158,5 +164,5 @@ def _terms(junction: Junction, terms: Any) -> Iterator[tuple[Control, Any]]:
         raise TypeError("terms must be a list of pairs, such as [(matrix, pulse)].")
     for k, (matrix, pulse) in enumerate(terms):
         matrix = checks.hermitian(f"terms[{k}]", matrix, junction.sites)
-        entries = tuple((int(i), int(j), complex(matrix[i, j])) for i, j in np.argwhere(matrix))
+        entries = tuple(listed(matrix))
         yield Control("terms", entries, f"terms[{k}]"), pulse

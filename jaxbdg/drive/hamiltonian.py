@@ -9,12 +9,12 @@ the lead's phase adds minus half its value to φ.
 
 from collections import Counter
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool
 
 from jaxbdg._util.arrays import round_up
+from jaxbdg._util.sparse import Matrix, listed, nonzeros, pattern
 from jaxbdg.drive.controls import Control
 from jaxbdg.drive.entries import Entries, Factors, conjugated
 from jaxbdg.drive.table import Columns
@@ -40,7 +40,7 @@ def to_entries(entries: list[Entry]) -> Entries:
 
 def static_bonds(nambu: Nambu) -> Pairs:
     """The (i, j) with i < j that a hopping joins at rest."""
-    return _upper(nambu.hamiltonian[: nambu.sites, : nambu.sites] != 0)
+    return _upper(nambu.sparse[: nambu.sites, : nambu.sites])
 
 
 def static_pairs(nambu: Nambu) -> Pairs:
@@ -52,17 +52,18 @@ def static_pairs(nambu: Nambu) -> Pairs:
     n = nambu.sites
     if nambu.sign < 0:
         return tuple((i, i) for i in range(n))
-    joined = (nambu.hamiltonian[:n, :n] != 0) | (nambu.hamiltonian[:n, n:] != 0)
+    rows, columns, _ = nonzeros(nambu.sparse[:n])
+    joined: list[Any] = [(rows, columns % n), (np.arange(0, n - 1, 2), np.arange(1, n, 2))]
     for lead in nambu.leads:
         for ports in lead.joined_ports if isinstance(lead, WideLead) and lead.gap else [slice(None)]:
             touched = np.flatnonzero(lead.contact[ports, :n].any(axis=0))
-            joined[np.ix_(touched, touched)] = True
-    return _upper(joined | (np.arange(n)[:, None] // 2 == np.arange(n) // 2))
+            joined.append(np.meshgrid(touched, touched))
+    return _upper(pattern(n, joined))
 
 
-def _upper(pattern: Bool[np.ndarray, "n n"]) -> Pairs:
-    """The places of a pattern above its diagonal."""
-    return tuple((i, j) for i, j in np.argwhere(np.triu(pattern, 1)).tolist())
+def _upper(matrix: Matrix) -> Pairs:
+    """The places above the diagonal at which a matrix has entries."""
+    return tuple((i, j) for i, j, _ in listed(matrix) if i < j)
 
 
 class DrivenHamiltonian:
@@ -90,18 +91,19 @@ class DrivenHamiltonian:
             for site in sites
         }
 
-        n, pairs, bonds = nambu.sites, static_pairs(nambu), static_bonds(nambu)
+        n, (pairs, bonds) = nambu.sites, (static_pairs(nambu), static_bonds(nambu)) if interacting else ((), ())
         self.mean_fields = 1 + n + len(pairs) + len(bonds) if interacting else 0
         self.normal: list[Entry] = []  # the block K
         self._anomalous: list[Entry] = []  # the block Δ
-        peierls = {bond: 2 * k for k, bond in enumerate(bonds if interacting else (), 1 + n + len(pairs))}
+        peierls = {bond: 2 * k for k, bond in enumerate(bonds, 1 + n + len(pairs))}
         peierls |= {(j, i): conjugated(mean_field) for (i, j), mean_field in peierls.items()}
-        for i, j in np.argwhere(nambu.hamiltonian[:n, :n]).tolist():
+        for i, j, value in listed(nambu.sparse[:n, :n]):
             forward, backward = self.acting("peierls", (i, j)), self.acting("peierls", (j, i))
             drive = self.factor(self.potentials(i) + forward, self.potentials(j) + backward)
-            self.normal.append(Entry(i, j, nambu.hamiltonian[i, j], drive, peierls.get((i, j), self._number(i, j))))
-        for i, j in np.argwhere(np.triu(nambu.hamiltonian[:n, n:])).tolist():
-            self._add_pairing(i, j, nambu.hamiltonian[i, n + j], mean_field=self._number(i, n + j))
+            self.normal.append(Entry(i, j, value, drive, peierls.get((i, j), self._number(i, j))))
+        for i, j, value in listed(nambu.sparse[:n, n:]):
+            if i <= j:
+                self._add_pairing(i, j, value, mean_field=self._number(i, n + j))
         for k, control in enumerate(controls):
             if control.kind == "pairing":
                 self._add_pairing(control.where[0], control.where[1], 1, amplitude=k)

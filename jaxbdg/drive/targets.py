@@ -8,7 +8,7 @@ and a lead's current is 2g Im C[field, contact], summed over its electron ports.
 biases, so a term that they turn carries their factor.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,16 +16,17 @@ from jaxtyping import Bool, Complex, Float, Int
 
 from jaxbdg._util import checks
 from jaxbdg._util.arrays import AnyArray, SameArray
+from jaxbdg._util.sparse import Matrix, is_sparse, listed
 from jaxbdg.drive.controls import Control
 from jaxbdg.drive.entries import conjugated
 from jaxbdg.drive.hamiltonian import DrivenHamiltonian, Entry, static_bonds, static_pairs, to_entries
 from jaxbdg.drive.moments import Readout
 from jaxbdg.system.nambu import Nambu, PeriodicLead
-from jaxbdg.system.observables import Pairs
+from jaxbdg.system.observables import Pairs, only_observed
 
 
-def check_operators(operators: Any, sites: int) -> dict[str, np.ndarray]:
-    """The argument `operators` as {name: a Hermitian matrix, or a stack of them}."""
+def check_operators(operators: Any, sites: int) -> dict[str, Any]:
+    """The argument `operators` as {name: a Hermitian matrix, or a list of them}. Large sparse ones stay sparse."""
     if operators is None:
         return {}
     if not isinstance(operators, Mapping) or not all(isinstance(name, str) for name in operators):
@@ -33,10 +34,30 @@ def check_operators(operators: Any, sites: int) -> dict[str, np.ndarray]:
     checked = {}
     for name, value in operators.items():
         label = f"operators[{name!r}]"
-        matrices = checks.numbers(label, value)
-        stack = [checks.hermitian(label, matrix, sites) for matrix in (matrices if matrices.ndim == 3 else [matrices])]
-        checked[name] = np.array(stack).reshape(*matrices.shape[:-2], sites, sites)
+        is_stack = isinstance(value, list | tuple) and any(map(is_sparse, value))
+        if not is_stack and not is_sparse(value):
+            value = checks.numbers(label, value)
+            is_stack = value.ndim == 3
+        stack = [checks.hermitian(label, matrix, sites) for matrix in (value if is_stack else [value])]
+        checked[name] = stack if is_stack else stack[0]
     return checked
+
+
+def check_observed(observe: Any, leads: Sequence[str], operators: Mapping[str, Any] | None) -> tuple[str, ...] | None:
+    """The argument `observe` as a tuple of the names of leads and operators."""
+    if observe is None:
+        return None
+    known = [*leads, *(operators if isinstance(operators, Mapping) else ())]
+    names = (observe,) if isinstance(observe, str) else tuple(observe) if isinstance(observe, Iterable) else ()
+    if not names or not all(isinstance(name, str) for name in names):
+        raise TypeError(f"observe must list the names of leads or operators, such as {known[:1]}, got {observe!r:.80}.")
+    for name in names:
+        if name not in known:
+            raise ValueError(
+                f"observe: {name!r} is no lead and no operator. Choose from {known}. For a density or the current "
+                "through a bond, give its matrix in operators."
+            )
+    return tuple(dict.fromkeys(names))
 
 
 class Followed(NamedTuple):
@@ -57,6 +78,7 @@ class Targets:
         undriven: the places of those that an interaction sees.
         scales: the unit in which the error of each observable is measured.
         pairs, bonds: as in `Observables`.
+        observed: the names of the only leads and operators that are wanted, or None.
     """
 
     def __init__(
@@ -64,27 +86,33 @@ class Targets:
         nambu: Nambu,
         controls: tuple[Control, ...],
         driven: DrivenHamiltonian,
-        operators: dict[str, np.ndarray],
+        operators: dict[str, Any],
         followed: Followed | None,
         like: "Targets | None" = None,
+        observed: tuple[str, ...] | None = None,
     ) -> None:
-        """The pairs and bonds are those of `like`, if it is given. A pattern of possible entries would have more."""
-        n, spins = nambu.sites, nambu.degeneracy
-        self._nambu, self._has_occupations = nambu, followed is not None
+        """The pairs and bonds are those of `like`, if it is given. A pattern of possible entries would have more.
+
+        If some names are `observed`, the vector holds only those currents and operators, and what an interaction sees.
+        """
+        spins, is_whole = nambu.degeneracy, observed is None or bool(driven.mean_fields)
+        self._nambu, self._has_occupations, self.observed = nambu, followed is not None, observed
         self._levels, self._probes, angles = followed or (0, 0, None)
         self._moments: dict[tuple[int, int], int] = {}
         self._entries: list[Entry] = []
         self._scales: list[float] = []
         hoppings: dict[tuple[int, int], list[Entry]] = {}
-        for entry in driven.normal:
+        for entry in driven.normal if is_whole else ():
             if entry.column < entry.row:
                 hoppings.setdefault((entry.column, entry.row), []).append(entry)
         self.bonds: Pairs = like.bonds if like else tuple(sorted(hoppings))
         added = [tuple(sorted(control.where)) for control in controls if control.kind == "pairing" and nambu.sign > 0]
-        self.pairs: Pairs = like.pairs if like else tuple(sorted({*static_pairs(nambu), *added}))
+        self.pairs: Pairs = like.pairs if like else tuple(sorted({*static_pairs(nambu), *added})) if is_whole else ()
 
-        self.currents = np.array([self._add(self._inflow(k, driven), nambu.unit) for k in range(len(nambu.leads))], int)
-        self._density = np.array([self._add([Entry(i, i, spins)]) for i in range(n)])
+        n, leads = nambu.sites, [k for k, name in enumerate(nambu.lead_names) if is_whole or self._is_wanted(name)]
+        self._currents = {nambu.lead_names[k]: self._add(self._inflow(k, driven), nambu.unit) for k in leads}
+        self.currents = np.array(list(self._currents.values()), int)
+        self._density = np.array([self._add([Entry(i, i, spins)]) for i in range(n * is_whole)], int)
         in_lab = [driven.factor((), driven.potentials(i) + driven.potentials(j)) for i, j in self.pairs]
         self.pairing = np.array([self._add([Entry(i, n + j, 1, k)]) for (i, j), k in zip(self.pairs, in_lab)], int)
         flows = [
@@ -93,15 +121,17 @@ class Targets:
         ]
         self._bond_currents = np.array([self._add(flow, nambu.unit) for flow in flows], int)
         self._operators = {
-            name: np.reshape(
-                [self._add_operator(matrix, driven) for matrix in stack.reshape(-1, n, n)], stack.shape[:-2]
-            )
-            for name, stack in operators.items()
+            name: np.array([self._add_operator(matrix, driven) for matrix in given], int)
+            if isinstance(given, list)
+            else np.array(self._add_operator(given, driven))
+            for name, given in operators.items()
+            if self._is_wanted(name)
         }
         self._occupations = np.array([self._add(self._occupation(k, angles, driven)) for k in range(self._levels)], int)
 
         # Self-consistent fields see the observables of the undriven junction, and on an electrode they turn with it.
-        pairs, bonds, seen_pairing = set(static_pairs(nambu)), set(static_bonds(nambu)), self.pairing.copy()
+        pairs, bonds = (set(static(nambu) if is_whole else ()) for static in (static_pairs, static_bonds))
+        seen_pairing = self.pairing.copy()
         for k, (i, j) in enumerate(self.pairs if driven.mean_fields else ()):
             if (own_frame := driven.factor(*driven.pair_phases(i, j)[::-1])) != in_lab[k]:
                 seen_pairing[k] = self._add([Entry(i, n + j, 1, own_frame)])
@@ -112,6 +142,10 @@ class Targets:
             seen_pairing[[pair in pairs for pair in self.pairs]],
             self._bond_currents[[bond in bonds for bond in self.bonds]],
         ])  # fmt: skip
+
+    def _is_wanted(self, name: str) -> bool:
+        """Whether the user gets the current of the lead, or the operator, of this name."""
+        return self.observed is None or name in self.observed
 
     def _occupation(self, level: int, angles: Sequence[float] | None, driven: DrivenHamiltonian) -> list[Entry]:
         """The terms of one level's occupation, which is the square of the sum of its pieces' overlaps.
@@ -187,15 +221,13 @@ class Targets:
         self._scales.append(scale)
         return len(self._scales) - 1
 
-    def _add_operator(self, matrix: Complex[np.ndarray, "n n"], driven: DrivenHamiltonian) -> int:
+    def _add_operator(self, matrix: Matrix, driven: DrivenHamiltonian) -> int:
         """Adds g Σ matrix[i, j] <c†_i c_j>, whose error is measured against the largest entry of the matrix."""
         summands = [
-            Entry(
-                j, i, self._nambu.degeneracy * matrix[i, j], driven.factor(driven.potentials(i), driven.potentials(j))
-            )
-            for i, j in np.argwhere(matrix).tolist()
+            Entry(j, i, self._nambu.degeneracy * value, driven.factor(driven.potentials(i), driven.potentials(j)))
+            for i, j, value in listed(matrix)
         ]
-        return self._add(summands, np.abs(matrix).max() or 1.0)
+        return self._add(summands, abs(matrix).max() or 1.0)
 
     def readout(self, place: Int[np.ndarray, " amplitudes"]) -> tuple[Readout, np.ndarray]:
         """The readout for amplitudes that are stored at `place`, and what completeness adds to each of its moments.
@@ -213,31 +245,41 @@ class Targets:
                 signs.append(flip * np.repeat([nambu.sign, 1], size // 2))
                 start += size
         mirror, sign = np.concatenate(partner), np.concatenate(signs)
-        i, j = np.array(list(self._moments)).T
+        i, j = np.array(list(self._moments), int).reshape(-1, 2).T
         left, right = place[np.stack([i, mirror[j]])], place[np.stack([j, mirror[i]])]
         constant = (i == j) / np.where(np.isin(i, probes), 2 * len(probes), 2)  # the pieces of a level share theirs
         return Readout(left, right, sign[i] * sign[j], to_entries(self._entries), len(self.scales)), constant
 
     def unpack(self, values: Complex[AnyArray, "... observables"]) -> dict[str, Any]:
         """The vector taken apart into the arguments of `Observables`."""
+        current = {name: values[..., k].real for name, k in self._currents.items() if self._is_wanted(name)}
+        operators = {name: values[..., k].real for name, k in self._operators.items()}
+        if self.observed is not None:
+            return only_observed(current, operators)
         return {
-            "current": {name: values[..., k].real for name, k in zip(self._nambu.lead_names, self.currents)},
+            "current": current,
             "density": values[..., self._density].real,
             "pairing": values[..., self.pairing],
             "bond_currents": values[..., self._bond_currents].real,
-            "operators": {name: values[..., k].real for name, k in self._operators.items()},
+            "operators": operators,
             "occupations": values[..., self._occupations].real if self._has_occupations else None,
             "pairs": self.pairs,
             "bonds": self.bonds,
         }
 
-    def distance(self, difference: Complex[SameArray, "*batch 2 observables"]) -> Float[SameArray, "*batch"]:
+    def distance(self, difference: Complex[SameArray, "*batch _ observables"]) -> Float[SameArray, "*batch"]:
         """The size of a difference as the tolerance measures it: the largest over all observables, each in its scale.
 
-        That is over the total, the bound share, and the continuum's share, which is what is left.
+        That is over the total, the bound share, and the continuum's share, which is what is left. Of those that are
+        `observed`, only the total counts, and the bound share need not follow it.
         """
-        is_complex = np.isin(np.arange(len(self.scales)), self.pairing)
-        shares = np.array([[1, 0], [0, 1], [1, -1]]) @ difference
+        places, scales = np.arange(len(self.scales)), self.scales
+        if self.observed is None:
+            shares = np.array([[1, 0], [0, 1], [1, -1]]) @ difference
+        else:
+            currents = [k for name, k in self._currents.items() if self._is_wanted(name)]
+            is_wanted = np.isin(places, np.concatenate([currents, *map(np.ravel, self._operators.values())]))
+            shares, scales = difference[..., :1, :], np.where(is_wanted, scales, np.inf)
         shape = (1,) * (shares.ndim - 1) + (-1,)
-        sizes = abs(shares.real + 1j * is_complex.reshape(shape) * shares.imag) / self.scales.reshape(shape)
-        return sizes.max(axis=(-2, -1))
+        sizes = abs(shares.real + 1j * np.isin(places, self.pairing).reshape(shape) * shares.imag)
+        return (sizes / scales.reshape(shape)).max(axis=(-2, -1), initial=0)

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxbdg._util import checks
 from jaxbdg._util.arrays import constant, is_traced, known_value, namespace, serial_blas, with_derivatives_of
+from jaxbdg._util.sparse import has_entries
 from jaxbdg.periodic.angles import Tones
 from jaxbdg.periodic.ladder import evaluate
 from jaxbdg.periodic.ladder import plan as ladder
@@ -138,7 +139,7 @@ class SteadyPlan:
 
 def _keeps_charge(junction: Junction) -> bool:
     """Whether all that one lead sends in leaves through the other: there are two, and the center makes no pairs."""
-    return len(junction.leads) == 2 and not is_traced(junction.pairing) and not junction.pairing.any()
+    return len(junction.leads) == 2 and not is_traced(junction.pairing) and not has_entries(junction.pairing)
 
 
 def check_agreement(difference: Any, tolerance: float) -> None:

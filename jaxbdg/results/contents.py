@@ -19,14 +19,15 @@ class Contents(NamedTuple):
     times: Float[AnyArray, "*batch times"]
     error: Float[AnyArray, "*batch times"]
     total: Observables
-    bound: Observables
-    continuum: Observables
+    bound: Observables | None  # a run with `observe` has neither share
+    continuum: Observables | None
     settings: dict[str, Any]
 
     @property
     def shares(self) -> dict[str, Observables]:
         """The observables of all states, of the bound ones and of the continuum, by their names in a file."""
-        return dict(zip(SHARES, (self.total, self.bound, self.continuum)))
+        each = zip(SHARES, (self.total, self.bound, self.continuum))
+        return {label: share for label, share in each if share is not None}
 
 
 class Curves(NamedTuple):

@@ -16,7 +16,7 @@ from jaxbdg._util.arrays import AnyArray
 from jaxbdg.system.junction import Junction, has_pairing
 from jaxbdg.system.leads import WideBandLead
 from jaxbdg.system.nambu import energy_scale
-from jaxbdg.system.observables import Observables
+from jaxbdg.system.observables import UNOBSERVED, NotComputed, Observables, computed
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -115,14 +115,16 @@ def draw_in_time(
         f"operators[{name!r}]": (_text(name), "component", values) for name, values in observables.operators.items()
     }
     currents = {name: np.asarray(values) / units.current.size for name, values in observables.current.items()}
-    choices |= {
-        "current": (f"current ({units.current.name})", "lead", currents),
-        "density": ("density", "site", observables.density),
-        "pairing": ("|pair amplitude|", "site" if (0, 0) in observables.pairs else "pair", np.abs(observables.pairing)),
-    }
+    choices["current"], fields = (f"current ({units.current.name})", "lead", currents), computed(observables)
+    if "density" in fields:
+        of_pairs = "site" if (0, 0) in observables.pairs else "pair"
+        choices["density"] = "density", "site", observables.density
+        choices["pairing"] = "|pair amplitude|", of_pairs, np.abs(observables.pairing)
+    elif what != "error" and what not in observables.operators and (what not in choices or what == "current" and not currents):
+        raise NotComputed(f"what: {what!r} was not computed: {UNOBSERVED.reason}")
     if error is not None:
         choices["error"] = "estimated error", "", error
-    if observables.occupations is not None:
+    if "occupations" in fields:
         choices["occupations"] = "occupation", "level", observables.occupations
     if what in observables.operators and what in choices:
         checks.warn(f'what: {what!r} is the built-in one. Draw the operator with "operators[{what!r}]".', UserWarning)

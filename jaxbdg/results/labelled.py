@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxbdg.results.contents import Contents, SteadyContents
 from jaxbdg.system.junction import Junction
+from jaxbdg.system.observables import computed
 
 if TYPE_CHECKING:
     import xarray
@@ -26,39 +27,36 @@ def to_xarray(contents: Contents, junction: Junction | None, split_complex: bool
     batch = tuple(f"batch_{k}" for k in range(contents.error.ndim - 1))  # the axes that vmap added
     times = np.asarray(contents.times).reshape(-1, contents.error.shape[-1])[0]
     total, shares = contents.total, contents.shares.values()
-    sites = total.density.shape[-1]
-    is_on_site = total.pairs == tuple((i, i) for i in range(sites))
     attributes, leads = {"settings": json.dumps(contents.settings)}, list(total.current)
     if junction is not None:  # a sweep over junctions has no one junction
-        attributes["junction"], leads = repr(junction), list(junction.leads)
+        attributes["junction"], leads = repr(junction), [name for name in junction.leads if name in total.current]
 
     def variable(values: list[Any], *axes: str) -> tuple[tuple[str, ...], np.ndarray]:
         return ("part", *batch, "time", *axes), np.array(values)
 
     currents = np.reshape(
-        [[share.current[name] for share in shares] for name in leads], (len(leads), 3, *contents.error.shape)
+        [[share.current[name] for share in shares] for name in leads], (len(leads), len(shares), *contents.error.shape)
     )
-    data = {
-        "current": variable(list(np.moveaxis(currents, 0, -1)), "lead"),
-        "density": variable([share.density for share in shares], "site"),
-        "pairing": variable([share.pairing for share in shares], "site" if is_on_site else "pair"),
-        "bond_current": variable([share.bond_currents for share in shares], "bond"),
-        "error": ((*batch, "time"), np.asarray(contents.error)),
-    }
-    if split_complex:
+    data = {"current": variable(list(np.moveaxis(currents, 0, -1)), "lead")}
+    coordinates: dict[str, Any] = {"part": list(contents.shares), "time": times, "lead": leads}
+    if "density" in computed(total):
+        sites = total.density.shape[-1]
+        is_on_site = total.pairs == tuple((i, i) for i in range(sites))
+        data["density"] = variable([share.density for share in shares], "site")
+        data["pairing"] = variable([share.pairing for share in shares], "site" if is_on_site else "pair")
+        data["bond_current"] = variable([share.bond_currents for share in shares], "bond")
+        coordinates |= {"site": np.arange(sites), "bond": [f"{i}-{j}" for i, j in total.bonds]}
+        coordinates |= {} if is_on_site else {"pair": [f"{i}-{j}" for i, j in total.pairs]}
+    data["error"] = (*batch, "time"), np.asarray(contents.error)
+    if split_complex and "pairing" in data:
         axes, pairing = data.pop("pairing")
         data |= {"pairing_real": (axes, pairing.real), "pairing_imag": (axes, pairing.imag)}
     labels = _operator_labels(contents, split_complex)
     for name, value in total.operators.items():
         index = [f"{labels[name]}_index"] * (value.ndim - contents.error.ndim)
         data[labels[name]] = variable([share.operators[name] for share in shares], *index)
-    if total.occupations is not None:
+    if "occupations" in computed(total):
         data["occupations"] = variable([share.occupations for share in shares], "level")
-    coordinates: dict[str, Any] = {"part": list(contents.shares), "time": times, "lead": leads}
-    coordinates["site"] = np.arange(sites)
-    coordinates["bond"] = [f"{i}-{j}" for i, j in total.bonds]
-    if not is_on_site:
-        coordinates["pair"] = [f"{i}-{j}" for i, j in total.pairs]
     dataset = xarray.Dataset(data, coordinates, attributes)
     for name, label in labels.items():
         dataset[label].attrs["long_name"] = name

@@ -16,7 +16,7 @@ from jaxbdg.results.labelled import to_xarray
 from jaxbdg.results.record import Record, Stamped, scale_of, times_of
 from jaxbdg.results.steady import SteadyState, make_steady_state
 from jaxbdg.results.storage import read, write_result
-from jaxbdg.system.observables import Observables, summary
+from jaxbdg.system.observables import UNOBSERVED, Observables, assembled, computed, summary
 
 if TYPE_CHECKING:
     import xarray
@@ -106,6 +106,7 @@ class Result(Observables, Stamped):
 
         Returns:
             A dataset with the axes "part" (total, bound, continuum) and "time", and those of leads, sites and bonds.
+            After `observe` it holds only the total of what was named there.
         """
         return to_xarray(_contents(self), self._junction_if_any(), split_complex)
 
@@ -134,11 +135,12 @@ def load(path: str | os.PathLike[str]) -> Result | SteadyState:
         return make_steady_state(contents.means, *contents[:2], junction, contents.settings, find_curves, None)
     assert junction is not None
     times, error, total, bound, continuum, settings = contents
-    fields = {field.name: getattr(total, field.name) for field in dataclasses.fields(total)}
-    fields |= {"times": times, "error": error, "bound": bound, "continuum": continuum}
-    return to_device(Result(**fields, record=Record(junction, settings)))
+    fields = {field.name: vars(total)[field.name] for field in dataclasses.fields(total)}
+    fields |= {"times": times, "error": error, "bound": bound or UNOBSERVED, "continuum": continuum or UNOBSERVED}
+    return to_device(assembled(Result, **fields, record=Record(junction, settings)))
 
 
 def _contents(result: Result) -> Contents:
     """The result without its record and its stamp."""
-    return Contents(result.times, result.error, result, result.bound, result.continuum, result.settings)
+    bound, continuum = map(computed(result).get, ("bound", "continuum"))
+    return Contents(result.times, result.error, result, bound, continuum, result.settings)

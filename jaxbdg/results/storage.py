@@ -7,18 +7,23 @@ from typing import Any
 
 import jax
 import numpy as np
+import scipy
 
 from jaxbdg._util import archive
+from jaxbdg._util.machine import COMPLEX, host_memory
+from jaxbdg._util.sparse import is_sparse, nonzeros, to_dense
 from jaxbdg.results.contents import SHARES, Contents, Curves, SteadyContents
 from jaxbdg.system.junction import Junction, PointContact
 from jaxbdg.system.leads import Lead, WideBandLead
-from jaxbdg.system.observables import Observables
+from jaxbdg.system.observables import Observables, assembled, computed, only_observed
 
-VERSION = 3  # version 2 has no Dynes broadening, and version 1 also lacks electrodes and the leads' own filling
+# Version 3 has no `observe` and no sparse center, 2 no Dynes broadening, and 1 no electrodes and no leads' own filling.
+VERSION = 4
 STEADY_VERSION = 1
 _PLAIN = ("density", "pairing", "bond_currents")
 _NAMED = ("current", "operators")
 _OF_JUNCTION = ("mu", "temperature", "form", "electrodes")
+_OF_CENTER = ("junction.hamiltonian", "junction.pairing")
 _LEAD_BLOCKS = ("onsite", "hopping", "gap", "coupling", "hopping_gap", "coupling_gap")
 
 
@@ -26,6 +31,12 @@ def write_result(path: str | os.PathLike[str], contents: Contents, junction: Jun
     """Writes the newest format of a result."""
     arrays = {"times": contents.times, "error": contents.error}
     header, stored = _taken_apart(contents.shares, junction, contents.settings)
+    header |= {"is_observed": contents.bound is None, "sparse": {}}
+    for name in _OF_CENTER:
+        if is_sparse(matrix := stored[name]):
+            header["sparse"][name] = junction.sites
+            stored |= dict(zip(_sparse_names(name), nonzeros(matrix)))
+            del stored[name]
     archive.write(archive.check_destination("path", path), "result", VERSION, header, jax.device_get(arrays | stored))
 
 
@@ -36,7 +47,13 @@ def write_steady_state(path: Path, contents: SteadyContents, junction: Junction 
         arrays |= {"frequencies": curves.frequencies, "carrier": curves.carrier}
         shares |= {"cosines": curves.cosines, "sines": curves.sines}
     header, stored = _taken_apart(shares, junction, contents.settings)
+    stored = {name: to_dense(array) for name, array in stored.items()}
     archive.write(path, "steady state", STEADY_VERSION, header, jax.device_get(arrays | stored))
+
+
+def _sparse_names(name: str) -> list[str]:
+    """The arrays that stand for the sparse matrix of this name."""
+    return [f"{name}.{part}" for part in ("rows", "columns", "values")]
 
 
 def _taken_apart(
@@ -46,8 +63,7 @@ def _taken_apart(
     arrays: dict[str, Any] = {}
     first = next(iter(shares.values()))
     for label, share in shares.items():
-        arrays |= {f"{label}.{kind}": getattr(share, kind) for kind in _PLAIN}
-        arrays |= {} if share.occupations is None else {f"{label}.occupations": share.occupations}
+        arrays |= {f"{label}.{kind}": array for kind, array in computed(share).items() if kind in (*_PLAIN, "occupations")}
         for kind in _NAMED:
             arrays |= {f"{label}.{kind}.{k}": getattr(share, kind)[name] for k, name in enumerate(getattr(first, kind))}
     header: dict[str, Any] = {"junction": None, "settings": settings, "pairs": first.pairs, "bonds": first.bonds}
@@ -81,11 +97,15 @@ def read(path: str | os.PathLike[str]) -> tuple[Contents | SteadyContents, Junct
         arrays = stored.read(sizes)
         with stored.checking():
             labels = [label for label in (*SHARES, "means", "cosines", "sines") if f"{label}.density" in arrays]
-            first, *others = (Observables(**_observables(label, header, arrays)) for label in labels)
+            first, *others = (_observables(label, header, arrays) for label in labels or ["total"])
             settings = dict(header["settings"])
+            for name, sites in header.get("sparse", {}).items():
+                rows, columns, values = (arrays[part] for part in _sparse_names(name))
+                arrays[name] = scipy.sparse.coo_array((values, (rows, columns)), (sites, sites))
             junction = _junction(header["junction"], arrays) if is_result or header["junction"] else None
             if is_result:
-                return Contents(arrays["times"], arrays["error"], first, others[0], others[1], settings), junction
+                bound, continuum = others or (None, None)
+                return Contents(arrays["times"], arrays["error"], first, bound, continuum, settings), junction
             curves = Curves(arrays["frequencies"], arrays["carrier"], *others) if others else None
             return SteadyContents(arrays["error"], arrays["period"], first, curves, settings), junction
 
@@ -93,7 +113,8 @@ def read(path: str | os.PathLike[str]) -> tuple[Contents | SteadyContents, Junct
 def _result_sizes(header: dict[str, Any], shapes: dict[str, tuple[int, ...]]) -> dict[str, int]:
     """The arrays that the header of a result calls for, with the number of elements of each."""
     times = math.prod(shapes["times"])
-    return {"times": times, "error": times} | _sizes(header, shapes, dict.fromkeys(SHARES, times))
+    labels = SHARES[:1] if header.get("is_observed") else SHARES
+    return {"times": times, "error": times} | _sizes(header, shapes, dict.fromkeys(labels, times))
 
 
 def _steady_sizes(header: dict[str, Any], shapes: dict[str, tuple[int, ...]]) -> dict[str, int]:
@@ -108,20 +129,24 @@ def _steady_sizes(header: dict[str, Any], shapes: dict[str, tuple[int, ...]]) ->
 
 def _sizes(header: dict[str, Any], shapes: dict[str, tuple[int, ...]], rows: dict[str, int]) -> dict[str, int]:
     """Those of the junction, and of the observables under each label, which have so many `rows`."""
-    first, junction = next(iter(rows)), header["junction"]
-    sites = (
-        math.isqrt(math.prod(shapes["junction.hamiltonian"]))
-        if junction
-        else math.prod(shapes[f"{first}.density"][-1:])
-    )
+    first, junction, sparse = next(iter(rows)), header["junction"], header.get("sparse", {})
+    if junction:
+        sites = sparse.get(_OF_CENTER[0]) or math.isqrt(math.prod(shapes[_OF_CENTER[0]]))
+    else:
+        sites = math.prod(shapes[f"{first}.density"][-1:])
+    if COMPLEX * sites > host_memory() or any(size != sites for size in sparse.values()):
+        raise ValueError(f"its junction claims {sites} sites")
     widths = {"density": sites, "pairing": len(header["pairs"]), "bond_currents": len(header["bonds"])}
+    widths = {} if header.get("is_observed") else widths
     widths |= {f"current.{k}": 1 for k in range(len(header["current"]))}
     free = [f"operators.{k}" for k in range(len(header["operators"]))]
     free += ["occupations"] if f"{first}.occupations" in shapes else []
     widths |= {name: math.prod(shapes[f"{first}.{name}"]) // max(rows[first], 1) for name in free}
     sizes = {f"{label}.{name}": count * width for label, count in rows.items() for name, width in widths.items()}
     if junction:
-        sizes |= {"junction.hamiltonian": sites**2, "junction.pairing": sites**2}
+        for name in _OF_CENTER:
+            parts = _sparse_names(name)
+            sizes |= dict.fromkeys(parts, math.prod(shapes[parts[0]])) if name in sparse else {name: sites**2}
         for k, lead in enumerate(junction["leads"]):
             if lead["kind"] == "periodic":
                 cell = math.isqrt(math.prod(shapes[f"lead.{k}.onsite"]))
@@ -131,14 +156,14 @@ def _sizes(header: dict[str, Any], shapes: dict[str, tuple[int, ...]], rows: dic
     return sizes
 
 
-def _observables(label: str, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> dict[str, Any]:
-    """The arguments of `Observables` for one share of a file."""
-    return {
-        **{kind: arrays[f"{label}.{kind}"] for kind in _PLAIN},
-        **{kind: {name: arrays[f"{label}.{kind}.{k}"] for k, name in enumerate(header[kind])} for kind in _NAMED},
-        "occupations": arrays.get(f"{label}.occupations"),
-        **{kind: tuple(map(tuple, header[kind])) for kind in ("pairs", "bonds")},
-    }
+def _observables(label: str, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Observables:
+    """One share of a file."""
+    named = {kind: {name: arrays[f"{label}.{kind}.{k}"] for k, name in enumerate(header[kind])} for kind in _NAMED}
+    if header.get("is_observed"):
+        return assembled(Observables, **only_observed(**named))
+    fields: dict[str, Any] = {kind: arrays[f"{label}.{kind}"] for kind in _PLAIN}
+    fields |= {kind: tuple(map(tuple, header[kind])) for kind in ("pairs", "bonds")}
+    return Observables(**fields | named, occupations=arrays.get(f"{label}.occupations"))
 
 
 def _junction(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Junction:

@@ -90,15 +90,17 @@ class InitialState:
             return Continuum(self.system, self.bound.mirrored)
         return self.pieces.continuum(self.bound.mirrored)
 
-    def under(self, controls: tuple[Control, ...]) -> tuple[DrivenHamiltonian, Targets]:
-        """The Hamiltonian and the observables as entries, for a drive that acts on these places."""
+    def under(
+        self, controls: tuple[Control, ...], observed: tuple[str, ...] | None = None
+    ) -> tuple[DrivenHamiltonian, Targets]:
+        """The Hamiltonian and the observables as entries, for a drive that acts on these places. See `Targets`."""
         nambu, followed = self.system.nambu, None
         if isinstance(self.probed, Pieces):
             followed = Followed(len(self.probed.levels), len(self.probed), self.probed.angles)
         elif self.probed is not None:
             followed = Followed(len(self.probed), len(self.probed), None)
         driven = DrivenHamiltonian(nambu, controls, interacting=self.feedback is not None)
-        return driven, Targets(nambu, controls, driven, self.operators, followed)
+        return driven, Targets(nambu, controls, driven, self.operators, followed, observed=observed)
 
     def reader(self, targets: Targets, place: Int[np.ndarray, " center"], size: int) -> MomentReader:
         """The reader of these observables, for a center of `size` places that stores its orbitals at `place`."""

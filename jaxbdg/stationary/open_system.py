@@ -17,9 +17,10 @@ import scipy
 from jaxtyping import Bool, Complex, Float, Int, Num
 
 from jaxbdg._util.arrays import AnyArray, dagger, distinct, is_traced, namespace
+from jaxbdg._util.sparse import band_order, pattern, to_sparse
 from jaxbdg.leads import surface
 from jaxbdg.leads.reservoir import Reservoir, reservoir
-from jaxbdg.system.nambu import Nambu, band_order
+from jaxbdg.system.nambu import Nambu
 
 _LARGE = 160  # orbitals: up to here, banded solves are as fast
 _ROUNDING, _BLURS = 1e-13, 40  # the resolution, in the largest energy and in the leads' infinitesimal imaginary part
@@ -89,7 +90,7 @@ class OpenSystem:
 
     Attributes:
         center, size: the number of Nambu orbitals without the end states, and with them.
-        hamiltonian: H on all of those.
+        sparse: H on all of those.
         contacts: V, as (M, size).
         end_couplings: the fields that the end states put on the ports, as (M, size).
         ports, ends: for each lead, the slice of its ports and that of its end states.
@@ -104,45 +105,55 @@ class OpenSystem:
         """Analyses the leads, unless their `reservoirs` are given."""
         self.nambu = nambu
         self.reservoirs = reservoirs or [reservoir(lead) for lead in nambu.leads]
-        self.center = len(nambu.hamiltonian)
+        self.center = nambu.sparse.shape[0]
         self.ports = _slices([len(lead.contact) for lead in nambu.leads])
         self.ends = _slices([len(lead.ends.energies) for lead in self.reservoirs], self.center)
-        self.hamiltonian = scipy.linalg.block_diag(
-            nambu.hamiltonian, *(np.diag(lead.ends.energies) for lead in self.reservoirs)
-        )
-        self.size = len(self.hamiltonian)
+        end_energies = np.concatenate([[], *(lead.ends.energies for lead in self.reservoirs)])
+        self.size = self.center + len(end_energies)
         self.contacts = np.zeros((sum(len(lead.contact) for lead in nambu.leads), self.size), complex)
-        self.end_couplings = np.zeros_like(self.contacts)
+        self.end_couplings = np.zeros(self.contacts.shape, complex)
         for lead, ports, ends in zip(self.reservoirs, self.ports, self.ends):
             self.contacts[ports, : self.center] = lead.lead.contact
             self.end_couplings[ports, ends] = lead.ends.couplings
-        link = dagger(self.contacts) @ self.end_couplings[:, self.center :]
-        self.hamiltonian[:, self.center :] += link
-        self.hamiltonian[self.center :] += dagger(link)
+        self.sparse = nambu.sparse
+        if end_energies.size:
+            link = to_sparse(dagger(self.contacts[:, : self.center]) @ self.end_couplings[:, self.center :])
+            blocks = [[nambu.sparse, link], [link.conj().T, scipy.sparse.diags_array(end_energies)]]
+            self.sparse = scipy.sparse.block_array(blocks, format="csr")
         self.touched = np.flatnonzero(self.contacts.any(axis=0))
 
         # Distances below `resolution` are lost in rounding.
-        self.norm = float(np.abs(self.hamiltonian).sum(axis=1).max())
+        self.norm = float(abs(self.sparse).sum(axis=1).max())
         blur = max(
             (surface.infinitesimal(sector.lead) for lead in self.reservoirs for sector in lead.sectors), default=0.0
         )
         self.resolution = max(_ROUNDING * max(nambu.unit, self.norm), _BLURS * blur)
         self.edges = distinct(np.concatenate([[], *(lead.spectrum.edges for lead in self.reservoirs)]), self.resolution)
 
-        self.pattern = (self.hamiltonian != 0) | np.eye(self.size, dtype=bool)
+        joined: list[Any] = [self.sparse.nonzero()]
         for lead in self.reservoirs:
-            for joined in lead.lead.joined_ports:
-                touched = np.flatnonzero(lead.lead.contact[joined].any(axis=0))
-                self.pattern[np.ix_(touched, touched)] = True
+            for of_one_band in lead.lead.joined_ports:
+                touched = np.flatnonzero(lead.lead.contact[of_one_band].any(axis=0))
+                joined.append(np.meshgrid(touched, touched))
+        self.pattern = pattern(self.size, joined)
         self._order, self.bandwidth = band_order(self.pattern)
-        self._entries = np.nonzero(self.pattern[np.ix_(self._order, self._order)])
-        self._sparse = scipy.sparse.csr_array(self.hamiltonian)
+
+    @functools.cached_property
+    def hamiltonian(self) -> Complex[np.ndarray, "size size"]:
+        """H as a dense matrix. What serves large centers takes `sparse`."""
+        return self.sparse.toarray()
+
+    @functools.cached_property
+    def _band(self) -> tuple[Int[np.ndarray, " entries"], Int[np.ndarray, " entries"], Complex[np.ndarray, " entries"]]:
+        """The rows and the columns of the `pattern` once it has been reordered, and the entries of H there."""
+        place, (rows, columns) = np.argsort(self._order), self.pattern.nonzero()
+        return place[rows], place[columns], self.sparse[rows, columns]
 
     @functools.cached_property
     def closed_levels(self) -> tuple[Float[np.ndarray, " size"], Complex[np.ndarray, "size size"]]:
         """The ascending eigenvalues of the Hamiltonian, and its eigenvectors."""
         energies, vectors = np.zeros(self.size), np.zeros_like(self.hamiltonian)
-        count, labels = scipy.sparse.csgraph.connected_components(self._sparse != 0, directed=False)
+        count, labels = scipy.sparse.csgraph.connected_components(self.sparse != 0, directed=False)
         for group in (np.flatnonzero(labels == k) for k in range(count)):
             block = self.hamiltonian[np.ix_(group, group)]
             energies[group], vectors[np.ix_(group, group)] = np.linalg.eigh(block if block.imag.any() else block.real)
@@ -205,7 +216,7 @@ class OpenSystem:
         self, z: complex, sigma: Complex[np.ndarray, "M M"], vectors: Num[np.ndarray, "size columns"]
     ) -> Complex[np.ndarray, "size columns"]:
         """(z - H - V† Σ V) @ vectors, for this Σ."""
-        return z * vectors - self._sparse @ vectors - dagger(self.contacts) @ (sigma @ (self.contacts @ vectors))
+        return z * vectors - self.sparse @ vectors - dagger(self.contacts) @ (sigma @ (self.contacts @ vectors))
 
     def levels(self, energy: float) -> Float[np.ndarray, " size"]:
         """The ascending eigenvalues of E - H - Σ(E) in a gap, where each rises with E."""
@@ -261,8 +272,8 @@ class OpenSystem:
         self, energies: Num[np.ndarray, " k"], sigma: Complex[np.ndarray, "k M M"]
     ) -> Complex[np.ndarray, "k band size"]:
         """E - H - Σ in LAPACK's band storage, with room for pivoting."""
-        width, order, (rows, columns) = self.bandwidth, self._order, self._entries
-        values = np.tile(-self.hamiltonian[order[rows], order[columns]], (len(energies), 1))
+        width, order, (rows, columns, entries) = self.bandwidth, self._order, self._band
+        values = np.tile(-entries, (len(energies), 1))
         place = np.full(self.size, -1)
         place[self.touched] = np.arange(len(self.touched))
         left, right = place[order[rows]], place[order[columns]]

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 import scipy
 
+from jaxbdg._util.sparse import to_dense
 from jaxbdg.drive.hamiltonian import static_bonds, static_pairs
 from jaxbdg.stationary.feedback import Feedback, make_feedback
 from jaxbdg.stationary.initial import InitialState
@@ -82,8 +83,8 @@ def self_consistent(
         angles[*bonds] = phases
         pairing[*pairs[::-1]] = -nambu.sign * (real + 1j * imaginary)
         pairing[*pairs] = real + 1j * imaginary
-        hamiltonian = junction.hamiltonian * np.exp(1j * (angles - angles.T)) + np.diag(potential)
-        return replace(junction, hamiltonian=hamiltonian, pairing=junction.pairing + pairing)
+        hamiltonian = to_dense(junction.hamiltonian) * np.exp(1j * (angles - angles.T)) + np.diag(potential)
+        return replace(junction, hamiltonian=hamiltonian, pairing=to_dense(junction.pairing) + pairing)
 
     def residual(unknowns: np.ndarray) -> np.ndarray:
         initial = InitialState(_with_center(system, dressed(unknowns)), filling, needs_every_level=False)

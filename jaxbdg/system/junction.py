@@ -6,12 +6,17 @@ from typing import Any, Literal, cast
 
 import jax
 import numpy as np
+import scipy
 from jaxtyping import Complex, Float
 
 from jaxbdg._util import checks
 from jaxbdg._util.arrays import is_traced, namespace
+from jaxbdg._util.machine import COMPLEX, in_gigabytes, usable_memory
+from jaxbdg._util.sparse import Matrix, as_leaves, has_entries, is_sparse, nonzeros, to_dense
 from jaxbdg.system.leads import Lead, WideBandLead, is_superconducting
 
+_DENSE_COPIES = 8  # of the center's Nambu matrix are alive while it is diagonalised and its levels are searched
+_MOST_DENSE_WORK = 1e13  # its size cubed. A core diagonalises a complex matrix of that size in about three hours.
 _SAME_LEAD = 1e-9  # of the largest entry: leads that differ by less do so by the rounding of a phase
 
 
@@ -212,12 +217,25 @@ def check_junction(
             "with an interaction, give it a width, as in models.point_contact(..., gamma=20 * gap). Without one it "
             "serves steady_state, iv_curve, equilibrium, current_phase, bound_states and scattering_matrix."
         )
-    if junction.sites > checks.MOST_SITES and not any_size:
+    if not any_size and (too_much := too_large_for_dense(junction.sites)):
         raise ValueError(
-            f"junction has {junction.sites:,} orbitals in its center, and the limit is {checks.MOST_SITES:,} for all "
-            "but scattering_matrix and bands. Use a coarser lattice, or leave uniform stretches to the leads."
+            f"junction has {too_much}. These keep a center sparse: equilibrium, current_phase, iv_curve with one "
+            "driven lead, bound_states with max_energy, scattering_matrix, and simulate and prepare with observe. For "
+            "all else, use a coarser lattice, or leave uniform stretches to the leads."
         )
     return junction
+
+
+def too_large_for_dense(sites: int, memory: float | None = None) -> str | None:
+    """Why a center of so many sites cannot be diagonalised within this `memory`, or None if it can."""
+    needed, available = _DENSE_COPIES * COMPLEX * (2 * sites) ** 2, memory or usable_memory()
+    if needed > available:
+        reason = f"about {in_gigabytes(needed)}, and the limit is {in_gigabytes(available)}"
+    elif (2 * sites) ** 3 > _MOST_DENSE_WORK:
+        reason = "hours"
+    else:
+        return None
+    return f"{sites:,} orbitals in its center. Diagonalising it would take {reason}"
 
 
 def numbers_of(junction: Junction) -> dict[str, Any]:
@@ -256,7 +274,7 @@ def has_own_fillings(junction: Junction) -> bool:
 
 def has_pairing(junction: Junction) -> bool:
     """Whether the center or any lead has a pairing field."""
-    return bool(abs(junction.pairing).max()) or any(is_superconducting(lead) for lead in junction.leads.values())
+    return has_entries(junction.pairing) or any(is_superconducting(lead) for lead in junction.leads.values())
 
 
 def contents(junction: Junction) -> dict[str, Any]:
@@ -268,7 +286,8 @@ def contents(junction: Junction) -> dict[str, Any]:
     for name, lead in junction.leads.items():
         filling = {key: [key, value] for key in ("mu", "temperature") if (value := getattr(lead, key)) is not None}
         leads.append([name, vars(lead) | filling | {"dynes": ["dynes", lead.dynes] if lead.dynes else None}])
-    return vars(junction) | {"leads": leads, "electrodes": sorted(junction.electrodes.items())}
+    center = {name: as_leaves(getattr(junction, name)) for name in ("hamiltonian", "pairing")}
+    return vars(junction) | center | {"leads": leads, "electrodes": sorted(junction.electrodes.items())}
 
 
 def with_phase(junction: Junction, lead: str, phase: Any) -> Junction:
@@ -276,9 +295,7 @@ def with_phase(junction: Junction, lead: str, phase: Any) -> Junction:
     old, turn = junction.leads[lead], namespace(phase).exp(1j * phase)
     gaps = {name: value for name, value in vars(old).items() if "gap" in name and (is_traced(value) or np.any(value))}
     new = replace(old, **{name: value * turn for name, value in gaps.items()})
-    shares = pairing_shares(junction.sites, junction.electrodes, lead)
-    pairing = junction.pairing * turn**shares if shares.any() else junction.pairing
-    return replace(junction, leads={**junction.leads, lead: new}, pairing=pairing)
+    return replace(junction, leads={**junction.leads, lead: new}, pairing=turned_pairing(junction, junction.pairing, lead, turn))
 
 
 def phases_between(junction: Junction, other: Junction, argument: str = "occupations") -> Float[np.ndarray, " leads"]:
@@ -311,9 +328,19 @@ def _lead_entries(lead: Lead | WideBandLead) -> list[np.ndarray]:
     ]
 
 
-def pairing_shares(sites: int, electrodes: Mapping[str, tuple[int, ...]], lead: str) -> Float[np.ndarray, "n n"]:
-    """How much of a lead's phase each central pairing field follows: half, if it joins its electrode to another."""
-    is_own = np.isin(np.arange(sites), electrodes.get(lead, ()))
-    is_other = np.isin(np.arange(sites), sum(electrodes.values(), ())) & ~is_own
-    share = np.outer(is_own, 1 - is_other / 2 - is_own / 2)
-    return share + share.T
+def turned_pairing(junction: Junction, pairing: Matrix, lead: str, turn: Any) -> Matrix:
+    """Pairing fields of the center, after the gap of this lead has been multiplied by the phase factor `turn`.
+
+    Those that touch its electrode follow it. One that joins it to another electrode takes half of the phase.
+    """
+    if not junction.electrodes.get(lead):
+        return pairing
+    sites = np.arange(junction.sites)
+    is_own = np.isin(sites, junction.electrodes[lead])
+    weights = 1 - np.isin(sites, sum(junction.electrodes.values(), ())) / 2
+    stays_sparse = is_sparse(pairing) and not is_traced(turn)
+    rows, columns = nonzeros(pairing)[:2] if stays_sparse else np.ix_(sites, sites)
+    turns = turn ** (is_own[rows] * weights[columns] + is_own[columns] * weights[rows])
+    if stays_sparse:
+        return scipy.sparse.csr_array((nonzeros(pairing)[2] * turns, (rows, columns)), pairing.shape)
+    return to_dense(pairing) * turns

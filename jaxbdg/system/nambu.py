@@ -12,13 +12,14 @@ A lead touches the center through a few ports: its `contact` matrix takes the ce
 import functools
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy
-from jaxtyping import Bool, Complex, Float, Int, Num
+from jaxtyping import Complex, Float, Int, Num
 
 from jaxbdg._util.arrays import SameArray, namespace
+from jaxbdg._util.sparse import Matrix, has_entries, to_sparse
 from jaxbdg.system.junction import Junction, PointContact
 from jaxbdg.system.leads import Lead, WideBandLead
 
@@ -44,6 +45,12 @@ class PeriodicLead:
         """The groups of ports that the self-energy may join, which is all of them."""
         return np.arange(len(self.contact))[None]
 
+    @property
+    def is_paired(self) -> bool:
+        """Whether it has a pairing field: on its sites, between its cells, or on its contact."""
+        blocks = self.onsite, self.hopping, self.coupling
+        return any(block[: len(block) // 2, block.shape[1] // 2 :].any() for block in blocks)
+
 
 @dataclass(frozen=True, eq=False)
 class WideLead:
@@ -64,6 +71,10 @@ class WideLead:
         electrons = np.arange(half).reshape(-1, 2 if pairs_two_orbitals else 1)
         return np.hstack([electrons, half + electrons])
 
+    @property
+    def is_paired(self) -> bool:
+        return bool(self.gap)
+
 
 class Filling(NamedTuple):
     """The Fermi function of the states that come in from a lead."""
@@ -76,7 +87,7 @@ class Filling(NamedTuple):
 class Nambu:
     """A whole junction in the Nambu basis, with d = 2 · sites orbitals in its center."""
 
-    sparse: Any  # the center's Hamiltonian
+    sparse: Matrix  # the center's Hamiltonian
     leads: tuple[PeriodicLead | WideLead, ...]
     temperature: float
     sign: int
@@ -109,6 +120,11 @@ class Nambu:
         """Whether any lead has Dynes broadening."""
         return any(lead.dynes for lead in self.leads)
 
+    @property
+    def has_pairing(self) -> bool:
+        """Whether the center or any lead has a pairing field."""
+        return has_entries(self.sparse[: self.sites, self.sites :]) or any(lead.is_paired for lead in self.leads)
+
     def without_dynes(self) -> "Nambu":
         return replace(self, leads=tuple(replace(lead, dynes=0.0) for lead in self.leads))
 
@@ -138,13 +154,6 @@ def conjugate(amplitudes: Complex[np.ndarray, "... size"], sign: int) -> Complex
     return np.concatenate([sign * v, u], axis=-1)
 
 
-def band_order(pattern: Bool[np.ndarray, "n n"]) -> tuple[np.ndarray, int]:
-    """An order of the basis that gathers a symmetric pattern near the diagonal, and the bandwidth that it leaves."""
-    order = scipy.sparse.csgraph.reverse_cuthill_mckee(scipy.sparse.csr_array(pattern), symmetric_mode=True).astype(int)
-    rows, columns = np.nonzero(pattern[np.ix_(order, order)])
-    return order, int(np.abs(rows - columns).max(initial=0))
-
-
 def to_nambu(junction: Junction) -> Nambu:
     """The junction in the Nambu basis. A sparse center stays sparse."""
     sign = -1 if junction.form == "singlet" else 1
@@ -164,23 +173,15 @@ def to_nambu(junction: Junction) -> Nambu:
     return Nambu(center, leads, junction.temperature, sign, unit, fillings, junction.electrodes, is_point_contact)
 
 
-def _sparse_block(junction: Junction, sign: int) -> Any:
+def _sparse_block(junction: Junction, sign: int) -> Matrix:
     """The center's H as a sparse matrix."""
-    normal, pairing = _from_mu(junction), _sparse(junction.pairing)
+    normal, pairing = _from_mu(junction), to_sparse(junction.pairing)
     return scipy.sparse.block_array([[normal, pairing], [-sign * pairing.conj(), -normal.conj()]], format="csr")
 
 
-def _from_mu(junction: Junction) -> Any:
+def _from_mu(junction: Junction) -> Matrix:
     """The center's K - μ as a sparse matrix."""
-    return _sparse(junction.hamiltonian) - junction.mu * scipy.sparse.eye_array(junction.sites)
-
-
-def _sparse(matrix: Any) -> Any:
-    """A complex matrix as a sparse one. SciPy's own conversion takes several times as long."""
-    if not isinstance(matrix, np.ndarray):
-        return matrix
-    rows, columns = np.divmod(np.unique(np.flatnonzero(matrix.ravel().view(float) != 0) // 2), len(matrix))
-    return scipy.sparse.csr_array((matrix[rows, columns], (rows, columns)), matrix.shape)
+    return to_sparse(junction.hamiltonian) - junction.mu * scipy.sparse.eye_array(junction.sites)
 
 
 def nambu_block(normal: Num[SameArray, "m n"], pairing: Num[SameArray, "m n"], sign: int) -> Num[SameArray, "2*m 2*n"]:
@@ -242,5 +243,5 @@ def energy_scale(junction: Junction) -> float:
         else:
             gaps.append(abs(lead.gap))
             contacts.append(lead.gamma)
-    gaps.append(abs(_sparse(junction.pairing)).max())
+    gaps.append(abs(to_sparse(junction.pairing)).max())
     return float(max(gaps) or max(contacts) or abs(_from_mu(junction)).max() or 1.0)

@@ -2,9 +2,11 @@
 
 import functools
 import operator
-from typing import Any
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
@@ -13,10 +15,68 @@ from jaxbdg._util.arrays import known_value
 
 Pairs = tuple[tuple[int, int], ...]
 Site = int | tuple[int, ...]  # as in the map of `from_kwant`
+Kind = TypeVar("Kind", bound="Observables")
+
+
+class NotComputed(ValueError, KeyError):
+    """A result was asked for something that its call has left out."""
+
+    def __str__(self) -> str:
+        return str(self.args[0])
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class LeftOut:
+    """Stands in a result for what was not computed. Asking for it raises `NotComputed`, with this `reason`."""
+
+    reason: str
+
+
+UNOBSERVED = LeftOut(
+    "observe has limited this result to the totals of some currents and operators. Name it in observe, if it is a "
+    "lead or an operator, or else give its matrix in operators, or leave out observe."
+)
+
+
+@jax.tree_util.register_pytree_with_keys_class
+class Observed(dict[str, Any]):
+    """The currents or the operators that were named in `observe`. It tells why any other is missing."""
+
+    def __missing__(self, name: str) -> Any:
+        raise NotComputed(f"{name!r} was not computed: {UNOBSERVED.reason}")
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], tuple[str, ...]]:
+        return [(jax.tree_util.DictKey(name), value) for name, value in self.items()], tuple(self)
+
+    @classmethod
+    def tree_unflatten(cls, names: tuple[str, ...], values: Any) -> "Observed":
+        return cls(zip(names, values))
+
+
+def only_observed(current: dict[str, Any], operators: dict[str, Any]) -> dict[str, Any]:
+    """The arguments of `Observables` that hold nothing but these."""
+    left_out = dict.fromkeys(("density", "pairing", "bond_currents", "occupations"), UNOBSERVED)
+    return {"current": Observed(current), "operators": Observed(operators), "pairs": (), "bonds": ()} | left_out
+
+
+def assembled(kind: type[Kind], **fields: Any) -> Kind:
+    """`kind(**fields)`, of which some may be `LeftOut`. Those are put in last, because the constructor reads all."""
+    left_out = {name: value for name, value in fields.items() if isinstance(value, LeftOut)}
+    observables = kind(**fields | dict.fromkeys(left_out))
+    vars(observables).update(left_out)
+    return observables
+
+
+def computed(observables: "Observables") -> dict[str, Any]:
+    """The fields that are neither left out nor None."""
+    return {name: value for name, value in vars(observables).items() if not isinstance(value, LeftOut | None)}
 
 
 class Observables(eqx.Module):
     """Currents, densities and pair amplitudes, with any leading axes for time or for `vmap`.
+
+    A run with `observe` has only the currents and the operators that were named there. All else raises an error.
 
     Attributes:
         current: the particle current from each lead into the center.
@@ -43,6 +103,14 @@ class Observables(eqx.Module):
     occupations: Float[Array, "... levels"] | None
     pairs: Pairs = eqx.field(static=True)
     bonds: Pairs = eqx.field(static=True)
+
+    if not TYPE_CHECKING:  # to which this would allow every name
+
+        def __getattribute__(self, name: str) -> Any:
+            value = super().__getattribute__(name)
+            if isinstance(value, LeftOut):
+                raise NotComputed(f"{name} was not computed: {value.reason}")
+            return value
 
     def bond_current(self, i: Site, j: Site) -> Float[Array, "..."]:
         """The particle current between two sites.
@@ -84,9 +152,9 @@ class Observables(eqx.Module):
     def _lines(self) -> list[str]:
         """The lines of its printed form."""
         shown = {f"current[{name!r}]": value for name, value in self.current.items()}
-        shown |= {"density": self.density, "pairing": self.pairing}
+        shown |= {name: value for name, value in computed(self).items() if name in ("density", "pairing")}
         shown |= {f"operators[{name!r}]": value for name, value in self.operators.items()}
-        shown |= {} if self.occupations is None else {"occupations": self.occupations}
+        shown |= {name: value for name, value in computed(self).items() if name == "occupations"}
         return [summary(name, value) for name, value in shown.items()]
 
 

@@ -1,26 +1,90 @@
-"""Which method a run takes: the one that its options need, or else the one whose step is cheaper.
+"""Which method a run takes: the one that its options need, or else the one that is cheapest.
 
 The costs are counts of multiplications. They bear only on speed.
 """
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
+from jaxbdg._util import checks
+from jaxbdg.drive.controls import Control
 from jaxbdg.drive.survey import Survey
+from jaxbdg.leads.reservoir import reservoir
 from jaxbdg.stationary.mesh import least_rows
 from jaxbdg.stationary.open_system import OpenSystem
-from jaxbdg.system.nambu import PeriodicLead
+from jaxbdg.system.junction import too_large_for_dense
+from jaxbdg.system.nambu import Nambu, PeriodicLead
 from jaxbdg.transient.contour.splitting import heaviest
-from jaxbdg.transient.grids.grids import first_grids
+from jaxbdg.transient.grids.grids import Grids, first_grids
 from jaxbdg.transient.grids.size import contour_columns, passed_limit
 from jaxbdg.transient.layout import is_small
 from jaxbdg.transient.options import Options
+from jaxbdg.transient.reduced.ports import Ports, unserved_drive
+from jaxbdg.transient.reduced.series import reduced_cost
 
 _ROWS_PER_PORT = 40  # that a real mesh needs for its band edges, however short the run
 _ROWS_PER_LEVEL = 5  # of a large center, most of which are resonances
 _COLUMNS_PER_ROW = 2  # of the contour's carry cost as much as a dense real row, whose memory has twice the poles
 _BLOCK = 8  # steps, as is usual
+_RUNS, _DIAGONALISATIONS = 3, 20  # through all steps, and the cubes of the center's size that its initial state takes
+_WORTH_REDUCING = 48  # Nambu orbitals: the model of a smaller center is no smaller than the other methods' carry
+_TIGHTEST_REDUCED = 1e-5  # tolerance: below this, models grow fast and often fail to converge
+_CLEARLY = 2  # times cheaper must the reduced method be, because its size is the hardest to guess
+_LONG_WORK = 2e11  # about a minute
 _WORTH_SPLITTING = 48  # Nambu orbitals: a smaller center gains less than its parts cost to find and to fit
+
+
+def ports_if_reduced(
+    nambus: Sequence[Nambu], options: Options, controls: tuple[Control, ...], operators: dict[str, Any], drive: Survey
+) -> list[Ports]:
+    """The ports of each junction if the run takes the reduced method, and otherwise none.
+
+    A center that only this method could take is refused if it does not apply. A run that it would spare long work, but
+    for `observe`, is told so.
+    """
+    sites, obstacles = nambus[0].sites, (_obstacle(nambu, options, controls) for nambu in nambus)
+    too_large, obstacle = too_large_for_dense(sites), next(filter(None, obstacles), None)
+    if options.method == "reduced" and (obstacle or options.observe is None):
+        raise ValueError(
+            f"method='reduced' does not serve {obstacle}. Leave out that, or method."
+            if obstacle
+            else f"method='reduced' needs observe, such as observe={list(nambus[0].lead_names[:1])}. Or leave out method."
+        )
+    if options.method not in ("auto", "reduced") or obstacle:
+        if too_large:
+            reason = f"does not serve {obstacle}" if obstacle else f"is not {options.method!r}"
+            raise ValueError(f"junction has {too_large}. Only the method 'reduced' keeps it sparse, and that {reason}.")
+        return []
+    is_forced = options.method == "reduced" or bool(too_large)
+    if not is_forced and (2 * sites <= _WORTH_REDUCING or options.tolerance < _TIGHTEST_REDUCED):
+        return []
+    # Off the real axis, the end states of the leads may stay in their self-energies.
+    systems = [OpenSystem(nambu, [reservoir(lead, splits_ends=False) for lead in nambu.leads]) for nambu in nambus]
+    observed = options.observe or nambus[0].lead_names[:1]
+    all_ports = [Ports(system, controls, operators, observed) for system in systems]
+    of_others = sum(_cayley_cost(system, drive, options) for system in systems)
+    if not is_forced and of_others < _CLEARLY * sum(reduced_cost(ports, drive) for ports in all_ports):
+        return []
+    if options.observe is None and of_others > _LONG_WORK:
+        checks.warn(
+            f"This run follows every density and current of {sites:,} orbitals, and may take long. If a few currents or "
+            f"operators are enough, observe={list(observed)} makes it far faster. A method given by name turns this off.",
+            UserWarning,
+        )
+    return all_ports if options.observe else []
+
+
+def _obstacle(nambu: Nambu, options: Options, controls: tuple[Control, ...]) -> str | None:
+    """What the reduced method does not serve in this run, or None."""
+    unserved = {
+        "an interaction": options.interaction is not None,
+        "filling": bool(options.filling),
+        "occupations": bool(options.occupations),
+        "a lead with a mu or temperature of its own": not nambu.is_thermal,
+        "precision='single'": options.precision == "single",
+    }
+    return next((name for name, is_there in unserved.items() if is_there), None) or unserved_drive(nambu, controls)
 
 
 def may_split(system: OpenSystem, options: Options) -> bool:
@@ -56,12 +120,22 @@ def with_method(
     grids = first_grids(system, drive, states)
     if passed_limit(heaviest(system, parts), grids, outputs, contour):
         return states
-    rows = least_rows(system, grids.mesh) + _ROWS_PER_PORT * len(system.contacts)
     if is_small(system) and not parts:
-        return contour if contour_columns(system) < _COLUMNS_PER_ROW * rows else states
-    rows += _ROWS_PER_LEVEL * system.size + len(system.edges) * len(system.contacts)
+        return contour if contour_columns(system) < _COLUMNS_PER_ROW * _real_rows(system, grids) else states
     of_contour = sum(_dense_cost(part) for part in parts or [system])
-    return contour if of_contour < rows * _banded_cost(system) else states
+    return contour if of_contour < _banded_cost(system, grids) else states
+
+
+def _cayley_cost(system: OpenSystem, drive: Survey, options: Options) -> float:
+    """Multiplications in all runs of the cheaper one of "contour" and "states", with their search for the levels."""
+    grids = first_grids(system, drive, replace(options, method="states"))
+    steps = _RUNS * max(grids.steps.count, drive.end * system.reach)
+    return steps * min(_dense_cost(system), _banded_cost(system, grids)) + _DIAGONALISATIONS * system.size**3
+
+
+def _real_rows(system: OpenSystem, grids: Grids) -> int:
+    """A guess of the scattering states, without those for the resonances of a large center."""
+    return least_rows(system, grids.mesh) + _ROWS_PER_PORT * len(system.contacts)
 
 
 def _dense_cost(system: OpenSystem) -> float:
@@ -70,6 +144,7 @@ def _dense_cost(system: OpenSystem) -> float:
     return inputs**2 * (2 * system.size + (contour_columns(system) + 3 * inputs) / _BLOCK)
 
 
-def _banded_cost(system: OpenSystem) -> float:
-    """Multiplications in a step of one real row with banded solves, doubled because small products run half as fast."""
-    return 2 * (3 * system.size * max(system.bandwidth, _BLOCK) + len(system.contacts) * contour_columns(system) / 2)
+def _banded_cost(system: OpenSystem, grids: Grids) -> float:
+    """Multiplications in a step of all real rows with banded solves, doubled because small products run half as fast."""
+    rows = _real_rows(system, grids) + _ROWS_PER_LEVEL * system.size + len(system.edges) * len(system.contacts)
+    return 2 * rows * (3 * system.size * max(system.bandwidth, _BLOCK) + len(system.contacts) * contour_columns(system) / 2)

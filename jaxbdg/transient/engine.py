@@ -24,6 +24,10 @@ class Engine(eqx.Module):
     recorded: Int[AnyArray, " orbitals"] | None = None  # to report these amplitudes of each row, not observables
     small: SmallCenter | None = None  # the same center, in the form that is quickest for a few rows
 
+    def report(self, tile: int) -> tuple[int, int]:
+        """The shape of what is read in one step: the total and the bound observables, or a tile's amplitudes."""
+        return (2, self.readout.count) if self.recorded is None else (len(self.recorded), tile)
+
     @property
     def stepper(self) -> Center | SmallCenter:
         """What takes single steps on the rows."""

@@ -12,8 +12,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Complex, Float
 
-from jaxbdg._util.arrays import SameArray, namespace
+from jaxbdg._util.arrays import AnyArray, SameArray, namespace
 from jaxbdg.drive.controls import Control
+from jaxbdg.drive.signals import Signals
 from jaxbdg.transient.grids.grids import Grids
 from jaxbdg.transient.method import Least, Method, Refinable
 from jaxbdg.transient.run.nodes import Run
@@ -52,12 +53,14 @@ class Ensemble(Refinable[MemberRows]):
 
     def __init__(self, members: Sequence[Method], controls: tuple[Control, ...]) -> None:
         """Refuses members whose values would differ in shape, under a drive that acts on these places."""
-        for place, member in enumerate(members):
-            check_same_shape(place, member.shape(controls), members[0].shape(controls))
-        systems = [member.initial.system for member in members]
+        shapes = [member.shape(controls) for member in members]
+        for place, shape in enumerate(shapes):
+            check_same_shape(place, shape, shapes[0])
+        systems = [member.system for member in members]
         fastest = members[int(np.argmax([system.fastest + system.reach for system in systems]))]
-        self._members, self.initial, self.options = tuple(members), fastest.initial, fastest.options
+        self._members, self.system, self.options = tuple(members), fastest.system, fastest.options
         self.when_stuck, self.safety, self.errors_last = fastest.when_stuck, fastest.safety, fastest.errors_last
+        self.may_drift_alike = fastest.may_drift_alike
         self.advice = max(member.advice for member in members)
         self.drift, self.steady_rounding = max(member.drift for member in members), fastest.steady_rounding
 
@@ -81,9 +84,16 @@ class Ensemble(Refinable[MemberRows]):
         modes = [max(of_lead) for of_lead in zip(*(self.poles(run.rows) for run in runs))]
         return Least(max(run.rows.count for run in runs), modes)
 
+    def passed_limit(self, grids: Grids, outputs: int) -> str | None:
+        return next(filter(None, (member.passed_limit(grids, outputs) for member in self._members)), None)
+
     def obstacle(self, grids: Grids) -> str | None:
         obstacles = ((k, member.obstacle(grids)) for k, member in enumerate(self._members))
         return next((f"junction[{k}]: {obstacle}" for k, obstacle in obstacles if obstacle), None)
+
+    def beyond_range(self, signals: Signals, edges: Float[AnyArray, " edges"]) -> Any:
+        each = [member.beyond_range(signals, edges) for member in self._members]
+        return namespace(each).array(each).max()
 
     def for_plan(self) -> "Ensemble":
         ensemble = copy.copy(self)
@@ -92,8 +102,8 @@ class Ensemble(Refinable[MemberRows]):
 
     def distance(self, controls: tuple[Control, ...], difference: Complex[SameArray, "..."]) -> Float[SameArray, "..."]:
         """The largest of any member. It is measured for all at once, unless their energy scales differ."""
-        by_unit = {member.initial.unit: member for member in self._members}
-        units = np.array([member.initial.unit for member in self._members])
+        by_unit = {member.system.nambu.unit: member for member in self._members}
+        units = np.array([member.system.nambu.unit for member in self._members])
         distances = [
             member.distance(controls, difference[..., np.flatnonzero(units == unit), :, :]).max(axis=-1)
             for unit, member in by_unit.items()

@@ -21,12 +21,10 @@ from jaxbdg._util.arrays import AnyArray, in_precision, is_staging, is_traced, n
 from jaxbdg._util.compiling import quick_options
 from jaxbdg._util.progress import Progress
 from jaxbdg.drive.signals import Signals
-from jaxbdg.drive.table import Columns, tabulate
 from jaxbdg.transient import propagate
 from jaxbdg.transient.engine import Leg, Stepping
 from jaxbdg.transient.ensemble import Ensemble, MemberRows
-from jaxbdg.transient.layout import Layout
-from jaxbdg.transient.method import Least, Method, Refinable
+from jaxbdg.transient.method import Arrangement, Least, Method, Refinable
 from jaxbdg.transient.run import traced
 from jaxbdg.transient.run.checkpoint import Checkpoint, program_text
 from jaxbdg.transient.run.mapped import mapped_sizes
@@ -54,10 +52,10 @@ def observe(
 
 
 def _observe_part(
-    method: Method, signals: Signals, layout: Layout, runs: Sequence[Run], checkpoint: Checkpoint | None
+    method: Method, signals: Signals, layout: Arrangement, runs: Sequence[Run], checkpoint: Checkpoint | None
 ) -> Complex[AnyArray, "times a b"]:
     """What one independent part of the junction adds to them."""
-    table = make_table(signals, layout, runs)
+    table = method.table(signals, layout, runs)
     mapped = mapped_sizes(table.means) if _is_transformed(table) else None
     work = make_work(method, layout, table, runs, mapped)
     shows_progress = bool(method.options.progress)
@@ -75,8 +73,8 @@ def _observe_members(
     least, team = ensemble.least(runs), Team(ensemble.options.devices)
     is_spread = team.size > 1 and not team.spans_processes and all(run.rows is runs[0].rows for run in runs)
     members = [_Member.of(method, k, signals, runs) for k, method in enumerate(ensemble.members)]
-    by_recipe = {member.recipe: member.layout for member in members}
-    tables = {recipe: make_table(signals, layout, runs) for recipe, layout in by_recipe.items()}
+    by_recipe = {member.recipe: member for member in members}
+    tables = {recipe: member.method.table(signals, member.layout, runs) for recipe, member in by_recipe.items()}
     some_table, mapped = next(iter(tables.values())), None
     if is_spread or _is_transformed(some_table):
         mapped = [round_up(len(members), team.size), *mapped_sizes(some_table.means)]
@@ -106,7 +104,7 @@ class _Member(NamedTuple):
     """One junction of an ensemble, with its own layout and rows."""
 
     method: Method
-    layout: Layout
+    layout: Arrangement
     runs: Sequence[Run]
 
     @classmethod
@@ -121,20 +119,9 @@ class _Member(NamedTuple):
         return tuple(array.tobytes() for array in self.layout.columns)
 
 
-def make_table(signals: Signals, layout: Layout, runs: Sequence[Run]) -> Table:
-    """The drive's factors for these runs."""
-    edges = [run.edges for run in runs]
-    xp = namespace(edges)
-    starts, stops = xp.concatenate([times[:-1] for times in edges]), xp.concatenate([times[1:] for times in edges])
-    windings, amplitude, is_potential = layout.columns  # the first factor is 1, and is not worth its quadrature
-    first, means = tabulate(signals, Columns(windings[:, 1:], amplitude[1:], is_potential), starts, stops)
-    xp = namespace(means)
-    return Table(xp.append(1, first), xp.pad(means, [(0, 0), (1, 0)], constant_values=1))
-
-
 def make_work(
     method: Method,
-    layout: Layout,
+    layout: Arrangement,
     table: Table,
     runs: Sequence[Run],
     mapped: list[int] | None = None,
@@ -142,7 +129,8 @@ def make_work(
 ) -> Work:
     """The runs as jobs for the engine. `mapped` and `least` are those of `Method.for_engine`."""
     team, precision, steps = Team(method.options.devices), method.options.precision, [run.steps for run in runs]
-    tiling, rows = method.for_engine(layout, runs, team, mapped, least or Least(0, [0] * len(layout.system.ports)))
+    least = least or Least(0, [0] * layout.leads)
+    tiling, rows = method.for_engine(layout, runs, team, mapped, least)
     if not is_staging():
         team.check_agreement(np.array([*steps, *(run.rows.count for run in runs), *(each.modes for each in rows)]))
     if team.size > 1 and not method.shards_rows and not tiling.shards_pulses:

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Complex, Float, Int
 
 from jaxbdg._util.arrays import AnyArray, namespace, round_up
+from jaxbdg._util.sparse import band_order, pattern
 from jaxbdg.drive.controls import Control
 from jaxbdg.drive.entries import Entries, Factors, conjugated
 from jaxbdg.drive.hamiltonian import DrivenHamiltonian
@@ -20,7 +21,6 @@ from jaxbdg.stationary.initial import InitialState
 from jaxbdg.stationary.open_system import OpenSystem, States
 from jaxbdg.stationary.overlaps import Pieces
 from jaxbdg.stationary.reader import MomentReader
-from jaxbdg.system.nambu import band_order
 from jaxbdg.transient.engine import Engine, Stepping
 from jaxbdg.transient.memory import Kernel
 from jaxbdg.transient.step import Center, Probes
@@ -46,6 +46,10 @@ class Layout:
     @property
     def system(self) -> OpenSystem:
         return self.reader.system
+
+    @property
+    def leads(self) -> int:
+        return len(self.system.ports)
 
     def stepping(
         self,
@@ -81,10 +85,15 @@ def is_small(system: OpenSystem) -> bool:
     return system.center <= _LARGEST_DENSE
 
 
-def lay_out(initial: InitialState, controls: tuple[Control, ...], is_dense: bool) -> Layout:
-    """The layout for a drive that acts on these places. Unless it `is_dense`, the center may be stored as a band."""
+def lay_out(
+    initial: InitialState, controls: tuple[Control, ...], is_dense: bool, observed: tuple[str, ...] | None = None
+) -> Layout:
+    """The layout for a drive that acts on these places. Unless it `is_dense`, the center may be stored as a band.
+
+    `observed` is the option `observe`.
+    """
     system, nambu, probed = initial.system, initial.system.nambu, initial.probed
-    driven, targets = initial.under(controls)
+    driven, targets = initial.under(controls, observed)
     center, place = arrange_center(system, driven.hamiltonian(), driven.contacts(), is_dense)
     reader = initial.reader(targets, place, center.size)
     if probed is not None and len(probed):
@@ -117,9 +126,8 @@ def _slabs(
     """The place of each orbital, and the number, size and reach of the slabs. A dense center is one slab."""
     size = system.center
     if not is_dense:
-        pattern = system.pattern[:size, :size].copy()
-        pattern[hamiltonian.row, hamiltonian.column] = True
-        order, width = band_order(pattern)
+        at_rest = system.pattern[:size, :size].nonzero()
+        order, width = band_order(pattern(size, [at_rest, (hamiltonian.row, hamiltonian.column)]))
         if _NARROW * width < size:
             slab = max(_SLAB_SIZE, width)
             return np.argsort(order), round_up(size, slab) // slab, slab, max(width, 1)

@@ -3,7 +3,7 @@
 import math
 import os
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 
@@ -11,6 +11,22 @@ from jaxbdg._util import checks
 from jaxbdg.system.junction import Junction
 
 _SMALLEST_TOLERANCE = {"double": 1e-9, "single": 1e-4}
+
+
+class Traits(NamedTuple):
+    """What the first grids and the estimate of the error need to know of a method, before it has been set up."""
+
+    has_mesh: bool = False  # of real energies
+    keeps_phases: bool = False  # its values are amplitudes, which add up what a drive does over the whole run
+    is_exponential: bool = False  # its step is exact for a constant drive, and is read at its end, so it damps nothing
+
+
+_TRAITS = {
+    "states": Traits(has_mesh=True),
+    "contour": Traits(),
+    "single": Traits(keeps_phases=True),
+    "reduced": Traits(is_exponential=True),
+}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,6 +40,7 @@ class Options:
     method: str = "auto"
     filling: Any = None
     operators: Any = None
+    observe: tuple[str, ...] | None = None
     occupations: bool | Junction | tuple[Junction, ...] = False
     packets: Any = None
     max_energy: float = math.inf
@@ -41,6 +58,11 @@ class Options:
     progress: bool | None = None
     checkpoint: Any = None
     checkpoint_interval: float = 30.0
+
+    @property
+    def traits(self) -> Traits:
+        """Those of its method. Until one has been chosen, they are those of "states", which serves every run."""
+        return _TRAITS.get(self.method, _TRAITS["states"])
 
 
 def parse_options(arguments: dict[str, Any]) -> Options:
@@ -64,6 +86,8 @@ def parse_options(arguments: dict[str, Any]) -> Options:
         given["checkpoint_interval"] = checks.number("checkpoint_interval", given["checkpoint_interval"], at_least=0)
     if not isinstance(given.get("checkpoint"), str | os.PathLike | None):
         raise TypeError(f"checkpoint must be the path of a file, got {given['checkpoint']!r}.")
+    if given.get("observe") is not None and given.get("occupations"):
+        raise ValueError("observe leaves only currents and operators, and no occupations. Leave out one of the two.")
     given["method"] = _method(given)
     given["devices"] = _devices(given.get("devices"))
     given["tolerance"] = checks.tolerance(given["tolerance"], _SMALLEST_TOLERANCE[precision])
@@ -73,11 +97,11 @@ def parse_options(arguments: dict[str, Any]) -> Options:
 def _method(given: dict[str, Any]) -> str:
     """The argument `method`, or "states" where another argument needs it."""
     method = given.get("method") or "auto"
-    if not isinstance(method, str) or method not in ("auto", "contour", "states"):
-        raise ValueError(f"method must be 'auto', 'contour' or 'states', got {method!r}.")
+    if not isinstance(method, str) or method not in ("auto", "contour", "states", "reduced"):
+        raise ValueError(f"method must be 'auto', 'contour', 'states' or 'reduced', got {method!r}.")
     for name in ("states", "cutoff", "interaction"):
         if given.get(name) is not None:
-            if method == "contour":
+            if method not in ("auto", "states"):
                 raise ValueError(f"{name} needs method='states'. Leave out either {name} or method.")
             return "states"
     return method

@@ -14,7 +14,8 @@ The history is the field that the leads would put on the contacts if the block s
 3. `read` forms the moments Z_j X Z_j† of each step, and from those the observables.
 
 M is not built if it is too large, if the rows are too few to be worth it, or if it depends on the state through an
-interaction. `build` then returns `SingleSteps`, and `advance` reads the observables as it goes.
+interaction. `build` then returns `SingleSteps`, and `advance` reads the observables as it goes. So it does for
+the reduced method, which has an engine of its own and no center, and takes the leg as it is.
 """
 
 import functools
@@ -97,8 +98,10 @@ class Seeds(Protocol):
 @_full_precision
 def build(
     engine: Engine, stepping: Stepping, leg: Leg
-) -> tuple[Products | SingleSteps, Complex[Array, "blocks steps amplitudes inputs"] | None]:
+) -> tuple[Products | SingleSteps | Leg, Complex[Array, "blocks steps amplitudes inputs"] | None]:
     """All that is independent of the rows: what `advance` needs, and the Z_j that `read` needs."""
+    if not isinstance(engine, Engine):
+        return leg, None
     tracked = stepping.filling.shape[-1] if engine.recorded is None else None
     if engine.feedback is not None:
         return SingleSteps(engine, leg, None, tracked), None

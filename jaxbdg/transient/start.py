@@ -1,13 +1,16 @@
 """From a request to a method with its initial state. All that can be refused is checked before the slow work starts."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
 from jaxbdg._util import checks
 from jaxbdg._util.arrays import is_staging
+from jaxbdg._util.sparse import as_leaves
 from jaxbdg.drive.controls import Drive
 from jaxbdg.drive.signals import NEEDS_PREPARE, Signals
 from jaxbdg.drive.survey import Survey
@@ -17,7 +20,7 @@ from jaxbdg.stationary.open_system import OpenSystem
 from jaxbdg.stationary.self_consistent import initial_state
 from jaxbdg.system.junction import Junction, contents
 from jaxbdg.system.nambu import energy_scale, to_nambu
-from jaxbdg.transient.choice import may_split, with_method
+from jaxbdg.transient.choice import may_split, ports_if_reduced, with_method
 from jaxbdg.transient.contour.method import ContourMethod
 from jaxbdg.transient.contour.parts import conserved_parts
 from jaxbdg.transient.contour.splitting import heaviest
@@ -26,6 +29,8 @@ from jaxbdg.transient.grids.grids import first_grids, survey_for
 from jaxbdg.transient.grids.size import passed_limit, too_many_amplitudes
 from jaxbdg.transient.method import Method, Refinable
 from jaxbdg.transient.options import Options
+from jaxbdg.transient.reduced.method import ReducedMethod
+from jaxbdg.transient.reduced.ports import Ports
 from jaxbdg.transient.run.checkpoint import Checkpoint, digest
 from jaxbdg.transient.run.team import Team
 from jaxbdg.transient.single.method import SingleMethod
@@ -76,18 +81,34 @@ def start(request: Request, is_only_drive: bool = False) -> tuple[Refinable, Sig
         prints = [_fingerprint(junction, times, signals, operators, own) for junction, own in members]
         fingerprint = prints[0] if isinstance(request.junction, Junction) else digest(prints)
         checkpoint = Checkpoint(options.checkpoint, fingerprint, options.checkpoint_interval, Team(options.devices))
-    systems = [OpenSystem(to_nambu(junction)) for junction, _ in members]
-    surveyed = survey_for(options, signals, max(system.nambu.unit for system in systems))
-    if options.method == "auto" and len(members) > 1:  # all need the same, and only "states" serves every junction
-        chosen = {with_method(options, system, [], surveyed, len(times)).method for system in systems}
-        common = "states" if "states" in chosen else "contour"
-        members = [Member(junction, replace(own, method=common)) for junction, own in members]
-    methods = [
-        _start_member(*member, system, times, drive, surveyed, operators, is_only_drive)
-        for member, system in zip(members, systems)
-    ]
+    nambus = [to_nambu(junction) for junction, _ in members]
+    surveyed = survey_for(options, signals, max(nambu.unit for nambu in nambus))
+    methods: Sequence[Method]
+    if all_ports := ports_if_reduced(nambus, options, drive.controls, operators, surveyed):
+        options = replace(options, method="reduced")
+        methods = [_start_reduced(ports, options, times, signals, surveyed, is_only_drive) for ports in all_ports]
+    else:
+        systems = [OpenSystem(nambu) for nambu in nambus]
+        if options.method == "auto" and len(members) > 1:  # all need the same, and only "states" serves every junction
+            chosen = {with_method(options, system, [], surveyed, len(times)).method for system in systems}
+            common = "states" if "states" in chosen else "contour"
+            members = [Member(junction, replace(own, method=common)) for junction, own in members]
+        methods = [
+            _start_member(*member, system, times, drive, surveyed, operators, is_only_drive)
+            for member, system in zip(members, systems)
+        ]
     method = methods[0] if isinstance(request.junction, Junction) else Ensemble(methods, drive.controls)
     return method, signals, checkpoint
+
+
+def _start_reduced(
+    ports: Ports, options: Options, times: Float[np.ndarray, " times"], signals: Signals, surveyed: Survey, is_only_drive: bool
+) -> Method:
+    """The reduced method of one junction, which has these `ports`."""
+    grids = first_grids(ports.system, surveyed, options)
+    method = ReducedMethod(ports, options, signals, surveyed, grids, is_only_drive)
+    _refuse_or_doubt(method.passed_limit(grids, len(times)), ports.system, times)
+    return method
 
 
 def _start_member(
@@ -97,7 +118,7 @@ def _start_member(
     times: Float[np.ndarray, " times"],
     drive: Drive,
     surveyed: Survey,
-    operators: dict[str, np.ndarray],
+    operators: dict[str, Any],
     is_only_drive: bool,
 ) -> Method:
     """The method of one junction, which has this `system`."""
@@ -106,11 +127,9 @@ def _start_member(
     options = with_method(options, system, systems, surveyed, len(times))
     is_contour = options.method == "contour"
 
-    grids, doubt = first_grids(system, surveyed, options), _doubt_of_units(system, float(times[-1]))
-    if too_much := passed_limit(heaviest(system, systems) if is_contour else system, grids, len(times), options):
-        raise ValueError(f"This run would take {too_much}. {doubt}".strip())
-    if doubt:
-        checks.warn(doubt)
+    grids = first_grids(system, surveyed, options)
+    too_much = passed_limit(heaviest(system, systems) if is_contour else system, grids, len(times), options)
+    _refuse_or_doubt(too_much, system, times)
 
     initial = initial_state(
         junction,
@@ -132,6 +151,15 @@ def _start_member(
     if too_much := too_many_amplitudes(system.center + probes, states, len(times), options):
         raise ValueError(f"This run would take {too_much}.")
     return method
+
+
+def _refuse_or_doubt(too_much: str | None, system: OpenSystem, times: Float[np.ndarray, " times"]) -> None:
+    """Refuses a run that would take `too_much`. That error, or else a warning, tells if the units look wrong."""
+    doubt = _doubt_of_units(system, float(times[-1]))
+    if too_much:
+        raise ValueError(f"This run would take {too_much}. {doubt}".strip())
+    if doubt:
+        checks.warn(doubt)
 
 
 def _doubt_of_units(system: OpenSystem, end: float) -> str:
@@ -181,5 +209,5 @@ def _fingerprint(
     drive = [[control.kind, control.where] for control in signals.controls], samples
     settings = [options.tolerance, options.time_step or 0, options.cutoff or 0, options.states or 0, options.precision]
     followed = contents(options.occupations) if isinstance(options.occupations, Junction) else options.occupations
-    extras = sorted((options.filling or {}).items()), operators, followed, describe(options.interaction)
-    return digest([contents(junction), times, drive, settings, extras], np.complex64)
+    extras = sorted((options.filling or {}).items()), jax.tree.map(as_leaves, operators), followed
+    return digest([contents(junction), times, drive, settings, extras, describe(options.interaction), options.observe], np.complex64)

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxbdg._util.arrays import AnyArray, add_at, is_traced
+from jaxbdg._util.sparse import has_entries
 from jaxbdg.leads.reservoir import reservoir
 from jaxbdg.periodic import mesh
 from jaxbdg.periodic.angles import MOST_HARMONICS, Tones
@@ -63,7 +64,7 @@ class LadderPlan:
         self.system = OpenSystem(nambu, [reservoir(each, splits_ends=False) for each in nambu.leads])
         self.lattice = cast(Lattice, common_lattice(np.abs(tones.angles(tones).frequencies), MOST_HARMONICS))
         self.driven, is_paired = nambu.lead_names.index(lead), list(map(is_superconducting, junction.leads.values()))
-        self._has_two_condensates = is_paired.pop(self.driven) and (any(is_paired) or bool(junction.pairing.any()))
+        self._has_two_condensates = is_paired.pop(self.driven) and (any(is_paired) or has_entries(junction.pairing))
         self.order = ORDER if self.lattice.rank and tolerance > _TIGHT else _HIGH_ORDER
         self.own_bias, self.ladder = self._plain_ladder()
 

@@ -31,7 +31,7 @@ from jaxbdg.transient.contour.rows import ComplexRows
 from jaxbdg.transient.contour.splitting import Part, heaviest
 from jaxbdg.transient.grids.grids import Grids
 from jaxbdg.transient.layout import Layout
-from jaxbdg.transient.method import Least, Method
+from jaxbdg.transient.method import CayleyMethod, Least
 from jaxbdg.transient.options import Options
 from jaxbdg.transient.run.nodes import Run
 from jaxbdg.transient.run.team import Team
@@ -49,7 +49,7 @@ _LEAST_ROWS, _LEAST_MODES = 64, 32  # of the size that recurs: smaller ones woul
 _MULTIPLE = 4  # of the rows and of each lead's modes, which fills the lanes of a vector unit
 
 
-class ContourMethod(Method[Contours]):
+class ContourMethod(CayleyMethod[Contours]):
     """One pair of fits, of the leads' memory and of the correlation, serves a whole run with all its sizes of the step.
 
     A junction that the drive keeps split has such a pair for each of its independent `parts`. They share their grids,
@@ -81,7 +81,7 @@ class ContourMethod(Method[Contours]):
 
     @property
     def heaviest(self) -> OpenSystem:
-        return heaviest(self.initial.system, [part.layout.system for part in self._parts])
+        return heaviest(self.system, [part.layout.system for part in self._parts])
 
     def rows(self, grids: Grids, checking: bool = False) -> Contours:
         """The fits of the rung that the grids' tolerance names, or of the next. Smaller steps need wider ones."""
@@ -96,8 +96,8 @@ class ContourMethod(Method[Contours]):
         return grids.higher_rung(errors[-1])
 
     def poles(self, rows: Contours) -> list[int]:
-        systems = [part.layout.system for part in self._parts] or [self.initial.system]
-        counts = dict.fromkeys(self.initial.system.nambu.lead_names, 0)
+        systems = [part.layout.system for part in self._parts] or [self.system]
+        counts = dict.fromkeys(self.system.nambu.lead_names, 0)
         for system, contour in zip(systems, rows.parts):
             for name, fit in zip(system.nambu.lead_names, contour.fits):
                 counts[name] += len(fit.poles)

@@ -47,6 +47,7 @@ _ROUNDING = {"double": 1e-14, "single": 3e-7}  # of one step. Steps add up as a 
 _ROUNDING_AT_REST = 10  # and the sums at rest leave so many times as much.
 _LOST_PHASE = 0.5  # the angle by which the fastest state lags before the runs may beat
 _NEAR_OUTPUT = 4  # a solver serves all outputs but those within the spacing of its times, over this, after a jump
+_FIRST_WATCHED, _WATCHED = 10, 16  # in 1 / the largest energy, and so many times from there in each factor e
 # Where in a cell its ringing is measured. The spacing is uneven, so that no frequency can hide between them.
 _IN_CELL = np.array([0.31, 0.36, 0.44, 0.49, 0.58, 0.65, 0.69, 0.76, 0.81])
 
@@ -110,10 +111,10 @@ class Estimator:
     ) -> None:
         """Unless it `is_only_drive`, the first grids have steps that will suit other drives too."""
         self.method, self.signals, self.times, self.options = method, signals, times, method.options
-        self.system, self._checkpoint = method.initial.system, checkpoint
+        self.system, self._checkpoint = method.system, checkpoint
         self.distance = functools.partial(method.distance, signals.controls)
         self.drive = survey_for(self.options, signals, self.system.nambu.unit)
-        self.sight = Sight(self.system, signals, self.drive, self.options.tolerance)
+        self.sight = Sight(self.system, signals, self.drive, self.options.tolerance, self.options.traits.is_exponential)
         self.first = self.in_sight(first_grids(self.system, self.drive, self.options, is_only_drive))
 
     def in_sight(self, grids: Grids) -> Grids:
@@ -135,12 +136,16 @@ class Estimator:
         # Refinement also needs the error just before each jump, and the ringing in each cell before a larger step.
         times, growths = np.concatenate([self.times, jumps[jumps < self.signals.end]]), self._growths(steps.guide)
         in_cells = steps.guide.edges[growths, None] + np.diff(steps.guide.edges)[growths, None] * _IN_CELL
-        windows = make_windows(self.drive, self.system.nambu.unit, times, in_cells.ravel())
+        watched = self._watched()
+        windows = make_windows(self.drive, self.system.nambu.unit, times, np.append(in_cells, watched))
         runs = self._run(grids, windows.times)
 
         of_step = self._safety(steps, windows.times) * distance(runs.of_step) + distance(runs.off_guide)
         step = windows.largest(of_step, is_long=self.lag(steps.guide, times) > _LOST_PHASE)
-        of_rows = self.method.safety * windows.largest(distance(runs.of_rows), is_long=self.method.errors_last)
+        of_rows = distance(runs.of_rows)
+        if watched.size:
+            of_rows = np.maximum(of_rows, np.maximum.accumulate(of_rows * (windows.times >= watched[0])))
+        of_rows = self.method.safety * windows.largest(of_rows, is_long=self.method.errors_last)
         of_rows += self.method.rows(grids).defect
         if grids.is_thinned:  # its noise differs from run to run, so the step's estimate has it too, several times over
             step = np.maximum(step - _NOISE_IN_STEP * of_rows, step / _NOISE_IN_STEP)
@@ -148,6 +153,7 @@ class Estimator:
         taken = Steps.summed(steps.cells, 0, self.times)
         summed = _ROUNDING_AT_REST + np.sqrt(taken) + self.method.steady_rounding * taken
         rounding = _ROUNDING[self.options.precision] * summed
+        beyond = self.method.beyond_range(self.signals, make_run(self.method.rows(grids), steps.cells, FINE, self.times[-1:], steps.end).edges)
         outputs = np.searchsorted(windows.times, self.times)
         return Estimate(
             values=runs.values[outputs],
@@ -155,10 +161,17 @@ class Estimator:
             step=step[:count],
             hidden=self._out_of_sight(steps.guide, ringing),
             rows=of_rows[:count],
-            fixed=self.method.drift * bool(self.signals.controls) * self.times + rounding,
+            fixed=self.method.drift * bool(self.signals.controls) * self.times + rounding + beyond,
             at_jumps=step[count:],
             ringing=ringing,
         )
+
+    def _watched(self) -> Float[np.ndarray, " watched"]:
+        """Times throughout the run, if rows that lose the same differ only for a while. That counts from then on."""
+        first, last = _FIRST_WATCHED / self.sight.fastest, self.times[-1]
+        if not self.method.may_drift_alike or first >= last:
+            return np.zeros(0)
+        return np.geomspace(first, last, 2 + int(_WATCHED * np.log(last / first)))
 
     def _run(self, grids: Grids, times: Float[np.ndarray, " compared"]) -> _Runs:
         """Three runs through the guide's cells measure the step, and a fourth with better rows measures the rows.
@@ -170,7 +183,7 @@ class Estimator:
         asked += [] if steps.is_own_guide else [(rows, steps.cells, per_cell) for per_cell in (COARSE, FINE)]
         # The coarse step is the cheaper one for better rows, but it would filter out some of the noise of thinning.
         asked += [(better, steps.cells, FINE if grids.is_thinned else COARSE)]
-        runs = [make_run(*arguments, times, self.signals.end) for arguments in asked]
+        runs = [make_run(*arguments, times, self.signals.end, self.sight.is_exponential) for arguments in asked]
         observed = np.split(np.asarray(observe(self.method, self.signals, runs, self._checkpoint)), len(runs))
 
         guide_coarse, guide_between, guide_fine, *of_result, with_better_rows = observed
@@ -198,7 +211,7 @@ class Estimator:
 
     def _growths(self, cells: Cells) -> Int[np.ndarray, " growths"]:
         """The cells that are followed by a larger step, which does not see all that can ring."""
-        steps, is_needed = cells.steps, cells.edges[1:-1] < self.signals.end
+        steps, is_needed = cells.steps, (cells.edges[1:-1] < self.signals.end) & (not self.sight.is_exponential)
         return np.flatnonzero((steps[1:] > steps[:-1]) & (steps[1:] * self.sight.fastest > VISIBLE) & is_needed)
 
     def _ringing(

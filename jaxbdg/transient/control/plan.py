@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Complex, Float, Inexact
 
-from jaxbdg._util.arrays import AnyArray, host_or_jit, known_value, namespace, serial_blas, to_host
+from jaxbdg._util.arrays import AnyArray, constant, host_or_jit, known_value, namespace, serial_blas, to_host
 from jaxbdg.drive.controls import Control, Drive
 from jaxbdg.drive.roughness import unresolved
 from jaxbdg.drive.signals import Signals
@@ -67,7 +67,7 @@ class Plan:
             "jaxbdg": __version__,
             "method": options.method,
             "tolerance": options.tolerance,
-            "energy_scale": self.method.initial.unit,
+            "energy_scale": self.method.system.nambu.unit,
             "extrapolate": bool(options.extrapolate),
             "precision": options.precision,
             "poles": self.method.poles(self.rows),
@@ -76,17 +76,19 @@ class Plan:
             "stages": [whole_run],
         }
 
-    def evaluate(self, drive: Drive) -> tuple[AnyArray, AnyArray]:
+    def evaluate(self, drive: Drive, is_watched: bool = True) -> tuple[AnyArray, AnyArray]:
         """The method's values, with the times first, and a rough error (times) that costs nothing.
 
         A wave of amplitude A that has drifted by the phase θ sets the two runs apart by the spread s = 3Aθ, and leaves
         their extrapolation the error 2Aθ² = 2/9 s² / A, up to about s. The largest swing of any observable stands in
         for A. The factor is larger where several waves mix, so it is taken from the drive that the plan was made for.
+
+        Rows that are made for a range of drives add 1 outside it. If the call `is_watched`, better ones check them.
         """
 
         def of_pulses(pulses: tuple[Pulse, ...]) -> tuple[AnyArray, AnyArray, AnyArray]:
-            unit = self.method.initial.unit
-            return self._observe(Signals(Drive(drive.controls, pulses), self.end, unit, searched=self.searched))
+            unit = self.method.system.nambu.unit
+            return self._observe(Signals(Drive(drive.controls, pulses), self.end, unit, searched=self.searched), is_watched)
 
         if all(map(is_built_in, drive.pulses)):
             values, spread, lost = call_in_cheaper_mode(of_pulses, drive.pulses)
@@ -108,9 +110,9 @@ class Plan:
     def _runs(self, cells: Cells, times: Float[np.ndarray, " times"]) -> list[Run]:
         """The runs that give the result: the coarse and the fine one, or the fine one alone."""
         counts = (COARSE, FINE) if self.options.extrapolate else (FINE,)
-        return [make_run(self.rows, cells, count, times, self.end) for count in counts]
+        return [make_run(self.rows, cells, count, times, self.end, self.options.traits.is_exponential) for count in counts]
 
-    def _observe(self, signals: Signals) -> tuple[AnyArray, AnyArray, AnyArray]:
+    def _observe(self, signals: Signals, is_watched: bool) -> tuple[AnyArray, AnyArray, AnyArray]:
         """The values, their spread, and the error that the spread cannot show.
 
         That is 1 if there are more traced jumps than the steps can end on. Single states take steps so long that a
@@ -122,13 +124,22 @@ class Plan:
         with serial_blas():
             of_runs = observe(self.method, signals, runs)
         values, spread = _extrapolated(of_runs, self.times)
-        lost = to_host(1.0 - jumps.is_complete)
+        lost = to_host(1.0 - jumps.is_complete) + self.method.beyond_range(signals, runs[-1].edges)
+        if is_watched and self.method.may_drift_alike:
+            lost = lost + self._beyond_planned(signals, runs[0], of_runs[: len(self.times)])
         if self.unresolved is not None:
-            system = self.method.initial.system
+            system = self.method.system
             swing = unresolved(signals, runs[-1].edges) - _AS_PREPARED * self.unresolved
             swing = namespace(swing).maximum(swing, 0) * system.reach / system.nambu.unit
             lost = lost + swing * (1 + swing * self.end * system.nambu.unit)
         return values, spread, lost
+
+    def _beyond_planned(self, signals: Signals, run: Run, values: AnyArray) -> Float[AnyArray, " times"]:
+        """By how much more than the planned error the `values` of a run change, if it is repeated with better rows."""
+        better = run.with_rows(self.method.rows(self.grids, checking=True))
+        with serial_blas():
+            change = constant(observe(self.method, signals, [better]) - values)
+        return namespace(change).maximum(self.method.distance(signals.controls, change) - self.error, 0)
 
 
 @host_or_jit
@@ -165,5 +176,5 @@ def make_plan(estimator: Estimator, attempt: Attempt) -> Plan:
         rows=rows,
         error=estimate.error,
         calibration=float(estimate.step.max() * swing / max(estimate.spread.max(), _LEAST_SWING) ** 2),
-        unresolved=float(unresolved(estimator.signals, edges)) if estimator.options.method == "single" else None,
+        unresolved=float(unresolved(estimator.signals, edges)) if estimator.options.traits.keeps_phases else None,
     )

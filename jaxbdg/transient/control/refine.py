@@ -19,7 +19,7 @@ from jaxbdg.transient.control.estimate import Estimate, Estimator
 from jaxbdg.transient.grids.cells import Limit
 from jaxbdg.transient.grids.grids import Grids, is_stuck
 from jaxbdg.transient.grids.sight import FADING, FINEST
-from jaxbdg.transient.grids.size import passed_limit, too_many_rows
+from jaxbdg.transient.grids.size import too_many_rows
 from jaxbdg.transient.grids.steps import Steps
 from jaxbdg.transient.options import Options
 
@@ -107,7 +107,7 @@ def _warn(
 
 def _beyond_limits(estimator: Estimator, grids: Grids) -> str | None:
     """Which of the user's limits these grids would pass, by a guess and then by their real rows."""
-    too_much = passed_limit(estimator.method.heaviest, grids, len(estimator.times), estimator.options)
+    too_much = estimator.method.passed_limit(grids, len(estimator.times))
     return too_much or too_many_rows(estimator.method.rows(grids).count, estimator.options)
 
 

@@ -29,6 +29,7 @@ _PATIENCE = 3  # refinements in a row, because the error of a thinned mesh is no
 _FIRST_ANGLE = 0.095  # by which a step turns the gap or the drive: what a dot needs at 1e-3 under a bias of one gap
 _BOLDEST_ANGLE = 0.2  # under a weak drive. The coarsest run must still follow the gap.
 _SINGLE_ANGLE = 0.2  # by which a step turns the drive of single states, at 1e-3. Levels keep their phase in any step.
+_RINGING_ANGLE = 2.0  # by which an exponential step turns the highest energy of the center, at 1e-3
 _SLOWEST = 0.25  # of the gap: a slower drive of levels counts as so fast
 _DEEPEST = 20  # gaps: energies of the center count toward the first cutoff up to this
 _HIGHEST = 10  # gaps beyond the center's energies: a frequency of the drive counts up to this
@@ -126,7 +127,7 @@ def is_stuck(errors: Sequence[Any], patience: int = _PATIENCE) -> Any:
 
 def survey_for(options: Options, signals: Signals, unit: float) -> Survey:
     """The `survey` of a drive. Single states feel a tone far below the tolerance, if it is resonant for a long run."""
-    return survey(signals, unit, options.tolerance / max(signals.end * unit * (options.method == "single"), 1))
+    return survey(signals, unit, options.tolerance / max(signals.end * unit * options.traits.keeps_phases, 1))
 
 
 def first_grids(system: OpenSystem, drive: Survey, options: Options, is_only_drive: bool = True) -> Grids:
@@ -136,9 +137,11 @@ def first_grids(system: OpenSystem, drive: Survey, options: Options, is_only_dri
     strength = np.clip(drive.amplitude / unit, options.tolerance, 1) * Options.tolerance / options.tolerance
     angle = min(_FIRST_ANGLE / strength ** (1 / 4), _BOLDEST_ANGLE)
     scale = max(unit, drive.amplitude, drive.frequency / 3)
-    if options.method == "single":
+    if options.traits.keeps_phases:
         angle = _SINGLE_ANGLE * (options.tolerance / Options.tolerance) ** (1 / 4)
         scale = max(_SLOWEST * unit if options.packets is None else unit, drive.amplitude, drive.frequency)
+    if options.traits.is_exponential:  # what rings in the center is never damped, and has to be interpolated
+        angle = min(angle, _RINGING_ANGLE * (options.tolerance / Options.tolerance) ** (1 / 4) * scale / max(center, scale))
     allowed = min(duration / options.max_steps, _BOLDEST_ANGLE / scale)  # a mere guess must not be refused
     step = min(max(angle / scale, allowed), duration / CELL)
     freedom: Freedom = "fixed" if options.time_step else "free" if is_only_drive else "moving"
@@ -146,7 +149,7 @@ def first_grids(system: OpenSystem, drive: Survey, options: Options, is_only_dri
     cutoff = _QUIET * max(reach + unit, min(center, _DEEPEST * unit) + reach / 2)
     return Grids(
         Steps(Pace(float(options.time_step or step)), drive.jumps, duration, freedom),
-        cutoff=UNTHINNED if options.method in ("contour", "single") else options.cutoff or cutoff,
+        cutoff=options.cutoff or cutoff if options.traits.has_mesh else UNTHINNED,
         least_depth=0 if options.cutoff else _LEAST_DEPTH,
         depth=np.inf if system.nambu.is_broadened else max(unit, system.band_reach),
         tolerance=_PANEL_SHARE * options.tolerance,

@@ -29,6 +29,7 @@ STEPS_TO_OUTPUT = 20  # from a jump. The estimate needs 6 to keep clear of the f
 FINEST = INSTANT / 8  # of the run: a smaller step would lose the drive's mean in rounding
 _CHANGE_SHARE = 0.4  # of the tolerance, for what follows a change of the step
 _NEGLIGIBLE = 0.1  # of the tolerance, for a bound that is generous
+_LOUD = 60  # in 1 / the center's largest energy: for so long after a jump, exponential steps are half as long
 FADING = 1.5  # the ringing of a band edge falls as this power of the time
 
 
@@ -40,6 +41,7 @@ class Sight:
     signals: Signals
     drive: Survey
     tolerance: float
+    is_exponential: bool = False  # whether the step is exact for every energy, so that no lead is stiff
 
     @property
     def fastest(self) -> float:
@@ -70,7 +72,10 @@ class Sight:
             harm = remaining[is_open] * self._harm(steps[is_open], jumps[is_open])[0]
             is_open[is_open] = harm > _NEGLIGIBLE * self.tolerance
             steps = np.where(is_open, np.maximum(steps / 2, enough), steps)
-        return [Limit(jump, jump, step) for jump, step in zip(jumps.tolist(), steps.tolist()) if step < largest]
+        limits = [Limit(jump, jump, step) for jump, step in zip(jumps.tolist(), steps.tolist()) if step < largest]
+        if self.is_exponential:  # nothing is damped, so the first swings of all that rings have to be interpolated
+            limits += [Limit(jump, jump + _LOUD / self.coupling, largest / 2) for jump, _, _ in limits]
+        return limits
 
     def after_packets(self, times: Float[np.ndarray, " times"]) -> Limit:
         """The first step of wave packets, which are made of all energies. It sees them all, as after a large jump."""
@@ -108,7 +113,7 @@ class Sight:
     @property
     def stiff_from(self) -> float:
         """The step beyond which the leads are stiff: some of their states turn by more than a radian. It may be 0."""
-        return 1 / max(self.system.nambu.unit, self.system.band_reach)
+        return np.inf if self.is_exponential else 1 / max(self.system.nambu.unit, self.system.band_reach)
 
     def stride(self, times: Float[np.ndarray, " times"]) -> float:
         """The most by which the square of the step may change at once, if an output may follow.

@@ -15,7 +15,7 @@ from jaxbdg.drive.jumps import preceding
 from jaxbdg.transient.grids.cells import CELL, Cells
 
 FINE, BETWEEN, COARSE = CELL, 3 * CELL // 4, CELL // 2  # steps to a cell, in the runs with the steps h, 4h/3 and 2h
-_NEAREST = 0.5001  # not a half, so that rounding does not choose between two stencils
+_NUDGE = 1e-4  # of a step, so that rounding does not choose between two stencils
 _ORDER = 6  # nodes of an interpolation. With 4, a one-sided one would be the largest error of the run.
 
 
@@ -38,8 +38,8 @@ RowsT = TypeVar("RowsT", bound=Rows)
 class Run(Generic[RowsT]):
     """One set of rows through the cells, with `per_cell` steps in each, and how its output times are read.
 
-    Node 0 is the state at t = 0, and node k the middle of step k. Only the wanted nodes are kept. The value at an
-    output time is Σ weights · (the values at `places`).
+    Node 0 is the state at t = 0, and node k the middle of step k, or its end if the step is exponential. Only the
+    wanted nodes are kept. The value at an output time is Σ weights · (the values at `places`).
     """
 
     rows: RowsT
@@ -68,10 +68,12 @@ class Run(Generic[RowsT]):
         return namespace(edges).append(inner.ravel(), edges[-1])[: self.steps + 1]
 
 
-def make_run(rows: RowsT, cells: Cells, per_cell: int, times: Float[np.ndarray, " times"], end: float) -> Run[RowsT]:
+def make_run(
+    rows: RowsT, cells: Cells, per_cell: int, times: Float[np.ndarray, " times"], end: float, is_read_at_ends: bool = False
+) -> Run[RowsT]:
     """The run that gives these output times, within a drive that lasts until `end`."""
     stencils = _traced_stencils if is_traced(cells) else _stencils
-    wanted, places, weights = stencils(cells, per_cell, times, end)
+    wanted, places, weights = stencils(cells, per_cell, times, end, is_read_at_ends)
     if is_traced(wanted):
         return Run(rows, cells, per_cell, times, wanted, min(len(wanted), places.size), places, weights)
     wanted = wanted[: np.flatnonzero(wanted)[-1] + 1]
@@ -79,7 +81,7 @@ def make_run(rows: RowsT, cells: Cells, per_cell: int, times: Float[np.ndarray, 
 
 
 def _stencils(
-    cells: Cells, per_cell: int, times: Float[AnyArray, " times"], end: float
+    cells: Cells, per_cell: int, times: Float[AnyArray, " times"], end: float, is_read_at_ends: bool
 ) -> tuple[AnyArray, AnyArray, AnyArray]:
     """The `wanted`, `places` and `weights` of a run. Each time takes the nearest nodes in its stretch of equal steps.
 
@@ -90,13 +92,14 @@ def _stencils(
     stretch = xp.cumsum(cells.is_first)
     first, after = (per_cell * xp.searchsorted(stretch, stretch[cell], side) for side in ("left", "right"))
     position = per_cell * (cell + (times - cells.edges[cell]) / (cells.edges[cell + 1] - cells.edges[cell]))  # in steps
-    centered = xp.floor(position + _NEAREST).astype(int) + 1 - _ORDER // 2
-    nodes = xp.clip(centered, first + (first > 0), after + 1 - _ORDER)[:, None] + np.arange(_ORDER)[None]
+    early, lowest = (0.0, first) if is_read_at_ends else (0.5, first + (first > 0))  # node k lies at k - early
+    centered = xp.floor(position + early + _NUDGE).astype(int) + 1 - _ORDER // 2
+    nodes = xp.clip(centered, lowest, after + 1 - _ORDER)[:, None] + np.arange(_ORDER)[None]
     is_kept = add_at(np.zeros(count * per_cell + 1, int), nodes.ravel(), 1)[1:] > 0
-    return is_kept, xp.append(0, xp.cumsum(is_kept))[nodes], lagrange_weights(xp.maximum(nodes - 0.5, 0), position)
+    return is_kept, xp.append(0, xp.cumsum(is_kept))[nodes], lagrange_weights(xp.maximum(nodes - early, 0), position)
 
 
-_traced_stencils = jax.jit(_stencils, static_argnums=1)
+_traced_stencils = jax.jit(_stencils, static_argnums=(1, 4))
 
 
 def interpolate(

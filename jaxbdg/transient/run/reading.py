@@ -1,4 +1,4 @@
-"""From what the engine reports in the middle of its steps to the values at the output times."""
+"""The table that the engine is given, and the way from its reports to the values at the output times."""
 
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol
@@ -9,6 +9,8 @@ from jaxtyping import Complex, Float, Int
 from jaxbdg._util.arrays import AnyArray, host_or_jit, namespace
 from jaxbdg.drive.entries import Factors
 from jaxbdg.drive.moments import Readout
+from jaxbdg.drive.signals import Signals
+from jaxbdg.drive.table import Columns, tabulate
 from jaxbdg.transient.run.nodes import Run, interpolate, joint_stencils
 
 
@@ -17,6 +19,16 @@ class Table(NamedTuple):
 
     at_start: Complex[AnyArray, " columns"]  # just after t = 0
     means: Complex[AnyArray, "steps columns"]  # over the steps of one run after another
+
+
+def make_table(signals: Signals, columns: Columns, edges: Sequence[Float[AnyArray, " _"]]) -> Table:
+    """The factors of a drive in the steps of some runs, each of which is given by the times between its steps."""
+    xp = namespace(edges)
+    starts, stops = xp.concatenate([times[:-1] for times in edges]), xp.concatenate([times[1:] for times in edges])
+    windings, amplitude, is_potential = columns  # the first factor is 1, and is not worth its quadrature
+    first, means = tabulate(signals, Columns(windings[:, 1:], amplitude[1:], is_potential), starts, stops)
+    xp = namespace(means)
+    return Table(xp.append(1, first), xp.pad(means, [(0, 0), (1, 0)], constant_values=1))
 
 
 class Reading(Protocol):

@@ -70,9 +70,8 @@ class Work(NamedTuple):
 
     @property
     def report(self) -> tuple[int, int]:
-        """The shape of what is read in one step: the total and the bound observables, or a tile's amplitudes."""
-        recorded = self.engine.recorded
-        return (2, self.engine.readout.count) if recorded is None else (len(recorded), self.tiling.tile)
+        """The shape of what is read in one step."""
+        return self.engine.report(self.tiling.tile)
 
 
 def make_job(run: Run, rows: EngineRows, first: int, tiling: Tiling) -> Job:

@@ -20,7 +20,7 @@ from jaxbdg.leads.poles import recurring_size
 from jaxbdg.stationary.initial import InitialState
 from jaxbdg.transient.grids.grids import Grids
 from jaxbdg.transient.layout import Layout
-from jaxbdg.transient.method import Least, Method
+from jaxbdg.transient.method import CayleyMethod, Least
 from jaxbdg.transient.options import Options
 from jaxbdg.transient.run.nodes import Run
 from jaxbdg.transient.run.team import Team
@@ -37,7 +37,7 @@ _SMALL = 48  # inputs of a step, up to which it is worth its matrix
 _MULTIPLE = 4  # of each lead's modes, which fills the lanes of a vector unit
 
 
-class SingleMethod(Method[Fitted]):
+class SingleMethod(CayleyMethod[Fitted]):
     """Follows the wave packets in its options, or else the junction's levels."""
 
     when_stuck = "Tighter fits of the leads' memory do not lower it. Raise tolerance, or shorten the run"

@@ -18,7 +18,7 @@ from jaxbdg.stationary.filled import FilledStates
 from jaxbdg.system.nambu import Nambu
 from jaxbdg.transient.control.estimate import STIFF_SAFETY, Estimate, Estimator, step_error
 from jaxbdg.transient.control.refine import refine
-from jaxbdg.transient.execute import make_table, make_work, progress_bar, shares
+from jaxbdg.transient.execute import make_work, progress_bar, shares
 from jaxbdg.transient.grids.cells import Cells
 from jaxbdg.transient.grids.grids import Grids
 from jaxbdg.transient.run.nodes import BETWEEN, COARSE, FINE, Run, interpolate, make_run, richardson
@@ -115,7 +115,7 @@ def amplitudes_in_time(
     layout = method.layout(signals.controls)
     recorded = layout.reader.place[orbitals]
     recording = replace(layout, engine=replace(layout.engine, recorded=recorded))
-    work = make_work(method, recording, make_table(signals, layout, [run]), [run])
+    work = make_work(method, recording, method.table(signals, layout, [run]), [run])
     tile = work.tiling.tile
     with progress_bar(method, work) as progress:
         for k, at_midpoints in enumerate(shares(work, work.jobs[0], progress)):

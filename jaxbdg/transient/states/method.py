@@ -17,7 +17,7 @@ from jaxbdg.stationary.initial import InitialState
 from jaxbdg.stationary.mesh import EnergyMesh
 from jaxbdg.transient.grids.grids import PROGRESS, Grids, is_stuck
 from jaxbdg.transient.layout import Layout, is_small
-from jaxbdg.transient.method import Least, Method
+from jaxbdg.transient.method import CayleyMethod, Least
 from jaxbdg.transient.options import Options
 from jaxbdg.transient.run.nodes import Run
 from jaxbdg.transient.run.team import Team
@@ -30,7 +30,7 @@ _DEEPER = 1.3, 6  # the least and the most by which the cutoff grows: less would
 _THINNING_ORDER = 3 / 2  # the noise of thinning falls as this power of the cutoff
 
 
-class StatesMethod(Method[FilledStates]):
+class StatesMethod(CayleyMethod[FilledStates]):
     """One fit of each lead's memory serves all meshes and all sizes of the step."""
 
     when_stuck = "A finer energy mesh does not lower it. Raise tolerance, or widen the narrowest resonance"
@@ -44,7 +44,7 @@ class StatesMethod(Method[FilledStates]):
 
     @property
     def is_dense(self) -> bool:
-        return is_small(self.initial.system)
+        return is_small(self.system)
 
     def rows(self, grids: Grids, checking: bool = False) -> FilledStates:
         """The states on the grids' mesh, or on one that is finer in every respect."""

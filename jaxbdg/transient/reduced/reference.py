@@ -1,0 +1,118 @@
+"""The reference state, which follows the angles as the Fermi sea does if they turn slowly.
+
+With a few poles z_n = ±iω_n, the Fermi function is f(E) = 1/2 + Σ w_n / (z_n - E). So the state at rest is a sum of
+resolvents G_n, and the reference is
+
+    ρ_ref(θ) = 1/2 + Σ w_n (G_n + G_n P T_n(θ) P† G_n).
+
+For T_n = δ (1 - G_n δ)⁻¹ that would be the equilibrium at θ. But any T_n will do, since what the reference misses is a
+source of the deviation from it. So T_n keeps only a few harmonics, and is 0 for a pole so near to the real axis that
+those are no good, as where a level crosses zero. The deviation then stays near the Fermi level, and the model small.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy
+from jaxtyping import Complex, Float
+
+from jaxbdg._util.arrays import dagger
+from jaxbdg.stationary.open_system import polarisation
+from jaxbdg.stationary.thermal import MATSUBARA, growth_for, spreading
+from jaxbdg.transient.reduced.circle import Circle
+from jaxbdg.transient.reduced.ports import Ports
+from jaxbdg.transient.reduced.waves import Green
+
+# These bear on the size of the model, and not on its error.
+_HARMONICS = 0, 4, 2  # of T_n, by the number of angles
+_BEYOND = 2  # harmonics, which δ and a wide band add to the source
+_FOLLOWED = 0.3  # of T_n: if its harmonics miss more, the pole does not follow the angles
+_SAMPLES = 12  # of the Fermi function, in each factor e of the energy
+
+
+def fermi_poles(
+    temperature: float, lowest: float, highest: float, accuracy: float
+) -> tuple[Float[np.ndarray, " n"], Float[np.ndarray, " n"]]:
+    """Few heights ω and positive weights w with f(E) - 1/2 = -Σ 2wE / (E² + ω²), for lowest < |E| < highest.
+
+    The many terms of `thermal.spreading` are projected on their responses at a few energies in equal ratios. That is a
+    Padé approximation, whose energies grow in number until it is within the `accuracy`.
+    """
+    lowest, exact = max(lowest, temperature), accuracy / MATSUBARA
+    growth, scale = growth_for(exact), accuracy * temperature if lowest == temperature else lowest / 2
+    heights, weights = spreading(temperature, scale, growth, int(np.log(2 * highest / (exact * scale)) / growth) + 1)
+    energies = np.geomspace(lowest, highest, 2 + int(_SAMPLES * np.log(highest / lowest)))[:, None]
+    is_far = heights > highest / exact ** (1 / 3)  # these only add a slope, for which one can stand
+    far_height = heights[is_far][0]
+    weights = np.append(weights[~is_far], far_height**2 * (weights / heights**2)[is_far].sum())
+    heights = np.append(heights[~is_far], far_height)
+    for count in range(2, len(heights)):
+        nodes = np.geomspace(lowest, highest, count)
+        responses = np.sqrt(weights)[:, None] / (heights[:, None] ** 2 + nodes**2)
+        basis = np.linalg.qr(responses / np.linalg.norm(responses, axis=0))[0]
+        _, few, mixtures = scipy.linalg.svd(heights[:, None] * basis, full_matrices=False, lapack_driver="gesvd")
+        their_weights = (mixtures @ basis.T @ np.sqrt(weights)) ** 2
+        fitted = -2 * energies / (energies**2 + few**2) @ their_weights
+        if np.abs(fitted - polarisation(energies[:, 0], temperature) / 2).max() < accuracy:
+            return few, their_weights
+    return heights, weights
+
+
+def circle_for(ports: Ports) -> Circle:
+    """The grid of angles on which the source is exact."""
+    return Circle(len(ports.turned), _HARMONICS[len(ports.turned)] + _BEYOND)
+
+
+class Reference:
+    """ρ_ref on the r ports, from the n poles above the real axis. Those below it add the adjoint of each term.
+
+    Attributes:
+        green: P† G_n P, as (n, r, r).
+        changes: δ on the turning ports, at each point of the `circle`.
+        dressings: T_n there, as (n, points, turning, turning).
+        left_behind: the height of the highest pole that does not follow the angles, or 0.
+    """
+
+    def __init__(self, ports: Ports, heights: Float[np.ndarray, " n"], weights: Float[np.ndarray, " n"], tell: Callable[[int], None]) -> None:
+        """`tell` is told of each pole that is done."""
+        self.ports, self.heights, self.weights, self.circle = ports, heights, weights, circle_for(ports)
+        self.green = np.empty((len(heights), len(ports), len(ports)), complex)
+        for n in range(len(heights)):
+            waves = self.resolvent(n).waves(np.eye(len(ports)))
+            self.green[n] = np.vstack([waves.center[ports.orbitals], waves.fields[ports.fields]])
+            tell(1)
+        self.changes = np.array([ports.change(angles) for angles in self.circle.points])
+        self.on_turning = self.green[:, ports.turning[:, None], ports.turning]
+        self.dressings = np.array([self._dressing(green) for green in self.on_turning])
+        is_left = ~self.dressings.any(axis=(1, 2, 3))
+        self.left_behind = float(heights[is_left].max(initial=0)) if ports.turned else 0.0
+
+    def resolvent(self, n: int) -> Green:
+        """G_n of the junction at rest."""
+        return Green(self.ports, 1j * self.heights[n], np.zeros(len(self.ports.turned)), np.zeros(len(self.ports.potentials)))
+
+    def partners(self, energy: float) -> Complex[np.ndarray, "r r"]:
+        """∫ dE' A(E') (f(E') - f(E)) / (E - E') on the ports: the states with which one at E can make a pair."""
+        half = np.tensordot(self.weights / (energy - 1j * self.heights), self.green, 1)
+        return half + dagger(half)
+
+    def values(self) -> Float[np.ndarray, "2 points observables"]:
+        """The observables at each point of the circle: in the reference state, and in the state before t = 0."""
+        ports, values = self.ports, []
+        outward, inward = self.green[:, ports.seen[:, None], ports.turning], self.green[:, ports.turning[:, None], ports.seen]
+        at_rest = np.tensordot(self.weights, self.green, 1)[np.ix_(ports.seen, ports.seen)]
+        for k, angles in enumerate(self.circle.points):
+            states = at_rest + np.tensordot(self.weights, outward @ self.dressings[:, k] @ inward, 1), at_rest
+            matrices, constants = ports.observables(angles)
+            matrices = [matrix[ports.seen][:, ports.seen] for matrix in matrices]
+            values.append([constants + [2 * (matrix * half.T).sum().real for matrix in matrices] for half in states])
+        return np.swapaxes(values, 0, 1)
+
+    def _dressing(self, green: Complex[np.ndarray, "turning turning"]) -> Complex[np.ndarray, "points turning turning"]:
+        """The T_n of one pole, which is 0 at θ = 0."""
+        exact = np.linalg.solve(np.eye(len(green)) - self.changes @ green, self.changes)
+        smooth = self.circle.truncated(exact, self.circle.degree - _BEYOND)
+        smooth -= smooth[0]
+        sizes = np.sqrt(np.abs(green.diagonal().imag))  # in which orbitals and fields have the same dimension
+        missed, whole = (np.linalg.norm(sizes[:, None] * each * sizes) for each in (exact - smooth, exact))
+        return smooth * (missed < _FOLLOWED * whole)
