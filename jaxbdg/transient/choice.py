@@ -16,7 +16,7 @@ from jaxbdg.stationary.open_system import OpenSystem
 from jaxbdg.system.junction import too_large_for_dense
 from jaxbdg.system.nambu import Nambu, PeriodicLead
 from jaxbdg.transient.contour.splitting import heaviest
-from jaxbdg.transient.grids.grids import Grids, first_grids
+from jaxbdg.transient.grids.grids import first_grids
 from jaxbdg.transient.grids.size import contour_columns, passed_limit
 from jaxbdg.transient.layout import is_small
 from jaxbdg.transient.options import Options
@@ -120,22 +120,18 @@ def with_method(
     grids = first_grids(system, drive, states)
     if passed_limit(heaviest(system, parts), grids, outputs, contour):
         return states
+    rows = least_rows(system, grids.mesh) + _ROWS_PER_PORT * len(system.contacts)
     if is_small(system) and not parts:
-        return contour if contour_columns(system) < _COLUMNS_PER_ROW * _real_rows(system, grids) else states
+        return contour if contour_columns(system) < _COLUMNS_PER_ROW * rows else states
     of_contour = sum(_dense_cost(part) for part in parts or [system])
-    return contour if of_contour < _banded_cost(system, grids) else states
+    return contour if of_contour < _banded_cost(system, rows) else states
 
 
 def _cayley_cost(system: OpenSystem, drive: Survey, options: Options) -> float:
     """Multiplications in all runs of the cheaper one of "contour" and "states", with their search for the levels."""
-    grids = first_grids(system, drive, replace(options, method="states"))
-    steps = _RUNS * max(grids.steps.count, drive.end * system.reach)
-    return steps * min(_dense_cost(system), _banded_cost(system, grids)) + _DIAGONALISATIONS * system.size**3
-
-
-def _real_rows(system: OpenSystem, grids: Grids) -> int:
-    """A guess of the scattering states, without those for the resonances of a large center."""
-    return least_rows(system, grids.mesh) + _ROWS_PER_PORT * len(system.contacts)
+    steps = max(first_grids(system, drive, options).steps.count, drive.end * system.reach)
+    rows = len(system.contacts) * (_ROWS_PER_PORT + drive.end * system.nambu.unit)  # without making their mesh
+    return _RUNS * steps * min(_dense_cost(system), _banded_cost(system, rows)) + _DIAGONALISATIONS * system.size**3
 
 
 def _dense_cost(system: OpenSystem) -> float:
@@ -144,7 +140,10 @@ def _dense_cost(system: OpenSystem) -> float:
     return inputs**2 * (2 * system.size + (contour_columns(system) + 3 * inputs) / _BLOCK)
 
 
-def _banded_cost(system: OpenSystem, grids: Grids) -> float:
-    """Multiplications in a step of all real rows with banded solves, doubled because small products run half as fast."""
-    rows = _real_rows(system, grids) + _ROWS_PER_LEVEL * system.size + len(system.edges) * len(system.contacts)
+def _banded_cost(system: OpenSystem, rows: float) -> float:
+    """Multiplications in a step of so many real rows, and of those for the center's resonances and the band edges.
+
+    They take banded solves, and count double because small products run half as fast.
+    """
+    rows += _ROWS_PER_LEVEL * system.size + len(system.edges) * len(system.contacts)
     return 2 * rows * (3 * system.size * max(system.bandwidth, _BLOCK) + len(system.contacts) * contour_columns(system) / 2)

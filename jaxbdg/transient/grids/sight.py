@@ -29,7 +29,7 @@ STEPS_TO_OUTPUT = 20  # from a jump. The estimate needs 6 to keep clear of the f
 FINEST = INSTANT / 8  # of the run: a smaller step would lose the drive's mean in rounding
 _CHANGE_SHARE = 0.4  # of the tolerance, for what follows a change of the step
 _NEGLIGIBLE = 0.1  # of the tolerance, for a bound that is generous
-_LOUD = 60  # in 1 / the center's largest energy: for so long after a jump, exponential steps are half as long
+_LOUD = 200  # in 1 / the center's largest energy: for so long after a jump, exponential steps are half as long
 FADING = 1.5  # the ringing of a band edge falls as this power of the time
 
 

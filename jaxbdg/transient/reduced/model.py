@@ -13,7 +13,7 @@ A is not Hermitian: what it damps has left through the leads, or will never be s
 grow, which nothing in the junction does, and those are mirrored at the real axis.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,58 +25,48 @@ from jaxbdg.transient.reduced.circle import Circle
 from jaxbdg.transient.reduced.ports import Ports
 from jaxbdg.transient.reduced.ranges import Range
 from jaxbdg.transient.reduced.reference import Reference
-from jaxbdg.transient.reduced.waves import Waves, in_leads
+from jaxbdg.transient.reduced.waves import Waves, in_center, in_leads
 
 _ROUNDING = 1e-7  # of the largest singular value: a smaller one is lost in its square
 
 
 class Bases:
-    """W and V, as mixtures of the snapshots, for the singular values of their overlaps above a `threshold`."""
+    """W and V, as mixtures of the snapshots, for the singular values of their overlaps above a `threshold`.
 
-    def __init__(self, ports: Ports, left: Waves, right: Waves, threshold: float) -> None:
-        self.ports, self._left, self._right = ports, left, right
-        self._overlaps, self._of_biases = in_leads(ports, left, right)
-        self._overlaps += _adjoint_times(left.center, right.center)
-        squared = scipy.linalg.blas.zherk(1, self._overlaps.T, trans=2).conj()  # its upper half
-        least = max(threshold, _ROUNDING * np.linalg.norm(self._overlaps), np.finfo(float).tiny ** 0.25)
+    The right snapshots come in batches, and none is kept on the whole center. Each obeys H r = z r - P pushes - Σ p_c
+    V_c r, so that H need not be applied to it.
+
+    Attributes:
+        size: the number m of their columns.
+        at_rest, potentials: W† H V, and each W† V_c V.
+        inward, outward: W† P and P† V.
+        leverages: for the left and for the right snapshots, the share of each that the others cannot stand in for.
+    """
+
+    def __init__(self, ports: Ports, left: Waves, batches: Iterable[Waves], threshold: float) -> None:
+        kinds, parts = 1 + len(ports.matrices), []
+        for right in batches:
+            overlaps = in_center(ports, left.center, right, kinds) + in_leads(ports, left, right, kinds)
+            parts.append((overlaps, right.on_ports(ports), right.pushes, right.energies, right.potentials))
+        overlaps, on_ports, pushes, energies, potentials = (np.concatenate(each, axis=-1) for each in zip(*parts))
+        del parts
+        squared = scipy.linalg.blas.zherk(1, overlaps[0].T, trans=2).conj()  # the upper half of overlaps overlaps†
+        least = max(threshold, _ROUNDING * np.linalg.norm(overlaps[0]))
         squares, vectors = scipy.linalg.eigh(squared, lower=False, subset_by_value=(least**2, np.inf))
-        self.size, self._to_left = len(squares), vectors / squares**0.25
-        self._to_right = _adjoint_times(self._overlaps, vectors) / squares**0.75
+        to_left = vectors / squares**0.25
+        seen = dagger(to_left) @ overlaps  # W† r and each W† V_c r
+        to_right = dagger(seen[0]) / np.sqrt(squares)
 
-    def project(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """W† H V, the W† V_c V, and the two bases on the ports, as W† P and P† V.
+        self.ports, self.size, self._left, self._to_left = ports, len(squares), left._replace(center=left.center[:0]), to_left
+        self.inward, self.outward = dagger(left.on_ports(ports, is_left=True) @ to_left), on_ports @ to_right
+        applied = seen[0] * energies - self.inward @ pushes - (seen[1:] * potentials[:, None]).sum(axis=0)
+        self.at_rest, self.potentials, self._center = applied @ to_right, seen[1:] @ to_right, left.center @ to_left
+        self.leverages = (abs(vectors) ** 2).sum(axis=1), (abs(to_right) ** 2) @ np.sqrt(squares)
 
-        Each right snapshot obeys H r = z r - P pushes - Σ p_c V_c r, so that H need not be applied to it.
-        """
-        ports, right, to_left = self.ports, self._right, dagger(self._to_left)
-        self._center = self._left.center @ self._to_left
-        inward, outward = to_left @ dagger(self._left.on_ports(ports, is_left=True)), right.on_ports(ports)
-        of_potentials = self._with_potentials(right, self._of_biases)
-        of_rest = to_left @ self._overlaps * right.energies - inward @ right.pushes
-        of_rest -= (of_potentials * right.potentials[:, None]).sum(axis=0)
-        return of_rest @ self._to_right, of_potentials @ self._to_right, inward, outward @ self._to_right
-
-    def seen(self, waves: Waves, with_potentials: bool) -> Complex[np.ndarray, "kinds m waves"]:
-        """W† waves and, if they are wanted, each W† V_c waves. `project` comes first."""
-        plain, of_biases = in_leads(self.ports, self._left, waves)
-        plain = dagger(self._to_left) @ plain + _adjoint_times(self._center, waves.center)
-        return np.array([plain, *(self._with_potentials(waves, of_biases) if with_potentials else ())])
-
-    def _with_potentials(self, waves: Waves, of_biases: dict[int, np.ndarray]) -> np.ndarray:
-        """W† V_c waves, as (potentials, m, waves), from the snapshots' share of that in the leads."""
-        projected = np.zeros((len(self.ports.matrices), self.size, len(waves.energies)), complex)
-        for c, matrix in enumerate(self.ports.matrices):
-            rows = np.unique(matrix.nonzero()[0])
-            projected[c] = _adjoint_times(matrix[rows] @ self._center, waves.center[rows])
-            projected[c] += dagger(self._to_left) @ of_biases[c] if c in of_biases else 0
-        return projected
-
-
-def _adjoint_times(first: Complex[np.ndarray, "k m"], second: Complex[np.ndarray, "k n"]) -> Complex[np.ndarray, "m n"]:
-    """first† second, without a copy of either."""
-    if not first.size or not second.size:
-        return np.zeros((first.shape[1], second.shape[1]), complex)
-    return scipy.linalg.blas.zgemm(1, second.T, first.T, trans_b=2).T
+    def seen(self, waves: Waves, kinds: int) -> Complex[np.ndarray, "kinds m waves"]:
+        """The first so many of W† waves and each W† V_c waves."""
+        of_leads = dagger(self._to_left) @ in_leads(self.ports, self._left, waves, kinds)
+        return in_center(self.ports, self._center, waves, kinds) + of_leads
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,7 +103,7 @@ class Model:
 def make_model(bases: Bases, reference: Reference, drive: Range, tell: Callable[[int], None]) -> Model:
     """Projects the equation of the deviation on the bases. `tell` is told of each pole and each point."""
     ports, circle = bases.ports, reference.circle
-    at_rest, potentials, inward, outward = bases.project()
+    at_rest, potentials, inward, outward = bases.at_rest, bases.potentials, bases.inward, bases.outward
     whites = [ports.white_part(angles) for angles in circle.points]
     sources, followed = _sources(bases, reference, [inward @ to_model for _, to_model in whites], tell)
 
@@ -156,9 +146,9 @@ def _sources(
     of_potentials = np.zeros((points, len(ports.matrices), size, size), complex)
     followed, missed = np.zeros((points, size, size), complex), np.zeros((points, len(turning), size), complex)
     driven, among = ports.driven, np.searchsorted(ports.driven, turning)
-    for n, weight in enumerate(reference.weights):
-        green, sources = reference.resolvent(n), np.eye(len(ports))[:, driven]
-        above, below = (bases.seen(green.waves(sources, is_adjoint), bool(circle.angles)) for is_adjoint in (False, True))
+    sources, kinds = np.eye(len(ports))[:, driven], 1 + len(ports.matrices) * bool(circle.angles)
+    for n, (weight, green) in enumerate(zip(reference.weights, reference.resolvents())):
+        above, below = (bases.seen(green.waves(sources, is_adjoint), kinds) for is_adjoint in (False, True))
         for c, commutator in enumerate(ports.commutators):
             of_potentials[:, c] += weight * above[0] @ (commutator[driven][:, driven] @ dagger(below[0]))
         if circle.angles:

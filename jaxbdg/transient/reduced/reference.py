@@ -10,7 +10,7 @@ source of the deviation from it. So T_n keeps only a few harmonics, and is 0 for
 those are no good, as where a level crosses zero. The deviation then stays near the Fermi level, and the model small.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import scipy
@@ -21,7 +21,7 @@ from jaxbdg.stationary.open_system import polarisation
 from jaxbdg.stationary.thermal import MATSUBARA, growth_for, spreading
 from jaxbdg.transient.reduced.circle import Circle
 from jaxbdg.transient.reduced.ports import Ports
-from jaxbdg.transient.reduced.waves import Green
+from jaxbdg.transient.reduced.waves import Green, resolvents
 
 # These bear on the size of the model, and not on its error.
 _HARMONICS = 0, 4, 2  # of T_n, by the number of angles
@@ -77,8 +77,8 @@ class Reference:
         """`tell` is told of each pole that is done."""
         self.ports, self.heights, self.weights, self.circle = ports, heights, weights, circle_for(ports)
         self.green = np.empty((len(heights), len(ports), len(ports)), complex)
-        for n in range(len(heights)):
-            waves = self.resolvent(n).waves(np.eye(len(ports)))
+        for n, green in enumerate(self.resolvents()):
+            waves = green.waves(np.eye(len(ports)))
             self.green[n] = np.vstack([waves.center[ports.orbitals], waves.fields[ports.fields]])
             tell(1)
         self.changes = np.array([ports.change(angles) for angles in self.circle.points])
@@ -87,9 +87,10 @@ class Reference:
         is_left = ~self.dressings.any(axis=(1, 2, 3))
         self.left_behind = float(heights[is_left].max(initial=0)) if ports.turned else 0.0
 
-    def resolvent(self, n: int) -> Green:
-        """G_n of the junction at rest."""
-        return Green(self.ports, 1j * self.heights[n], np.zeros(len(self.ports.turned)), np.zeros(len(self.ports.potentials)))
+    def resolvents(self) -> Iterator[Green]:
+        """Each G_n of the junction at rest. They are factorised anew, since keeping them would take much memory."""
+        at_rest = np.zeros((len(self.heights), len(self.ports.turned) + len(self.ports.potentials)))
+        return resolvents(self.ports, 1j * self.heights, at_rest)
 
     def partners(self, energy: float) -> Complex[np.ndarray, "r r"]:
         """∫ dE' A(E') (f(E') - f(E)) / (E - E') on the ports: the states with which one at E can make a pair."""

@@ -1,6 +1,6 @@
 """The series of ever better models of one run, and a guess of what they cost before any is made.
 
-Each rung has its own random snapshots, denser energies, more directions, a lower threshold and a finer Fermi function
+Each rung has its own random snapshots, denser energies, a lower threshold and a finer Fermi function
 than the one before it. So whatever one model gets wrong, the next gets less wrong, and in another way.
 
 The numbers here were found on disordered strips. They bear on how many rungs a run climbs, since its error is measured.
@@ -9,6 +9,7 @@ The numbers here were found on disordered strips. They bear on how many rungs a 
 import math
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from jaxbdg._util.machine import COMPLEX
 from jaxbdg._util.progress import Progress
@@ -19,7 +20,7 @@ from jaxbdg.transient.reduced.model import Bases, Model, make_model
 from jaxbdg.transient.reduced.ports import Ports
 from jaxbdg.transient.reduced.ranges import Range
 from jaxbdg.transient.reduced.reference import Reference, circle_for, fermi_poles
-from jaxbdg.transient.reduced.snapshots import Sampling, energies, take_snapshots
+from jaxbdg.transient.reduced.snapshots import Nodes, Sampler, lay_nodes
 
 # The first rung.
 _THRESHOLD, _FERMI = 0.03, 0.01  # of the tolerance: the least singular value, and the error of the Fermi function
@@ -29,12 +30,14 @@ _LOWEST = 1e-7  # of the energy scale: at T = 0, a level below this counts as ha
 # From one rung to the next.
 _TIGHTER, _DENSER = 4, 1.2
 _MOST_LOWERED = 100  # beyond this factor on the lowest energy, a zero mode would leave the source no digits
-_FULL, _MORE = 0.35, 1.5  # a model with more than this share of the snapshots is made again, from so many times more
+_OVERSAMPLING = 3.0, 5.0  # left and right snapshots for each state that is expected
+_FEWEST = 4  # the usual number of snapshots at a node, over the least
+_FULL = 0.7  # states for each snapshot, at any energy: with more, the model is made again
 _LARGEST = 3000  # model. Each of its steps would take seconds.
 
 # The guess of a model's size, of its memory with working copies, and of its cost in multiplications.
 _SIZE, _SIZE_POWER, _PER_VARYING, _SWINGS = 1.1, 1.25, 0.7, 100
-_SNAPSHOT_COPIES, _OVERLAP_COPIES, _TABLE_COPIES = 2, 6, 10
+_SNAPSHOT_COPIES, _OVERLAP_COPIES, _TABLE_COPIES = 2, 3, 10
 _PER_SIZE, _PER_STEP, _SET_UP = 6, 4, 1e10  # snapshots for each of m, products in all runs' step, and compilation
 
 
@@ -44,7 +47,11 @@ class Series:
     def __init__(self, ports: Ports, drive: Range, surveyed: Survey, options: Options) -> None:
         self._ports, self._drive, self._surveyed, self._options = ports, drive, surveyed, options
         self._models: dict[int, Model] = {}
-        self._more = 1.0  # directions than usual, as earlier models have needed
+        self._finest = _FINEST / max(surveyed.end, 1 / ports.system.nambu.unit)
+        self._slow = _slow(ports, surveyed) + self._finest
+        channels = min(len(ports.seen), len(ports.driven))
+        self._usual_counts = 2 + channels // _PORTS_PER_SEEN, 2 + min(len(ports.driven), 4 * channels) // _PORTS_PER_REACHED
+        self._found: tuple[int, np.ndarray, np.ndarray] | None = None  # the last rung, its energies, and its states there
 
     def model(self, rung: int) -> Model:
         if rung not in self._models:
@@ -53,14 +60,14 @@ class Series:
 
     def passed_limit(self, rung: int) -> str | None:
         """The limit that this rung is guessed to pass, and how to keep within it, or None."""
-        ports, sampling, (heights, _) = self._ports, self._sampling(rung), self._poles(rung)
+        ports, (heights, _) = self._ports, self._poles(rung)
         known = max(self._models, default=None)
         size = _guessed_size(ports, self._surveyed) if known is None else self._models[known].count
         size = math.ceil(size * _DENSER ** (rung - (known or 0)))
-        count, orbitals, circle = len(energies(ports.system, self._drive, sampling)[0]), ports.system.size, circle_for(ports)
+        (left, right), circle = self._counts(self._nodes(rung), rung).sum(axis=1).tolist(), circle_for(ports)
         matrices = len(circle.points) * (3 + len(self._drive.low)) * (1 + len(ports.targets.scales))
-        numbers = _SNAPSHOT_COPIES * orbitals * (count * (sampling.seen + sampling.reached) + len(ports))
-        numbers += _OVERLAP_COPIES * count**2 * sampling.seen * sampling.reached + _TABLE_COPIES * matrices * size**2
+        numbers = _SNAPSHOT_COPIES * ports.system.size * (left + 2 * len(ports))
+        numbers += _OVERLAP_COPIES * left * right * (1 + len(ports.matrices)) + _TABLE_COPIES * matrices * size**2
         numbers += len(heights) * (len(ports) ** 2 + 2 * len(circle.points) * len(ports.turning) ** 2)
         purpose = f"a model of about {size:,} states, from {len(ports):,} orbitals that are driven or observed"
         remedy = "Drive or observe fewer, raise tolerance, shorten the run"
@@ -77,31 +84,51 @@ class Series:
         lowest = _LOWEST * system.nambu.unit / min(tighter, _MOST_LOWERED)
         return fermi_poles(system.nambu.temperature, lowest, highest, accuracy)
 
-    def _sampling(self, rung: int) -> Sampling:
-        ports, denser, more = self._ports, _DENSER**rung, self._more * _DENSER ** (rung / 2)
-        finest = _FINEST / max(self._surveyed.end, 1 / ports.system.nambu.unit)
-        seen = math.ceil(more * (2 + min(len(ports.seen), len(ports.driven)) // _PORTS_PER_SEEN))
-        reached = math.ceil(more * (2 + min(len(ports.driven), _PORTS_PER_REACHED * 4 * seen) // _PORTS_PER_REACHED))
-        return Sampling(finest / denser, _SLOPE / denser, _slow(ports, self._surveyed) + finest, seen, reached, rung)
+    def _nodes(self, rung: int) -> Nodes:
+        denser = _DENSER**rung
+        return lay_nodes(self._ports.system, self._drive, self._finest / denser, _SLOPE / denser, self._slow)
+
+    def _counts(self, nodes: Nodes, rung: int) -> Int[np.ndarray, "2 nodes"]:
+        """How many left and right snapshots to take at each node.
+
+        At first that follows from the ports. Later it is in proportion to the states that the last model had there.
+        """
+        usual = np.outer(self._usual_counts, np.ones(len(nodes.shares), int))
+        if self._found is None:
+            return usual
+        found_at, energies, densities = self._found
+        states = np.array([np.interp(nodes.energies.real, energies, density) for density in densities]) * nodes.shares
+        wanted = np.ceil(states * _DENSER ** (rung - found_at) * np.array(_OVERSAMPLING)[:, None]).astype(int)
+        return np.maximum(wanted, np.maximum(usual // _FEWEST, 2))
 
     def _made(self, rung: int) -> Model:
-        """One model. Its snapshots must be several times as many as its states, or they may have missed some."""
-        ports, drive, (heights, weights) = self._ports, self._drive, self._poles(rung)
+        """One model. At every energy its snapshots must be well more than its states, or they may have missed some."""
+        ports, nodes, (heights, weights) = self._ports, self._nodes(rung), self._poles(rung)
         threshold, reference = _THRESHOLD * self._options.tolerance / _TIGHTER**rung, None
+        solves = 2 * len(nodes.shares) + 3 * len(heights) + len(circle_for(ports).points)
         while True:
-            sampling = self._sampling(rung)
-            solves = len(energies(ports.system, drive, sampling)[0]) + 3 * len(heights) + len(circle_for(ports).points)
-            with Progress(self._options.progress, solves, f"model {len(self._models) + 1}: sampling") as progress:
+            with Progress(self._options.progress, solves, f"making model {len(self._models) + 1}") as progress:
                 reference = reference or Reference(ports, heights, weights, progress.advance)
-                seen, reached = take_snapshots(reference, drive, sampling, progress.advance)
-                bases = Bases(ports, seen, reached, threshold)
-                is_enough = bases.size <= _FULL * len(seen.energies) or sampling.seen >= 2 * len(ports.seen)
-                self._more *= 1 if is_enough else _MORE
-                if is_enough or self.passed_limit(rung):
-                    model = make_model(bases, reference, drive, progress.advance)
-                    import os
-                    if os.environ.get("V"): print(f"rung {rung} poles {len(heights)} snaps {len(seen.energies)} {len(reached.energies)} M {bases.size} guess {_guessed_size(ports, self._surveyed):.0f}", __import__("time").process_time(), flush=True)
-                    return model
+                sampler = Sampler(reference, self._drive, nodes, self._slow, rung, progress.advance)
+                counts = self._counts(nodes, rung)
+                bases = Bases(ports, sampler.seen(counts[0]), sampler.reached(counts[1], self._usual_counts[1]), threshold)
+                states = np.array([_by_node(leverages, own) for leverages, own in zip(bases.leverages, counts)])
+                self._found = rung, nodes.energies.real, _smoothed(states / nodes.shares)
+                import os
+                if os.environ.get("V"): print(f"rung {rung} poles {len(heights)} snaps {counts.sum(axis=1)} M {bases.size} guess {_guessed_size(ports, self._surveyed):.0f} lev {_smoothed(states / counts).max(axis=1).round(2)}", __import__("time").process_time(), flush=True)
+                if _smoothed(states / counts).max() <= _FULL or self.passed_limit(rung):
+                    return make_model(bases, reference, self._drive, progress.advance)
+
+
+def _by_node(leverages: Float[np.ndarray, " snapshots"], counts: Int[np.ndarray, " nodes"]) -> Float[np.ndarray, " nodes"]:
+    """How many of a model's states lie at each node: the sum of the leverages of its snapshots."""
+    return np.add.reduceat(leverages[: counts.sum()], np.cumsum(counts) - counts)
+
+
+def _smoothed(values: Float[np.ndarray, "2 nodes"]) -> Float[np.ndarray, "2 nodes"]:
+    """The mean of each value with those of the nodes beside it."""
+    padded = np.pad(values, [(0, 0), (1, 1)], "edge")
+    return (padded[:, :-2] + padded[:, 1:-1] + padded[:, 2:]) / 3
 
 
 def reduced_cost(ports: Ports, drive: Survey) -> float:

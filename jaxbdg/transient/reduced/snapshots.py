@@ -6,40 +6,37 @@ same way an observable O sees G(z)† O ξ. The height η is half the spacing of
 the run's length at the Fermi level, and grows away from it, where all that rings is faint and soon fades.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import Complex, Float, Int
 
 from jaxbdg._util.arrays import dagger
 from jaxbdg.stationary.open_system import OpenSystem
 from jaxbdg.system.nambu import PeriodicLead
 from jaxbdg.transient.reduced.ranges import Range
 from jaxbdg.transient.reduced.reference import Reference
-from jaxbdg.transient.reduced.waves import Green, Waves, joined
+from jaxbdg.transient.reduced.waves import Green, Waves, joined, resolvents
 
 # These bear on the size of a model for a given error. That error is measured.
 _WINDOW = 3  # times the slow scale: nearer to the Fermi level, each energy is sampled for several values of the drive
-_REPEATS = 3  # so many more for each parameter that varies, up to two
+_REPEATS = 2, 4, 7  # how many, if no parameter varies, one, or more
+_BATCH = 128  # right snapshots that are handed on at once
 _COARSER = 5  # times the slope, where the electrons have no states of their own
 _WIDE_BAND = 3  # times the largest energy of the center: so far is a wide band sampled
 
 
-class Sampling(NamedTuple):
-    """How densely to sample."""
+class Nodes(NamedTuple):
+    """The energies z of the snapshots, in ascending order of their real parts."""
 
-    finest: float  # the spacing at the Fermi level
-    slope: float  # of the spacing against the energy
-    slow: float  # the sum of the gap, the temperature and the energies of the drive
-    seen: int  # random vectors at each energy, for the observables
-    reached: int  # and for the drive
-    seed: int
+    energies: Complex[np.ndarray, " nodes"]
+    shares: Float[np.ndarray, " nodes"]  # of the real axis, that each stands for
 
 
-def energies(system: OpenSystem, drive: Range, sampling: Sampling) -> tuple[np.ndarray, np.ndarray]:
-    """The z of the snapshots, and the share of the real axis that each stands for."""
-    nambu, slow = system.nambu, sampling.slow
+def lay_nodes(system: OpenSystem, drive: Range, finest: float, slope: float, slow: float) -> Nodes:
+    """Energies with the spacing finest + slope |E|. `slow` is the sum of the gap, the temperature and the drive's."""
+    nambu = system.nambu
     # Gershgorin's bounds on the electrons' energies. Only they are observed, and pairing mixes in little beyond them.
     normal = nambu.sparse[: nambu.sites, : nambu.sites]
     levels = normal.diagonal().real
@@ -57,60 +54,87 @@ def energies(system: OpenSystem, drive: Range, sampling: Sampling) -> tuple[np.n
     for way, bound in ((1, max(bounds)), (-1, -min(bounds))):
         start = 0.0
         while start < highest:
-            spacing = sampling.finest + sampling.slope * start * (1 if start < bound + _WINDOW * slow else _COARSER)
-            repeats = 1 + min(drive.varying, 2) * _REPEATS * (start < _WINDOW * slow)
+            spacing = finest + slope * start * (1 if start < bound + _WINDOW * slow else _COARSER)
+            repeats = _REPEATS[min(drive.varying, 2)] if start < _WINDOW * slow else 1
             zs += [way * (start + spacing * (k + 0.5) / repeats) + 0.5j * spacing for k in range(repeats)]
             shares += [spacing / repeats] * repeats
             start += spacing
-    return np.array(zs), np.array(shares)
+    order = np.argsort(np.real(zs))
+    return Nodes(np.array(zs)[order], np.array(shares)[order])
 
 
-def take_snapshots(
-    reference: Reference, drive: Range, sampling: Sampling, tell: Callable[[int], None]
-) -> tuple[Waves, Waves]:
-    """What the observables see, and what the drive reaches. Their overlaps are in the units of the tolerance."""
-    ports, angles, rng = reference.ports, drive.angles, np.random.default_rng(sampling.seed)
-    zs, shares = energies(ports.system, drive, sampling)
-    points = drive.points(len(zs) + len(reference.heights), rng.random(len(drive.low)))
-    slopes = [reference.circle.slope(reference.changes, k) for k in range(angles)]
-    of_observables = [ports.observables(point)[0] for point in reference.circle.points]
+class Sampler:
+    """Takes the snapshots of one model. Their overlaps are in the units of the tolerance.
 
-    def noise(root: Complex[np.ndarray, "r r"], count: int) -> Complex[np.ndarray, "r count"]:
+    Both kinds share their energies and their values of the drive, which `seed` chooses along with the random vectors.
+    `tell` is told of each energy that is done.
+    """
+
+    def __init__(
+        self, reference: Reference, drive: Range, nodes: Nodes, slow: float, seed: int, tell: Callable[[int], None]
+    ) -> None:
+        self._reference, self._ports, self._drive, self._nodes, self._slow = reference, reference.ports, drive, nodes, slow
+        self._rng, self._tell, circle = np.random.default_rng(seed), tell, reference.circle
+        self._points = drive.points(len(nodes.energies) + len(reference.heights), self._rng.random(len(drive.low)))
+        self._weights = circle.weights(np.exp(1j * self._points[:, : drive.angles]))
+        self._forces = [*(circle.slope(reference.changes, k) for k in range(drive.angles)), reference.changes]
+
+    def seen(self, counts: Int[np.ndarray, " nodes"]) -> Waves:
+        """So many of G(z)† Σ O ξ at each node. A pair of the energy E answers a slow drive in proportion to 1 / E."""
+        ports, waves = self._ports, []
+        of_observables = list(zip(*(ports.observables(point)[0] for point in self._reference.circle.points)))
+        for (z, share, green, root), count, weights in zip(self._each_node(), counts, self._weights):
+            looks = np.zeros((len(ports), count), complex)
+            for matrices, scale in zip(of_observables, ports.targets.scales):
+                noise = self._noise(root, count) / scale
+                looks += sum(weight * (matrix @ noise) for weight, matrix in zip(weights, matrices))
+            waves.append(green.waves(np.sqrt(share / (1 + abs(z.real) / self._slow)) * looks, is_adjoint=True))
+        return joined(waves)
+
+    def reached(self, counts: Int[np.ndarray, " nodes"], at_poles: int) -> Iterator[Waves]:
+        """So many of G(z) Σ D ξ at each node, and then at each pole below the axis, in batches."""
+        waves: list[Waves] = []
+        for (z, share, green, root), count, weights in zip(self._each_node(), counts, self._weights):
+            waves.append(green.waves(np.sqrt(share) * self._forced(root, count, weights, abs(z))))
+            if sum(len(each.energies) for each in waves) >= _BATCH:
+                yield joined(waves)
+                waves = []
+        # The source also holds waves at those poles, which come in from the leads.
+        reference, turning = self._reference, self._ports.turning
+        for n, (green, weights) in enumerate(zip(reference.resolvents(), self._weights[len(counts) :])):
+            height, weight, below = reference.heights[n], reference.weights[n], dagger(reference.green[n])
+            root = _root(1j * (dagger(below) - below) * weight / height)
+            sources = np.sqrt(weight) * self._forced(root, at_poles, weights, height)
+            sources[turning] += dagger(np.tensordot(weights, reference.dressings[n], 1)) @ below[turning] @ sources
+            waves.append(green.waves(sources, is_adjoint=True))
+            self._tell(1)
+        yield joined(waves)
+
+    def _each_node(self) -> Iterator[tuple[complex, float, Green, np.ndarray]]:
+        """Its energy, its share of the axis, its G, and the root of its partners."""
+        energies, shares = self._nodes
+        for z, share, green in zip(energies, shares, resolvents(self._ports, energies, self._points[: len(energies)])):
+            yield z, share, green, _root(self._reference.partners(z.real))
+            self._tell(1)
+
+    def _noise(self, root: Complex[np.ndarray, "r r"], count: int) -> Complex[np.ndarray, "r count"]:
         """Random vectors, whose outer products add up to about root root†."""
-        draws = rng.normal(size=(root.shape[1], count, 2)) @ [1, 1j]
-        return root @ draws / np.sqrt(2 * count)
+        return root @ (self._rng.normal(size=(len(root), count, 2)) @ [1, 1j]) / np.sqrt(2 * count)
 
-    def forced(root: Complex[np.ndarray, "r r"], weights: Float[np.ndarray, " points"], energy: float) -> np.ndarray:
-        """Σ D ξ over the parameters, each with its strength at this energy. `weights` are those of the angles."""
-        strengths, sources = drive.strengths(energy), np.zeros((len(ports), sampling.reached), complex)
-        for strength, commutator in zip(strengths[angles:], ports.commutators):
-            sources += strength * (commutator @ noise(root, sampling.reached))
-        for strength, force in zip([*strengths[:angles], reference.left_behind], [*slopes, reference.changes]):
-            sources[ports.turning] += strength * np.tensordot(weights, force, 1) @ noise(root, sampling.reached)[ports.turning]
+    def _forced(
+        self, root: Complex[np.ndarray, "r r"], count: int, weights: Float[np.ndarray, " points"], energy: float
+    ) -> Complex[np.ndarray, "r count"]:
+        """Σ D ξ over the parameters, each with its strength at this energy. `weights` are those of the angles.
+
+        D is -i [V_c, H] for a potential, and dδ/dθ for an angle. Poles that do not follow the angles add δ itself.
+        """
+        ports, (of_angles, of_potentials) = self._ports, np.split(self._drive.strengths(energy), [self._drive.angles])
+        sources = np.zeros((len(ports), count), complex)
+        for strength, commutator in zip(of_potentials, ports.commutators):
+            sources += strength * (commutator @ self._noise(root, count))
+        for strength, force in zip([*of_angles, self._reference.left_behind], self._forces):
+            sources[ports.turning] += strength * np.tensordot(weights, force, 1) @ self._noise(root, count)[ports.turning]
         return sources
-
-    left, right = [], []
-    for z, share, point in zip(zs, shares, points):
-        green, root = Green(ports, z, point[:angles], point[angles:]), _root(reference.partners(z.real))
-        weights = reference.circle.weights(np.exp(1j * point[:angles]))
-        looks = np.zeros((len(ports), sampling.seen), complex)
-        for matrices, scale in zip(zip(*of_observables), ports.targets.scales):
-            draws = noise(root, sampling.seen) / scale
-            looks += sum(weight * (matrix @ draws) for weight, matrix in zip(weights, matrices))
-        # A pair of the energy E answers a slow drive in proportion to 1 / E.
-        left.append(green.waves(np.sqrt(share / (1 + abs(z.real) / sampling.slow)) * looks, is_adjoint=True))
-        right.append(green.waves(np.sqrt(share) * forced(root, weights, abs(z))))
-        tell(1)
-    # The source also holds waves at the poles below the axis, which come in from the leads.
-    for n, (height, weight, point) in enumerate(zip(reference.heights, reference.weights, points[len(zs) :])):
-        weights, green = reference.circle.weights(np.exp(1j * point[:angles])), reference.green[n]
-        root = _root(1j * (green - dagger(green)) * weight / height)
-        sources = np.sqrt(weight) * forced(root, weights, height)
-        dressing = dagger(np.tensordot(weights, reference.dressings[n], 1))
-        sources[ports.turning] += dressing @ dagger(green)[ports.turning] @ sources
-        right.append(reference.resolvent(n).waves(sources, is_adjoint=True))
-        tell(1)
-    return joined(left), joined(right)
 
 
 def _root(covariance: Complex[np.ndarray, "r r"]) -> Complex[np.ndarray, "r r"]:

@@ -8,7 +8,7 @@ y = Σ(z) b. Since (Σ(z) - Σ(z')) / (z' - z) is the overlap of the lead's own 
 So no lead is ever cut off. A bias on a normal lead shifts the z of its electrons and of its holes.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +18,7 @@ from jaxbdg._util.arrays import dagger
 from jaxbdg.stationary.sparse_green import factorised
 from jaxbdg.transient.reduced.ports import Ports
 
+_AT_ONCE = 2**19  # numbers in the self-energies of a batch of energies. It bears only on speed and memory.
 _SLOPE_STEP = 1e-4  # of Im z, at which truncation and rounding both leave about 1e-8 of dΣ/dz
 
 
@@ -42,22 +43,38 @@ def joined(many: Sequence[Waves]) -> Waves:
     return Waves(*(np.concatenate(parts, axis=-1) for parts in zip(*many)))
 
 
+def resolvents(
+    ports: Ports, zs: Complex[np.ndarray, " k"], parameters: Float[np.ndarray, "k parameters"]
+) -> Iterator["Green"]:
+    """G at each of these energies above the real axis, under its own values of the angles and the potentials."""
+    system, (angles, potentials) = ports.system, np.split(parameters, [len(ports.turned)], axis=1)
+    for some in np.array_split(np.arange(len(zs)), 1 + len(zs) * len(system.contacts) ** 2 // _AT_ONCE):
+        steps, sigmas = _SLOPE_STEP * zs[some].imag, np.zeros((3, len(some), *(len(system.contacts),) * 2), complex)
+        for lead, contacts in zip(system.reservoirs, system.ports):
+            for lead_charges in np.unique(ports.lead_charges[:, contacts], axis=1).T:
+                is_own = (ports.lead_charges[:, contacts].T == lead_charges).all(axis=1)
+                energies = zs[some] - potentials[some] @ lead_charges + np.outer([0, 1, -1], steps)
+                own = lead.self_energy(energies.ravel()) * is_own
+                sigmas[..., contacts, contacts] += own.reshape(*energies.shape, *own.shape[1:])
+        for k, sigma, slope in zip(some, sigmas[0], (sigmas[1] - sigmas[2]) / (2 * steps[:, None, None])):
+            yield Green(ports, zs[k], angles[k], potentials[k], sigma, slope)
+
+
 class Green:
-    """G(z) at one energy above the real axis, and for one value of the drive's parameters."""
+    """G(z) for one value of the drive's parameters, from the self-energy and its slope there."""
 
     def __init__(
-        self, ports: Ports, z: complex, angles: Float[np.ndarray, " angles"], potentials: Float[np.ndarray, " potentials"]
+        self,
+        ports: Ports,
+        z: complex,
+        angles: Float[np.ndarray, " angles"],
+        potentials: Float[np.ndarray, " potentials"],
+        sigma: Complex[np.ndarray, "M M"],
+        slope: Complex[np.ndarray, "M M"],
     ) -> None:
-        self._ports, self._z, self._potentials = ports, z, potentials
+        self._ports, self._z, self._potentials, self._sigma, self._slope = ports, z, potentials, sigma, slope
         self._contacts, self._change = ports.contacts(angles), ports.change(angles) if angles.any() else None
-        step, shifts = _SLOPE_STEP * z.imag, potentials @ ports.lead_charges
-        sigmas = np.zeros((3, len(shifts), len(shifts)), complex)
-        for lead, contacts in zip(ports.system.reservoirs, ports.system.ports):
-            for shift in np.unique(shifts[contacts]):
-                is_own = shifts[contacts] == shift
-                sigmas[:, contacts, contacts] += lead.self_energy(z - shift + step * np.array([0, 1, -1])) * is_own
-        self._sigma, self._slope = sigmas[0], (sigmas[1] - sigmas[2]) / (2 * step)
-        self._lu = factorised(ports.hamiltonian(angles, potentials), self._contacts, z, self._sigma)
+        self._lu = factorised(ports.hamiltonian(angles, potentials), self._contacts, z, sigma)
 
     def waves(self, sources: Complex[np.ndarray, "r waves"], is_adjoint: bool = False) -> Waves:
         """G(z) P sources, or G(z)† P sources, which are the waves at conj(z)."""
@@ -78,19 +95,29 @@ class Green:
         return waves
 
 
-def in_leads(ports: Ports, left: Waves, right: Waves) -> tuple[np.ndarray, dict[int, np.ndarray]]:
-    """<ℓ|r> within the leads as (left, right), and <ℓ|V_c|r> there for each potential c that is a bias."""
-    overlaps, of_biases = np.zeros((len(left.energies), len(right.energies)), complex), {}
-    kinds, kind_of = np.unique(ports.lead_charges, axis=1, return_inverse=True)
-    for kind, lead_charges in enumerate(kinds.T):  # the contacts whose energies are shifted alike
-        own = np.flatnonzero(kind_of.ravel() == kind)
+def in_center(ports: Ports, left: Complex[np.ndarray, "d left"], right: Waves, kinds: int) -> Complex[np.ndarray, "kinds left right"]:
+    """The first so many of <ℓ|r> and each <ℓ|V_c|r> within the center, where the ℓ have these amplitudes."""
+    overlaps = [adjoint_times(left, right.center)]
+    for matrix in ports.matrices[: kinds - 1]:
+        rows = np.unique(matrix.nonzero()[0])
+        overlaps.append(adjoint_times(left[rows], matrix[rows] @ right.center))
+    return np.array(overlaps)
+
+
+def in_leads(ports: Ports, left: Waves, right: Waves, kinds: int) -> Complex[np.ndarray, "kinds left right"]:
+    """The same within the leads."""
+    overlaps = np.zeros((kinds, len(left.energies), len(right.energies)), complex)
+    for lead_charges in np.unique(ports.lead_charges, axis=1).T:  # the contacts whose energies are shifted alike
+        own = np.flatnonzero((ports.lead_charges.T == lead_charges).all(axis=1))
         first, second = (waves.energies - lead_charges @ waves.potentials for waves in (left, right))
         distances = second - first.conj()[:, None]
         share = dagger(np.vstack([left.fields[own], -left.drives[own]])) @ np.vstack([right.drives[own], right.fields[own]])
         i, j = np.nonzero(distances == 0)
         share[i, j], distances[i, j] = -(left.drives[own][:, i].conj() * right.slopes[own][:, j]).sum(axis=0), 1
-        share /= distances
-        overlaps += share
-        for c in np.flatnonzero(lead_charges).tolist():
-            of_biases[c] = of_biases.get(c, 0) + lead_charges[c] * share
-    return overlaps, of_biases
+        overlaps += np.append(1, lead_charges)[:kinds, None, None] * (share / distances)
+    return overlaps
+
+
+def adjoint_times(first: Complex[np.ndarray, "k m"], second: Complex[np.ndarray, "k n"]) -> Complex[np.ndarray, "m n"]:
+    """first† second, without a copy of the first."""
+    return (dagger(second) @ first).conj().T
