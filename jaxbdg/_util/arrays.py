@@ -134,7 +134,7 @@ def scan(step: Callable[[T, Any], tuple[T, Any]], carry: T, inputs: Any, reverse
 
 def scattered(shape: tuple[int, ...], index: Any, values: Any) -> Any:
     """A complex array of zeros, with the `values` at the `index`."""
-    if is_traced(values):
+    if is_traced(index, values):
         return jnp.zeros(shape, complex).at[index].set(values)
     array = np.zeros(shape, complex)
     array[index] = values

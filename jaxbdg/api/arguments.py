@@ -45,7 +45,9 @@ def parse_request(
     check = functools.partial(check_junction, in_time=True, any_size=keywords.get("observe") is not None)
     junction = _check_ensemble([*map(check, junction)]) if is_ensemble else check(junction)
     if "observe" in keywords:
-        keywords["observe"] = check_observed(keywords["observe"], [*each_junction(junction)[0].leads], keywords["operators"])
+        keywords["observe"] = check_observed(
+            keywords["observe"], [*each_junction(junction)[0].leads], keywords["operators"]
+        )
     drive = parse_common_drive(junction, **pulses)
     if isinstance(followed, list | tuple):
         are_junctions = [isinstance(one, Junction) for one in followed]

@@ -67,7 +67,7 @@ def iv_curve(
     """
     check_passed_on(options, iv_curve, simulate)
     biases = checks.traceable(checks.numbers, "biases", biases, real=True).ravel()
-    sweep = Sweep(check_junction(junction, traceable=True), lead, t_max, tolerance, period, options)
+    sweep = Sweep(check_junction(junction, any_size=True, traceable=True), lead, t_max, tolerance, period, options)
     if is_traced(numbers_of(junction), biases) or sweep.is_driven_by_tracers:
         curve = numpy_rules(functools.partial(sweep.with_derivatives, junction))
         return with_origin(curve(biases), sweep.junction, functools.partial(traced_conductance, curve, biases))
@@ -100,7 +100,7 @@ class PlannedCurve(Sweep):
         **drives: Any,
     ) -> None:
         checks.argument_names("A prepared iv_curve", drives, ["lead", "tolerance", "period", *DRIVES])
-        super().__init__(check_junction(junction), lead, None, tolerance, period, drives)
+        super().__init__(check_junction(junction, any_size=True), lead, None, tolerance, period, drives)
         biases = self.plain_biases(checks.numbers("biases", biases, real=True).ravel())
         if not biases.size:
             raise ValueError("biases is empty. Give those that the prepared curve must serve, or the lowest of them.")

@@ -11,7 +11,8 @@ from jaxbdg._util import checks
 from jaxbdg._util.arrays import AnyArray, is_traced, numpy_rules, with_derivatives_of
 from jaxbdg._util.progress import Progress
 from jaxbdg.api.arguments import check_passed_on
-from jaxbdg.api.equilibrium import TIGHTEST_AT_REST, TOLERANCE_AT_REST, PlannedEquilibrium, equilibrium
+from jaxbdg.api.at_rest import TIGHTEST_AT_REST, TOLERANCE_AT_REST, plan_equilibrium
+from jaxbdg.api.equilibrium import equilibrium
 from jaxbdg.drive.controls import parse_drive
 from jaxbdg.periodic.state import check_agreement
 from jaxbdg.stationary.supercurrent import supercurrents
@@ -51,7 +52,8 @@ def current_phase(junction: Junction, phases: Any, *, lead: str = "L", **options
     left = np.flatnonzero(np.isnan(currents))
     with Progress(None, len(left), "phases") as progress:
         for k in left:
-            currents[k] = equilibrium(with_phase(plain, lead, known[k]), **options).current[lead]
+            plan = plan_equilibrium(with_phase(plain, lead, known[k]), **options, observed=(lead,))
+            currents[k] = plan.values[0, plan.targets.current_of[lead]].real
             progress.advance(1)
     if not is_plain and known.size:
         moving = PlannedPhases(plain, known, lead=lead, **options).anywhere(junction, phases.ravel())[0]
@@ -62,7 +64,7 @@ def current_phase(junction: Junction, phases: Any, *, lead: str = "L", **options
 
 def _checked(junction: Junction, lead: str, options: dict[str, Any]) -> Junction:
     """The plain junction, once the arguments are checked."""
-    checks.lead_name("lead", lead, tuple(check_junction(junction, traceable=True).leads))
+    checks.lead_name("lead", lead, tuple(check_junction(junction, any_size=True, traceable=True).leads))
     check_passed_on(options, current_phase, equilibrium)
     plain = untraced(junction)
     parse_drive(plain, phase={lead: 0.0})  # turning a lead at rest needs the same checks as turning it in time
@@ -73,14 +75,14 @@ class PlannedPhases:
     """One call of `current_phase`, which can be repeated with any numbers. The first phase stands for all."""
 
     def __init__(self, junction: Junction, phases: Any, *, lead: str = "L", **options: Any) -> None:
-        self.junction, self._lead = _checked(check_junction(junction), lead, options), lead
+        self.junction, self._lead = _checked(check_junction(junction, any_size=True), lead, options), lead
         first = np.append(checks.numbers("phases", phases, real=True), 0.0)[0]
-        self._at_rest = PlannedEquilibrium(with_phase(junction, lead, first), **options)
+        self._at_rest = plan_equilibrium(with_phase(junction, lead, first), **options, observed=(lead,))
 
     def anywhere(self, junction: Junction, phases: Any) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
         """The currents for any numbers, and their errors in tolerances."""
         phases = checks.traceable(checks.numbers, "phases", phases, real=True)
-        place = self._at_rest.targets.currents[list(junction.leads).index(self._lead)]
+        place = self._at_rest.targets.current_of[self._lead]
 
         def at(phase: AnyArray) -> tuple[Array, Array]:
             total, _, error = self._at_rest.traced(

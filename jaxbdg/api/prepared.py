@@ -14,7 +14,8 @@ import numpy as np
 
 from jaxbdg._util import checks
 from jaxbdg._util.arrays import known_value, numpy_rules
-from jaxbdg.api.equilibrium import PlannedEquilibrium, equilibrium
+from jaxbdg.api.at_rest import plan_equilibrium
+from jaxbdg.api.equilibrium import equilibrium
 from jaxbdg.api.iv import PlannedCurve, iv_curve, traced_conductance
 from jaxbdg.api.phases import PlannedPhases, current_phase
 from jaxbdg.api.steady import PlannedSteadyState, steady_state
@@ -22,10 +23,10 @@ from jaxbdg.results.curve import IVCurve, with_origin
 from jaxbdg.stationary.spectrum import BoundStates, PlannedLevels, bound_states
 from jaxbdg.stationary.traced import check_same_kind, has_new_gap
 from jaxbdg.system.junction import Junction, check_junction
-from jaxbdg.system.observables import Observables
+from jaxbdg.system.observables import Deferred, Observables, assembled
 
 _PLANS: dict[Callable[..., Any], Any] = {
-    equilibrium: PlannedEquilibrium,
+    equilibrium: plan_equilibrium,
     bound_states: PlannedLevels,
     current_phase: PlannedPhases,
     steady_state: PlannedSteadyState,
@@ -107,7 +108,7 @@ class StationarySolver:
         Returns:
             What the prepared function returns, with JAX's arrays.
         """
-        check_same_kind(check_junction(junction, traceable=True), self.junction)
+        check_same_kind(check_junction(junction, any_size=True, traceable=True), self.junction)
         try:
             inspect.signature(self._plan.anywhere).bind(junction, *arguments, **drives)
         except TypeError as error:
@@ -138,6 +139,10 @@ def _times(result: Any, factor: jax.Array) -> Any:
         return dataclasses.replace(result, energies=result.energies * factor, u=result.u * factor, v=result.v * factor)
     if not isinstance(result, Observables):
         return result * factor
-    names = [field.name for field in dataclasses.fields(result) if field.name[0] != "_"]
-    values = {name: getattr(result, name) for name in names if name not in ("error", "pairs", "bonds")}
-    return dataclasses.replace(result, **jax.tree.map(lambda leaf: leaf * factor, values))
+    fields = {field.name: vars(result)[field.name] for field in dataclasses.fields(result)}
+    for name, value in fields.items():
+        if isinstance(value, Deferred):
+            fields[name] = Deferred(lambda value=value: _times(value.value(), factor))  # type: ignore[misc]
+        elif name[0] != "_" and name not in ("error", "pairs", "bonds"):
+            fields[name] = jax.tree.map(lambda leaf: leaf * factor, value)
+    return assembled(type(result), **fields)

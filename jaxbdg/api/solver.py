@@ -169,7 +169,10 @@ def make_result(
     total, shares = values[..., 0, :], dict[str, Any](bound=UNOBSERVED, continuum=UNOBSERVED)
     if targets.observed is None:
         bound = values[..., 1, :]
-        shares = {"bound": Observables(**targets.unpack(bound)), "continuum": Observables(**targets.unpack(total - bound))}
+        shares = {
+            "bound": Observables(**targets.unpack(bound)),
+            "continuum": Observables(**targets.unpack(total - bound)),
+        }
     fields = targets.unpack(total) | shares
     fields |= to_device({name: array for name, array in fields.items() if name not in ("pairs", "bonds")})
     return assembled(Result, **fields, **shared_fields(junction, drive, plan, error))

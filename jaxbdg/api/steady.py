@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from jaxbdg._util import checks
 from jaxbdg._util.arrays import add_at, distinct, is_traced, namespace, numpy_rules
 from jaxbdg.api.arguments import DRIVES, Bias, Gate, Pairing, Peierls, Terms, lists_its_arguments
-from jaxbdg.api.equilibrium import PlannedEquilibrium
+from jaxbdg.api.at_rest import PlannedEquilibrium
 from jaxbdg.drive.controls import parse_drive
 from jaxbdg.drive.targets import check_operators
 from jaxbdg.periodic.angles import Tones

@@ -10,7 +10,7 @@ from jaxbdg._util import checks
 from jaxbdg._util.arrays import AnyArray, is_traced, serial_blas, with_derivatives_of
 from jaxbdg._util.progress import Progress
 from jaxbdg.api.arguments import DRIVES
-from jaxbdg.api.equilibrium import PlannedEquilibrium
+from jaxbdg.api.at_rest import PlannedEquilibrium, PlannedTotals, plan_equilibrium
 from jaxbdg.api.late_runs import LateRuns
 from jaxbdg.drive.controls import parse_drive
 from jaxbdg.periodic.angles import Tones
@@ -51,7 +51,7 @@ class Sweep:
         parse_drive(self.junction, **self.drives)
         parse_drive(self.junction, bias={lead: 0.0})  # for the checks of a lead that is biased
         self.is_in_time = t_max is not None or bool(options)
-        check_junction(junction, in_time=self.is_in_time, traceable=not self.is_in_time)
+        check_junction(junction, any_size=True, in_time=self.is_in_time, traceable=not self.is_in_time)
         self._runs = LateRuns(self.junction, lead, t_max, self.tolerance, options)
         drives_center = set(self.drives) == {"gate"} or bool(self.drives.keys() - {"bias", "gate", "phase"})
         self.may_run = self.is_in_time or (drives_center and not isinstance(junction, PointContact))
@@ -91,7 +91,7 @@ class Sweep:
             check_agreement(abs(own - currents[on_ladder]) / self.unit, self.tolerance)
             moving = moving.at[on_ladder].set(own)
         for k, plan in enumerate(plans):
-            if isinstance(plan, PlannedEquilibrium):
+            if isinstance(plan, PlannedEquilibrium | PlannedTotals):
                 moving = moving.at[k].set(plan.here(junction).current[self.lead])
             elif isinstance(plan, SteadyPlan):
                 answer = plan.here(junction, self.tones(self.at(biases[k], self.drives)))
@@ -149,7 +149,8 @@ class Sweep:
         tones = self.tones(self.at(bias, self.drives)).untraced(may_vary)
         if tones.is_at_rest:
             return None
-        return Question(checked_frame(self.junction, tones, {}, self.tolerance), only_currents=True, only_means=True)
+        frame = checked_frame(check_junction(self.junction), tones, {}, self.tolerance)
+        return Question(frame, only_currents=True, only_means=True)
 
     def _steady(self, bias: Any, may_run: bool) -> tuple[Any, tuple[float, float] | None]:
         """The plan of one point without the ladder, and its current with its error, or None if a run must stand in.
@@ -158,8 +159,8 @@ class Sweep:
         """
         try:
             if (question := self._question(bias)) is None:
-                at_rest = PlannedEquilibrium(self.junction, tolerance=self.tolerance)
-                current = at_rest.values[0, at_rest.targets.currents[self._index]].real
+                at_rest = plan_equilibrium(self.junction, tolerance=self.tolerance)
+                current = at_rest.values[0, at_rest.targets.current_of[self.lead]].real
                 return at_rest, (current, at_rest.error * self.unit)
             plan = SteadyPlan(question, self.tolerance)
         except checks.NoSteadyState as refusal:

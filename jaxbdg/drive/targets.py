@@ -75,6 +75,7 @@ class Targets:
 
     Attributes:
         currents, pairing: the places of these observables in the vector.
+        current_of: that of each current, by the name of its lead.
         undriven: the places of those that an interaction sees.
         scales: the unit in which the error of each observable is measured.
         pairs, bonds: as in `Observables`.
@@ -110,8 +111,8 @@ class Targets:
         self.pairs: Pairs = like.pairs if like else tuple(sorted({*static_pairs(nambu), *added})) if is_whole else ()
 
         n, leads = nambu.sites, [k for k, name in enumerate(nambu.lead_names) if is_whole or self._is_wanted(name)]
-        self._currents = {nambu.lead_names[k]: self._add(self._inflow(k, driven), nambu.unit) for k in leads}
-        self.currents = np.array(list(self._currents.values()), int)
+        self.current_of = {nambu.lead_names[k]: self._add(self._inflow(k, driven), nambu.unit) for k in leads}
+        self.currents = np.array(list(self.current_of.values()), int)
         self._density = np.array([self._add([Entry(i, i, spins)]) for i in range(n * is_whole)], int)
         in_lab = [driven.factor((), driven.potentials(i) + driven.potentials(j)) for i, j in self.pairs]
         self.pairing = np.array([self._add([Entry(i, n + j, 1, k)]) for (i, j), k in zip(self.pairs, in_lab)], int)
@@ -252,7 +253,7 @@ class Targets:
 
     def unpack(self, values: Complex[AnyArray, "... observables"]) -> dict[str, Any]:
         """The vector taken apart into the arguments of `Observables`."""
-        current = {name: values[..., k].real for name, k in self._currents.items() if self._is_wanted(name)}
+        current = {name: values[..., k].real for name, k in self.current_of.items() if self._is_wanted(name)}
         operators = {name: values[..., k].real for name, k in self._operators.items()}
         if self.observed is not None:
             return only_observed(current, operators)
@@ -277,7 +278,7 @@ class Targets:
         if self.observed is None:
             shares = np.array([[1, 0], [0, 1], [1, -1]]) @ difference
         else:
-            currents = [k for name, k in self._currents.items() if self._is_wanted(name)]
+            currents = [k for name, k in self.current_of.items() if self._is_wanted(name)]
             is_wanted = np.isin(places, np.concatenate([currents, *map(np.ravel, self._operators.values())]))
             shares, scales = difference[..., :1, :], np.where(is_wanted, scales, np.inf)
         shape = (1,) * (shares.ndim - 1) + (-1,)

@@ -120,7 +120,11 @@ def draw_in_time(
         of_pairs = "site" if (0, 0) in observables.pairs else "pair"
         choices["density"] = "density", "site", observables.density
         choices["pairing"] = "|pair amplitude|", of_pairs, np.abs(observables.pairing)
-    elif what != "error" and what not in observables.operators and (what not in choices or what == "current" and not currents):
+    elif (
+        what != "error"
+        and what not in observables.operators
+        and (what not in choices or what == "current" and not currents)
+    ):
         raise NotComputed(f"what: {what!r} was not computed: {UNOBSERVED.reason}")
     if error is not None:
         choices["error"] = "estimated error", "", error

@@ -63,7 +63,9 @@ def _taken_apart(
     arrays: dict[str, Any] = {}
     first = next(iter(shares.values()))
     for label, share in shares.items():
-        arrays |= {f"{label}.{kind}": array for kind, array in computed(share).items() if kind in (*_PLAIN, "occupations")}
+        arrays |= {
+            f"{label}.{kind}": array for kind, array in computed(share).items() if kind in (*_PLAIN, "occupations")
+        }
         for kind in _NAMED:
             arrays |= {f"{label}.{kind}.{k}": getattr(share, kind)[name] for k, name in enumerate(getattr(first, kind))}
     header: dict[str, Any] = {"junction": None, "settings": settings, "pairs": first.pairs, "bonds": first.bonds}

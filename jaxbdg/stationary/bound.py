@@ -58,7 +58,10 @@ class Bound:
 
 
 def find_bound(system: OpenSystem, thorough: bool = True) -> Bound:
-    """All bound states. Unless `thorough`, it may miss a dark one that is due to fine tuning or lies on a band edge."""
+    """All bound states up to the system's `max_energy`.
+
+    Unless `thorough`, it may miss a dark one that is due to fine tuning or lies on a band edge.
+    """
     if system.nambu.is_point_contact:  # the levels of a point contact lie wholly in its leads
         energies = IdealContact(system.nambu).levels
         states = States(energies, *(np.zeros((len(energies), size), complex) for size in system.contacts.T.shape))
@@ -66,9 +69,9 @@ def find_bound(system: OpenSystem, thorough: bool = True) -> Bound:
     known = _untouched(system)
     for low, high in system.intervals(in_continuum=False):
         known = join([known, *(_without(system, cluster, known) for cluster in _in_gap(system, low, high))])
-    for edge in system.edges[system.edges <= 0] if thorough else ():
+    for edge in system.edges[(-system.max_energy <= system.edges) & (system.edges <= 0)] if thorough else ():
         known = _with_dark(system, known, edge, _NEAR_EDGE * system.fastest)[0]
-    states, share = _paired(system, _in_continuum(system, known, thorough))
+    states, share = _paired(system, _in_continuum(system, known, thorough).up_to(system.max_energy))
     states = _with_fixed_phases(states, share, system.center)
     return Bound(states, share, _mirror(system, states, share))
 
@@ -105,9 +108,9 @@ def _untouched(system: OpenSystem) -> States:
     """The center's levels up to 0 that have no weight on any contact. They are bound wherever they lie."""
     energies, vectors = system.closed_levels
     floor = _DARK * system.resolution
-    clusters = [States(np.zeros(0), vectors[:0], np.zeros((0, len(system.contacts)), complex))]
-    for cluster in np.split(np.arange(system.size), np.flatnonzero(np.diff(energies) > floor) + 1):
-        if energies[cluster[0]] <= floor:
+    clusters = [system.no_states()]
+    for cluster in np.split(np.arange(len(energies)), np.flatnonzero(np.diff(energies) > floor) + 1):
+        if len(cluster) and -system.max_energy <= energies[cluster[0]] <= floor:
             _, weights, mixtures = np.linalg.svd(system.on_contacts[:, cluster])
             dark = mixtures[np.sum(weights > _UNTOUCHED) :].conj()
             fields = np.zeros((len(dark), len(system.contacts)), complex)
@@ -121,7 +124,8 @@ def _in_gap(system: OpenSystem, low: float, high: float) -> list[States]:
     Each eigenvalue of E - H - Σ(E) that changes sign across the gap has one root there.
     """
     unit, margin = system.nambu.unit, 4 * system.resolution
-    is_near = (low - unit < system.closed_levels[0]) & (system.closed_levels[0] < high + unit)
+    beside = min(unit, system.max_energy / 2)
+    is_near = (low - beside < system.closed_levels[0]) & (system.closed_levels[0] < high + beside)
     is_folded = system.is_large and _FOLDING_PAYS * is_near.sum() < system.size
     levels = functools.cache(functools.partial(system.folded_levels, is_near=is_near) if is_folded else system.levels)
     if np.isfinite(low):

@@ -17,15 +17,16 @@ import scipy
 from jaxtyping import Bool, Complex, Float, Int, Num
 
 from jaxbdg._util.arrays import AnyArray, dagger, distinct, is_traced, namespace
-from jaxbdg._util.sparse import band_order, pattern, to_sparse
+from jaxbdg._util.sparse import pattern, to_sparse
 from jaxbdg.leads import surface
 from jaxbdg.leads.reservoir import Reservoir, reservoir
+from jaxbdg.stationary.band import Band
 from jaxbdg.system.nambu import Nambu
 
 _LARGE = 160  # orbitals: up to here, banded solves are as fast
 _ROUNDING, _BLURS = 1e-13, 40  # the resolution, in the largest energy and in the leads' infinitesimal imaginary part
 _CLOSED = 1e-10  # of a lead's self-energy: a channel with a smaller rate is rounding
-_AT_ONCE = 2**21  # numbers in the matrices of a batch of energies. It bears only on memory.
+_SPARSE, _BANDS = 600, 6  # orbitals, and widths of their band: with more, it pays to avoid a diagonalisation
 Energies = TypeVar("Energies", float, np.ndarray)
 
 
@@ -85,6 +86,11 @@ def _slices(sizes: list[int], start: int = 0) -> list[slice]:
     return [slice(stop - size, stop) for size, stop in zip(sizes, (start + np.cumsum(sizes, dtype=int)).tolist())]
 
 
+def may_be_sparse(nambu: Nambu) -> bool:
+    """Whether the center is so large that its diagonalisation takes long."""
+    return 2 * nambu.sites > _SPARSE
+
+
 class OpenSystem:
     """The central orbitals, followed by the leads' end states, embedded between the leads' continua.
 
@@ -98,8 +104,11 @@ class OpenSystem:
         norm: a bound on the energies of H.
         resolution: the least distance in energy that rounding leaves.
         edges: the band edges of all leads.
-        pattern, bandwidth: where E - H - Σ has entries, and how far from the diagonal once it has been reordered.
+        pattern, band: where E - H - Σ has entries, and H on those once they have been gathered near the diagonal.
+        max_energy: up to which the `closed_levels` and the `intervals` hold.
     """
+
+    max_energy = np.inf
 
     def __init__(self, nambu: Nambu, reservoirs: list[Reservoir] | None = None) -> None:
         """Analyses the leads, unless their `reservoirs` are given."""
@@ -136,7 +145,27 @@ class OpenSystem:
                 touched = np.flatnonzero(lead.lead.contact[of_one_band].any(axis=0))
                 joined.append(np.meshgrid(touched, touched))
         self.pattern = pattern(self.size, joined)
-        self._order, self.bandwidth = band_order(self.pattern)
+        self.band = Band.of(self.sparse, self.pattern, self.touched, self.resolution)
+
+    @staticmethod
+    def unsplit(nambu: Nambu) -> "OpenSystem":
+        """The center alone, between leads that keep their end states in their self-energies."""
+        return OpenSystem(nambu, [reservoir(lead, splits_ends=False) for lead in nambu.leads])
+
+    def band_with(self, pairs: list[Any]) -> Band:
+        """A band that also holds these (rows, columns), and whatever any self-energy of its leads could join."""
+        touched = (np.flatnonzero(self.contacts[ports].any(axis=0)) for ports in self.ports)
+        joined = pattern(self.size, [self.pattern.nonzero(), *pairs, *(np.meshgrid(own, own) for own in touched)])
+        return Band.of(self.sparse, joined, self.touched, self.resolution)
+
+    @property
+    def is_sparse(self) -> bool:
+        """Whether solves within its band are so cheap that what needs no diagonalisation should go without."""
+        return may_be_sparse(self.nambu) and self.fits(self.band)
+
+    def fits(self, band: Band) -> bool:
+        """Whether this band, and all that the leads touch, are a small part of the center."""
+        return self.size > max(_BANDS * band.width, 2 * len(self.touched))
 
     @functools.cached_property
     def hamiltonian(self) -> Complex[np.ndarray, "size size"]:
@@ -144,13 +173,11 @@ class OpenSystem:
         return self.sparse.toarray()
 
     @functools.cached_property
-    def _band(self) -> tuple[Int[np.ndarray, " entries"], Int[np.ndarray, " entries"], Complex[np.ndarray, " entries"]]:
-        """The rows and the columns of the `pattern` once it has been reordered, and the entries of H there."""
-        place, (rows, columns) = np.argsort(self._order), self.pattern.nonzero()
-        return place[rows], place[columns], self.sparse[rows, columns]
+    def closed_levels(self) -> tuple[Float[np.ndarray, " levels"], Complex[np.ndarray, "size levels"]]:
+        """Those of the center without the leads' continua, as `diagonalised` gives them."""
+        return self.diagonalised()
 
-    @functools.cached_property
-    def closed_levels(self) -> tuple[Float[np.ndarray, " size"], Complex[np.ndarray, "size size"]]:
+    def diagonalised(self) -> tuple[Float[np.ndarray, " size"], Complex[np.ndarray, "size size"]]:
         """The ascending eigenvalues of the Hamiltonian, and its eigenvectors."""
         energies, vectors = np.zeros(self.size), np.zeros_like(self.hamiltonian)
         count, labels = scipy.sparse.csgraph.connected_components(self.sparse != 0, directed=False)
@@ -161,7 +188,7 @@ class OpenSystem:
         return energies[order], vectors[:, order]
 
     @functools.cached_property
-    def on_contacts(self) -> Complex[np.ndarray, "M size"]:
+    def on_contacts(self) -> Complex[np.ndarray, "M levels"]:
         """The amplitudes of the closed levels on the ports."""
         return self.contacts @ self.closed_levels[1]
 
@@ -220,10 +247,9 @@ class OpenSystem:
 
     def levels(self, energy: float) -> Float[np.ndarray, " size"]:
         """The ascending eigenvalues of E - H - Σ(E) in a gap, where each rises with E."""
-        (band,) = self._banded(np.array([energy]), self._real_part(energy)[None])
-        return scipy.linalg.eigvals_banded(band[self.bandwidth : 2 * self.bandwidth + 1], check_finite=False)
+        return self.band.eigenvalues(energy, self._embedded(self._real_part(energy)[None])[0])
 
-    def folded_levels(self, energy: float, is_near: Bool[np.ndarray, " size"]) -> Float[np.ndarray, " folded"]:
+    def folded_levels(self, energy: float, is_near: Bool[np.ndarray, " levels"]) -> Float[np.ndarray, " folded"]:
         """Eigenvalues that rise and pass through 0 as those do, from a matrix that holds only the near closed levels.
 
         The others are folded into their Green's function g on the contacts, and add M eigenvalues of either sign.
@@ -268,22 +294,6 @@ class OpenSystem:
         contacts = self.contacts[:, self.touched]
         return dagger(contacts) @ sigma @ contacts
 
-    def _banded(
-        self, energies: Num[np.ndarray, " k"], sigma: Complex[np.ndarray, "k M M"]
-    ) -> Complex[np.ndarray, "k band size"]:
-        """E - H - Σ in LAPACK's band storage, with room for pivoting."""
-        width, order, (rows, columns, entries) = self.bandwidth, self._order, self._band
-        values = np.tile(-entries, (len(energies), 1))
-        place = np.full(self.size, -1)
-        place[self.touched] = np.arange(len(self.touched))
-        left, right = place[order[rows]], place[order[columns]]
-        near = (left >= 0) & (right >= 0)
-        values[:, near] -= self._embedded(sigma)[:, left[near], right[near]]
-        band = np.zeros((len(energies), self.size, 3 * width + 1), complex).swapaxes(1, 2)
-        band[:, 2 * width + rows - columns, columns] = values
-        band[:, 2 * width] += energies[:, None]
-        return band
-
     def apply_green(
         self,
         energies: Num[np.ndarray, " k"],
@@ -291,28 +301,7 @@ class OpenSystem:
         sources: Num[np.ndarray, "size columns"],
     ) -> Complex[np.ndarray, "k size columns"]:
         """G(E) @ sources for each energy and its Σ, by banded solves."""
-        solutions = np.empty((len(energies), *sources.shape), complex)
-        ordered = np.asfortranarray(sources[self._order], complex)
-        batch = max(1, _AT_ONCE // (self.size * (3 * self.bandwidth + 1)))
-        for start in range(0, len(energies), batch):
-            some = slice(start, start + batch)
-            for k, band in enumerate(self._banded(energies[some] + 1e-300j, sigma[some]), start):
-                solutions[k], failed = self._solve(band, ordered)
-                if failed:  # the energy is exactly that of a level, which the leads' waves do not reach
-                    above = self._banded(energies[k : k + 1] + 1j * self.resolution, sigma[k : k + 1])[0]
-                    solutions[k], failed = self._solve(above, ordered)
-                if failed:
-                    raise np.linalg.LinAlgError(
-                        f"The Green's function of the junction is singular at the energy {energies[k]:g} from mu "
-                        f"(LAPACK's code is {failed}). Shift mu or the level there slightly."
-                    )
-        return solutions[:, np.argsort(self._order)]
-
-    def _solve(
-        self, band: Complex[np.ndarray, "band size"], sources: Complex[np.ndarray, "size columns"]
-    ) -> tuple[np.ndarray, int]:
-        """The solution of one banded system, and LAPACK's code, which is 0 unless the matrix is singular."""
-        return scipy.linalg.lapack.zgbsv(self.bandwidth, self.bandwidth, band, sources, overwrite_ab=True)[2:]
+        return self.band.solve(energies, self._embedded(sigma), sources)
 
     def scattering_states(
         self, energies: Float[np.ndarray, " energies"], probe: Num[np.ndarray, " size"]

@@ -53,11 +53,7 @@ class Resolvent:
             *(weights @ (1 / (z[:, None] - energies)) for energies in (self._energies, self._levels))
         )
 
-    def closed(self, z: Complex[np.ndarray, " k"]) -> Complex[np.ndarray, "k ports_and_low ports_and_low"]:
-        """V D V†, on the contacts and then on the lifted levels."""
-        return np.array([self._contacts / (energy - self._energies) @ dagger(self._contacts) for energy in z])
-
-    def self_energy(self, z: Complex[np.ndarray, " k"]) -> Complex[np.ndarray, "k ports_and_low ports_and_low"]:
+    def _self_energy(self, z: Complex[np.ndarray, " k"]) -> Complex[np.ndarray, "k ports_and_low ports_and_low"]:
         """Σ on the ports, and then the shift that puts the lifted levels back."""
         ports, count = len(self.system.contacts), len(self._contacts)
         sigma = np.tile(-self.system.nambu.unit * np.eye(count, dtype=complex), (len(z), 1, 1))
@@ -69,7 +65,7 @@ class Resolvent:
         contacts, ports = self._contacts, len(self.system.contacts)
         batch = max(1, _AT_ONCE // (self.size * max(len(contacts), 1)))
         for some in (slice(start, start + batch) for start in range(0, len(z), batch)):
-            sigma, free = self.self_energy(z[some]), 1 / (z[some, None, None] - self._energies)
+            sigma, free = self._self_energy(z[some]), 1 / (z[some, None, None] - self._energies)
             fields = np.broadcast_to(np.eye(len(contacts), ports), (len(sigma), len(contacts), ports))
             left = dagger(np.concatenate([contacts * free.conj(), fields], axis=2))
             right = np.concatenate([contacts * free, fields], axis=2)

@@ -12,10 +12,13 @@ from jaxbdg.leads.bands import band_energies
 from jaxbdg.leads.waves import tail
 from jaxbdg.stationary.bound import find_bound
 from jaxbdg.stationary.open_system import OpenSystem, States
-from jaxbdg.stationary.traced import TracedJunction
+from jaxbdg.stationary.traced import TracedJunction, stays_sparse
 from jaxbdg.stationary.traced_levels import LevelPlan, Levels
-from jaxbdg.system.junction import Junction, check_junction, numbers_of, untraced, without_dynes
+from jaxbdg.stationary.window import Window
+from jaxbdg.system.junction import Junction, check_junction, numbers_of, too_large_for_dense, untraced, without_dynes
 from jaxbdg.system.nambu import Nambu, PeriodicLead, to_nambu
+
+_MARGIN = 1.1  # times max_energy: so far are levels sought, since a derivative needs to know their neighbours
 
 
 def bands(junction: Junction, lead: str, momenta: Any) -> Float[np.ndarray, "momenta bands"]:
@@ -50,7 +53,7 @@ def _periodic(nambu: Nambu, name: str) -> PeriodicLead:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class BoundStates:
-    """All discrete levels. Each is normalised over the center and the leads together.
+    """The discrete levels. Each is normalised over the center and the leads together.
 
     Attributes:
         energies: from `mu`, both signs, ascending, degenerate ones repeated.
@@ -105,12 +108,13 @@ class BoundStates:
 
 
 @numpy_rules
-def bound_states(junction: Junction) -> BoundStates:
+def bound_states(junction: Junction, *, max_energy: float | None = None) -> BoundStates:
     """Every bound state: in a gap, outside the bands, or dark inside the continuum.
 
     Args:
         junction: at rest. With Dynes broadening the levels are those of the same junction without it. They then decay,
             at the rate 2 · dynes · (1 - central_weight). Its numbers may be differentiated.
+        max_energy: gives only the levels that are at most so far from `mu`. A large center is then not diagonalised.
 
     Returns:
         `BoundStates`, with their `energies` and their amplitudes `u` and `v`. Degenerate levels share the mean
@@ -121,19 +125,23 @@ def bound_states(junction: Junction) -> BoundStates:
         >>> jb.bound_states(jb.models.dot()).energies.round(4).tolist()
         [-0.5437, 0.5437]
     """
-    junction = without_dynes(check_junction(junction, traceable=True))
-    return PlannedLevels(untraced(junction)).here(junction)
+    junction = without_dynes(check_junction(junction, any_size=True, traceable=True))
+    return PlannedLevels(untraced(junction), max_energy=max_energy).here(junction)
 
 
 class PlannedLevels:
     """One call of `bound_states`, which is made with plain numbers and can be repeated with traced ones."""
 
-    def __init__(self, junction: Junction) -> None:
-        self.junction = without_dynes(check_junction(junction))
+    def __init__(self, junction: Junction, *, max_energy: float | None = None) -> None:
+        self.junction = without_dynes(check_junction(junction, any_size=max_energy is not None))
+        highest = np.inf if max_energy is None else checks.number("max_energy", max_energy, above=0)
         with serial_blas():
-            self._system = OpenSystem(to_nambu(self.junction))
-            self._states = find_bound(self._system).mirrored
-        self._plan = LevelPlan(self.junction, self._system, self._states)
+            self._system = Window(to_nambu(self.junction), _MARGIN * highest)
+            if (too_much := too_large_for_dense(junction.sites)) and not self._system.is_narrow:
+                raise ValueError(f"max_energy: too many levels lie near it. Lower it. The junction has {too_much}.")
+            found = find_bound(self._system).mirrored
+        self._plan, self._wanted = LevelPlan(self.junction, self._system, found), np.abs(found.energies) <= highest
+        self._states = found[self._wanted]
 
     def here(self, junction: Junction) -> BoundStates:
         """The levels of a junction that has the planned numbers, which may carry derivatives."""
@@ -141,7 +149,7 @@ class PlannedLevels:
         if not is_traced(numbers_of(junction)) or not energies.size:
             u, v = np.split(center, 2, axis=1)
             return BoundStates(energies, u, v, self._system, self._states)
-        moving = self._on_center(self._plan.here(TracedJunction.of(junction, self._system)))
+        moving = self._on_center(self._plan.here(self._numbers(junction)))
         return self._traced(*with_derivatives_of((energies, center), moving))
 
     def anywhere(self, junction: Junction) -> tuple[BoundStates, Any]:
@@ -149,13 +157,22 @@ class PlannedLevels:
         if not len(self._states):
             raise ValueError("junction was prepared without any level. Prepare one that has the levels to follow.")
         junction = without_dynes(junction)
-        levels, factor = self._plan.anywhere(junction, TracedJunction.of(junction, self._system))
+        levels, factor = self._plan.anywhere(junction, self._numbers(junction))
         assert levels is not None
         return self._traced(*self._on_center(levels)), 0 * factor
 
+    def _numbers(self, junction: Junction) -> TracedJunction:
+        """Those of a traced junction. A search for all levels needs a dense center."""
+        system = self._system
+        is_banded = np.isfinite(system.max_energy) and stays_sparse(junction, self.junction, system)
+        return TracedJunction.of(
+            junction, system, OpenSystem.unsplit(system.nambu).band_with([]) if is_banded else None
+        )
+
     def _on_center(self, levels: Levels) -> tuple[Any, Any]:
         """The energies, and the amplitudes on the center as rows. A point contact's levels have none."""
-        return levels.energies, self._system.nambu.inertia * levels.amplitudes[: self._system.center].T
+        center = self._system.nambu.inertia * levels.amplitudes[: self._system.center].T
+        return levels.energies[self._wanted], center[self._wanted]
 
     def _traced(self, energies: Any, center: Any) -> BoundStates:
         sites = self.junction.sites

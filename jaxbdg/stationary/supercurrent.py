@@ -1,19 +1,15 @@
 """The current at rest for many phases of one lead. They only turn its self-energy, and share the rest."""
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Complex, Float
 
-from jaxbdg._util.arrays import serial_blas
-from jaxbdg.leads.reservoir import reservoir
+from jaxbdg._util.arrays import dagger, serial_blas
+from jaxbdg._util.sparse import to_sparse
 from jaxbdg.stationary.open_system import OpenSystem
-from jaxbdg.stationary.resolvent import Resolvent
-from jaxbdg.stationary.thermal import LOOSEST_SUM, frequencies
+from jaxbdg.stationary.sparse_green import factorised
+from jaxbdg.stationary.sparse_sums import checked_rules
 from jaxbdg.system.junction import Junction
 from jaxbdg.system.nambu import charges, to_nambu
-
-# No level is looked for, so two sums are compared. Each has an accuracy, in units of the tolerance, and a finest
-# detail, in units of the energy scale. A level between the details sets them apart, and a lower one counts as 0.
-_SUMS = (1e-2, 1e-6), (1e-3, 1e-8)
 
 
 def supercurrents(
@@ -27,28 +23,41 @@ def supercurrents(
     if not nambu.is_thermal or nambu.is_point_contact or nambu.electrodes.get(lead):
         return np.full(len(phases), np.nan)
     with serial_blas():
-        system = OpenSystem(nambu, [reservoir(each, splits_ends=False) for each in nambu.leads])
-        resolvent, ports = Resolvent(system, system.no_states()), system.ports[nambu.lead_names.index(lead)]
-        rules = (
-            frequencies(system, finest * nambu.unit, share * min(tolerance, LOOSEST_SUM)) for share, finest in _SUMS
+        system = OpenSystem.unsplit(nambu)
+        ports = system.ports[nambu.lead_names.index(lead)]
+        rough, fine = (
+            nambu.degeneracy * _summed(system, ports, phases, *rule) for rule in checked_rules(system, tolerance)
         )
-        rough, fine = (nambu.degeneracy * _summed(resolvent, ports, phases, *rule) for rule in rules)
     return np.where(np.abs(fine - rough) <= tolerance * nambu.unit, fine, np.nan)
 
 
 def _summed(
-    resolvent: Resolvent,
+    system: OpenSystem,
     ports: slice,
     phases: Float[np.ndarray, " phases"],
     heights: Float[np.ndarray, " n"],
     weights: Float[np.ndarray, " n"],
 ) -> Float[np.ndarray, " phases"]:
-    """T Σ_n Im tr τ_z [Σ, G] / 2 on the lead's contact, over both signs of the frequency."""
-    closed, sigma = resolvent.closed(1j * heights), resolvent.self_energy(1j * heights)
-    sign, currents = np.zeros(closed.shape[-1]), []
+    """T Σ_n Im tr τ_z [Σ, G] / 2 on the lead's contact, over both signs of the frequency.
+
+    The center is solved once, between leads that only absorb. Without any, a level at 0 would take all its digits.
+    """
+    sigma, identity = system.self_energy(1j * heights), np.eye(len(system.contacts))
+    absorbing = -1j * np.abs(system.self_energy(np.array([1j * system.nambu.unit]))).max() * identity
+    reference, sign, currents = _on_contacts(system, heights, absorbing), np.zeros(len(identity)), []
     sign[ports] = charges(ports.stop - ports.start)
     for turn in np.exp(0.5j * np.outer(phases, sign)):
         turned = turn[:, None] * sigma * turn.conj()
-        green = np.linalg.solve(np.eye(len(sign)) - closed @ turned, closed)
+        green = np.linalg.solve(identity - reference @ (turned - absorbing), reference)
         currents.append(weights @ np.einsum("kab,kba,ab->k", turned, green, sign[:, None] - sign).imag)
     return np.array(currents)
+
+
+def _on_contacts(
+    system: OpenSystem, heights: Float[np.ndarray, " n"], sigma: Complex[np.ndarray, "M M"]
+) -> Complex[np.ndarray, "n M M"]:
+    """V G V† at these imaginary energies, under one self-energy."""
+    contacts, sources = to_sparse(system.contacts), dagger(system.contacts)
+    if system.is_sparse:
+        return np.array([contacts @ factorised(system.sparse, contacts, 1j * h, sigma).solve(sources) for h in heights])
+    return system.contacts @ system.apply_green(1j * heights, np.tile(sigma, (len(heights), 1, 1)), sources)

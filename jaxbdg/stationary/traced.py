@@ -1,7 +1,8 @@
 """A junction whose numbers are traced by JAX, beside the plain one on which the plan was made.
 
 Every entry of a traced matrix may change, even one that is 0 in the plan. So its matrices are dense here, and its
-entries for `drive` follow a pattern of all that may be nonzero.
+entries for `drive` follow a pattern of all that may be nonzero. A large center whose own matrices and couplings are
+plain stays in its band.
 """
 
 from dataclasses import replace
@@ -13,30 +14,31 @@ import numpy as np
 import scipy
 from jaxtyping import Array, Complex, Float
 
-from jaxbdg._util.arrays import AnyArray, dagger, is_traced, known_value, namespace, to_host
+from jaxbdg._util.arrays import AnyArray, add_at, dagger, is_traced, known_value, namespace, to_host
+from jaxbdg._util.sparse import has_entries, to_dense
 from jaxbdg.leads.traced import TracedLead, traced_lead
+from jaxbdg.stationary.band import Band
 from jaxbdg.stationary.contact import wide_band_density
 from jaxbdg.stationary.open_system import OpenSystem
-from jaxbdg.system.junction import Junction
+from jaxbdg.system.junction import Junction, too_large_for_dense
 from jaxbdg.system.leads import WideBandLead, is_superconducting
-from jaxbdg.system.nambu import Filling, Nambu, nambu_block
+from jaxbdg.system.nambu import Filling, Nambu, charges, nambu_block
 
 
 class TracedJunction(eqx.Module):
     """The numbers of a junction in the Nambu basis, as a pytree. Its center has d orbitals, and its leads M ports."""
 
-    hamiltonian: Complex[AnyArray, "d d"]
+    hamiltonian: Any  # d x d, or a `Band`
     leads: tuple[TracedLead, ...]
     fillings: tuple[Filling, ...]
     temperature: Float[AnyArray, ""]
     inertia: float = eqx.field(static=True)  # as in `Nambu`
 
     @classmethod
-    def of(cls, junction: Junction, system: OpenSystem) -> "TracedJunction":
-        """The numbers of a junction with the shape of the planned `system`."""
+    def of(cls, junction: Junction, system: OpenSystem, band: Band | None = None) -> "TracedJunction":
+        """The numbers of a junction with the shape of the planned `system`. Give its `band` if it `stays_sparse`."""
         sign, fillings = system.nambu.sign, []
-        normal = (junction.hamiltonian + dagger(junction.hamiltonian)) / 2 - junction.mu * np.eye(junction.sites)
-        hamiltonian = nambu_block(normal, (junction.pairing - sign * junction.pairing.T) / 2, sign) + 0j
+        hamiltonian = _dense(junction, sign) if band is None else _in_band(junction, band)
         leads = tuple(traced_lead(*pair, junction.mu, sign) for pair in zip(junction.leads.values(), system.reservoirs))
         for lead in junction.leads.values():
             temperature = junction.temperature if lead.temperature is None else lead.temperature
@@ -46,13 +48,26 @@ class TracedJunction(eqx.Module):
         return cls(hamiltonian, leads, tuple(fillings), to_host(junction.temperature), system.nambu.inertia)
 
     @property
+    def size(self) -> int:
+        """The number d."""
+        return len(self.hamiltonian.places if isinstance(self.hamiltonian, Band) else self.hamiltonian)
+
+    @property
+    def work(self) -> int:
+        """About as many numbers as the `resolvent` holds at one energy."""
+        width = self.hamiltonian.width if isinstance(self.hamiltonian, Band) else self.size
+        return (self.size + 2 * len(self.contacts)) * (width + 2 * len(self.contacts))
+
+    @property
     def contacts(self) -> Complex[Array, "M d"]:
         """V of all leads."""
-        return jnp.vstack([self.hamiltonian[:0], *(lead.contact for lead in self.leads)])
+        return jnp.vstack([np.zeros((0, self.size), complex), *(lead.contact for lead in self.leads)])
 
     @property
     def numbers(self) -> Complex[Array, " numbers"]:
-        """The table that the entries of a varied `DrivenHamiltonian` refer to."""
+        """The table that the entries of a varied `DrivenHamiltonian` refer to. A band has none."""
+        if isinstance(self.hamiltonian, Band):
+            return jnp.ones(1)
         electrons = self.hamiltonian[: len(self.hamiltonian) // 2]
         return jnp.concatenate([jnp.ones(1), electrons.ravel(), self.contacts.ravel()])
 
@@ -82,11 +97,53 @@ class TracedJunction(eqx.Module):
 
         With B = [1; V; ΣV] and B' = [1, V†, V†Σ], that is B G B', and Σ itself among the fields.
         """
-        contacts, size = self.contacts, len(self.hamiltonian)
+        contacts, size = self.contacts, self.size
         on_center, on_contacts, on_fields = jnp.split(sources, [size, size + len(contacts)])
         direct = sigma @ on_fields
-        center = jnp.linalg.solve(self.inverse_green(z, sigma), on_center + dagger(contacts) @ (on_contacts + direct))
+        pushed = on_center + dagger(contacts) @ (on_contacts + direct)
+        if isinstance(self.hamiltonian, Band):
+            touching = contacts[:, self.hamiltonian.touched]
+            (center,) = self.hamiltonian.solve(z[None], (dagger(touching) @ sigma @ touching)[None], pushed)
+        else:
+            center = jnp.linalg.solve(self.inverse_green(z, sigma), pushed)
         return jnp.vstack([center, contacts @ center, sigma @ (contacts @ center) + direct])
+
+
+def stays_sparse(junction: Junction, planned: Junction, system: OpenSystem) -> bool:
+    """Whether the planned `system` is sparse, and this junction has the same center and couplings, in plain numbers."""
+
+    def matrices(each: Junction) -> list[Any]:
+        couplings = [value for lead in each.leads.values() for key, value in vars(lead).items() if "coupling" in key]
+        return [each.hamiltonian, each.pairing, *couplings]
+
+    if not system.is_sparse or is_traced(matrices(junction)):
+        return False
+    return not any(has_entries(ours != theirs) for ours, theirs in zip(matrices(junction), matrices(planned)))
+
+
+def check_dense_derivative(junction: Junction) -> None:
+    """Refuses a junction that does not stay sparse, if it is too large for that."""
+    if too_much := too_large_for_dense(junction.sites):
+        raise ValueError(
+            f"junction has {too_much}, and a traced or changed hamiltonian, pairing or coupling is dense too. Keep "
+            "those plain and as they were prepared, and take finite differences by them."
+        )
+
+
+def _dense(junction: Junction, sign: int) -> Complex[AnyArray, "d d"]:
+    """The Nambu matrix of the center."""
+    check_dense_derivative(junction)
+    normal, pairing = to_dense(junction.hamiltonian), to_dense(junction.pairing)
+    normal = (normal + dagger(normal)) / 2 - junction.mu * np.eye(junction.sites)
+    return nambu_block(normal, (pairing - sign * pairing.T) / 2, sign) + 0j
+
+
+def _in_band(junction: Junction, band: Band) -> Band:
+    """The planned band, at this junction's `mu`."""
+    orbitals, levels = np.arange(2 * junction.sites), junction.hamiltonian.diagonal().real
+    diagonal = band.index(orbitals, orbitals)
+    shifted = np.append(levels, -levels) - junction.mu * charges(len(orbitals)) - band.hamiltonian[diagonal]
+    return replace(band, hamiltonian=add_at(band.hamiltonian, diagonal, shifted))
 
 
 def pattern_of(junction: Junction, traced: TracedJunction, planned: Nambu) -> Nambu:
@@ -103,7 +160,7 @@ def pattern_of(junction: Junction, traced: TracedJunction, planned: Nambu) -> Na
 
 
 def _may_be_nonzero(matrix: Any) -> np.ndarray:
-    return np.ones(matrix.shape, bool) if is_traced(matrix) else matrix != 0
+    return np.ones(matrix.shape, bool) if is_traced(matrix) else to_dense(matrix) != 0
 
 
 def check_same_kind(junction: Junction, planned: Junction) -> None:

@@ -12,16 +12,18 @@ Hamiltonian in that basis. Only that small matrix is then diagonalised.
 import functools
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from jaxbdg._util.arrays import AnyArray, constant, dagger, map_in_batches, serial_blas
+from jaxbdg._util.arrays import AnyArray, constant, dagger, is_traced, map_in_batches, serial_blas
 from jaxbdg._util.compiling import program
 from jaxbdg.stationary.bound import find_bound
 from jaxbdg.stationary.open_system import OpenSystem, States
 from jaxbdg.stationary.traced import TracedJunction
+from jaxbdg.stationary.window import Window
 from jaxbdg.system.junction import Junction, numbers_of, with_numbers
 from jaxbdg.system.nambu import to_nambu
 
@@ -55,31 +57,35 @@ class LevelPlan:
         self._is_dark = np.zeros(len(states), bool)
         for lead in system.reservoirs:
             self._is_dark |= lead.holds(states.energies)
+        self._scales = np.asarray(system.nambu.unit), np.asarray(system.max_energy)
 
     def here(self, junction: TracedJunction) -> Levels:
         """The planned levels, with their basis and their phases, for a junction that has the planned numbers."""
         nambu, energies = self.system.nambu, self.states.energies
         probes = self._random_probes(junction) if nambu.is_point_contact else self._duals(junction)
-        return _on_rings(junction, energies, probes, self._is_dark, np.asarray(nambu.unit), keeps_basis=True)
+        return _on_rings(junction, energies, probes, self._is_dark, *self._scales, keeps_basis=True)
 
     def anywhere(self, junction: Junction, traced: TracedJunction) -> tuple[Levels | None, Any]:
         """The levels for any numbers, or None if the plan has none, and a factor that is NaN unless those are all.
 
-        The program searches for them, or the host for general leads.
+        The program searches for them, or the host for general leads and in a window.
         """
         system, planned, unit = self.system, self.states.energies, np.asarray(self.system.nambu.unit)
-        if all(lead.has_closed_form for lead in traced.leads):
+        if all(lead.has_closed_form for lead in traced.leads) and np.isinf(system.max_energy):
             edges = [plain.edges[list(lead.edge_origins)] for lead, plain in zip(traced.leads, system.reservoirs)]
             is_below = np.concatenate([[], *edges]) < planned[:, None]
             energies, count = _bisected(constant(traced), self._vanishing, is_below, np.asarray(system.reach), unit)
             count += self._is_dark.sum()
         else:
             shapes = jax.ShapeDtypeStruct(planned.shape, float), jax.ShapeDtypeStruct((), int)
-            numbers = constant(numbers_of(junction))
-            energies, count = jax.pure_callback(self._search, shapes, numbers, vmap_method="sequential")
+            numbers, plain = eqx.partition(numbers_of(junction), is_traced)
+            search = functools.partial(self._search, plain)
+            energies, count = jax.pure_callback(search, shapes, constant(numbers), vmap_method="sequential")
         if not planned.size:
             return None, jnp.where(count == 0, 1, np.nan)
-        levels = _on_rings(traced, energies, self._random_probes(traced), self._is_dark, unit, keeps_basis=False)
+        levels = _on_rings(
+            traced, energies, self._random_probes(traced), self._is_dark, *self._scales, keeps_basis=False
+        )
         factor = jnp.where((count == len(planned)) & jnp.isfinite(levels.energies).all(), 1, np.nan)
         return jax.tree.map(lambda leaf: leaf * factor, levels), factor
 
@@ -115,12 +121,15 @@ class LevelPlan:
             indices.append(np.argsort(np.abs(values))[: is_same[level].sum()].min() + is_same[level, :level].sum())
         return np.array(indices, int)
 
-    def _search(self, numbers: dict[str, Any]) -> tuple[Float[np.ndarray, " L"], np.ndarray]:
+    def _search(self, plain: dict[str, Any], numbers: dict[str, Any]) -> tuple[Float[np.ndarray, " L"], np.ndarray]:
         """The host's levels for these numbers, or NaN unless there are as many as were planned, and their number."""
         numbers, energies = jax.tree.map(np.asarray, numbers), np.zeros(0)
         if all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(numbers)):
             with serial_blas():
-                energies = find_bound(OpenSystem(to_nambu(with_numbers(self.junction, numbers)))).mirrored.energies
+                system = Window(
+                    to_nambu(with_numbers(self.junction, eqx.combine(numbers, plain))), self.system.max_energy
+                )
+                energies = find_bound(system).mirrored.energies
         is_same = len(energies) == len(self.states)
         return energies if is_same else np.full(len(self.states), np.nan), np.asarray(len(energies))
 
@@ -138,12 +147,16 @@ def _on_rings(
     probes: Complex[AnyArray, "amplitudes L"],
     is_dark: Bool[AnyArray, " L"],
     unit: Any,
+    max_energy: Any,
     keeps_basis: bool,
 ) -> Levels:
-    """The levels next to these energies. If it `keeps_basis`, the probes are dual to the levels."""
+    """The levels next to these energies. If it `keeps_basis`, the probes are dual to the levels.
+
+    No ring passes `max_energy`, beyond which the levels are not known.
+    """
     count, is_cluster = len(guesses), _is_together(guesses, _CLUSTER * unit)
     middles = is_cluster @ guesses / is_cluster.sum(axis=1)
-    edges = jnp.concatenate([jnp.zeros(0), *(lead.edges for lead in constant(junction).leads)])
+    edges = jnp.concatenate([max_energy * np.array([-1, 1]), *(lead.edges for lead in constant(junction).leads)])
     distances = jnp.hstack([jnp.where(is_cluster, np.inf, guesses - middles[:, None]), edges - middles[:, None]])
     room = jnp.minimum(abs(distances).min(axis=1), unit * jnp.where(is_dark, _AROUND_DARK, 1))
     spread = (abs(guesses - middles[:, None]) * is_cluster).max(axis=1)
@@ -161,7 +174,7 @@ def _on_rings(
         images = jax.vmap(junction.resolvent, (0, 0, None))(middle + steps, sigmas, probe[:, None])[..., 0]
         return jnp.stack([steps, steps**2]) @ images / _POINTS
 
-    moments = map_in_batches(on_ring, (middles, steps, sigmas, probes.T), _POINTS * len(probes) ** 2).transpose(1, 2, 0)
+    moments = map_in_batches(on_ring, (middles, steps, sigmas, probes.T), _POINTS * junction.work).transpose(1, 2, 0)
     overlaps, shifts = dagger(probes) @ moments * is_cluster
     to_basis = jnp.linalg.inv(jnp.linalg.cholesky(overlaps))
     hamiltonian = to_basis @ shifts @ dagger(to_basis) + jnp.diag(middles)

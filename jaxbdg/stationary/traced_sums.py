@@ -4,6 +4,7 @@ The total is ∫ dE (f - 1/2) A = T Σ_n 𝒢(iω_n), with the levels left in. S
 the free energy is. The levels give only the bound share, and what a `filling` adds.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
@@ -18,7 +19,8 @@ from jaxbdg.drive.hamiltonian import DrivenHamiltonian
 from jaxbdg.drive.moments import Readout
 from jaxbdg.drive.targets import Targets
 from jaxbdg.stationary.initial import InitialState
-from jaxbdg.stationary.open_system import polarisation
+from jaxbdg.stationary.open_system import OpenSystem, polarisation
+from jaxbdg.stationary.sparse_sums import BandMoments
 from jaxbdg.stationary.thermal import MATSUBARA, growth_for, spreading
 from jaxbdg.stationary.traced import TracedJunction, pattern_of
 from jaxbdg.stationary.traced_levels import Levels
@@ -34,6 +36,7 @@ class ThermalSums(eqx.Module):
 
     readout: Readout
     completeness: Float[AnyArray, " pairs"]
+    in_band: BandMoments | None  # if the junction is in its band
     factors: Complex[AnyArray, " columns"]
     is_current: Any  # for each observable
     finest: Float[AnyArray, ""]  # the least energy that is resolved
@@ -43,19 +46,33 @@ class ThermalSums(eqx.Module):
 
     @classmethod
     def of(cls, junction: Junction, traced: TracedJunction, initial: InitialState, tolerance: float) -> "ThermalSums":
-        system, pattern = initial.system, pattern_of(junction, traced, initial.system.nambu)
+        """The sums for a dense center, all of whose numbers may vary."""
+        pattern = pattern_of(junction, traced, initial.system.nambu)
         driven = DrivenHamiltonian(pattern, (), interacting=False, varied=True)
         targets = Targets(pattern, (), driven, initial.operators, None, like=initial.targets)
-        readout, completeness = targets.readout(
-            np.arange(system.center + 2 * sum(len(lead.contact) for lead in pattern.leads))
-        )
-        accuracy, levels = max(_MARGIN * min(tolerance, _LOOSEST), _TIGHTEST), np.abs(initial.bound.states.energies)
-        finest = levels[levels > 0].min(initial=_FINEST * initial.unit)
-        highest = 10 * max(system.fastest, initial.unit, system.nambu.temperature) / np.sqrt(accuracy)
+        amplitudes = initial.system.center + 2 * sum(len(lead.contact) for lead in pattern.leads)
+        readout = targets.readout(np.arange(amplitudes))
+        return cls.planned(initial.system, driven, targets, readout, initial.bound.states.energies, tolerance, None)
+
+    @classmethod
+    def planned(
+        cls,
+        system: OpenSystem,
+        driven: DrivenHamiltonian,
+        targets: Targets,
+        readout: tuple[Readout, np.ndarray],
+        levels: Float[np.ndarray, " levels"],
+        tolerance: float,
+        in_band: BandMoments | None,
+    ) -> "ThermalSums":
+        """The sums for the `readout` of these targets, with frequencies that resolve the known `levels`."""
+        accuracy, unit = max(_MARGIN * min(tolerance, _LOOSEST), _TIGHTEST), system.nambu.unit
+        finest = np.abs(levels[levels != 0]).min(initial=_FINEST * unit)
+        highest = 10 * max(system.fastest, unit, system.nambu.temperature) / np.sqrt(accuracy)
         count = np.log(highest / (finest * np.sqrt(accuracy))) / growth_for(accuracy)  # for the least `scale` below
-        is_current = np.isin(np.arange(readout.count), targets.currents)
+        is_current = np.isin(np.arange(len(targets.scales)), targets.currents)
         scales = np.asarray(finest), np.asarray(highest)
-        return cls(readout, completeness, driven.at_rest().drive, is_current, *scales, accuracy, 8 * int(count / 8 + 1))
+        return cls(*readout, in_band, driven.at_rest().drive, is_current, *scales, accuracy, 8 * int(count / 8 + 1))
 
     @program
     def total(
@@ -63,13 +80,15 @@ class ThermalSums(eqx.Module):
     ) -> tuple[Complex[AnyArray, " observables"], Complex[Array, " observables"]]:
         """The observables if one Fermi function fills all states, and how much the last frequency has changed each."""
         heights, weights = self._frequencies(junction.temperature)
-        size = len(junction.hamiltonian) + 2 * len(junction.contacts)
+        size = junction.size + 2 * len(junction.contacts)
 
         def term(frequency: tuple[Array, Array]) -> Complex[AnyArray, " pairs"]:
+            if self.in_band is not None:
+                return replace(self.in_band, band=junction.hamiltonian)(*frequency)
             green = junction.resolvent(*frequency, jnp.eye(size))
             return self.readout.of_gram(green + dagger(green))
 
-        terms = map_in_batches(term, (1j * heights, junction.self_energy(1j * heights)), size**2)
+        terms = map_in_batches(term, (1j * heights, junction.self_energy(1j * heights)), junction.work)
         values, rougher = (self._read(junction, self.completeness + own @ terms) for own in weights)
         change = constant(values - rougher)
         if junction.inertia:

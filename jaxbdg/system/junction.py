@@ -295,7 +295,9 @@ def with_phase(junction: Junction, lead: str, phase: Any) -> Junction:
     old, turn = junction.leads[lead], namespace(phase).exp(1j * phase)
     gaps = {name: value for name, value in vars(old).items() if "gap" in name and (is_traced(value) or np.any(value))}
     new = replace(old, **{name: value * turn for name, value in gaps.items()})
-    return replace(junction, leads={**junction.leads, lead: new}, pairing=turned_pairing(junction, junction.pairing, lead, turn))
+    return replace(
+        junction, leads={**junction.leads, lead: new}, pairing=turned_pairing(junction, junction.pairing, lead, turn)
+    )
 
 
 def phases_between(junction: Junction, other: Junction, argument: str = "occupations") -> Float[np.ndarray, " leads"]:

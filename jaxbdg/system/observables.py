@@ -2,6 +2,7 @@
 
 import functools
 import operator
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -33,6 +34,24 @@ class LeftOut:
     reason: str
 
 
+@jax.tree_util.register_pytree_node_class
+class Deferred:
+    """Stands in a result for what is costly. It is computed when it is first asked for, or when JAX takes it apart."""
+
+    def __init__(self, compute: Callable[[], Any]) -> None:
+        self.value = functools.cache(compute)
+
+    def tree_flatten(self) -> tuple[tuple[Any], None]:
+        return (self.value(),), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, values: Any) -> "Deferred":
+        return cls(lambda: values[0])
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Deferred.tree_unflatten, (None, (self.value(),))
+
+
 UNOBSERVED = LeftOut(
     "observe has limited this result to the totals of some currents and operators. Name it in observe, if it is a "
     "lead or an operator, or else give its matrix in operators, or leave out observe."
@@ -61,8 +80,8 @@ def only_observed(current: dict[str, Any], operators: dict[str, Any]) -> dict[st
 
 
 def assembled(kind: type[Kind], **fields: Any) -> Kind:
-    """`kind(**fields)`, of which some may be `LeftOut`. Those are put in last, because the constructor reads all."""
-    left_out = {name: value for name, value in fields.items() if isinstance(value, LeftOut)}
+    """`kind(**fields)`, of which some may be `LeftOut` or `Deferred`. Those come last, since the constructor reads all."""
+    left_out = {name: value for name, value in fields.items() if isinstance(value, LeftOut | Deferred)}
     observables = kind(**fields | dict.fromkeys(left_out))
     vars(observables).update(left_out)
     return observables
@@ -110,7 +129,7 @@ class Observables(eqx.Module):
             value = super().__getattribute__(name)
             if isinstance(value, LeftOut):
                 raise NotComputed(f"{name} was not computed: {value.reason}")
-            return value
+            return value.value() if isinstance(value, Deferred) else value
 
     def bond_current(self, i: Site, j: Site) -> Float[Array, "..."]:
         """The particle current between two sites.

@@ -10,7 +10,6 @@ from typing import Any
 from jaxbdg._util import checks
 from jaxbdg.drive.controls import Control
 from jaxbdg.drive.survey import Survey
-from jaxbdg.leads.reservoir import reservoir
 from jaxbdg.stationary.mesh import least_rows
 from jaxbdg.stationary.open_system import OpenSystem
 from jaxbdg.system.junction import too_large_for_dense
@@ -60,7 +59,7 @@ def ports_if_reduced(
     if not is_forced and (2 * sites <= _WORTH_REDUCING or options.tolerance < _TIGHTEST_REDUCED):
         return []
     # Off the real axis, the end states of the leads may stay in their self-energies.
-    systems = [OpenSystem(nambu, [reservoir(lead, splits_ends=False) for lead in nambu.leads]) for nambu in nambus]
+    systems = [OpenSystem.unsplit(nambu) for nambu in nambus]
     observed = options.observe or nambus[0].lead_names[:1]
     all_ports = [Ports(system, controls, operators, observed) for system in systems]
     of_others = sum(_cayley_cost(system, drive, options) for system in systems)
@@ -146,4 +145,8 @@ def _banded_cost(system: OpenSystem, rows: float) -> float:
     They take banded solves, and count double because small products run half as fast.
     """
     rows += _ROWS_PER_LEVEL * system.size + len(system.edges) * len(system.contacts)
-    return 2 * rows * (3 * system.size * max(system.bandwidth, _BLOCK) + len(system.contacts) * contour_columns(system) / 2)
+    return (
+        2
+        * rows
+        * (3 * system.size * max(system.band.width, _BLOCK) + len(system.contacts) * contour_columns(system) / 2)
+    )

@@ -102,7 +102,12 @@ def start(request: Request, is_only_drive: bool = False) -> tuple[Refinable, Sig
 
 
 def _start_reduced(
-    ports: Ports, options: Options, times: Float[np.ndarray, " times"], signals: Signals, surveyed: Survey, is_only_drive: bool
+    ports: Ports,
+    options: Options,
+    times: Float[np.ndarray, " times"],
+    signals: Signals,
+    surveyed: Survey,
+    is_only_drive: bool,
 ) -> Method:
     """The reduced method of one junction, which has these `ports`."""
     grids = first_grids(ports.system, surveyed, options)
@@ -210,4 +215,7 @@ def _fingerprint(
     settings = [options.tolerance, options.time_step or 0, options.cutoff or 0, options.states or 0, options.precision]
     followed = contents(options.occupations) if isinstance(options.occupations, Junction) else options.occupations
     extras = sorted((options.filling or {}).items()), jax.tree.map(as_leaves, operators), followed
-    return digest([contents(junction), times, drive, settings, extras, describe(options.interaction), options.observe], np.complex64)
+    return digest(
+        [contents(junction), times, drive, settings, extras, describe(options.interaction), options.observe],
+        np.complex64,
+    )

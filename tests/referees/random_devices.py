@@ -56,7 +56,9 @@ def device(seed):
     gap, length = rng.uniform(0.1, 0.4), int(rng.integers(3, 6))
     cell, hopping, on_site, to_next = _cells(kind, rng, gap)
     width, forward = len(cell), np.kron(np.eye(length, k=1), hopping)
-    center = np.kron(np.eye(length), cell) + forward + forward.conj().T + np.diag(rng.uniform(-0.5, 0.5, length * width))
+    center = (
+        np.kron(np.eye(length), cell) + forward + forward.conj().T + np.diag(rng.uniform(-0.5, 0.5, length * width))
+    )
     slices = np.arange(length * width).reshape(length, width)
     is_paired = kind in ("long", "both turned", "electrode") or rng.random() < 0.5
     gaps = {"L": gap * np.exp(1j * rng.uniform(0, 6)) * is_paired, "R": gap, "P": gap * rng.integers(2)}
@@ -75,7 +77,12 @@ def device(seed):
         pairing[0, 0], electrodes = gaps["L"], {"L": [0], "R": [length - 1]}
     form, temperature = "general" if kind in ("spin", "majorana") else "singlet", rng.uniform(0.05, 0.3) * gap
     junction = jb.Junction(
-        center, leads, pairing=pairing, temperature=temperature * (seed // len(KINDS) % 2), form=form, electrodes=electrodes
+        center,
+        leads,
+        pairing=pairing,
+        temperature=temperature * (seed // len(KINDS) % 2),
+        form=form,
+        electrodes=electrodes,
     )
 
     end = 500.0 if kind == "long" else rng.uniform(8, 16) / gap
@@ -96,4 +103,6 @@ def device(seed):
         arguments = {"bias": {"L": size / 2, "R": _pulse(rng, -size / 2, end)}}
     operator = np.kron(np.diag(np.arange(length) == 1), _Z if kind == "spin" else np.eye(width))
     observe = [["L"], ["R"], ["L", "R"], ["L", "slice"]][rng.integers(4)]
-    return Device(kind, junction, np.linspace(0, end, 41), arguments | {"operators": {"slice": operator}, "observe": observe})
+    return Device(
+        kind, junction, np.linspace(0, end, 41), arguments | {"operators": {"slice": operator}, "observe": observe}
+    )

@@ -15,7 +15,7 @@ from jaxbdg.periodic.angles import Tones
 from jaxbdg.periodic.ladder.flux import Ladder, Size
 from jaxbdg.periodic.ladder.plan import FLOOR, NOT_SOUGHT, ORDER, PANELS_SHARE, LadderPlan, Point, unless_identity
 from jaxbdg.periodic.quadrature import TIGHTEST, in_proportion
-from jaxbdg.stationary.traced import TracedJunction
+from jaxbdg.stationary.traced import TracedJunction, stays_sparse
 from jaxbdg.system.junction import Junction
 
 _SPARE_CUTS = 64  # of a prepared integral, beyond the planned ones. A subgap current of a weak contact takes up to 50.
@@ -23,17 +23,22 @@ _SPARE_CUTS = 64  # of a prepared integral, beyond the planned ones. A subgap cu
 
 def _traced_ladder(plan: LadderPlan, junction: Junction, tones: Tones) -> tuple[Any, Ladder]:
     """The constant bias and the ladder, for traced numbers."""
-    traced, (bias, frequency, angle) = TracedJunction.of(junction, plan.system), plan.drive(tones)
+    band = plan.system.band_with([]) if stays_sparse(junction, plan.junction, plan.system) else None
+    traced, (bias, frequency, angle) = TracedJunction.of(junction, plan.system, band), plan.drive(tones)
+    if band is None:
+        contacts = tuple(unless_identity(lead.contact) for lead in traced.leads)
+        center = {"hamiltonian": traced.hamiltonian, "band": None, "contacts": contacts}
+    else:
+        center = {"band": traced.hamiltonian}
     fillings = tuple(
         filling._replace(mu=filling.mu + (given.mu is not None) * (1 + k) * mesh.NUDGE * np.asarray(plan.unit))
         for k, (filling, given) in enumerate(zip(traced.fillings, junction.leads.values()))
     )
     return bias, replace(
         plan.ladder,
-        hamiltonian=traced.hamiltonian,
+        **center,
         levels=np.zeros(0),
-        couplings=np.zeros((len(traced.hamiltonian), 0)),
-        contacts=tuple(unless_identity(lead.contact) for lead in traced.leads),
+        couplings=np.zeros((len(center.get("hamiltonian", plan.ladder.hamiltonian)), 0)),
         leads=traced.leads,
         fillings=fillings,
         frequency=namespace(frequency).asarray(frequency),

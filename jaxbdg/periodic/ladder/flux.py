@@ -44,6 +44,7 @@ from jaxbdg.periodic.ladder.matrices import (
     times,
 )
 from jaxbdg.periodic.quadrature import TIGHTEST, Panel, gauss_rule
+from jaxbdg.stationary.band import Band
 from jaxbdg.stationary.open_system import polarisation
 from jaxbdg.system.nambu import Filling, charges
 
@@ -79,12 +80,14 @@ class Flux(NamedTuple):
 class Ladder(eqx.Module):
     """A junction with one driven lead. Its arrays are plain or traced, and its leads `Reservoir`s or `TracedLead`s.
 
-    The center is given on the a orbitals that leads touch. The others may be folded into `levels`.
+    The center is given on the a orbitals that leads touch. The others may be folded into `levels`, or else the
+    whole center is solved in its `band`.
     """
 
     hamiltonian: Complex[AnyArray, "a a"]
     levels: Float[AnyArray, " levels"]
     couplings: Complex[AnyArray, "a levels"]
+    band: Band | None
     contacts: tuple[Any, ...]  # of each lead, as (ports, a). None stands for the identity, and spares its products.
     leads: tuple[Any, ...]
     fillings: tuple[Filling, ...]
@@ -232,24 +235,31 @@ class Ladder(eqx.Module):
         """The Green's function V G V† of the junction without its driven lead, and the other leads' noise there."""
         xp, own = namespace(self, z), self.contacts[self.driven]
         others = [(contact, self._lead(k, z)) for k, contact in enumerate(self.contacts) if k != self.driven]
-        inverse = -self.hamiltonian + 0 * z[..., None, None] if not others else -self.hamiltonian
-        for contact, lead in others:
-            inverse = inverse - (lead.response if contact is None else sandwich(dagger(contact), lead.response))
-        if self.inertia:
-            inverse = inverse + by_entries(z[..., None, None] * np.eye(len(self.hamiltonian)))
-        if self.levels.size:
-            pairs = (self.couplings[:, None] * self.couplings.conj()).reshape(-1, len(self.levels))
-            inverse = inverse - ((1 / (z.reshape(-1, 1) - self.levels)) @ pairs.T).reshape(inverse.shape)
-        if own is None or len(self.hamiltonian) <= SMALL:
-            reached = inverted(inverse) if own is None else times(own, inverted(inverse))
-        else:
-            reached = xp.linalg.solve(inverse.mT, xp.broadcast_to(own.T, (*z.shape, *own.T.shape))).mT
+        embedded = [lead.response if v is None else sandwich(dagger(v), lead.response) for v, lead in others]
+        of_leads = sum(embedded[1:], embedded[0]) if others else 0 * z[..., None, None] * self.hamiltonian
+        reached = self._reached(z, of_leads, own)
 
         def on(contact: Any) -> Any:
             return reached if contact is None else times(reached, dagger(contact))
 
         noises = [sandwich(on(contact), lead.noise) for contact, lead in others]
         return Load(on(own), sum(noises[1:], noises[0]) if noises else xp.repeat(0 * on(own), 2, axis=1))
+
+    def _reached(self, z: AnyArray, of_leads: Any, own: Any) -> Any:
+        """V G on the touched orbitals, where V is the contact `own`, and the other leads add `of_leads` to H."""
+        xp, size = namespace(self, z), len(self.hamiltonian)
+        if self.band is not None:
+            sources, adjoints = np.eye(size) if own is None else dagger(own), dagger(of_leads).reshape(-1, size, size)
+            return dagger(self.band.on_touched(z.ravel().conj(), adjoints, sources)).reshape(*z.shape, -1, size)
+        inverse = -self.hamiltonian - of_leads
+        if self.inertia:
+            inverse = inverse + by_entries(z[..., None, None] * np.eye(size))
+        if self.levels.size:
+            pairs = (self.couplings[:, None] * self.couplings.conj()).reshape(-1, len(self.levels))
+            inverse = inverse - ((1 / (z.reshape(-1, 1) - self.levels)) @ pairs.T).reshape(inverse.shape)
+        if own is None or size <= SMALL:
+            return inverted(inverse) if own is None else times(own, inverted(inverse))
+        return xp.linalg.solve(inverse.mT, xp.broadcast_to(own.T, (*z.shape, *own.T.shape))).mT
 
 
 def _crossed(load: Load, link: Load, from_holes: bool) -> Load:

@@ -8,14 +8,13 @@ from jaxtyping import Bool, Float, Int
 
 from jaxbdg._util.arrays import AnyArray, add_at, is_traced
 from jaxbdg._util.sparse import has_entries
-from jaxbdg.leads.reservoir import reservoir
 from jaxbdg.periodic import mesh
 from jaxbdg.periodic.angles import MOST_HARMONICS, Tones
 from jaxbdg.periodic.ladder.flux import Ladder, Size
 from jaxbdg.periodic.lattice import SAME, Lattice, common_lattice, coordinates, is_whole
 from jaxbdg.periodic.quadrature import ROUNDING, TIGHTEST, Panel, in_proportion
 from jaxbdg.stationary.open_system import OpenSystem
-from jaxbdg.system.junction import Junction
+from jaxbdg.system.junction import Junction, too_large_for_dense
 from jaxbdg.system.leads import is_superconducting
 from jaxbdg.system.nambu import to_nambu
 
@@ -32,6 +31,7 @@ _GROWTH = 1.4  # of the links. Biases with equally many share their arrays.
 _MORE_PHOTONS = 1.15
 _PILOTS = np.array([0.137, 0.519, 0.883])  # shares of the range, at which a size is tried before it is integrated
 _SHARP = 0.15  # of the range under a tone: edges and Fermi steps that are rounded by more need no marks
+_ENERGIES = 2000  # at which a usual curve solves the center, over the cost of a diagonalisation for each size³
 _AT_ONCE = 2**18  # numbers in a batch on the host
 
 
@@ -61,7 +61,7 @@ class LadderPlan:
     def __init__(self, junction: Junction, tones: Tones, lead: str, tolerance: float) -> None:
         nambu = to_nambu(junction)
         self.junction, self.tones, self.tolerance, self.unit = junction, tones, tolerance, nambu.unit
-        self.system = OpenSystem(nambu, [reservoir(each, splits_ends=False) for each in nambu.leads])
+        self.system = OpenSystem.unsplit(nambu)
         self.lattice = cast(Lattice, common_lattice(np.abs(tones.angles(tones).frequencies), MOST_HARMONICS))
         self.driven, is_paired = nambu.lead_names.index(lead), list(map(is_superconducting, junction.leads.values()))
         self._has_two_condensates = is_paired.pop(self.driven) and (any(is_paired) or has_entries(junction.pairing))
@@ -78,19 +78,23 @@ class LadderPlan:
         return angles.rates @ windings, self.lattice.fitted(planned.frequencies, angles.frequencies)[0][0], harmonics
 
     def _plain_ladder(self) -> tuple[float, Ladder]:
-        """The orbitals that no lead touches are folded into their own levels."""
+        """The orbitals that no lead touches are folded into their own levels, unless solves in the band are cheaper."""
         system, nambu = self.system, self.system.nambu
         touched, inner = system.touched, np.setdiff1d(np.arange(system.center), system.touched)
-        levels, vectors = np.linalg.eigh(nambu.hamiltonian[np.ix_(inner, inner)])
+        of_band = _ENERGIES * system.band.width * (system.band.width + len(touched))  # operations for each orbital
+        is_banded = system.is_sparse and (of_band < len(inner) ** 2 or bool(too_large_for_dense(nambu.sites)))
+        inner = inner[:0] if is_banded else inner
+        levels, vectors = np.linalg.eigh(nambu.sparse[inner][:, inner].toarray())
         bias, frequency, angle = self.drive(self.tones)
         blur, is_sharp = _SHARP * frequency / 2 or np.inf, []
         for lead, given, filling in zip(system.reservoirs, self.junction.leads.values(), nambu.fillings):
             has_step = lead.holds(np.array([filling.mu]))[0] if frequency else given.mu is not None
             is_sharp.append((bool(lead.lead.dynes < blur), bool(has_step and np.pi * filling.temperature < blur)))
         return float(bias), Ladder(
-            nambu.hamiltonian[np.ix_(touched, touched)],
+            nambu.sparse[touched][:, touched].toarray(),
             levels,
-            nambu.hamiltonian[np.ix_(touched, inner)] @ vectors,
+            nambu.sparse[touched][:, inner] @ vectors,
+            system.band if is_banded else None,
             tuple(unless_identity(lead.contact[:, touched]) for lead in nambu.leads),
             tuple(system.reservoirs),
             nambu.fillings,

@@ -20,7 +20,6 @@ from jaxbdg._util.arrays import AnyArray, constant, dagger, is_traced, namespace
 from jaxbdg.drive.entries import Entries, Factors
 from jaxbdg.drive.hamiltonian import DrivenHamiltonian
 from jaxbdg.drive.targets import Targets
-from jaxbdg.leads.reservoir import reservoir
 from jaxbdg.periodic.angles import Angles, Tones
 from jaxbdg.periodic.lattice import SAME, Points, box, coordinates, find_lattice
 from jaxbdg.stationary.contact import IdealContact
@@ -123,7 +122,7 @@ class Frame:
         """The `tolerance` decides which harmonics of the hoppings are kept."""
         self.junction, self.tones, self.operators, self.floor = junction, tones, operators, _FAINTEST * tolerance
         self.nambu = nambu = to_nambu(junction)
-        self.system = OpenSystem(nambu, [reservoir(lead, splits_ends=False) for lead in nambu.leads])
+        self.system = OpenSystem.unsplit(nambu)
         self.is_paired = np.array([is_superconducting(lead) for lead in junction.leads.values()], bool)
         self.angles, self.temperature = tones.angles(tones), cast(Any, nambu.temperature)
         self.list_entries(nambu, None)

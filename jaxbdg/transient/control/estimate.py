@@ -153,7 +153,9 @@ class Estimator:
         taken = Steps.summed(steps.cells, 0, self.times)
         summed = _ROUNDING_AT_REST + np.sqrt(taken) + self.method.steady_rounding * taken
         rounding = _ROUNDING[self.options.precision] * summed
-        beyond = self.method.beyond_range(self.signals, make_run(self.method.rows(grids), steps.cells, FINE, self.times[-1:], steps.end).edges)
+        beyond = self.method.beyond_range(
+            self.signals, make_run(self.method.rows(grids), steps.cells, FINE, self.times[-1:], steps.end).edges
+        )
         outputs = np.searchsorted(windows.times, self.times)
         return Estimate(
             values=runs.values[outputs],

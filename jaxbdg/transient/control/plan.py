@@ -88,7 +88,9 @@ class Plan:
 
         def of_pulses(pulses: tuple[Pulse, ...]) -> tuple[AnyArray, AnyArray, AnyArray]:
             unit = self.method.system.nambu.unit
-            return self._observe(Signals(Drive(drive.controls, pulses), self.end, unit, searched=self.searched), is_watched)
+            return self._observe(
+                Signals(Drive(drive.controls, pulses), self.end, unit, searched=self.searched), is_watched
+            )
 
         if all(map(is_built_in, drive.pulses)):
             values, spread, lost = call_in_cheaper_mode(of_pulses, drive.pulses)
@@ -110,7 +112,9 @@ class Plan:
     def _runs(self, cells: Cells, times: Float[np.ndarray, " times"]) -> list[Run]:
         """The runs that give the result: the coarse and the fine one, or the fine one alone."""
         counts = (COARSE, FINE) if self.options.extrapolate else (FINE,)
-        return [make_run(self.rows, cells, count, times, self.end, self.options.traits.is_exponential) for count in counts]
+        return [
+            make_run(self.rows, cells, count, times, self.end, self.options.traits.is_exponential) for count in counts
+        ]
 
     def _observe(self, signals: Signals, is_watched: bool) -> tuple[AnyArray, AnyArray, AnyArray]:
         """The values, their spread, and the error that the spread cannot show.

@@ -141,7 +141,9 @@ def first_grids(system: OpenSystem, drive: Survey, options: Options, is_only_dri
         angle = _SINGLE_ANGLE * (options.tolerance / Options.tolerance) ** (1 / 4)
         scale = max(_SLOWEST * unit if options.packets is None else unit, drive.amplitude, drive.frequency)
     if options.traits.is_exponential:  # what rings in the center is never damped, and has to be interpolated
-        angle = min(angle, _RINGING_ANGLE * (options.tolerance / Options.tolerance) ** (1 / 4) * scale / max(center, scale))
+        angle = min(
+            angle, _RINGING_ANGLE * (options.tolerance / Options.tolerance) ** (1 / 4) * scale / max(center, scale)
+        )
     allowed = min(duration / options.max_steps, _BOLDEST_ANGLE / scale)  # a mere guess must not be refused
     step = min(max(angle / scale, allowed), duration / CELL)
     freedom: Freedom = "fixed" if options.time_step else "free" if is_only_drive else "moving"

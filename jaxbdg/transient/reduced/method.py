@@ -26,12 +26,12 @@ from jaxbdg.transient.grids.size import too_many_steps
 from jaxbdg.transient.method import Least, Method
 from jaxbdg.transient.options import Options
 from jaxbdg.transient.reduced.carry import ReducedEngine
-from jaxbdg.transient.reduced.series import Series
 from jaxbdg.transient.reduced.model import Model
 from jaxbdg.transient.reduced.ports import Ports
 from jaxbdg.transient.reduced.ranges import Range, to_parameters
 from jaxbdg.transient.reduced.reference import circle_for
 from jaxbdg.transient.reduced.rows import ReducedLayout, ReducedReading, ReducedRows
+from jaxbdg.transient.reduced.series import Series
 from jaxbdg.transient.run.nodes import Run
 from jaxbdg.transient.run.reading import Table
 from jaxbdg.transient.run.team import Team
@@ -100,7 +100,9 @@ class ReducedMethod(Method[Model, ReducedLayout]):
     ) -> tuple[Tiling, list[EngineRows]]:
         """A model is one tile."""
         largest = max(least.rows, 1, *(run.rows.count for run in runs))
-        sizes = [round_up(largest if largest <= _SAME_SIZE or least.rows else run.rows.count, _MULTIPLE) for run in runs]
+        sizes = [
+            round_up(largest if largest <= _SAME_SIZE or least.rows else run.rows.count, _MULTIPLE) for run in runs
+        ]
         rows: list[EngineRows] = []
         for run, size in zip(runs, sizes):
             if (run.rows, size) not in self._prepared:
@@ -119,4 +121,3 @@ class ReducedMethod(Method[Model, ReducedLayout]):
         columns = Columns(windings, np.append(np.full(angles, -1), np.arange(len(controls))), is_potential)
         targets = self._ports.targets
         return ReducedLayout(targets, columns, to_own[:, angles:], ReducedEngine(len(targets.scales)))
-

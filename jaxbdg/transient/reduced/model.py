@@ -57,7 +57,12 @@ class Bases:
         seen = dagger(to_left) @ overlaps  # W† r and each W† V_c r
         to_right = dagger(seen[0]) / np.sqrt(squares)
 
-        self.ports, self.size, self._left, self._to_left = ports, len(squares), left._replace(center=left.center[:0]), to_left
+        self.ports, self.size, self._left, self._to_left = (
+            ports,
+            len(squares),
+            left._replace(center=left.center[:0]),
+            to_left,
+        )
         self.inward, self.outward = dagger(left.on_ports(ports, is_left=True) @ to_left), on_ports @ to_right
         applied = seen[0] * energies - self.inward @ pushes - (seen[1:] * potentials[:, None]).sum(axis=0)
         self.at_rest, self.potentials, self._center = applied @ to_right, seen[1:] @ to_right, left.center @ to_left
@@ -107,15 +112,20 @@ def make_model(bases: Bases, reference: Reference, drive: Range, tell: Callable[
     whites = [ports.white_part(angles) for angles in circle.points]
     sources, followed = _sources(bases, reference, [inward @ to_model for _, to_model in whites], tell)
 
-    at_rest = at_rest + np.tensordot(drive.usual, potentials, 1)
-    for end in (drive.low, drive.high):  # A is diagonalised only at the usual potentials, but must be stable at all
-        if (offset := end[drive.angles :] - drive.usual).any():
-            energies, vectors = np.linalg.eig(at_rest + np.tensordot(offset, potentials, 1))
-            at_rest -= 2j * vectors * np.maximum(energies.imag, 0) @ np.linalg.inv(vectors)
+    def generator(angles: Float[np.ndarray, " angles"], values: Float[np.ndarray, " potentials"]) -> np.ndarray:
+        """A for these parameters."""
+        turned = inward[:, ports.turning] @ ports.change(angles) @ outward[ports.turning]
+        return at_rest + turned + np.tensordot(values, potentials, 1)
+
+    # A must be stable throughout the range. Beyond it the model means nothing, but must go on smoothly.
+    for end in drive.ends:
+        energies, vectors = np.linalg.eig(generator(*np.split(end, [drive.angles])))
+        at_rest = at_rest - 2j * vectors * np.maximum(energies.imag, 0) @ np.linalg.inv(vectors)
     systems = []
-    for change in reference.changes:
-        energies, vectors = np.linalg.eig(at_rest + inward[:, ports.turning] @ change @ outward[ports.turning])
-        systems.append((energies.real - 1j * np.abs(energies.imag), vectors, np.linalg.inv(vectors)))
+    for angles in circle.points:
+        energies, vectors = np.linalg.eig(generator(angles, drive.usual))
+        stable = energies.real - 1j * np.abs(energies.imag) if drive.holds(angles) else energies
+        systems.append((stable, vectors, np.linalg.inv(vectors)))
         tell(1)
     energies, vectors, inverses = map(np.array, zip(*systems))
     sources = inverses[:, None] @ sources @ dagger(inverses)[:, None]
@@ -127,7 +137,9 @@ def make_model(bases: Bases, reference: Reference, drive: Range, tell: Callable[
         amplitudes = to_true @ outward
         observables.append([dagger(amplitudes) @ (matrix @ amplitudes) for matrix in ports.observables(angles)[0]])
     of_angles = (vectors, inverses, followed) if circle.angles else (None, None, None)
-    return Model(circle, drive.usual, energies, *of_angles, sources, potentials, np.array(observables), *reference.values())
+    return Model(
+        circle, drive.usual, energies, *of_angles, sources, potentials, np.array(observables), *reference.values()
+    )
 
 
 def _sources(

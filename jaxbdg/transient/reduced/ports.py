@@ -99,7 +99,9 @@ class Ports:
         amplitudes = np.append(self._readout.left[0], self._readout.right[0])
         is_field = amplitudes >= system.center + len(system.contacts)
         seen = self._with_contacts(amplitudes - len(system.contacts) * is_field)
-        self._places = self._with_contacts(np.concatenate([turning, seen, *(each.nonzero()[0] for each in commutators)]))
+        self._places = self._with_contacts(
+            np.concatenate([turning, seen, *(each.nonzero()[0] for each in commutators)])
+        )
         self.orbitals = self._places[self._places < system.center]
         self.fields = self._places[len(self.orbitals) :] - system.center
         self.turning, self.seen = np.searchsorted(self._places, turning), np.searchsorted(self._places, seen)
@@ -126,7 +128,10 @@ class Ports:
     def change(self, angles: Float[np.ndarray, " angles"]) -> Complex[np.ndarray, "turning turning"]:
         """δ(θ) on the `turning` ports."""
         places = self._places[self.turning]
-        orbitals, fields = places[places < self.system.center], places[places >= self.system.center] - self.system.center
+        orbitals, fields = (
+            places[places < self.system.center],
+            places[places >= self.system.center] - self.system.center,
+        )
         of_contacts = (self.contacts(angles) - self._contacts_at_rest)[fields][:, orbitals].toarray()
         of_center = self._center_change(angles)[orbitals][:, orbitals].toarray()
         return np.block([[of_center, dagger(of_contacts)], [of_contacts, np.zeros((len(fields),) * 2)]])
@@ -145,7 +150,9 @@ class Ports:
         identity, contacts = scipy.sparse.eye_array(len(self)), self.to_contacts(angles)
         return identity + white @ contacts, identity + contacts.conj().T @ white
 
-    def observables(self, angles: Float[np.ndarray, " angles"]) -> tuple[list[Matrix], Float[np.ndarray, " observables"]]:
+    def observables(
+        self, angles: Float[np.ndarray, " angles"]
+    ) -> tuple[list[Matrix], Float[np.ndarray, " observables"]]:
         """The Hermitian O and the constant c of each observable, whose value is c + tr O (ρ - 1/2) on the ports."""
         center, contacts, readout = self.system.center, len(self.system.contacts), self._readout
         of_ports = scipy.sparse.eye_array(center + contacts, format="csr")[:, self._places]
@@ -170,7 +177,9 @@ class Ports:
     def _matrix(self, control: Control) -> Matrix:
         """The V_c of a potential, on the center."""
         nambu = self.system.nambu
-        sites = nambu.electrodes.get(nambu.lead_names[control.where[0]], ()) if control.kind == "bias" else control.where
+        sites = (
+            nambu.electrodes.get(nambu.lead_names[control.where[0]], ()) if control.kind == "bias" else control.where
+        )
         entries = control.where if control.kind == "terms" else [(site, site, 1) for site in sites]
         rows, columns, values = np.reshape(entries, (-1, 3)).T
         places = rows.real.astype(int), columns.real.astype(int)

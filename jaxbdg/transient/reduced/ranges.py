@@ -14,12 +14,18 @@ from jaxbdg.transient.reduced.ports import Ports
 _SAMPLES = 2**15  # over the run
 _CONSTANT = 1e-12  # of a parameter: a smaller change is rounding
 _MARGIN = 1.5  # a solver serves drives that are so many times stronger than the prepared one, with either sign
-_LEAST_SHARE, _LEAST_ANGLE = 0.5, 0.3  # in a solver, each parameter may have this share of the strongest, and this angle
+_LEAST_SHARE, _LEAST_ANGLE = (
+    0.5,
+    0.3,
+)  # in a solver, each parameter may have this share of the strongest, and this angle
 
 
 def to_parameters(ports: Ports, controls: tuple[Control, ...]) -> Float[np.ndarray, "controls parameters"]:
     """What a unit of each control adds to each angle, and then to each potential. Refuses one that has no place."""
-    matrix, places = np.zeros((len(controls), len(ports.turned) + len(ports.potentials))), [c[:2] for c in ports.potentials]
+    matrix, places = (
+        np.zeros((len(controls), len(ports.turned) + len(ports.potentials))),
+        [c[:2] for c in ports.potentials],
+    )
     for k, control in enumerate(controls):
         if ports.turns(control):
             matrix[k, ports.turned.index(control.where[0])] = control.winding
@@ -80,6 +86,18 @@ class Range:
     def varying(self) -> int:
         """How many parameters take more than one value."""
         return int(np.sum(self.high > self.low))
+
+    @property
+    def ends(self) -> list[Float[np.ndarray, " parameters"]]:
+        """Its lowest and its highest corner, with 0 for an angle that goes all round, unless that is the usual point."""
+        is_round = np.append((self.high - self.low)[: self.angles] >= 2 * np.pi, np.zeros(len(self.usual), bool))
+        corners = (np.where(is_round, 0, corner) for corner in (self.low, self.high))
+        return [corner for corner in corners if (corner != np.append(np.zeros(self.angles), self.usual)).any()]
+
+    def holds(self, angles: Float[np.ndarray, " angles"]) -> bool:
+        """Whether these angles lie within it, up to whole turns."""
+        low, high = self.low[: self.angles], self.high[: self.angles]
+        return bool(((angles - low) % (2 * np.pi) <= high - low).all())
 
     def strengths(self, energy: float) -> Float[np.ndarray, " parameters"]:
         """The rate at which each phase changes, as a state of this energy feels it."""

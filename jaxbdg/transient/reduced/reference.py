@@ -13,12 +13,9 @@ those are no good, as where a level crosses zero. The deviation then stays near 
 from collections.abc import Callable, Iterator
 
 import numpy as np
-import scipy
 from jaxtyping import Complex, Float
 
 from jaxbdg._util.arrays import dagger
-from jaxbdg.stationary.open_system import polarisation
-from jaxbdg.stationary.thermal import MATSUBARA, growth_for, spreading
 from jaxbdg.transient.reduced.circle import Circle
 from jaxbdg.transient.reduced.ports import Ports
 from jaxbdg.transient.reduced.waves import Green, resolvents
@@ -27,35 +24,6 @@ from jaxbdg.transient.reduced.waves import Green, resolvents
 _HARMONICS = 0, 4, 2  # of T_n, by the number of angles
 _BEYOND = 2  # harmonics, which δ and a wide band add to the source
 _FOLLOWED = 0.3  # of T_n: if its harmonics miss more, the pole does not follow the angles
-_SAMPLES = 12  # of the Fermi function, in each factor e of the energy
-
-
-def fermi_poles(
-    temperature: float, lowest: float, highest: float, accuracy: float
-) -> tuple[Float[np.ndarray, " n"], Float[np.ndarray, " n"]]:
-    """Few heights ω and positive weights w with f(E) - 1/2 = -Σ 2wE / (E² + ω²), for lowest < |E| < highest.
-
-    The many terms of `thermal.spreading` are projected on their responses at a few energies in equal ratios. That is a
-    Padé approximation, whose energies grow in number until it is within the `accuracy`.
-    """
-    lowest, exact = max(lowest, temperature), accuracy / MATSUBARA
-    growth, scale = growth_for(exact), accuracy * temperature if lowest == temperature else lowest / 2
-    heights, weights = spreading(temperature, scale, growth, int(np.log(2 * highest / (exact * scale)) / growth) + 1)
-    energies = np.geomspace(lowest, highest, 2 + int(_SAMPLES * np.log(highest / lowest)))[:, None]
-    is_far = heights > highest / exact ** (1 / 3)  # these only add a slope, for which one can stand
-    far_height = heights[is_far][0]
-    weights = np.append(weights[~is_far], far_height**2 * (weights / heights**2)[is_far].sum())
-    heights = np.append(heights[~is_far], far_height)
-    for count in range(2, len(heights)):
-        nodes = np.geomspace(lowest, highest, count)
-        responses = np.sqrt(weights)[:, None] / (heights[:, None] ** 2 + nodes**2)
-        basis = np.linalg.qr(responses / np.linalg.norm(responses, axis=0))[0]
-        _, few, mixtures = scipy.linalg.svd(heights[:, None] * basis, full_matrices=False, lapack_driver="gesvd")
-        their_weights = (mixtures @ basis.T @ np.sqrt(weights)) ** 2
-        fitted = -2 * energies / (energies**2 + few**2) @ their_weights
-        if np.abs(fitted - polarisation(energies[:, 0], temperature) / 2).max() < accuracy:
-            return few, their_weights
-    return heights, weights
 
 
 def circle_for(ports: Ports) -> Circle:
@@ -73,7 +41,13 @@ class Reference:
         left_behind: the height of the highest pole that does not follow the angles, or 0.
     """
 
-    def __init__(self, ports: Ports, heights: Float[np.ndarray, " n"], weights: Float[np.ndarray, " n"], tell: Callable[[int], None]) -> None:
+    def __init__(
+        self,
+        ports: Ports,
+        heights: Float[np.ndarray, " n"],
+        weights: Float[np.ndarray, " n"],
+        tell: Callable[[int], None],
+    ) -> None:
         """`tell` is told of each pole that is done."""
         self.ports, self.heights, self.weights, self.circle = ports, heights, weights, circle_for(ports)
         self.green = np.empty((len(heights), len(ports), len(ports)), complex)
@@ -100,7 +74,10 @@ class Reference:
     def values(self) -> Float[np.ndarray, "2 points observables"]:
         """The observables at each point of the circle: in the reference state, and in the state before t = 0."""
         ports, values = self.ports, []
-        outward, inward = self.green[:, ports.seen[:, None], ports.turning], self.green[:, ports.turning[:, None], ports.seen]
+        outward, inward = (
+            self.green[:, ports.seen[:, None], ports.turning],
+            self.green[:, ports.turning[:, None], ports.seen],
+        )
         at_rest = np.tensordot(self.weights, self.green, 1)[np.ix_(ports.seen, ports.seen)]
         for k, angles in enumerate(self.circle.points):
             states = at_rest + np.tensordot(self.weights, outward @ self.dressings[:, k] @ inward, 1), at_rest

@@ -14,12 +14,13 @@ from jaxtyping import Float, Int
 from jaxbdg._util.machine import COMPLEX
 from jaxbdg._util.progress import Progress
 from jaxbdg.drive.survey import Survey
+from jaxbdg.stationary.fermi_poles import poles_for
 from jaxbdg.transient.grids.size import too_much_memory
 from jaxbdg.transient.options import Options
 from jaxbdg.transient.reduced.model import Bases, Model, make_model
 from jaxbdg.transient.reduced.ports import Ports
 from jaxbdg.transient.reduced.ranges import Range
-from jaxbdg.transient.reduced.reference import Reference, circle_for, fermi_poles
+from jaxbdg.transient.reduced.reference import Reference, circle_for
 from jaxbdg.transient.reduced.snapshots import Nodes, Sampler, lay_nodes
 
 # The first rung.
@@ -50,8 +51,13 @@ class Series:
         self._finest = _FINEST / max(surveyed.end, 1 / ports.system.nambu.unit)
         self._slow = _slow(ports, surveyed) + self._finest
         channels = min(len(ports.seen), len(ports.driven))
-        self._usual_counts = 2 + channels // _PORTS_PER_SEEN, 2 + min(len(ports.driven), 4 * channels) // _PORTS_PER_REACHED
-        self._found: tuple[int, np.ndarray, np.ndarray] | None = None  # the last rung, its energies, and its states there
+        self._usual_counts = (
+            2 + channels // _PORTS_PER_SEEN,
+            2 + min(len(ports.driven), 4 * channels) // _PORTS_PER_REACHED,
+        )
+        self._found: tuple[int, np.ndarray, np.ndarray] | None = (
+            None  # the last rung, its energies, and its states there
+        )
 
     def model(self, rung: int) -> Model:
         if rung not in self._models:
@@ -76,13 +82,11 @@ class Series:
         return too_much_memory(COMPLEX * numbers, purpose, remedy, self._options)
 
     def _poles(self, rung: int) -> tuple[np.ndarray, np.ndarray]:
-        """The Fermi function of a rung. A wide band has states at all energies, whose weight falls as their square."""
+        """The Fermi function of a rung."""
         system, tighter = self._ports.system, _TIGHTER**rung
         accuracy = _FERMI * min(self._options.tolerance, Options.tolerance) / tighter
-        highest = max(system.fastest + self._surveyed.amplitude, system.nambu.unit, 10 * system.nambu.temperature)
-        highest /= np.sqrt(accuracy) if self._ports.white.any() else 1
         lowest = _LOWEST * system.nambu.unit / min(tighter, _MOST_LOWERED)
-        return fermi_poles(system.nambu.temperature, lowest, highest, accuracy)
+        return poles_for(system, lowest, accuracy, self._surveyed.amplitude)
 
     def _nodes(self, rung: int) -> Nodes:
         denser = _DENSER**rung
@@ -111,16 +115,26 @@ class Series:
                 reference = reference or Reference(ports, heights, weights, progress.advance)
                 sampler = Sampler(reference, self._drive, nodes, self._slow, rung, progress.advance)
                 counts = self._counts(nodes, rung)
-                bases = Bases(ports, sampler.seen(counts[0]), sampler.reached(counts[1], self._usual_counts[1]), threshold)
+                bases = Bases(
+                    ports, sampler.seen(counts[0]), sampler.reached(counts[1], self._usual_counts[1]), threshold
+                )
                 states = np.array([_by_node(leverages, own) for leverages, own in zip(bases.leverages, counts)])
                 self._found = rung, nodes.energies.real, _smoothed(states / nodes.shares)
                 import os
-                if os.environ.get("V"): print(f"rung {rung} poles {len(heights)} snaps {counts.sum(axis=1)} M {bases.size} guess {_guessed_size(ports, self._surveyed):.0f} lev {_smoothed(states / counts).max(axis=1).round(2)}", __import__("time").process_time(), flush=True)
+
+                if os.environ.get("V"):
+                    print(
+                        f"rung {rung} poles {len(heights)} snaps {counts.sum(axis=1)} M {bases.size} guess {_guessed_size(ports, self._surveyed):.0f} lev {_smoothed(states / counts).max(axis=1).round(2)}",
+                        __import__("time").process_time(),
+                        flush=True,
+                    )
                 if _smoothed(states / counts).max() <= _FULL or self.passed_limit(rung):
                     return make_model(bases, reference, self._drive, progress.advance)
 
 
-def _by_node(leverages: Float[np.ndarray, " snapshots"], counts: Int[np.ndarray, " nodes"]) -> Float[np.ndarray, " nodes"]:
+def _by_node(
+    leverages: Float[np.ndarray, " snapshots"], counts: Int[np.ndarray, " nodes"]
+) -> Float[np.ndarray, " nodes"]:
     """How many of a model's states lie at each node: the sum of the leverages of its snapshots."""
     return np.add.reduceat(leverages[: counts.sum()], np.cumsum(counts) - counts)
 
@@ -147,6 +161,9 @@ def _slow(ports: Ports, drive: Survey) -> float:
 
 def _guessed_size(ports: Ports, drive: Survey) -> float:
     """It grows with the channels, with what varies, and with the swings of the slow energies within the run."""
-    channels, varying = min(len(ports.seen), len(ports.driven)), len(ports.turned) + (len(ports.driven) > len(ports.seen))
+    channels, varying = (
+        min(len(ports.seen), len(ports.driven)),
+        len(ports.turned) + (len(ports.driven) > len(ports.seen)),
+    )
     swings = _slow(ports, drive) * drive.end
     return _SIZE * channels**_SIZE_POWER * (1 + _PER_VARYING * varying) * np.sqrt(1 + swings / _SWINGS)

@@ -73,7 +73,13 @@ class Sampler:
     def __init__(
         self, reference: Reference, drive: Range, nodes: Nodes, slow: float, seed: int, tell: Callable[[int], None]
     ) -> None:
-        self._reference, self._ports, self._drive, self._nodes, self._slow = reference, reference.ports, drive, nodes, slow
+        self._reference, self._ports, self._drive, self._nodes, self._slow = (
+            reference,
+            reference.ports,
+            drive,
+            nodes,
+            slow,
+        )
         self._rng, self._tell, circle = np.random.default_rng(seed), tell, reference.circle
         self._points = drive.points(len(nodes.energies) + len(reference.heights), self._rng.random(len(drive.low)))
         self._weights = circle.weights(np.exp(1j * self._points[:, : drive.angles]))
@@ -133,7 +139,9 @@ class Sampler:
         for strength, commutator in zip(of_potentials, ports.commutators):
             sources += strength * (commutator @ self._noise(root, count))
         for strength, force in zip([*of_angles, self._reference.left_behind], self._forces):
-            sources[ports.turning] += strength * np.tensordot(weights, force, 1) @ self._noise(root, count)[ports.turning]
+            sources[ports.turning] += (
+                strength * np.tensordot(weights, force, 1) @ self._noise(root, count)[ports.turning]
+            )
         return sources
 
 

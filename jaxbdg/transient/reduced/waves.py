@@ -52,7 +52,7 @@ def resolvents(
         steps, sigmas = _SLOPE_STEP * zs[some].imag, np.zeros((3, len(some), *(len(system.contacts),) * 2), complex)
         for lead, contacts in zip(system.reservoirs, system.ports):
             for lead_charges in np.unique(ports.lead_charges[:, contacts], axis=1).T:
-                is_own = (ports.lead_charges[:, contacts].T == lead_charges).all(axis=1)
+                is_own = (lead_charges == ports.lead_charges[:, contacts].T).all(axis=1)
                 energies = zs[some] - potentials[some] @ lead_charges + np.outer([0, 1, -1], steps)
                 own = lead.self_energy(energies.ravel()) * is_own
                 sigmas[..., contacts, contacts] += own.reshape(*energies.shape, *own.shape[1:])
@@ -95,7 +95,9 @@ class Green:
         return waves
 
 
-def in_center(ports: Ports, left: Complex[np.ndarray, "d left"], right: Waves, kinds: int) -> Complex[np.ndarray, "kinds left right"]:
+def in_center(
+    ports: Ports, left: Complex[np.ndarray, "d left"], right: Waves, kinds: int
+) -> Complex[np.ndarray, "kinds left right"]:
     """The first so many of <ℓ|r> and each <ℓ|V_c|r> within the center, where the ℓ have these amplitudes."""
     overlaps = [adjoint_times(left, right.center)]
     for matrix in ports.matrices[: kinds - 1]:
@@ -108,10 +110,12 @@ def in_leads(ports: Ports, left: Waves, right: Waves, kinds: int) -> Complex[np.
     """The same within the leads."""
     overlaps = np.zeros((kinds, len(left.energies), len(right.energies)), complex)
     for lead_charges in np.unique(ports.lead_charges, axis=1).T:  # the contacts whose energies are shifted alike
-        own = np.flatnonzero((ports.lead_charges.T == lead_charges).all(axis=1))
+        own = np.flatnonzero((lead_charges == ports.lead_charges.T).all(axis=1))
         first, second = (waves.energies - lead_charges @ waves.potentials for waves in (left, right))
         distances = second - first.conj()[:, None]
-        share = dagger(np.vstack([left.fields[own], -left.drives[own]])) @ np.vstack([right.drives[own], right.fields[own]])
+        share = dagger(np.vstack([left.fields[own], -left.drives[own]])) @ np.vstack(
+            [right.drives[own], right.fields[own]]
+        )
         i, j = np.nonzero(distances == 0)
         share[i, j], distances[i, j] = -(left.drives[own][:, i].conj() * right.slopes[own][:, j]).sum(axis=0), 1
         overlaps += np.append(1, lead_charges)[:kinds, None, None] * (share / distances)

@@ -69,7 +69,12 @@ class Run(Generic[RowsT]):
 
 
 def make_run(
-    rows: RowsT, cells: Cells, per_cell: int, times: Float[np.ndarray, " times"], end: float, is_read_at_ends: bool = False
+    rows: RowsT,
+    cells: Cells,
+    per_cell: int,
+    times: Float[np.ndarray, " times"],
+    end: float,
+    is_read_at_ends: bool = False,
 ) -> Run[RowsT]:
     """The run that gives these output times, within a drive that lasts until `end`."""
     stencils = _traced_stencils if is_traced(cells) else _stencils

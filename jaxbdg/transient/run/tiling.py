@@ -183,7 +183,9 @@ def tile_single_rows(engine: Engine, poles: int, rows: int, team: Team, mapped: 
 def tile_model(size: int, matrices: int, team: Team, mapped: Sequence[int] | None) -> Tiling:
     """The tiling of the reduced method, whose carry is one matrix of this size. A block is given so many more."""
     room, block, each = _room(team, mapped), max(_BLOCKS), COMPLEX * size**2
-    blocks = int(np.clip(min(room.share, room.platform.working_bytes) // (matrices * each), 1, room.platform.leg // block))
+    blocks = int(
+        np.clip(min(room.share, room.platform.working_bytes) // (matrices * each), 1, room.platform.leg // block)
+    )
     room.check(size, _COPIES * _COPIES * block * COMPLEX * size, "Map over fewer pulses at once, or raise tolerance.")
     return Tiling(block, blocks * block, size, 1, room.kept_legs(each), room.shards_pulses)
 
