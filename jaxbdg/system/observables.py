@@ -126,7 +126,7 @@ class Observables(eqx.Module):
     if not TYPE_CHECKING:  # to which this would allow every name
 
         def __getattribute__(self, name: str) -> Any:
-            value = super().__getattribute__(name)
+            value = object.__getattribute__(self, name)  # Equinox would take all apart to bind a method
             if isinstance(value, LeftOut):
                 raise NotComputed(f"{name} was not computed: {value.reason}")
             return value.value() if isinstance(value, Deferred) else value

@@ -40,8 +40,9 @@ from jaxbdg.transient.run.nodes import BETWEEN, COARSE, FINE, make_run, richards
 
 # Factors on the step's estimate, where the error has a term of lower order than h⁴. A kink adds h³, which leaves 1.3
 # times its estimate. Stiff leads add h² log h, and 1.93. Mean fields that follow a current at once are not converged
-# within a step, which adds h, and 3.9.
-_SAFETY, STIFF_SAFETY, _FEEDBACK_SAFETY = 1.3, 2.0, 4.0
+# within a step, which adds h, and 3.9. So does an exponential step in a wide band, whose fastest states lag by
+# half of it.
+_SAFETY, STIFF_SAFETY, _FIRST_ORDER_SAFETY = 1.3, 2.0, 4.0
 _NOISE_IN_STEP = 3.5  # a noise σ gives the step's estimate 2 · 2.9 σ, and that of the rows 1.2 · 1.4 σ
 _ROUNDING = {"double": 1e-14, "single": 3e-7}  # of one step. Steps add up as a random walk,
 _ROUNDING_AT_REST = 10  # and the sums at rest leave so many times as much.
@@ -201,8 +202,9 @@ class Estimator:
 
     def _safety(self, steps: Steps, times: Float[np.ndarray, " compared"]) -> Float[np.ndarray, " compared"]:
         """The factor on `step_error` at each time, for the terms of lower order that it underrates."""
-        if not isinstance(self.options.interaction, Hubbard | None):
-            return np.full(len(times), _FEEDBACK_SAFETY)
+        lags = self.sight.is_exponential and np.isinf(self.system.band_reach)
+        if lags or not isinstance(self.options.interaction, Hubbard | None):
+            return np.full(len(times), _FIRST_ORDER_SAFETY)
         is_stiff = steps.guide.steps[preceding(steps.guide.edges, times, steps.end)] > self.sight.stiff_from
         return np.where(is_stiff, STIFF_SAFETY, _SAFETY)
 

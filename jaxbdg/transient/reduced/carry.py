@@ -23,7 +23,7 @@ from jaxtyping import Array, Complex, Float
 from jaxbdg._util.arrays import AnyArray
 from jaxbdg.transient.engine import Leg
 from jaxbdg.transient.platforms import short_scan, when
-from jaxbdg.transient.reduced.circle import Circle
+from jaxbdg.transient.reduced.circle import Arcs
 
 Pair: TypeAlias = Any  # the real and the imaginary part of an m x m matrix, as a tuple or along a first axis
 
@@ -56,7 +56,7 @@ class Exponentials(eqx.Module):
     generators: Float[AnyArray, "potentials 2 m m"]  # -i A_c
     observables: Float[AnyArray, "points kinds observables m m"]  # and then their slopes by the impulses of a kick
     references: Float[AnyArray, "points observables"]
-    circle: Circle = eqx.field(static=True)
+    arcs: Arcs
     skips_kicks: bool = eqx.field(static=True)
 
     def without_fits(self) -> None:
@@ -93,15 +93,15 @@ class Deviation(NamedTuple):
 def _take_block(carry: Deviation, block: tuple[Exponentials, Leg]) -> tuple[Deviation, Array]:
     """The steps of one block. One product interpolates all of them, and one reads them."""
     model, (table, _) = block
-    circle, half_step = model.circle, model.half_step
-    *turns, potentials = jnp.split(table, [circle.angles * k for k in (1, 2, 3)], axis=1)
+    arcs, half_step = model.arcs, model.half_step
+    *turns, potentials = jnp.split(table, [len(arcs.nodes) * k for k in (1, 2, 3)], axis=1)
     first, mean, last = (each / abs(each) for each in turns)
     rates, ones = jnp.angle(last * first.conj()) / (2 * half_step * (1 - GLIMPSE)), jnp.ones((len(table), 1))
-    impulses, weights = half_step * (potentials.real - model.usual[None]), circle.weights(mean)
+    impulses, weights = half_step * (potentials.real - model.usual[None]), arcs.weights(mean)
     strengths = weights[:, :, None] * jnp.hstack([ones, rates, potentials.real])[:, None]
     sources, turning = jnp.tensordot(strengths, model.sources, 2), None
     if model.followed is not None:
-        jumps = circle.weights(jnp.vstack([carry.turns[None], last[:-1]])) - circle.weights(first)
+        jumps = arcs.weights(jnp.vstack([carry.turns[None], last[:-1]])) - arcs.weights(first)
         turning = jnp.tensordot(weights, model.propagators, 1), jnp.tensordot(jumps, model.followed, 1)
 
     def step(before: tuple[Array, Array], given: Any) -> tuple[tuple[Array, Array], Array]:
@@ -120,7 +120,7 @@ def _take_block(carry: Deviation, block: tuple[Exponentials, Leg]) -> tuple[Devi
     (matrix, due), matrices = short_scan(step, carry[:2], (sources, impulses, turning))
     traces = jnp.tensordot(matrices, model.observables, ((1, 2), (3, 4)))  # (steps, points, kinds, observables)
     at_points = model.references[None] + (traces * jnp.hstack([ones, impulses])[:, None, :, None]).sum(axis=2)
-    values = (circle.weights(last)[:, :, None] * at_points).sum(axis=1)
+    values = (arcs.weights(last)[:, :, None] * at_points).sum(axis=1)
     return Deviation(matrix, due, last[-1]), values[:, None] + 0j
 
 

@@ -21,13 +21,14 @@ import scipy
 from jaxtyping import Complex, Float
 
 from jaxbdg._util.arrays import dagger
-from jaxbdg.transient.reduced.circle import Circle
+from jaxbdg.transient.reduced.circle import Arcs
 from jaxbdg.transient.reduced.ports import Ports
 from jaxbdg.transient.reduced.ranges import Range
 from jaxbdg.transient.reduced.reference import Reference
 from jaxbdg.transient.reduced.waves import Waves, in_center, in_leads
 
 _ROUNDING = 1e-7  # of the largest singular value: a smaller one is lost in its square
+_GROWTH = 1.0  # e-folds within the run. Mirroring a slower pole would damp the bound states of all models alike.
 
 
 class Bases:
@@ -76,7 +77,7 @@ class Bases:
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """The equation of K at each point of the `circle`, in the eigenbasis of A there, at the `usual` potentials.
+    """The equation of K at each point of the `arcs`, in the eigenbasis of A there, at the `usual` potentials.
 
     The source is sources[0] + Σ θ_a' sources[1 + a] + Σ p_c sources[1 + angles + c]. An observable is
 
@@ -85,7 +86,7 @@ class Model:
     Without an angle, K itself is kept in that eigenbasis, and `vectors`, `inverses` and `followed` are None.
     """
 
-    circle: Circle
+    arcs: Arcs
     usual: Float[np.ndarray, " potentials"]
     energies: Complex[np.ndarray, "points m"]
     vectors: Complex[np.ndarray, "points m m"] | None
@@ -106,26 +107,33 @@ class Model:
 
 
 def make_model(bases: Bases, reference: Reference, drive: Range, tell: Callable[[int], None]) -> Model:
-    """Projects the equation of the deviation on the bases. `tell` is told of each pole and each point."""
+    """Projects the equation of the deviation on the bases. `tell` is told of each pole and each point.
+
+    All that is a polynomial in the angles is found on the whole circle. But A means nothing beyond the drive's range,
+    where it may grow fast. So the model's own points lie within that.
+    """
     ports, circle = bases.ports, reference.circle
     at_rest, potentials, inward, outward = bases.at_rest, bases.potentials, bases.inward, bases.outward
-    whites = [ports.white_part(angles) for angles in circle.points]
-    sources, followed = _sources(bases, reference, [inward @ to_model for _, to_model in whites], tell)
+    arcs = Arcs.between(drive.low[: drive.angles], drive.high[: drive.angles], circle.degree)
+    on_circle = _sources(bases, reference, [inward @ ports.white_part(angles)[1] for angles in circle.points], tell)
+    sources, followed, references, at_start = (
+        np.tensordot(circle.weights(arcs.points), values, 1) for values in (*on_circle, *reference.values())
+    )
+    del on_circle
 
-    def generator(angles: Float[np.ndarray, " angles"], values: Float[np.ndarray, " potentials"]) -> np.ndarray:
-        """A for these parameters."""
+    def modes(angles: Float[np.ndarray, " angles"], values: Float[np.ndarray, " potentials"]) -> tuple[np.ndarray, ...]:
+        """The eigenvalues of A for these parameters, the same with the growing ones mirrored, and its eigenbasis."""
         turned = inward[:, ports.turning] @ ports.change(angles) @ outward[ports.turning]
-        return at_rest + turned + np.tensordot(values, potentials, 1)
+        energies, vectors = np.linalg.eig(at_rest + turned + np.tensordot(values, potentials, 1))
+        stable = np.where(energies.imag * drive.spans[-1] > _GROWTH, energies.conj(), energies)
+        return energies, stable, vectors, np.linalg.inv(vectors)
 
-    # A must be stable throughout the range. Beyond it the model means nothing, but must go on smoothly.
     for end in drive.ends:
-        energies, vectors = np.linalg.eig(generator(*np.split(end, [drive.angles])))
-        at_rest = at_rest - 2j * vectors * np.maximum(energies.imag, 0) @ np.linalg.inv(vectors)
+        energies, stable, vectors, inverses = modes(*np.split(end, [drive.angles]))
+        at_rest = at_rest + vectors * (stable - energies) @ inverses
     systems = []
-    for angles in circle.points:
-        energies, vectors = np.linalg.eig(generator(angles, drive.usual))
-        stable = energies.real - 1j * np.abs(energies.imag) if drive.holds(angles) else energies
-        systems.append((stable, vectors, np.linalg.inv(vectors)))
+    for angles in arcs.points:
+        systems.append(modes(angles, drive.usual)[1:])
         tell(1)
     energies, vectors, inverses = map(np.array, zip(*systems))
     sources = inverses[:, None] @ sources @ dagger(inverses)[:, None]
@@ -133,13 +141,11 @@ def make_model(bases: Bases, reference: Reference, drive: Range, tell: Callable[
     if not circle.angles:
         potentials, outward = inverses[0] @ potentials @ vectors[0], outward @ vectors[0]
     observables = []
-    for angles, (to_true, _) in zip(circle.points, whites):
-        amplitudes = to_true @ outward
+    for angles in arcs.points:
+        amplitudes = ports.white_part(angles)[0] @ outward
         observables.append([dagger(amplitudes) @ (matrix @ amplitudes) for matrix in ports.observables(angles)[0]])
     of_angles = (vectors, inverses, followed) if circle.angles else (None, None, None)
-    return Model(
-        circle, drive.usual, energies, *of_angles, sources, potentials, np.array(observables), *reference.values()
-    )
+    return Model(arcs, drive.usual, energies, *of_angles, sources, potentials, np.array(observables), references, at_start)
 
 
 def _sources(
@@ -154,7 +160,7 @@ def _sources(
         -i [V_c, G T G]        ->  -i (W† V_c G P) T Z' + i Z T (P† G V_c W).
     """
     ports, circle, size, turning = bases.ports, reference.circle, bases.size, bases.ports.turning
-    points, changes = len(reference.changes), reference.changes
+    points = len(circle.points)
     of_potentials = np.zeros((points, len(ports.matrices), size, size), complex)
     followed, missed = np.zeros((points, size, size), complex), np.zeros((points, len(turning), size), complex)
     driven, among = ports.driven, np.searchsorted(ports.driven, turning)
@@ -165,10 +171,9 @@ def _sources(
             of_potentials[:, c] += weight * above[0] @ (commutator[driven][:, driven] @ dagger(below[0]))
         if circle.angles:
             above, back = weight * above[..., among], dagger(below[..., among])
-            dressing, on_turning = reference.dressings[n], reference.on_turning[n]
-            missed += weight * (changes + changes @ on_turning @ dressing - dressing) @ back[0]
-            missed += dagger(above[0] @ (changes + dressing @ on_turning @ changes - dressing))
-            dressed = above @ dressing[:, None]
+            before, after = reference.missed(n)
+            missed += weight * before @ back[0] + dagger(above[0] @ after)
+            dressed = above @ reference.dressings[n][:, None]
             followed += dressed[:, 0] @ back[0]
             of_potentials += 1j * (dressed[:, :1] @ back[1:] - dressed[:, 1:] @ back[0])
         tell(1)

@@ -94,11 +94,6 @@ class Range:
         corners = (np.where(is_round, 0, corner) for corner in (self.low, self.high))
         return [corner for corner in corners if (corner != np.append(np.zeros(self.angles), self.usual)).any()]
 
-    def holds(self, angles: Float[np.ndarray, " angles"]) -> bool:
-        """Whether these angles lie within it, up to whole turns."""
-        low, high = self.low[: self.angles], self.high[: self.angles]
-        return bool(((angles - low) % (2 * np.pi) <= high - low).all())
-
     def strengths(self, energy: float) -> Float[np.ndarray, " parameters"]:
         """The rate at which each phase changes, as a state of this energy feels it."""
         return self.rates[min(int(np.searchsorted(self.spans * energy, 1)), len(self.spans) - 1)]

@@ -71,19 +71,32 @@ class Reference:
         half = np.tensordot(self.weights / (energy - 1j * self.heights), self.green, 1)
         return half + dagger(half)
 
+    def missed(self, n: int) -> tuple[Complex[np.ndarray, "points turning turning"], ...]:
+        """δ + δ g T - T and δ + T g δ - T for one pole, with g = P† G P. Both are 0 for the exact T."""
+        changes, dressing, green = self.changes, self.dressings[n], self.on_turning[n]
+        return changes + changes @ green @ dressing - dressing, changes + dressing @ green @ changes - dressing
+
     def values(self) -> Float[np.ndarray, "2 points observables"]:
-        """The observables at each point of the circle: in the reference state, and in the state before t = 0."""
-        ports, values = self.ports, []
-        outward, inward = (
-            self.green[:, ports.seen[:, None], ports.turning],
-            self.green[:, ports.turning[:, None], ports.seen],
-        )
-        at_rest = np.tensordot(self.weights, self.green, 1)[np.ix_(ports.seen, ports.seen)]
-        for k, angles in enumerate(self.circle.points):
-            states = at_rest + np.tensordot(self.weights, outward @ self.dressings[:, k] @ inward, 1), at_rest
+        """The observables at each point of the circle: in the reference state, and in the state before t = 0.
+
+        What is `missed` pushes on the fields, and a wide band passes that on at once, times Σ∞. No model holds such an
+        instant part of the deviation, so it counts with the reference.
+        """
+        ports, seen, turning = self.ports, self.ports.seen, self.ports.turning
+        outward, inward = self.green[:, seen[:, None], turning], self.green[:, turning[:, None], seen]
+        at_rest = np.tensordot(self.weights, self.green, 1)[np.ix_(seen, seen)]
+        white = np.append(np.zeros(len(ports.orbitals)), ports.white[ports.fields])
+        instant, halves = white[seen, None] * np.equal.outer(seen, turning), at_rest
+        for n, weight in enumerate(self.weights):
+            halves = halves + weight * outward[n] @ self.dressings[n] @ inward[n]
+            if instant.any():
+                before, after = self.missed(n)
+                halves += weight * instant @ (before @ inward[n] + dagger(outward[n] @ after))
+        values = []
+        for half, angles in zip(halves, self.circle.points):
             matrices, constants = ports.observables(angles)
-            matrices = [matrix[ports.seen][:, ports.seen] for matrix in matrices]
-            values.append([constants + [2 * (matrix * half.T).sum().real for matrix in matrices] for half in states])
+            matrices = [matrix[seen][:, seen] for matrix in matrices]
+            values.append([constants + [2 * (matrix * own.T).sum().real for matrix in matrices] for own in (half, at_rest)])
         return np.swapaxes(values, 0, 1)
 
     def _dressing(self, green: Complex[np.ndarray, "turning turning"]) -> Complex[np.ndarray, "points turning turning"]:

@@ -14,7 +14,7 @@ from jaxbdg.drive.signals import Signals
 from jaxbdg.drive.table import Columns, tabulate
 from jaxbdg.drive.targets import Targets
 from jaxbdg.transient.reduced.carry import GLIMPSE, Deviation, Exponentials, ReducedEngine
-from jaxbdg.transient.reduced.circle import Circle
+from jaxbdg.transient.reduced.circle import Arcs
 from jaxbdg.transient.reduced.model import Model
 from jaxbdg.transient.run.nodes import Run, interpolate, joint_stencils
 from jaxbdg.transient.run.reading import Table
@@ -69,7 +69,7 @@ class ReducedRows(EngineRows):
         return jax.vmap(self._exponentials)(half_steps)
 
     def seeds(self, tile: int) -> Deviation:
-        matrix, turns = np.zeros((self._size,) * 2), np.ones(self._model.circle.angles, complex)
+        matrix, turns = np.zeros((self._size,) * 2), np.ones(len(self._model.arcs.nodes), complex)
         return Deviation(matrix, 0 * self._model.usual, turns)
 
     def _exponentials(self, half_step: Any) -> Exponentials:
@@ -92,7 +92,7 @@ class ReducedRows(EngineRows):
             generators=self._generators,
             observables=self._observables,
             references=model.references,
-            circle=model.circle,
+            arcs=model.arcs,
             skips_kicks=self._skips_kicks,
         )
 
@@ -111,7 +111,7 @@ class ReducedReading(eqx.Module):
     """Gives the observables, as (times, 1, observables)."""
 
     at_start: Float[AnyArray, "runs points observables"]  # see `Model`
-    circle: Circle = eqx.field(static=True)
+    arcs: Arcs
 
     def __call__(
         self, runs: Sequence[Run], table: Table, at_ends: Complex[AnyArray, "kept 1 observables"]
@@ -122,5 +122,5 @@ class ReducedReading(eqx.Module):
 @host_or_jit
 def _at_times(reading: ReducedReading, turns: AnyArray, at_ends: AnyArray, places: AnyArray, weights: AnyArray) -> Any:
     """Interpolates between each run's values just after t = 0, where the angles have these `turns`, and its steps."""
-    first = (reading.circle.weights(turns)[None, :, None] * reading.at_start).sum(axis=1)[:, None]
+    first = (reading.arcs.weights(turns)[None, :, None] * reading.at_start).sum(axis=1)[:, None]
     return interpolate(namespace(first, at_ends).concatenate([first, at_ends]), places, weights)

@@ -121,7 +121,6 @@ class Series:
                 states = np.array([_by_node(leverages, own) for leverages, own in zip(bases.leverages, counts)])
                 self._found = rung, nodes.energies.real, _smoothed(states / nodes.shares)
                 import os
-
                 if os.environ.get("V"):
                     print(
                         f"rung {rung} poles {len(heights)} snaps {counts.sum(axis=1)} M {bases.size} guess {_guessed_size(ports, self._surveyed):.0f} lev {_smoothed(states / counts).max(axis=1).round(2)}",

@@ -82,7 +82,7 @@ class Sampler:
         )
         self._rng, self._tell, circle = np.random.default_rng(seed), tell, reference.circle
         self._points = drive.points(len(nodes.energies) + len(reference.heights), self._rng.random(len(drive.low)))
-        self._weights = circle.weights(np.exp(1j * self._points[:, : drive.angles]))
+        self._weights = circle.weights(self._points[:, : drive.angles])
         self._forces = [*(circle.slope(reference.changes, k) for k in range(drive.angles)), reference.changes]
 
     def seen(self, counts: Int[np.ndarray, " nodes"]) -> Waves:
