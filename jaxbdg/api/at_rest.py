@@ -147,10 +147,11 @@ class PlannedTotals:
         if not too_large_for_dense(self.junction.sites):
             return self._system.fits(self._moments.band)
         if needed > usable_memory() or size * width**2 > _MOST_BAND_WORK:
+            cost = in_gigabytes(needed) if needed > usable_memory() else "hours"
             raise ValueError(
                 f"junction is {width // 2:,} orbitals across, with all that its leads and operators join, and its "
-                f"equilibrium would take {in_gigabytes(needed) if needed > usable_memory() else 'hours'}. Use a coarser "
-                "lattice, leave out operators that join distant sites, or take only the supercurrent from current_phase."
+                f"equilibrium would take {cost}. Use a coarser lattice, leave out operators that join distant sites, "
+                "or take only the supercurrent from current_phase."
             )
         return True
 

@@ -47,7 +47,7 @@ def equilibrium(
 
     Returns:
         An `Equilibrium`: the observables, their `bound` and `continuum` shares, and the estimated `error`. A large
-        center is diagonalised only when a share is asked for, or for a `filling`, an interaction or leads' own fillings.
+        center is diagonalised only when a share is asked for, or with an interaction or any state that is not thermal.
 
     Example:
         >>> import jaxbdg as jb

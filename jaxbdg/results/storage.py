@@ -165,7 +165,7 @@ def _observables(label: str, header: dict[str, Any], arrays: dict[str, np.ndarra
         return assembled(Observables, **only_observed(**named))
     fields: dict[str, Any] = {kind: arrays[f"{label}.{kind}"] for kind in _PLAIN}
     fields |= {kind: tuple(map(tuple, header[kind])) for kind in ("pairs", "bonds")}
-    return Observables(**fields | named, occupations=arrays.get(f"{label}.occupations"))
+    return assembled(Observables, **fields, **named, occupations=arrays.get(f"{label}.occupations"))
 
 
 def _junction(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Junction:

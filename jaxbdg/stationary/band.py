@@ -74,7 +74,8 @@ class Band(eqx.Module):
         kept = self.places[wanted]
         if is_traced(self, z, embedded, sources):
             numbers = len(self.places) * (self.width + sources.shape[1])
-            return map_in_batches(lambda own: self._by_slices(*own, sources)[kept], (z, embedded), numbers)
+            return map_in_batches(lambda own: self._by_slices(own[0], own[1], sources)[kept], (z, embedded), numbers)
+        z, embedded = np.asarray(z), np.asarray(embedded)
         ordered, batch = (
             np.empty(sources.shape, complex, "F"),
             max(1, _AT_ONCE // (len(self.places) * (3 * self.width + 1))),
@@ -151,7 +152,7 @@ class Band(eqx.Module):
     ) -> Complex[Array, "places columns"]:
         """G(z) @ sources in the order of the band: the slices are eliminated one by one, and then put back."""
         back, own, forth = self._slices(z, embedded)
-        count, thickness, columns = *own.shape[:2], sources.shape[1]
+        (count, thickness, _), columns = own.shape, sources.shape[1]
         ordered = jnp.zeros((count * thickness, columns), complex).at[self.places].set(sources)
         ahead = jnp.concatenate([forth, ordered.reshape(count, thickness, columns)], axis=2)
 

@@ -301,7 +301,7 @@ class OpenSystem:
         sources: Num[np.ndarray, "size columns"],
     ) -> Complex[np.ndarray, "k size columns"]:
         """G(E) @ sources for each energy and its Σ, by banded solves."""
-        return self.band.solve(energies, self._embedded(sigma), sources)
+        return np.asarray(self.band.solve(energies, self._embedded(sigma), sources))
 
     def scattering_states(
         self, energies: Float[np.ndarray, " energies"], probe: Num[np.ndarray, " size"]

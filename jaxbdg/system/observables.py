@@ -80,9 +80,9 @@ def only_observed(current: dict[str, Any], operators: dict[str, Any]) -> dict[st
 
 
 def assembled(kind: type[Kind], **fields: Any) -> Kind:
-    """`kind(**fields)`, of which some may be `LeftOut` or `Deferred`. Those come last, since the constructor reads all."""
+    """`kind(**fields)`, where some may be `LeftOut` or `Deferred`. Those come last, as the constructor reads all."""
     left_out = {name: value for name, value in fields.items() if isinstance(value, LeftOut | Deferred)}
-    observables = kind(**fields | dict.fromkeys(left_out))
+    observables = kind(**dict[str, Any](fields | dict.fromkeys(left_out)))
     vars(observables).update(left_out)
     return observables
 

@@ -44,12 +44,10 @@ def ports_if_reduced(
     """
     sites, obstacles = nambus[0].sites, (_obstacle(nambu, options, controls) for nambu in nambus)
     too_large, obstacle = too_large_for_dense(sites), next(filter(None, obstacles), None)
-    if options.method == "reduced" and (obstacle or options.observe is None):
-        raise ValueError(
-            f"method='reduced' does not serve {obstacle}. Leave out that, or method."
-            if obstacle
-            else f"method='reduced' needs observe, such as observe={list(nambus[0].lead_names[:1])}. Or leave out method."
-        )
+    if options.method == "reduced" and obstacle:
+        raise ValueError(f"method='reduced' does not serve {obstacle}. Leave out that, or method.")
+    if options.method == "reduced" and options.observe is None:
+        raise ValueError(f"method='reduced' needs observe, such as observe={list(nambus[0].lead_names[:1])}.")
     if options.method not in ("auto", "reduced") or obstacle:
         if too_large:
             reason = f"does not serve {obstacle}" if obstacle else f"is not {options.method!r}"
@@ -67,8 +65,9 @@ def ports_if_reduced(
         return []
     if options.observe is None and of_others > _LONG_WORK:
         checks.warn(
-            f"This run follows every density and current of {sites:,} orbitals, and may take long. If a few currents or "
-            f"operators are enough, observe={list(observed)} makes it far faster. A method given by name turns this off.",
+            f"This run follows every density and current of {sites:,} orbitals, and may take long. If a few currents "
+            f"or operators are enough, observe={list(observed)} makes it far faster. Give a method by name to turn "
+            "this warning off.",
             UserWarning,
         )
     return all_ports if options.observe else []

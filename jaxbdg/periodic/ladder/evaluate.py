@@ -27,18 +27,17 @@ def _traced_ladder(plan: LadderPlan, junction: Junction, tones: Tones) -> tuple[
     traced, (bias, frequency, angle) = TracedJunction.of(junction, plan.system, band), plan.drive(tones)
     if band is None:
         contacts = tuple(unless_identity(lead.contact) for lead in traced.leads)
-        center = {"hamiltonian": traced.hamiltonian, "band": None, "contacts": contacts}
+        ladder = replace(plan.ladder, hamiltonian=traced.hamiltonian, band=None, contacts=contacts)
     else:
-        center = {"band": traced.hamiltonian}
+        ladder = replace(plan.ladder, band=traced.hamiltonian)
     fillings = tuple(
         filling._replace(mu=filling.mu + (given.mu is not None) * (1 + k) * mesh.NUDGE * np.asarray(plan.unit))
         for k, (filling, given) in enumerate(zip(traced.fillings, junction.leads.values()))
     )
     return bias, replace(
-        plan.ladder,
-        **center,
+        ladder,
         levels=np.zeros(0),
-        couplings=np.zeros((len(center.get("hamiltonian", plan.ladder.hamiltonian)), 0)),
+        couplings=np.zeros((len(ladder.hamiltonian), 0)),
         leads=traced.leads,
         fillings=fillings,
         frequency=namespace(frequency).asarray(frequency),

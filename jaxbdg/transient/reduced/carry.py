@@ -8,9 +8,9 @@ Both are interpolated to the mean angles of the step. What the potentials have b
 *kicks* K -> U K U†, with U = exp(-i Σ impulse_c A_c), one before that and one after it. The second is merged with the
 next step's first. If an angle jumps, the state stays as it is and the reference moves, so K takes up the difference.
 
-All arrays are real, which CPUs and GPUs multiply several times faster. A Hermitian matrix is *folded* into Re + Im, from
-which its transpose gives Re - Im. The trace of a product of two is then the sum of the products of their entries. Any
-other matrix is the pair (Re, Im).
+All arrays are real, which CPUs and GPUs multiply several times faster. A Hermitian matrix is *folded* into Re + Im,
+from which its transpose gives Re - Im. The trace of a product of two is then the sum of the products of their entries.
+Any other matrix is the pair (Re, Im).
 """
 
 from typing import Any, NamedTuple, TypeAlias
@@ -117,7 +117,8 @@ def _take_block(carry: Deviation, block: tuple[Exponentials, Leg]) -> tuple[Devi
             matrix = _sandwich(propagator, _kicked(model, matrix + jump, due + impulse)) + source
         return (matrix, impulse), matrix
 
-    (matrix, due), matrices = short_scan(step, carry[:2], (sources, impulses, turning))
+    first_carry = jnp.asarray(carry.matrix), jnp.asarray(carry.due)
+    (matrix, due), matrices = short_scan(step, first_carry, (sources, impulses, turning))
     traces = jnp.tensordot(matrices, model.observables, ((1, 2), (3, 4)))  # (steps, points, kinds, observables)
     at_points = model.references[None] + (traces * jnp.hstack([ones, impulses])[:, None, :, None]).sum(axis=2)
     values = (arcs.weights(last)[:, :, None] * at_points).sum(axis=1)

@@ -53,7 +53,8 @@ class Circle(NamedTuple):
 
     def weights(self, angles: Float[np.ndarray, "k angles"]) -> Float[np.ndarray, "k points"]:
         """The weight of each point in the values at these angles."""
-        return Arcs(np.tile(np.exp(1j * self._one_angle), (self.angles, 1))).weights(np.exp(1j * angles))
+        even = Arcs(np.tile(np.exp(1j * self._one_angle), (self.angles, 1)))
+        return np.asarray(even.weights(np.exp(1j * angles)))
 
     def truncated(self, values: Num[np.ndarray, "points *rest"], degree: int) -> Complex[np.ndarray, "points *rest"]:
         """The values without their harmonics beyond this degree."""

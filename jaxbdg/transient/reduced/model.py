@@ -14,7 +14,7 @@ grow, which nothing in the junction does, and those are mirrored at the real axi
 """
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy
@@ -89,14 +89,14 @@ class Model:
     arcs: Arcs
     usual: Float[np.ndarray, " potentials"]
     energies: Complex[np.ndarray, "points m"]
-    vectors: Complex[np.ndarray, "points m m"] | None
-    inverses: Complex[np.ndarray, "points m m"] | None
-    followed: Complex[np.ndarray, "points m m"] | None  # W† (ρ_ref(θ) - ρ_ref(0)) W
     sources: Complex[np.ndarray, "points sources m m"]
     potentials: Complex[np.ndarray, "potentials m m"]  # W† V_c V
     observables: Complex[np.ndarray, "points observables m m"]
     references: Float[np.ndarray, "points observables"]
     at_start: Float[np.ndarray, "points observables"]  # the observables in the state before t = 0
+    vectors: Complex[np.ndarray, "points m m"] | None = None
+    inverses: Complex[np.ndarray, "points m m"] | None = None
+    followed: Complex[np.ndarray, "points m m"] | None = None  # W† (ρ_ref(θ) - ρ_ref(0)) W
 
     defect = 0.0  # at rest it is as exact as its Fermi function, which the next model checks too
 
@@ -144,8 +144,8 @@ def make_model(bases: Bases, reference: Reference, drive: Range, tell: Callable[
     for angles in arcs.points:
         amplitudes = ports.white_part(angles)[0] @ outward
         observables.append([dagger(amplitudes) @ (matrix @ amplitudes) for matrix in ports.observables(angles)[0]])
-    of_angles = (vectors, inverses, followed) if circle.angles else (None, None, None)
-    return Model(arcs, drive.usual, energies, *of_angles, sources, potentials, np.array(observables), references, at_start)
+    model = Model(arcs, drive.usual, energies, sources, potentials, np.array(observables), references, at_start)
+    return replace(model, vectors=vectors, inverses=inverses, followed=followed) if circle.angles else model
 
 
 def _sources(

@@ -64,7 +64,7 @@ class Ports:
         matrices: the V_c on the center, each with the largest entry 1.
         lead_charges: what each V_c adds to the energies in the leads, by their M contacts, as (potentials, M).
         orbitals, fields: the ports on the center, and then those among the leads' contacts.
-        turning, driven, seen: the places among the ports on which δ has entries, δ or a commutator, and the observables.
+        turning, driven, seen: the places among the ports that δ touches, δ or a commutator, and the observables.
         commutators: -i [V_c, H] on the ports.
         white: the limit Σ∞ of the self-energy on each contact. It is -iΓ/2 for a wide band, and otherwise 0.
     """

@@ -33,8 +33,8 @@ def to_parameters(ports: Ports, controls: tuple[Control, ...]) -> Float[np.ndarr
             matrix[k, len(ports.turned) + places.index(control[:2])] = control.largest_entry
         else:
             raise ValueError(
-                f"{control.label} was not driven when this solver was prepared, and its method 'reduced' knows no other "
-                "places. Give it to prepare too, with the largest value that you expect."
+                f"{control.label} was not driven when this solver was prepared, and its method 'reduced' knows no "
+                "other places. Give it to prepare too, with the largest value that you expect."
             )
     return matrix
 
@@ -71,7 +71,7 @@ class Range:
         return cls(angles, low, high, usual, counts * spacing, np.array(rates))
 
     def widened(self) -> "Range":
-        """The range of a solver that is prepared with this drive. It has both signs, and every parameter can be felt."""
+        """The range of a solver that is prepared with this drive. It has both signs, and no parameter is left out."""
         rates = np.maximum(self.rates, _LEAST_SHARE * self.rates.max(axis=1, keepdims=True, initial=0))
         least = np.append(np.full(self.angles, _LEAST_ANGLE), rates[-1, self.angles :])
         high = _MARGIN * np.maximum(np.maximum(self.high, -self.low), least)
@@ -89,7 +89,7 @@ class Range:
 
     @property
     def ends(self) -> list[Float[np.ndarray, " parameters"]]:
-        """Its lowest and its highest corner, with 0 for an angle that goes all round, unless that is the usual point."""
+        """Its lowest and its highest corner, with 0 for an angle that goes all round, but for the usual point."""
         is_round = np.append((self.high - self.low)[: self.angles] >= 2 * np.pi, np.zeros(len(self.usual), bool))
         corners = (np.where(is_round, 0, corner) for corner in (self.low, self.high))
         return [corner for corner in corners if (corner != np.append(np.zeros(self.angles), self.usual)).any()]

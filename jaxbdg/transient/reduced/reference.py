@@ -96,7 +96,9 @@ class Reference:
         for half, angles in zip(halves, self.circle.points):
             matrices, constants = ports.observables(angles)
             matrices = [matrix[seen][:, seen] for matrix in matrices]
-            values.append([constants + [2 * (matrix * own.T).sum().real for matrix in matrices] for own in (half, at_rest)])
+            values.append(
+                [constants + [2 * (matrix * own.T).sum().real for matrix in matrices] for own in (half, at_rest)]
+            )
         return np.swapaxes(values, 0, 1)
 
     def _dressing(self, green: Complex[np.ndarray, "turning turning"]) -> Complex[np.ndarray, "points turning turning"]:

@@ -68,7 +68,7 @@ class ReducedRows(EngineRows):
     def traced_steppings(self, half_steps: Float[Array, " sizes"]) -> Any:
         return jax.vmap(self._exponentials)(half_steps)
 
-    def seeds(self, tile: int) -> Deviation:
+    def seeds(self, tile: int) -> Any:
         matrix, turns = np.zeros((self._size,) * 2), np.ones(len(self._model.arcs.nodes), complex)
         return Deviation(matrix, 0 * self._model.usual, turns)
 

@@ -47,6 +47,7 @@ class Series:
 
     def __init__(self, ports: Ports, drive: Range, surveyed: Survey, options: Options) -> None:
         self._ports, self._drive, self._surveyed, self._options = ports, drive, surveyed, options
+        self._stirred: np.ndarray | None = None  # see `Sampler.seen`
         self._models: dict[int, Model] = {}
         self._finest = _FINEST / max(surveyed.end, 1 / ports.system.nambu.unit)
         self._slow = _slow(ports, surveyed) + self._finest
@@ -115,18 +116,13 @@ class Series:
                 reference = reference or Reference(ports, heights, weights, progress.advance)
                 sampler = Sampler(reference, self._drive, nodes, self._slow, rung, progress.advance)
                 counts = self._counts(nodes, rung)
-                bases = Bases(
-                    ports, sampler.seen(counts[0]), sampler.reached(counts[1], self._usual_counts[1]), threshold
-                )
+                left = sampler.seen(counts[0], self._stirred)
+                if self._stirred is None and self._drive.varying:
+                    self._stirred = sampler.density(left)
+                bases = Bases(ports, left, sampler.reached(counts[1], self._usual_counts[1]), threshold)
+                del left
                 states = np.array([_by_node(leverages, own) for leverages, own in zip(bases.leverages, counts)])
                 self._found = rung, nodes.energies.real, _smoothed(states / nodes.shares)
-                import os
-                if os.environ.get("V"):
-                    print(
-                        f"rung {rung} poles {len(heights)} snaps {counts.sum(axis=1)} M {bases.size} guess {_guessed_size(ports, self._surveyed):.0f} lev {_smoothed(states / counts).max(axis=1).round(2)}",
-                        __import__("time").process_time(),
-                        flush=True,
-                    )
                 if _smoothed(states / counts).max() <= _FULL or self.passed_limit(rung):
                     return make_model(bases, reference, self._drive, progress.advance)
 

@@ -85,8 +85,12 @@ class Sampler:
         self._weights = circle.weights(self._points[:, : drive.angles])
         self._forces = [*(circle.slope(reference.changes, k) for k in range(drive.angles)), reference.changes]
 
-    def seen(self, counts: Int[np.ndarray, " nodes"]) -> Waves:
-        """So many of G(z)† Σ O ξ at each node. A pair of the energy E answers a slow drive in proportion to 1 / E."""
+    def seen(self, counts: Int[np.ndarray, " nodes"], stirred: Complex[np.ndarray, "r r"] | None) -> Waves:
+        """So many of G(z)† Σ O ξ at each node. A pair of the energy E answers a slow drive in proportion to 1 / E.
+
+        The drive also moves what is seen to other energies, where it may be seen far less. So near the Fermi level, its
+        change acts on the waves of an earlier model too, whose `density` is `stirred`.
+        """
         ports, waves = self._ports, []
         of_observables = list(zip(*(ports.observables(point)[0] for point in self._reference.circle.points)))
         for (z, share, green, root), count, weights in zip(self._each_node(), counts, self._weights):
@@ -94,8 +98,17 @@ class Sampler:
             for matrices, scale in zip(of_observables, ports.targets.scales):
                 noise = self._noise(root, count) / scale
                 looks += sum(weight * (matrix @ noise) for weight, matrix in zip(weights, matrices))
-            waves.append(green.waves(np.sqrt(share / (1 + abs(z.real) / self._slow)) * looks, is_adjoint=True))
+            looks /= np.sqrt(1 + abs(z.real) / self._slow)
+            if stirred is not None and abs(z.real) < _WINDOW * self._slow:
+                looks += self._changed(stirred, count, weights)
+            waves.append(green.waves(np.sqrt(share) * looks, is_adjoint=True))
         return joined(waves)
+
+    def density(self, seen: Waves) -> Complex[np.ndarray, "r r"]:
+        """The root of the covariance of these waves on the ports, for a unit of energy near the Fermi level."""
+        window = _WINDOW * self._slow
+        amplitudes = seen.on_ports(self._ports, is_left=True)[:, np.abs(seen.energies.real) < window]
+        return _root(amplitudes @ dagger(amplitudes) / (2 * window))
 
     def reached(self, counts: Int[np.ndarray, " nodes"], at_poles: int) -> Iterator[Waves]:
         """So many of G(z) Σ D ξ at each node, and then at each pole below the axis, in batches."""
@@ -126,6 +139,20 @@ class Sampler:
     def _noise(self, root: Complex[np.ndarray, "r r"], count: int) -> Complex[np.ndarray, "r count"]:
         """Random vectors, whose outer products add up to about root root†."""
         return root @ (self._rng.normal(size=(len(root), count, 2)) @ [1, 1j]) / np.sqrt(2 * count)
+
+    def _changed(
+        self, root: Complex[np.ndarray, "r r"], count: int, weights: Float[np.ndarray, " points"]
+    ) -> Complex[np.ndarray, "r count"]:
+        """How H changes from the angles with these `weights` to some others, times ξ.
+
+        A potential counts as the angle that it gathers within the slow time.
+        """
+        ports, drive, sources = self._ports, self._drive, np.zeros((len(self._ports), count), complex)
+        for swing, commutator in zip((drive.high - drive.low)[drive.angles :], ports.commutators):
+            sources += swing / self._slow * (commutator @ self._noise(root, count))
+        change = np.tensordot(self._rng.choice(self._weights) - weights, self._reference.changes, 1)
+        sources[ports.turning] += change @ self._noise(root, count)[ports.turning]
+        return sources
 
     def _forced(
         self, root: Complex[np.ndarray, "r r"], count: int, weights: Float[np.ndarray, " points"], energy: float

@@ -1,7 +1,7 @@
 """Waves G(z) P s on the whole junction, which decay into the leads, and their overlaps.
 
-In a lead such a wave is known from two vectors on the contact: the amplitude b = V ψ + s_y that drives it, and its field
-y = Σ(z) b. Since (Σ(z) - Σ(z')) / (z' - z) is the overlap of the lead's own responses, two waves overlap there by
+In a lead such a wave is known from two vectors on the contact: the amplitude b = V ψ + s_y that drives it, and its
+field y = Σ(z) b. Since (Σ(z) - Σ(z')) / (z' - z) is the overlap of the lead's own responses, two waves overlap there by
 
     <ℓ|r> = (y_ℓ† b_r - b_ℓ† y_r) / (z_r - conj(z_ℓ)).
 

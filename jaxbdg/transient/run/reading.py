@@ -35,7 +35,7 @@ class Reading(Protocol):
     """How a method's values follow from the reports. It is a pytree, so that those of an ensemble can be stacked."""
 
     def __call__(
-        self, runs: Sequence[Run], table: Table, at_midpoints: Complex[AnyArray, "kept _ _"]
+        self, runs: Sequence[Run], table: Table, reports: Complex[AnyArray, "kept _ _"], /
     ) -> Complex[AnyArray, "times _ _"]:
         """The values at the times of one run after another."""
 
