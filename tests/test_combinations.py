@@ -181,3 +181,16 @@ def test_single_states(seed):
         if None not in runs:
             added = runs[0].occupations - runs[1].occupations
             np.testing.assert_allclose(first @ added[0], added, atol=3e-3)
+
+
+@pytest.mark.parametrize("seed", seeds(0)[: _ALL // 2])
+def test_a_reduced_model(seed):
+    case = build.features(seed)
+    junction = build.junction(case)
+    call = build.drive(case, junction) | filling_of(case, junction) | {"tolerance": 2e-3}
+    times, names = np.linspace(0.5, 2.5, 5), list(junction.leads)
+    few = unless_refused(case, jb.simulate, junction, times, **call, observe=names, method="reduced")
+    if few is not None:
+        whole = jb.simulate(junction, times, **call)
+        for name in names:
+            np.testing.assert_allclose(few.current[name], whole.current[name], atol=3e-3)

@@ -35,6 +35,7 @@ class Features:
             "filling": self.filling,
             "of its own": self.own_filling != "none",
             "bound states": True,  # that nothing damps
+            f"does not serve {self.drive}": self.drive in ("peierls", "pairing", "terms"),
         }
         return [word for word, is_there in named.items() if is_there]
 

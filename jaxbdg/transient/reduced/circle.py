@@ -35,8 +35,10 @@ class Arcs(NamedTuple):
         xp, batch = namespace(self, turns), turns.shape[:-1]
         weights = xp.ones((*batch, 1))
         for k, nodes in enumerate(self.nodes):
-            own = lagrange_weights(xp.broadcast_to(nodes, (*batch, len(nodes))), xp.asarray(turns[..., k]))
-            own = (own * (nodes / turns[..., k, None]) ** (len(nodes) // 2)).real
+            each = xp.broadcast_to(nodes, (*batch, len(nodes)))
+            own = (
+                lagrange_weights(each, xp.asarray(turns[..., k])) * (each / turns[..., k, None]) ** (len(nodes) // 2)
+            ).real
             weights = (weights[..., None] * own[..., None, :]).reshape(*batch, -1)
         return weights
 
