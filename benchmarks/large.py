@@ -6,35 +6,43 @@ import warnings
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 import threadpoolctl
 from strips import DEVICES, Strip, ns_strip
 from workloads import in_new_process, timed, whole
 
 import jaxbdg as jb
 
-LENGTHS = (10, 30, 100)  # of the strip, which is 10 wide
+# The length, the width and the duration of the disordered strip.
+AT_REST = (10, 10, 0), (100, 10, 0), (1000, 10, 0), (100, 30, 0)
+IN_TIME = (10, 10, 100), (100, 10, 100), (1000, 10, 100), (100, 20, 100), (100, 30, 100), (10, 10, 300), (10, 10, 1000)
+GROWTH = {"scattering": AT_REST, "phases": AT_REST, "equilibrium": AT_REST, "levels": AT_REST, "transient": IN_TIME}
 
 
-def junction(device: Strip) -> jb.Junction:
-    hopping, ends = np.diag(device.along), np.eye(device.potential.size)
-    left = jb.Lead(device.cell, hopping, 0, hopping @ ends[: len(hopping)])
+def junction(device: Strip, left_gap: complex = 0) -> jb.Junction:
+    hopping, ends = np.diag(device.along), scipy.sparse.eye(device.potential.size, format="csr")
+    left = jb.Lead(device.cell, hopping, left_gap, hopping @ ends[: len(hopping)])
     right = jb.Lead(device.cell, hopping, device.gap, hopping @ ends[-len(hopping) :])
     return jb.Junction(device.hamiltonian(), {"L": left, "R": right}, temperature=device.temperature)
 
 
 def simulated(device: Strip) -> dict[str, Any]:
-    result = jb.simulate(junction(device), 1.0 + np.arange(device.end), bias={"L": device.bias})
+    observe = ["L"] if device.is_observed else None
+    result = jb.simulate(junction(device), 1.0 + np.arange(device.end), bias={"L": device.bias}, observe=observe)
     behind, ahead = (tuple(np.arange(len(device.along)) + x * len(device.along)) for x in (device.cut - 1, device.cut))
     return {"current": (result.bond_current(behind, ahead) if device.cut else result.current["L"]).tolist()}
 
 
-def grown(task: str, length: str) -> dict[str, Any]:
-    dirty = junction(ns_strip(int(length), disorder=1))
+def grown(task: str, length: str, width: str, end: str) -> dict[str, Any]:
+    """What is stationary has superconductors on both sides, but for the scattering matrix."""
+    device = ns_strip(int(length), int(width), disorder=1)._replace(end=int(end))
+    sns = junction(device, device.gap * np.exp(1j))
     tasks = {
-        "scattering": lambda: jb.scattering_matrix(dirty, 0.05),
-        "equilibrium": lambda: jb.equilibrium(dirty),
-        "phases": lambda: jb.analysis.current_phase(dirty, np.arange(30) / 10, lead="R"),
-        "transient": lambda: simulated(ns_strip(int(length))._replace(end=10)),
+        "scattering": lambda: jb.scattering_matrix(junction(device), 0.05),
+        "equilibrium": lambda: jb.equilibrium(sns),
+        "phases": lambda: jb.analysis.current_phase(sns, np.arange(30) / 10),
+        "levels": lambda: jb.bound_states(sns, max_energy=30 / device.potential.size),
+        "transient": lambda: simulated(device),
     }
     return {"cpu": timed(tasks[task])[0]}
 
@@ -102,17 +110,17 @@ def main() -> None:
     parser.add_argument("--tkwant", metavar="PYTHON", help="the Python of an environment from install_tkwant.sh")
     parser.add_argument("--here", action="store_true", help=argparse.SUPPRESS)
     flags = parser.parse_args()
-    names = flags.names or ["cavity", "strip"]
+    names = flags.names or ["cavity", "strip", "disordered"]
     if flags.here:
         print(json.dumps(simulated(DEVICES[names[0]]) if names[0] in DEVICES else grown(*names)))
         return
     beside_tkwant([name for name in names if name not in ("kwant", "growth")], flags.tkwant)
     if "kwant" in names:
         beside_kwant()
-    for task in ("scattering", "equilibrium", "phases", "transient") if "growth" in names else ():
-        for length in LENGTHS:
-            found = in_new_process("large.py", "--here", task, length)
-            print(f"{task}, {10 * length} orbitals: {found['cpu']:.1f} s CPU, {found['peak_gb']:.2f} GB", flush=True)
+    for task, sizes in GROWTH.items() if "growth" in names else ():
+        for size in sizes:
+            found = in_new_process("large.py", "--here", task, *size)
+            print(f"{task}, {size}: {found['cpu']:.1f} s CPU, {found['peak_gb']:.2f} GB", flush=True)
 
 
 if __name__ == "__main__":

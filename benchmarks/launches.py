@@ -21,7 +21,17 @@ from workloads import LEAD_HOPPING
 END = 50
 DURATIONS = {"gates": END, "long_gates": 2735}  # the latter is 10 ns at a gap of 180 µeV
 # Launches per unit of simulated time: at most 1.5 times the counts.
-BUDGETS = {"dot": 9, "gradient": 9, "reverse": 32, "switching": 15, "chain": 11, "gates": 7, "long_gates": 1.3}
+BUDGETS = {
+    "dot": 9,
+    "gradient": 9,
+    "reverse": 32,
+    "switching": 15,
+    "chain": 11,
+    "gates": 7,
+    "long_gates": 1.3,
+    "reduced": 60,
+}
+
 H100 = {
     "cuda_compute_capability": "{ major: 9 }",
     "core_count": 132,
@@ -131,14 +141,15 @@ def workload(name: str) -> Callable[[Any], Any]:
     if name.endswith("gates"):
         return gate_gradients(DURATIONS[name])
     sites, gamma = (21, 2.0) if name == "chain" else (1, 1.0)
-    junction = jb.models.chain(sites, gamma=gamma, lead_hopping=LEAD_HOPPING)
-    solver = jb.prepare(junction, range(1, END + 1), bias={"L": 0.5})
+    junction = jb.models.chain(sites, gamma=gamma, lead_hopping=2.0 if name == "reduced" else LEAD_HOPPING)
+    options: dict[str, Any] = {"observe": ["L"], "method": "reduced"} if name == "reduced" else {}
+    solver = jb.prepare(junction, range(1, END + 1), bias={"L": 0.5}, **options)
 
     def current(bias: Any) -> Any:
         drives = {"reverse": {"L": bias, "R": bias / 9}, "switching": {"L": jb.pulses.Step(0.5, stop=50 * bias)}}
         return solver(bias=drives.get(name, {"L": bias})).current["L"].mean()
 
-    return current if name in ("dot", "chain") else jax.grad(current)
+    return current if name in ("dot", "chain", "reduced") else jax.grad(current)
 
 
 def main() -> None:

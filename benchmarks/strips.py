@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse
 
 
 class Strip(NamedTuple):
@@ -16,6 +17,7 @@ class Strip(NamedTuple):
     bias: float
     end: int
     cut: int  # the current is that into this slice
+    is_observed: bool = False  # whether jaxbdg is asked for nothing else
 
     @property
     def unit(self) -> float:
@@ -26,16 +28,17 @@ class Strip(NamedTuple):
         width = len(self.along)
         return self.level * np.eye(width) - np.eye(width, k=1) - np.eye(width, k=-1)
 
-    def hamiltonian(self, margin: int = 0) -> np.ndarray:
+    def hamiltonian(self, margin: int = 0) -> scipy.sparse.csr_array:
         """With so many cells of each lead."""
         potential = np.pad(self.potential, [(margin, margin), (0, 0)])
-        forward = np.kron(np.eye(len(potential), k=1), np.diag(self.along))
-        return np.kron(np.eye(len(potential)), self.cell) + forward + forward.T + np.diag(potential.ravel())
+        forward = scipy.sparse.kron(scipy.sparse.eye(len(potential), k=1), np.diag(self.along))
+        cells = scipy.sparse.kron(scipy.sparse.eye(len(potential)), self.cell) + scipy.sparse.diags(potential.ravel())
+        return scipy.sparse.csr_array(cells + forward + forward.T)
 
     def exact_current(self) -> np.ndarray:
         """At t = 1, 2, ..., by diagonalising it with leads from whose ends nothing returns in time."""
         (length, width), margin = self.potential.shape, int(1.15 * self.end * np.abs(self.along).max())
-        normal, place = self.hamiltonian(margin), np.repeat(np.arange(-margin, length + margin), width)
+        normal, place = self.hamiltonian(margin).toarray(), np.repeat(np.arange(-margin, length + margin), width)
 
         def levels(bias: float) -> tuple[np.ndarray, np.ndarray]:
             matrix, gap = normal + np.diag(bias * (place < 0)), np.diag(self.gap * (place >= length))
@@ -56,11 +59,19 @@ def cavity() -> Strip:
     return Strip(1.0, potential, -np.ones(1), 0.0, 0.02, 0.6, 220, 78)
 
 
-def ns_strip(length: int = 10, disorder: float = 0.0, uneven: float = 0.0) -> Strip:
+def ns_strip(length: int = 10, width: int = 10, disorder: float = 0.0, uneven: float = 0.0) -> Strip:
     """With `uneven` hoppings along the rows, the transverse waves of the leads mix."""
-    potential = disorder * np.random.default_rng(1).uniform(-0.5, 0.5, (length, 10))
+    potential = disorder * np.random.default_rng(1).uniform(-0.5, 0.5, (length, width))
     potential[3] += 1.5
-    return Strip(3.6, potential, -1 - uneven * np.cos(2.0 * np.arange(10)), 0.1, 0.03, 0.05, 100, 0)
+    return Strip(
+        3.6, potential, -1 - uneven * np.cos(2.0 * np.arange(width)), 0.1, 0.03, 0.05, 100, 0, bool(disorder or uneven)
+    )
 
 
-DEVICES = {"cavity": cavity(), "strip": ns_strip(), "disordered": ns_strip(disorder=1), "uneven": ns_strip(uneven=0.1)}
+DEVICES = {
+    "cavity": cavity(),
+    "strip": ns_strip(),
+    "disordered": ns_strip(disorder=1),
+    "uneven": ns_strip(uneven=0.1),
+    "wide": ns_strip(20, 20, disorder=1),
+}

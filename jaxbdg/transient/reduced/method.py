@@ -29,6 +29,7 @@ from jaxbdg.transient.reduced.carry import ReducedEngine
 from jaxbdg.transient.reduced.model import Model
 from jaxbdg.transient.reduced.ports import Ports
 from jaxbdg.transient.reduced.ranges import Range, to_parameters
+from jaxbdg.transient.reduced.reference import circle_for
 from jaxbdg.transient.reduced.rows import ReducedLayout, ReducedReading, ReducedRows
 from jaxbdg.transient.reduced.series import Series
 from jaxbdg.transient.run.nodes import Run
@@ -111,7 +112,8 @@ class ReducedMethod(Method[Model, ReducedLayout]):
         return tile_model(max(sizes), points * (sources + 2) + len(self._range.usual), team, mapped), rows
 
     def reading(self, layout: ReducedLayout, runs: Sequence[Run[Model]], work: Work) -> ReducedReading:
-        return ReducedReading(np.array([job.rows.at_rest for job in work.jobs]), runs[0].rows.arcs)
+        at_start = np.array([job.rows.at_rest for job in work.jobs])
+        return ReducedReading(at_start, self._range.arcs(circle_for(self._ports)))
 
     def _lay_out(self, controls: tuple[Control, ...]) -> ReducedLayout:
         to_own, angles = to_parameters(self._ports, controls), self._range.angles

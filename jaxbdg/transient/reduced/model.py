@@ -114,7 +114,7 @@ def make_model(bases: Bases, reference: Reference, drive: Range, tell: Callable[
     """
     ports, circle = bases.ports, reference.circle
     at_rest, potentials, inward, outward = bases.at_rest, bases.potentials, bases.inward, bases.outward
-    arcs = Arcs.between(drive.low[: drive.angles], drive.high[: drive.angles], circle.degree)
+    arcs = drive.arcs(circle)
     on_circle = _sources(bases, reference, [inward @ ports.white_part(angles)[1] for angles in circle.points], tell)
     sources, followed, references, at_start = (
         np.tensordot(circle.weights(arcs.points), values, 1) for values in (*on_circle, *reference.values())

@@ -9,6 +9,7 @@ from jaxbdg.drive.controls import Control
 from jaxbdg.drive.signals import Signals
 from jaxbdg.drive.survey import IRRATIONAL
 from jaxbdg.drive.table import integrate
+from jaxbdg.transient.reduced.circle import Arcs, Circle
 from jaxbdg.transient.reduced.ports import Ports
 
 _SAMPLES = 2**15  # over the run
@@ -93,6 +94,10 @@ class Range:
         is_round = np.append((self.high - self.low)[: self.angles] >= 2 * np.pi, np.zeros(len(self.usual), bool))
         corners = (np.where(is_round, 0, corner) for corner in (self.low, self.high))
         return [corner for corner in corners if (corner != np.append(np.zeros(self.angles), self.usual)).any()]
+
+    def arcs(self, circle: Circle) -> Arcs:
+        """The grid within the range of the angles that holds what this one does."""
+        return Arcs.between(self.low[: self.angles], self.high[: self.angles], circle.degree)
 
     def strengths(self, energy: float) -> Float[np.ndarray, " parameters"]:
         """The rate at which each phase changes, as a state of this energy feels it."""
