@@ -4,9 +4,11 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
 
 from jaxbdg._util import checks
+from jaxbdg._util.sparse import nonzeros
 from jaxbdg.results.drawing import AxisUnits, EnergyScale, Units, axis_units, given_or_new, styled
 from jaxbdg.results.record import IS_SWEEP, scale_of, times_of
 from jaxbdg.results.result import Result
@@ -170,10 +172,10 @@ def lattice(
     if density.ndim == 2:
         density, flows = density[index], flows[index]
     positions, owner = _geometry(sites, len(density))
-    net = np.zeros((len(positions), len(positions)))
-    np.add.at(net, tuple(owner[np.array(state.bonds, int).reshape(-1, 2)].T), flows)
-    source, sink = np.nonzero(net > net.T)
-    net, steps = (net - net.T)[source, sink], positions[sink] - positions[source]
+    ends = tuple(owner[np.array(state.bonds, int).reshape(-1, 2)].T)
+    between = scipy.sparse.csr_array((flows, ends), (len(positions),) * 2)
+    source, sink, net = nonzeros((between - between.T).maximum(0))
+    steps = positions[sink] - positions[source]
     largest = net.max(initial=0)
 
     ax = given_or_new(ax)

@@ -72,6 +72,8 @@ def test_a_notebook_is_stored_small_and_with_its_pictures(path):
 def test_a_notebook_runs_draws_and_names_its_device(path, tmp_path):
     nbformat, nbclient = pytest.importorskip("nbformat"), pytest.importorskip("nbclient")
     notebook = nbformat.read(path, as_version=4)
+    if "import kwant" in str(notebook.cells):
+        pytest.importorskip("kwant")
     config = pytest.importorskip("traitlets.config").Config()
     if sys.platform == "linux":  # another test can take a TCP port between its choice and the kernel's start
         config.KernelManager.update(transport="ipc", ip=str(tmp_path / "k"))

@@ -24,6 +24,7 @@ from jaxbdg.periodic.sidebands.frame import Frame
 from jaxbdg.periodic.sidebands.readout import Question
 from jaxbdg.periodic.state import SteadyPlan, check_agreement
 from jaxbdg.results.result import Equilibrium
+from jaxbdg.stationary.band import Band
 from jaxbdg.stationary.open_system import OpenSystem, may_be_sparse
 from jaxbdg.stationary.self_consistent import initial_state
 from jaxbdg.stationary.sparse_sums import BandMoments, checked_rules
@@ -82,14 +83,14 @@ class PlannedTotals:
         self, junction: Junction, system: OpenSystem, tolerance: float, operators: dict[str, Any], observed: Any
     ) -> None:
         self.junction, self.tolerance, self._system, self._operators = junction, tolerance, system, operators
+        self.values, self.error = np.zeros((1, 0), complex), np.inf
+        if not self._is_affordable(system.band):
+            return
         self._driven = DrivenHamiltonian(system.nambu, (), interacting=False)
         self.targets = Targets(system.nambu, (), self._driven, operators, None, observed=observed)
         self._readout = self.targets.readout(np.arange(system.center + 2 * len(system.contacts)))
-        self.values, self.error = np.zeros((1, len(self.targets.scales)), complex), np.inf
-        if not system.is_sparse:
-            return
         self._moments = BandMoments.of(system, self._readout[0])
-        if not self._is_affordable():
+        if not self._is_affordable(self._moments.band):
             return
         (readout, completeness), rules, sums = self._readout, checked_rules(system, tolerance), []
         with Progress(None, sum(len(heights) for heights, _ in rules), "frequencies") as progress:
@@ -140,12 +141,12 @@ class PlannedTotals:
         check_dense_derivative(self.junction)
         return PlannedEquilibrium(self.junction, tolerance=self.tolerance, operators=self._operators)
 
-    def _is_affordable(self) -> bool:
-        """Whether the band is still narrow with all that is observed. Refuses one that nothing can take."""
-        size, width = self._system.size, self._moments.band.width
+    def _is_affordable(self, band: Band) -> bool:
+        """Whether solves in this band pay. Refuses one that is too wide, if a diagonalisation is out of reach too."""
+        size, width = self._system.size, band.width
         needed = _SLICE_COPIES * COMPLEX * size * width
         if not too_large_for_dense(self.junction.sites):
-            return self._system.fits(self._moments.band)
+            return self._system.fits(band)
         if needed > usable_memory() or size * width**2 > _MOST_BAND_WORK:
             cost = in_gigabytes(needed) if needed > usable_memory() else "hours"
             raise ValueError(

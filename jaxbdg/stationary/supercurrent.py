@@ -4,6 +4,7 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from jaxbdg._util.arrays import dagger, serial_blas
+from jaxbdg._util.progress import Progress
 from jaxbdg._util.sparse import to_sparse
 from jaxbdg.stationary.open_system import OpenSystem
 from jaxbdg.stationary.sparse_green import factorised
@@ -58,6 +59,11 @@ def _on_contacts(
 ) -> Complex[np.ndarray, "n M M"]:
     """V G V† at these imaginary energies, under one self-energy."""
     contacts, sources = to_sparse(system.contacts), dagger(system.contacts)
-    if system.is_sparse:
-        return np.array([contacts @ factorised(system.sparse, contacts, 1j * h, sigma).solve(sources) for h in heights])
-    return system.contacts @ system.apply_green(1j * heights, np.tile(sigma, (len(heights), 1, 1)), sources)
+    if not system.is_sparse:
+        return system.contacts @ system.apply_green(1j * heights, np.tile(sigma, (len(heights), 1, 1)), sources)
+    greens = []
+    with Progress(None, len(heights), "frequencies") as progress:
+        for height in heights:
+            greens.append(contacts @ factorised(system.sparse, contacts, 1j * height, sigma).solve(sources))
+            progress.advance(1)
+    return np.array(greens)

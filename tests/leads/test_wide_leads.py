@@ -67,14 +67,14 @@ def test_a_scattering_matrix_is_the_same_in_any_unit(unit):
     np.testing.assert_allclose(probabilities(unit), probabilities(1), atol=1e-10)
 
 
-def test_a_large_center_stays_sparse_and_has_only_a_scattering_matrix():
+def test_a_large_center_stays_sparse_and_has_its_scattering_matrix():
     n = 200_000  # its dense matrix would take 640 GB
     chain = scipy.sparse.diags_array([-1.0, -1.0], offsets=[-1, 1], shape=(n, n), format="lil")
     chain[n // 2, n // 2] = 1.2
     junction = jb.Junction(chain, {name: jb.Lead(0, -1, 0, -np.eye(1, n, k)) for name, k in zip("LR", (0, n - 1))})
     assert jb.scattering_matrix(junction, 0.0).transmission("R", "L") == pytest.approx(4 / (4 + 1.2**2), abs=1e-9)
-    for call in (jb.equilibrium, jb.bound_states, lambda one: jb.simulate(one, [1.0])):
-        with pytest.raises(ValueError, match="200,000 orbitals in its center, and the limit is 2,500"):
+    for call in (jb.steady_state, jb.bound_states, lambda one: jb.simulate(one, [1.0])):
+        with pytest.raises(ValueError, match="200,000 orbitals in its center. Diagonalising it would take about"):
             call(junction)
 
 

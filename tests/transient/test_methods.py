@@ -103,7 +103,7 @@ def test_some_options_need_real_states(option):
 
 
 def test_an_unknown_method_is_refused():
-    with pytest.raises(ValueError, match="method must be 'auto', 'contour' or 'states', got 'floquet'"):
+    with pytest.raises(ValueError, match="method must be 'auto', 'contour', 'states' or 'reduced', got 'floquet'"):
         jb.prepare(jb.models.dot(), [2.0], method="floquet")
 
 

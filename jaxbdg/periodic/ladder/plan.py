@@ -23,6 +23,7 @@ NOT_SOUGHT = 0.1 * FLOOR  # is added to every error, for the resonances that are
 _RIM_SHARE, PANELS_SHARE = 0.1, 0.8  # of the allowed error: for the links and for the photons, and for the quadrature
 _STEP_SHARE = 0.01  # of it, for a Shapiro step that is left out. A few energies may miss its resonances.
 _MOST_LINKS, _MOST_AMPLITUDES = 1700, 1500  # across the gap, and on a node. Beyond them a point would take minutes.
+_MOST_WORK, _LEAST_ENERGIES = 1e13, 100  # complex products of one bias, about three hours, and its energies
 _MOST_PANELS = 2000  # of one bias
 _MOST_SPLITS = 64  # in one round, beyond two for each mark. A resonance takes a few, and only rounding takes more.
 # These bear only on speed.
@@ -139,6 +140,7 @@ class LadderPlan:
         reached = np.where(is_reached, np.abs(biases), self.unit)
         least = np.full(len(biases), 3) if self.ladder.frequency else self._reach() / reached + 2
         links, photons = _rounded(least, _GROWTH) | 1, self._first_photons(reached)
+        self._check_work(biases[is_reached], (links * (2 * photons + 1))[is_reached])
         is_tried, spreads = np.zeros(len(biases), bool), np.zeros(len(biases), int)
         while waiting := [k for k in range(len(biases)) if k not in points]:
             is_trial = not is_tried[waiting].all()
@@ -160,6 +162,16 @@ class LadderPlan:
             points |= new | dict.fromkeys(failed)
             tell(len(new.keys() - set(failed)))
         return [points[k] for k in range(len(biases))]
+
+    def _check_work(self, biases: Float[np.ndarray, " biases"], solves: Int[np.ndarray, " biases"]) -> None:
+        """Refuses a bias that would take hours in the band, with so many `solves` at each energy."""
+        width, size = self.system.band.width, self.system.size
+        work = _LEAST_ENERGIES * solves * float(size * width * (width + self.ladder.ports))
+        if self.ladder.band is not None and work.max(initial=0) > _MOST_WORK:
+            raise ValueError(
+                f"biases: at {biases[work.argmax()]:g}, a center of {size // 2:,} orbitals would take hours. Raise the "
+                "bias or the frequency, use a coarser lattice, or leave uniform stretches to the leads."
+            )
 
     def _is_good(self, point: Point) -> bool:
         """Whether it keeps the promise of the tolerance. Beside a pole of a lead, rounding can keep it from that."""
