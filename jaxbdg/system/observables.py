@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from jaxbdg._util import checks
-from jaxbdg._util.arrays import known_value
+from jaxbdg._util.arrays import known_value, numpy_rules
 
 Pairs = tuple[tuple[int, int], ...]
 Site = int | tuple[int, ...]  # as in the map of `from_kwant`
@@ -39,7 +39,7 @@ class Deferred:
     """Stands in a result for what is costly. It is computed when it is first asked for, or when JAX takes it apart."""
 
     def __init__(self, compute: Callable[[], Any]) -> None:
-        self.value = functools.cache(compute)
+        self.value = functools.cache(numpy_rules(compute))
 
     def tree_flatten(self) -> tuple[tuple[Any], None]:
         return (self.value(),), None

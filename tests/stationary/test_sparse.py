@@ -11,6 +11,7 @@ import pytest
 import scipy
 
 import jaxbdg as jb
+from jaxbdg.api import at_rest
 from jaxbdg.periodic.ladder import plan as ladder
 from jaxbdg.stationary import open_system, window
 from jaxbdg.stationary.band import Band
@@ -135,6 +136,21 @@ def test_the_shares_are_found_when_they_are_asked_for(as_large, monkeypatch):
         assert_same(same.continuum, expected.continuum, 1e-6)
 
 
+@pytest.mark.slow
+def test_the_shares_and_a_traced_center_take_the_levels(as_large):
+    def numbers(x):
+        junction = strip(20, phase=x)
+        moved = dataclasses.replace(junction, hamiltonian=junction.hamiltonian * x)
+        return jnp.array([jb.equilibrium(junction).bound.density[3], jb.analysis.current_phase(moved, 0.2, lead="R")])
+
+    expected = (numbers(1.0001) - numbers(0.9999)) / 2e-4
+    as_large(may_diagonalise=True)
+    np.testing.assert_allclose(jax.jacfwd(numbers)(1.0), expected, rtol=1e-3)
+    solver = jb.prepare_stationary(jb.equilibrium, strip(20))
+    state = jax.jit(lambda phase: solver(strip(20, phase=phase)))(1.0)
+    np.testing.assert_allclose(state.bound.density[3], numbers(1.0)[0], atol=1e-6)
+
+
 @pytest.mark.parametrize("name", ["strip", "clean chain", "electrodes"])
 def test_the_current_phase_relation(name, as_large):
     junction, phases = DEVICES[name](), [0.3, -2.0]
@@ -236,6 +252,12 @@ def test_what_needs_a_diagonalisation_is_refused_with_the_remedy(as_large, monke
         jax.grad(lambda x: jb.equilibrium(dataclasses.replace(junction, pairing=x)).density[0])(0.1)
     with pytest.raises(ValueError, match="max_energy must"):
         jb.bound_states(junction, max_energy=0)
+    monkeypatch.setattr(ladder, "_MOST_WORK", 1e4)
+    with pytest.raises(ValueError, match="biases: at 0.5, a center of 80 orbitals would take hours"):
+        jb.analysis.iv_curve(junction, [0.5])
+    monkeypatch.setattr(at_rest, "_MOST_BAND_WORK", 10)
+    with pytest.raises(ValueError, match="equilibrium would take hours. Use a coarser lattice"):
+        jb.equilibrium(junction)
     monkeypatch.setattr(window, "_MOST_WORK", 10)
     with pytest.raises(ValueError, match="max_energy: too many levels.*Lower it"):
         jb.bound_states(junction, max_energy=1.0)
