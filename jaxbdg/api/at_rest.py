@@ -27,7 +27,7 @@ from jaxbdg.results.result import Equilibrium
 from jaxbdg.stationary.band import Band
 from jaxbdg.stationary.open_system import OpenSystem, may_be_sparse
 from jaxbdg.stationary.self_consistent import initial_state
-from jaxbdg.stationary.sparse_sums import BandMoments, checked_rules
+from jaxbdg.stationary.sparse_sums import BandMoments, checked_rule
 from jaxbdg.stationary.traced import TracedJunction, check_dense_derivative, stays_sparse
 from jaxbdg.stationary.traced_levels import LevelPlan
 from jaxbdg.stationary.traced_sums import ThermalSums
@@ -92,15 +92,14 @@ class PlannedTotals:
         self._moments = BandMoments.of(system, self._readout[0])
         if not self._is_affordable(self._moments.band):
             return
-        (readout, completeness), rules, sums = self._readout, checked_rules(system, tolerance), []
-        with Progress(None, sum(len(heights) for heights, _ in rules), "frequencies") as progress:
-            for heights, weights in rules:
-                sums.append(completeness + 0j)
-                for z, weight, sigma in zip(1j * heights, weights, system.self_energy(1j * heights)):
-                    sums[-1] += weight * self._moments(z, sigma)
-                    progress.advance(1)
-        rough, fine = readout.observables(np.array(sums), self._driven.at_rest())
-        self.values, self.error = fine[None], float(self._distance(fine - rough))
+        (readout, completeness), (heights, weights, accuracy) = self._readout, checked_rule(system, tolerance)
+        sums = np.array([completeness] * 2, complex)
+        with Progress(None, len(heights), "frequencies") as progress:
+            for z, own, sigma in zip(1j * heights, weights.T, system.self_energy(1j * heights)):
+                sums += np.outer(own, self._moments(z, sigma))
+                progress.advance(1)
+        fine, rough = readout.observables(sums, self._driven.at_rest())
+        self.values, self.error = fine[None], float(self._distance(fine - rough)) + accuracy
 
     def here(self, junction: Junction) -> Equilibrium:
         if not stays_sparse(junction, self.junction, self._system):

@@ -42,8 +42,11 @@ def fermi_poles(
         nodes = np.geomspace(lowest, highest, count)
         responses = np.sqrt(weights)[:, None] / (heights[:, None] ** 2 + nodes**2)
         basis = np.linalg.qr(responses / np.linalg.norm(responses, axis=0))[0]
-        _, few, mixtures = scipy.linalg.svd(heights[:, None] * basis, full_matrices=False, lapack_driver="gesvd")
-        their_weights = (mixtures @ basis.T @ np.sqrt(weights)) ** 2
+        # Jacobi's method keeps the digits of the small singular values, which lie many decades below the large ones.
+        few, _, mixtures, scales, *_ = scipy.linalg.lapack.dgejsv(
+            heights[:, None] * basis, joba=3, jobu=0, jobr=0, jobp=0
+        )
+        few, their_weights = few * scales[0] / scales[1], (mixtures.T @ basis.T @ np.sqrt(weights)) ** 2
         fitted = -2 * energies / (energies**2 + few**2) @ their_weights
         if np.abs(fitted - polarisation(energies[:, 0], temperature) / 2).max() < accuracy:
             return few, their_weights

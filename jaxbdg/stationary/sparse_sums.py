@@ -11,20 +11,28 @@ from jaxbdg.stationary.fermi_poles import poles_for
 from jaxbdg.stationary.open_system import OpenSystem
 from jaxbdg.stationary.thermal import LOOSEST_SUM, frequencies
 
-# Two sums are compared. Each has an accuracy, in units of the tolerance, and a finest detail, in units of the energy
-# scale. A level between the details sets them apart, and a lower one counts as 0.
-_SUMS = (1e-2, 1e-6), (1e-3, 1e-8)
-_FEWEST_POLES = 1e-11  # accuracy, beyond which their fit is lost in rounding
+# In units of the energy scale. A level between these two sets the two sums apart, and a lower one counts as 0.
+_FINEST, _ROUGH = 1e-8, 1e-6
+# The accuracy of the Fermi function, in tolerances. A current feels it times the hopping, in units of the energy scale.
+_OF_DENSITIES, _OF_CURRENTS = 1e-3, 0.1
+_BEST_FIT, _BEST_SUM = 1e-11, 1e-15  # accuracies beyond which only rounding is left
 
 
-def checked_rules(system: OpenSystem, tolerance: float) -> list[tuple[Float[np.ndarray, " n"], ...]]:
-    """The frequencies and the weights of a rough and a fine thermal sum, for a system whose levels are not known."""
-    rules: list[tuple[np.ndarray, ...]] = []
-    for share, finest in _SUMS:
-        lowest, accuracy = finest * system.nambu.unit, share * min(tolerance, LOOSEST_SUM)
-        is_fitted = system.is_sparse and accuracy > _FEWEST_POLES
-        rules.append((poles_for if is_fitted else frequencies)(system, lowest, accuracy))
-    return rules
+def checked_rule(
+    system: OpenSystem, tolerance: float
+) -> tuple[Float[np.ndarray, " n"], Float[np.ndarray, "2 n"], float]:
+    """A thermal sum for a system whose levels are not known: its frequencies, two sets of weights, and its accuracy.
+
+    The second set takes the terms of the lowest frequencies to be all alike, as they are unless a level lies that low.
+    """
+    unit, share = system.nambu.unit, min(_OF_DENSITIES, _OF_CURRENTS * system.nambu.unit / system.reach)
+    accuracy = max(share * min(tolerance, LOOSEST_SUM), _BEST_SUM)
+    rule = poles_for if system.is_sparse and accuracy > _BEST_FIT else frequencies
+    heights, weights = rule(system, _FINEST * unit, accuracy)
+    is_low = heights < _ROUGH * unit
+    rough = np.where(is_low, 0, weights)
+    rough[np.where(is_low, np.inf, heights).argmin()] += weights[is_low].sum()
+    return heights, np.array([weights, rough]), accuracy * system.reach / unit
 
 
 class BandMoments(eqx.Module):

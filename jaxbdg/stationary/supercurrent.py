@@ -5,10 +5,9 @@ from jaxtyping import Complex, Float
 
 from jaxbdg._util.arrays import dagger, serial_blas
 from jaxbdg._util.progress import Progress
-from jaxbdg._util.sparse import to_sparse
 from jaxbdg.stationary.open_system import OpenSystem
 from jaxbdg.stationary.sparse_green import factorised
-from jaxbdg.stationary.sparse_sums import checked_rules
+from jaxbdg.stationary.sparse_sums import checked_rule
 from jaxbdg.system.junction import Junction
 from jaxbdg.system.nambu import charges, to_nambu
 
@@ -26,20 +25,18 @@ def supercurrents(
     with serial_blas():
         system = OpenSystem.unsplit(nambu)
         ports = system.ports[nambu.lead_names.index(lead)]
-        rough, fine = (
-            nambu.degeneracy * _summed(system, ports, phases, *rule) for rule in checked_rules(system, tolerance)
-        )
-    return np.where(np.abs(fine - rough) <= tolerance * nambu.unit, fine, np.nan)
+        heights, weights, accuracy = checked_rule(system, tolerance)
+        fine, rough = nambu.degeneracy * weights @ _terms(system, ports, phases, heights)
+    return np.where(np.abs(fine - rough) / nambu.unit + accuracy <= tolerance, fine, np.nan)
 
 
-def _summed(
+def _terms(
     system: OpenSystem,
     ports: slice,
     phases: Float[np.ndarray, " phases"],
     heights: Float[np.ndarray, " n"],
-    weights: Float[np.ndarray, " n"],
-) -> Float[np.ndarray, " phases"]:
-    """T Σ_n Im tr τ_z [Σ, G] / 2 on the lead's contact, over both signs of the frequency.
+) -> Float[np.ndarray, "n phases"]:
+    """Im tr τ_z [Σ, G] / 2 on the lead's contact, for both signs of each frequency together.
 
     The center is solved once, between leads that only absorb. Without any, a level at 0 would take all its digits.
     """
@@ -50,20 +47,22 @@ def _summed(
     for turn in np.exp(0.5j * np.outer(phases, sign)):
         turned = turn[:, None] * sigma * turn.conj()
         green = np.linalg.solve(identity - reference @ (turned - absorbing), reference)
-        currents.append(weights @ np.einsum("kab,kba,ab->k", turned, green, sign[:, None] - sign).imag)
-    return np.array(currents)
+        currents.append(np.einsum("kab,kba,ab->k", turned, green, sign[:, None] - sign).imag)
+    return np.reshape(currents, (len(phases), len(heights))).T
 
 
 def _on_contacts(
     system: OpenSystem, heights: Float[np.ndarray, " n"], sigma: Complex[np.ndarray, "M M"]
 ) -> Complex[np.ndarray, "n M M"]:
     """V G V† at these imaginary energies, under one self-energy."""
-    contacts, sources = to_sparse(system.contacts), dagger(system.contacts)
+    contacts, sources = system.contacts[:, system.touched], np.asfortranarray(dagger(system.contacts))
     if not system.is_sparse:
         return system.contacts @ system.apply_green(1j * heights, np.tile(sigma, (len(heights), 1, 1)), sources)
-    greens = []
+    greens, center, embedded = [], [system.sparse.tocoo()], dagger(contacts) @ sigma @ contacts
     with Progress(None, len(heights), "frequencies") as progress:
         for height in heights:
-            greens.append(contacts @ factorised(system.sparse, contacts, 1j * height, sigma).solve(sources))
+            greens.append(
+                contacts @ factorised(center, system.touched, 1j * height, embedded).solve(sources)[system.touched]
+            )
             progress.advance(1)
     return np.array(greens)

@@ -20,7 +20,7 @@ import scipy
 from jaxtyping import Complex, Float, Int
 
 from jaxbdg._util.arrays import dagger
-from jaxbdg._util.sparse import Matrix, has_entries, to_sparse
+from jaxbdg._util.sparse import Matrix, has_entries, nonzeros, to_sparse
 from jaxbdg.drive.controls import Control
 from jaxbdg.drive.entries import Entries, Factors
 from jaxbdg.drive.hamiltonian import DrivenHamiltonian
@@ -90,12 +90,12 @@ class Ports:
         center = driven.hamiltonian()
         self._center, self._contacts = Entries(*(array[center.is_driven] for array in center)), driven.contacts()
         self._windings = driven.columns(multiple=1).windings
-        self._contacts_at_rest = self.contacts(np.zeros(len(self.turned)))
+        self._turned_contacts = Entries(*(array[self._contacts.is_driven] for array in self._contacts))
+        self._as_entries = [matrix.tocoo() for matrix in (nambu.sparse, *self.matrices)]
 
         # Orbitals and fields are first counted together, as all of the center followed by all contacts.
         commutators = [self._commutator(*potential) for potential in zip(self.matrices, self.lead_charges)]
-        of_contacts = Entries(*(array[self._contacts.is_driven] for array in self._contacts))
-        turning = self._with_contacts(np.concatenate([self._center.row, system.center + of_contacts.row]))
+        turning = self._with_contacts(np.concatenate([self._center.row, system.center + self._turned_contacts.row]))
         amplitudes = np.append(self._readout.left[0], self._readout.right[0])
         is_field = amplitudes >= system.center + len(system.contacts)
         seen = self._with_contacts(amplitudes - len(system.contacts) * is_field)
@@ -115,31 +115,35 @@ class Ports:
         """Whether a control adds to an angle."""
         return control.kind in ("bias", "phase") and control.where[0] in self.turned
 
-    def contacts(self, angles: Float[np.ndarray, " angles"]) -> Matrix:
-        """V(θ), from the center to all contacts."""
-        entries, shape = self._contacts, (len(self.system.contacts), self.system.center)
-        return scipy.sparse.csr_array((entries.values(self._factors(angles)), (entries.row, entries.column)), shape)
+    def contacts(self, angles: Float[np.ndarray, " angles"]) -> Complex[np.ndarray, "M touched"]:
+        """V(θ), from the orbitals that the system's leads have `touched` to all contacts."""
+        entries, touched = self._contacts, self.system.touched
+        places = entries.row, np.searchsorted(touched, entries.column)
+        return _summed((len(self.system.contacts), len(touched)), places, entries.values(self._factors(angles)))
 
-    def hamiltonian(self, angles: Float[np.ndarray, " angles"], potentials: Float[np.ndarray, " potentials"]) -> Matrix:
-        """H(θ, p) on the center."""
-        added = (value * matrix for value, matrix in zip(potentials, self.matrices))
-        return sum(added, self.system.nambu.sparse + self._center_change(angles))
+    def hamiltonians(
+        self, angles: Float[np.ndarray, " angles"], values: Float[np.ndarray, " potentials"]
+    ) -> list[Matrix]:
+        """Terms in the COO format whose sum is H(θ, p) on the center."""
+        entries, terms = self._center, [value * matrix for value, matrix in zip(values, self._as_entries[1:])]
+        if entries.row.size:
+            change = entries.values(self._factors(angles)) - entries.coefficient
+            terms.append(scipy.sparse.coo_array((change, (entries.row, entries.column)), self._as_entries[0].shape))
+        return [self._as_entries[0], *terms]
 
     def change(self, angles: Float[np.ndarray, " angles"]) -> Complex[np.ndarray, "turning turning"]:
         """δ(θ) on the `turning` ports."""
-        places = self._places[self.turning]
-        orbitals, fields = (
-            places[places < self.system.center],
-            places[places >= self.system.center] - self.system.center,
-        )
-        of_contacts = (self.contacts(angles) - self._contacts_at_rest)[fields][:, orbitals].toarray()
-        of_center = self._center_change(angles)[orbitals][:, orbitals].toarray()
-        return np.block([[of_center, dagger(of_contacts)], [of_contacts, np.zeros((len(fields),) * 2)]])
+        places, shares = self._places[self.turning], []
+        for entries, first in ((self._center, 0), (self._turned_contacts, self.system.center)):
+            own = np.searchsorted(places, first + entries.row), np.searchsorted(places, entries.column)
+            shares.append(_summed((len(places),) * 2, own, entries.values(self._factors(angles)) - entries.coefficient))
+        return shares[0] + shares[1] + dagger(shares[1])
 
     def to_contacts(self, angles: Float[np.ndarray, " angles"]) -> Matrix:
         """The r x r matrix that takes amplitudes on the ports to V(θ) ψ, and puts those in the places of the fields."""
-        block = self.contacts(angles)[self.fields][:, self.orbitals].tocoo()
-        return scipy.sparse.csr_array((block.data, (len(self.orbitals) + block.row, block.col)), (len(self),) * 2)
+        fields, touched, values = nonzeros(self.contacts(angles)[self.fields])
+        places = len(self.orbitals) + fields, np.searchsorted(self.orbitals, self.system.touched[touched])
+        return scipy.sparse.csr_array((values, places), (len(self),) * 2)
 
     def white_part(self, angles: Float[np.ndarray, " angles"]) -> tuple[Matrix, Matrix]:
         """What takes `Waves.on_ports` to the true amplitudes on the ports, and true sources to those of the model.
@@ -168,12 +172,6 @@ class Ports:
     def _factors(self, angles: Float[np.ndarray, " angles"]) -> Factors:
         return Factors(np.exp(1j * angles @ self._windings))
 
-    def _center_change(self, angles: Float[np.ndarray, " angles"]) -> Matrix:
-        """δ(θ) within the center."""
-        entries = self._center
-        values = entries.values(self._factors(angles)) - entries.coefficient
-        return scipy.sparse.csr_array((values, (entries.row, entries.column)), (self.system.center,) * 2)
-
     def _matrix(self, control: Control) -> Matrix:
         """The V_c of a potential, on the center."""
         nambu = self.system.nambu
@@ -188,7 +186,7 @@ class Ports:
 
     def _commutator(self, matrix: Matrix, lead_charges: Float[np.ndarray, " M"]) -> Matrix:
         """-i [V_c, H] on the center and all fields."""
-        center, contacts = self.system.nambu.sparse, self._contacts_at_rest
+        center, contacts = self.system.nambu.sparse, to_sparse(self.system.contacts)
         across = to_sparse(np.diag(lead_charges)) @ contacts - contacts @ matrix
         blocks = [[matrix @ center - center @ matrix, -across.conj().T], [across, None]]
         return -1j * scipy.sparse.block_array(blocks, format="csr")
@@ -204,3 +202,10 @@ class Ports:
 
     def _on_ports(self, matrix: Matrix) -> Matrix:
         return matrix[self._places][:, self._places]
+
+
+def _summed(shape: tuple[int, ...], places: Any, values: Complex[np.ndarray, " entries"]) -> Complex[np.ndarray, "m n"]:
+    """The dense matrix of these entries, which may repeat."""
+    matrix = np.zeros(shape, complex)
+    np.add.at(matrix, places, values)
+    return matrix

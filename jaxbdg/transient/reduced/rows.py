@@ -56,6 +56,11 @@ class ReducedRows(EngineRows):
         self._generators = self._as_pairs(-1j * model.potentials)
         slopes = -1j * model.observables[:, None] @ model.potentials[:, None]  # tr O (G K + K G†) = tr (O G + G† O) K
         self._observables = self._folded(np.concatenate([model.observables[:, None], slopes + dagger(slopes)], axis=1))
+        # Two Hermitian sources go through the products as one matrix S + i S'.
+        first, second = np.split(
+            np.pad(model.sources, [(0, 0), (0, model.sources.shape[1] % 2), (0, 0), (0, 0)]), 2, axis=1
+        )
+        self._paired_sources = first + 1j * second
         self._by_step: dict[float, Exponentials] = {}
 
     def steppings(self, half_steps: Float[np.ndarray, " sizes"]) -> list[Any]:
@@ -79,14 +84,16 @@ class ReducedRows(EngineRows):
         diagonal, is_small = xp.exp(-1j * step * model.energies), abs(exponents) < _SMALL
         propagators = diagonal[:, :, None] * diagonal.conj()[:, None]
         means = xp.where(is_small, 1 + exponents / 2, (propagators - 1) / xp.where(is_small, 1, exponents))
-        sources = step * means[:, None] * model.sources
+        sources = step * means[:, None] * self._paired_sources
         if model.vectors is not None:
             propagators = model.vectors * diagonal[:, None] @ model.inverses
             sources = model.vectors[:, None] @ sources @ dagger(model.vectors)[:, None]
+        even, odd = sources.real + sources.imag, (sources.real - sources.imag).mT
+        folded = xp.concatenate([even + odd, (even - odd).mT], axis=1)[:, : model.sources.shape[1]] / 2
         return Exponentials(
             half_step=xp.asarray(half_step),
             propagators=self._as_pairs(propagators),
-            sources=self._folded(sources),
+            sources=self._padded(folded),
             followed=self._followed,
             usual=model.usual,
             generators=self._generators,

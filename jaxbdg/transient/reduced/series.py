@@ -31,7 +31,10 @@ _LOWEST = 1e-7  # of the energy scale: at T = 0, a level below this counts as ha
 # From one rung to the next.
 _TIGHTER, _DENSER = 4, 1.2
 _MOST_LOWERED = 100  # beyond this factor on the lowest energy, a zero mode would leave the source no digits
-_OVERSAMPLING = 3.0, 5.0  # left and right snapshots for each state that is expected
+_OVERSAMPLING = (
+    3.0,
+    5.0,
+)  # left and right snapshots for each state that is expected, and a left one more under a varying drive
 _FEWEST = 4  # the usual number of snapshots at a node, over the least
 _FULL = 0.7  # states for each snapshot, at any energy: with more, the model is made again
 _LARGEST = 3000  # model. Each of its steps would take seconds.
@@ -103,7 +106,8 @@ class Series:
             return usual
         found_at, energies, densities = self._found
         states = np.array([np.interp(nodes.energies.real, energies, density) for density in densities]) * nodes.shares
-        wanted = np.ceil(states * _DENSER ** (rung - found_at) * np.array(_OVERSAMPLING)[:, None]).astype(int)
+        oversampling = _OVERSAMPLING[0] + bool(self._drive.varying), _OVERSAMPLING[1]
+        wanted = np.ceil(states * _DENSER ** (rung - found_at) * np.array(oversampling)[:, None]).astype(int)
         return np.maximum(wanted, np.maximum(usual // _FEWEST, 2))
 
     def _made(self, rung: int) -> Model:

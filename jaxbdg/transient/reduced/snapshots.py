@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from jaxtyping import Complex, Float, Int
 
 from jaxbdg._util.arrays import dagger
@@ -22,6 +23,7 @@ from jaxbdg.transient.reduced.waves import Green, Waves, joined, resolvents
 # These bear on the size of a model for a given error. That error is measured.
 _WINDOW = 3  # times the slow scale: nearer to the Fermi level, each energy is sampled for several values of the drive
 _REPEATS = 2, 4, 7  # how many, if no parameter varies, one, or more
+_NO_VARIANCE = 1e-12  # of that of a port: what the others leave of it beyond this is rounding
 _BATCH = 128  # right snapshots that are handed on at once
 _COARSER = 5  # times the slope, where the electrons have no states of their own
 _WIDE_BAND = 3  # times the largest energy of the center: so far is a wide band sampled
@@ -175,5 +177,5 @@ class Sampler:
 def _root(covariance: Complex[np.ndarray, "r r"]) -> Complex[np.ndarray, "r r"]:
     """A matrix with root root† = covariance. It is scaled first, since orbitals and fields have different units."""
     sizes = np.sqrt(np.abs(covariance.diagonal())) + np.finfo(float).tiny ** 0.25
-    variances, vectors = np.linalg.eigh(covariance / np.outer(sizes, sizes))
-    return sizes[:, None] * vectors * np.sqrt(np.abs(variances))
+    factor, order, rank, _ = scipy.linalg.lapack.zpstrf(covariance / np.outer(sizes, sizes), _NO_VARIANCE, lower=1)
+    return sizes[:, None] * (np.tril(factor) * (np.arange(len(sizes)) < rank))[np.argsort(order)]

@@ -74,7 +74,8 @@ class Green:
     ) -> None:
         self._ports, self._z, self._potentials, self._sigma, self._slope = ports, z, potentials, sigma, slope
         self._contacts, self._change = ports.contacts(angles), ports.change(angles) if angles.any() else None
-        self._lu = factorised(ports.hamiltonian(angles, potentials), self._contacts, z, sigma)
+        embedded = dagger(self._contacts) @ sigma @ self._contacts
+        self._lu = factorised(ports.hamiltonians(angles, potentials), ports.system.touched, z, embedded)
 
     def waves(self, sources: Complex[np.ndarray, "r waves"], is_adjoint: bool = False) -> Waves:
         """G(z) P sources, or G(z)† P sources, which are the waves at conj(z)."""
@@ -82,11 +83,15 @@ class Green:
         sigma, slope = (dagger(each) if is_adjoint else each for each in (self._sigma, self._slope))
         on_fields = np.zeros((len(sigma), count), complex)
         on_fields[ports.fields] = sources[len(ports.orbitals) :]
-        pushed = contacts.conj().T @ (sigma @ on_fields)
+        pushed, touched = np.zeros((ports.system.center, count), complex, "F"), ports.system.touched
+        pushed[touched] = dagger(contacts) @ (sigma @ on_fields)
         pushed[ports.orbitals] += sources[: len(ports.orbitals)]
         center = self._lu.solve(pushed, "H" if is_adjoint else "N")
-        drives, pushes = contacts @ center + on_fields, sources + 0j
-        pushes[: len(ports.orbitals)] += (contacts.conj().T @ (ports.white[:, None] * on_fields))[ports.orbitals]
+        drives, pushes = contacts @ center[touched] + on_fields, sources + 0j
+        if ports.white.any():
+            pushed[ports.orbitals] = 0
+            pushed[touched] = dagger(contacts) @ (ports.white[:, None] * on_fields)
+            pushes[: len(ports.orbitals)] += pushed[ports.orbitals]
         energies = np.full(count, np.conj(self._z) if is_adjoint else self._z)
         potentials = np.repeat(self._potentials[:, None], count, axis=1)
         waves = Waves(center, drives, sigma @ drives, slope @ drives, pushes, energies, potentials)
