@@ -26,7 +26,8 @@ from jaxbdg.transient.reduced.snapshots import Nodes, Sampler, lay_nodes
 # The first rung.
 _THRESHOLD, _FERMI = 0.03, 0.01  # of the tolerance: the least singular value, and the error of the Fermi function
 _FINEST, _SLOPE = 3.0, 0.06  # of the spacing of the energies. The first is in 1 / the length of the run.
-_PORTS_PER_SEEN, _PORTS_PER_REACHED = 12, 8  # for each direction beyond two
+_PORTS_PER_SEEN, _PORTS_PER_REACHED = 9, 6  # for each direction beyond two
+_FEW_PORTS = 40  # with more, what lies below the threshold adds up as their root
 _LOWEST = 1e-7  # of the energy scale: at T = 0, a level below this counts as half filled
 # From one rung to the next.
 _TIGHTER, _DENSER = 4, 1.2
@@ -59,6 +60,7 @@ class Series:
             2 + channels // _PORTS_PER_SEEN,
             2 + min(len(ports.driven), 4 * channels) // _PORTS_PER_REACHED,
         )
+        self._threshold = _THRESHOLD * options.tolerance * np.sqrt(_FEW_PORTS / max(channels, _FEW_PORTS))
         self._found: tuple[int, np.ndarray, np.ndarray] | None = (
             None  # the last rung, its energies, and its states there
         )
@@ -113,7 +115,7 @@ class Series:
     def _made(self, rung: int) -> Model:
         """One model. At every energy its snapshots must be well more than its states, or they may have missed some."""
         ports, nodes, (heights, weights) = self._ports, self._nodes(rung), self._poles(rung)
-        threshold, reference = _THRESHOLD * self._options.tolerance / _TIGHTER**rung, None
+        threshold, reference = self._threshold / _TIGHTER**rung, None
         solves = 2 * len(nodes.shares) + 3 * len(heights) + len(circle_for(ports).points)
         while True:
             with Progress(self._options.progress, solves, f"making model {len(self._models) + 1}") as progress:
