@@ -72,6 +72,7 @@ DEVICES = {
     "cavity": cavity(),
     "strip": ns_strip(),
     "disordered": ns_strip(disorder=1),
+    "whole": ns_strip(disorder=1)._replace(is_observed=False),
     "uneven": ns_strip(uneven=0.1),
     "wide": ns_strip(20, 20, disorder=1),
 }
