@@ -19,7 +19,7 @@ import numpy as np
 import scipy
 from jaxtyping import Complex, Float, Int
 
-from jaxbdg._util.arrays import dagger
+from jaxbdg._util.arrays import AnyArray, dagger
 from jaxbdg._util.sparse import Matrix, has_entries, nonzeros, to_sparse
 from jaxbdg.drive.controls import Control
 from jaxbdg.drive.entries import Entries, Factors
@@ -204,7 +204,7 @@ class Ports:
         return matrix[self._places][:, self._places]
 
 
-def _summed(shape: tuple[int, ...], places: Any, values: Complex[np.ndarray, " entries"]) -> Complex[np.ndarray, "m n"]:
+def _summed(shape: tuple[int, ...], places: Any, values: Complex[AnyArray, " entries"]) -> Complex[np.ndarray, "m n"]:
     """The dense matrix of these entries, which may repeat."""
     matrix = np.zeros(shape, complex)
     np.add.at(matrix, places, values)
