@@ -264,7 +264,8 @@ def untraced(junction: Junction) -> Junction:
     numbers = numbers_of(junction)
     if not is_traced(numbers):
         return junction
-    return with_numbers(junction, jax.tree.map(lambda leaf: checks.plain_value("junction", leaf), numbers))
+    plain = jax.tree.map(lambda leaf: leaf if is_sparse(leaf) else checks.plain_value("junction", leaf), numbers)
+    return with_numbers(junction, plain)
 
 
 def has_own_fillings(junction: Junction) -> bool:

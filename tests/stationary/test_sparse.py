@@ -11,6 +11,8 @@ import pytest
 import scipy
 
 import jaxbdg as jb
+from jaxbdg._util import checks
+from jaxbdg._util.sparse import to_dense
 from jaxbdg.api import at_rest
 from jaxbdg.periodic.ladder import plan as ladder
 from jaxbdg.stationary import open_system, window
@@ -86,6 +88,7 @@ def as_large(monkeypatch):
     def begin(may_diagonalise=False):
         monkeypatch.setattr(open_system, "_SPARSE", 0)
         monkeypatch.setattr(ladder, "_ENERGIES", 0)
+        monkeypatch.setattr(checks, "MOST_DENSE", 10)  # so that a junction keeps its sparse matrices
         if not may_diagonalise:
             monkeypatch.setattr(junctions, "_MOST_DENSE_WORK", 0)
             monkeypatch.delattr(open_system.OpenSystem, "diagonalised")
@@ -140,7 +143,7 @@ def test_the_shares_are_found_when_they_are_asked_for(as_large, monkeypatch):
 def test_the_shares_and_a_traced_center_take_the_levels(as_large):
     def numbers(x):
         junction = strip(20, phase=x)
-        moved = dataclasses.replace(junction, hamiltonian=junction.hamiltonian * x)
+        moved = dataclasses.replace(junction, hamiltonian=to_dense(junction.hamiltonian) * x)
         return jnp.array([jb.equilibrium(junction).bound.density[3], jb.analysis.current_phase(moved, 0.2, lead="R")])
 
     expected = (numbers(1.0001) - numbers(0.9999)) / 2e-4
