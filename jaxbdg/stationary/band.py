@@ -1,7 +1,7 @@
-"""The matrix z - H - V† Σ V of a sparse center, in an order that gathers its entries near the diagonal.
+"""The matrix A = z - H - V† Σ V of a sparse center, in an order that gathers its entries near the diagonal.
 
 With N orbitals and the width b of that band, a solve takes about N b² operations, where a dense one takes N³. So do all
-entries of G within the band. For those, the band is cut into *slices* of b orbitals, each joined only to the next:
+entries of G = A⁻¹ within the band. For those, it is cut into *slices* of b orbitals, each joined only to the next:
 
     G_ii = (A_ii - A_i,i-1 l_i-1 A_i-1,i - A_i,i+1 r_i+1 A_i+1,i)⁻¹,
 

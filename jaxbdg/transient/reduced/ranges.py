@@ -15,10 +15,8 @@ from jaxbdg.transient.reduced.ports import Ports
 _SAMPLES = 2**15  # over the run
 _CONSTANT = 1e-12  # of a parameter: a smaller change is rounding
 _MARGIN = 1.5  # a solver serves drives that are so many times stronger than the prepared one, with either sign
-_LEAST_SHARE, _LEAST_ANGLE = (
-    0.5,
-    0.3,
-)  # in a solver, each parameter may have this share of the strongest, and this angle
+# In a solver, each parameter may have this share of the strongest, and this angle.
+_LEAST_SHARE, _LEAST_ANGLE = 0.5, 0.3
 
 
 def to_parameters(ports: Ports, controls: tuple[Control, ...]) -> Float[np.ndarray, "controls parameters"]:

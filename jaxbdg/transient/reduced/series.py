@@ -32,10 +32,8 @@ _LOWEST = 1e-7  # of the energy scale: at T = 0, a level below this counts as ha
 # From one rung to the next.
 _TIGHTER, _DENSER = 4, 1.2
 _MOST_LOWERED = 100  # beyond this factor on the lowest energy, a zero mode would leave the source no digits
-_OVERSAMPLING = (
-    3.0,
-    5.0,
-)  # left and right snapshots for each state that is expected, and a left one more under a varying drive
+# Left and right snapshots for each state that is expected. A varying drive takes one more on the left.
+_OVERSAMPLING = 3.0, 5.0
 _FEWEST = 4  # the usual number of snapshots at a node, over the least
 _FULL = 0.7  # states for each snapshot, at any energy: with more, the model is made again
 _LARGEST = 3000  # model. Each of its steps would take seconds.
@@ -61,9 +59,8 @@ class Series:
             2 + min(len(ports.driven), 4 * channels) // _PORTS_PER_REACHED,
         )
         self._threshold = _THRESHOLD * options.tolerance * np.sqrt(_FEW_PORTS / max(channels, _FEW_PORTS))
-        self._found: tuple[int, np.ndarray, np.ndarray] | None = (
-            None  # the last rung, its energies, and its states there
-        )
+        # The last rung, its energies, and its states there.
+        self._found: tuple[int, np.ndarray, np.ndarray] | None = None
 
     def model(self, rung: int) -> Model:
         if rung not in self._models:
