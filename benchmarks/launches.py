@@ -30,6 +30,7 @@ BUDGETS = {
     "gates": 7,
     "long_gates": 1.3,
     "reduced": 60,
+    "circuit": 215,
 }
 
 H100 = {
@@ -133,6 +134,17 @@ def gate_gradients(end: float) -> Callable[[Any], Any]:
     return lambda scale: jax.vmap(slopes)(scale * guesses)
 
 
+def shunted_voltage() -> Callable[[Any], Any]:
+    """The mean voltage of a shunted dot, as a function of its current."""
+    import jaxbdg as jb
+
+    def circuit(current: Any) -> jb.Circuit:
+        return jb.Circuit("L", resistance=2.0, capacitance=0.5, source=current)
+
+    solver = jb.prepare(jb.models.dot(lead_hopping=LEAD_HOPPING), range(1, END + 1), circuit=circuit(0.5))
+    return lambda current: solver(circuit=circuit(current), warn=False).voltage["L"].mean()
+
+
 def workload(name: str) -> Callable[[Any], Any]:
     import jax
 
@@ -140,6 +152,8 @@ def workload(name: str) -> Callable[[Any], Any]:
 
     if name.endswith("gates"):
         return gate_gradients(DURATIONS[name])
+    if name == "circuit":
+        return shunted_voltage()
     sites, gamma = (21, 2.0) if name == "chain" else (1, 1.0)
     junction = jb.models.chain(sites, gamma=gamma, lead_hopping=2.0 if name == "reduced" else LEAD_HOPPING)
     options: dict[str, Any] = {"observe": ["L"], "method": "reduced"} if name == "reduced" else {}

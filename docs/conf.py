@@ -32,7 +32,9 @@ html_theme, html_title = "furo", f"jaxbdg {release}"
 html_math_renderer = "mathml"
 html_show_copyright = html_copy_source = False
 
-_MANUAL = "conventions accuracy steady gradients gates large performance interactions kwant results paper method"
+_MANUAL = (
+    "conventions accuracy steady gradients gates large circuits performance interactions kwant results paper method"
+)
 _CONTENTS = {
     "Manual": [f"docs/{page}" for page in _MANUAL.split()],
     "Notebooks": ["notebooks/*"],

@@ -12,6 +12,7 @@ import jax as _jax
 
 from jaxbdg import analysis, models, plot, pulses, units
 from jaxbdg._util.checks import AccuracyWarning
+from jaxbdg.api.admittance import admittance
 from jaxbdg.api.equilibrium import equilibrium, mean_field
 from jaxbdg.api.evolve import EvolutionSolver, evolve, prepare_evolution
 from jaxbdg.api.green import green_functions
@@ -19,6 +20,8 @@ from jaxbdg.api.prepared import StationarySolver, prepare_stationary
 from jaxbdg.api.simulate import prepare, simulate
 from jaxbdg.api.solver import Solver
 from jaxbdg.api.steady import steady_state
+from jaxbdg.drive.circuit import Circuit
+from jaxbdg.results.admittance import Admittance
 from jaxbdg.results.curve import IVCurve
 from jaxbdg.results.evolution import Evolution
 from jaxbdg.results.green import GreenFunctions
@@ -37,7 +40,9 @@ _jax.config.update("jax_enable_x64", True)
 
 __all__ = [
     "AccuracyWarning",
+    "Admittance",
     "BoundStates",
+    "Circuit",
     "Equilibrium",
     "Evolution",
     "EvolutionSolver",
@@ -53,6 +58,7 @@ __all__ = [
     "StationarySolver",
     "SteadyState",
     "WideBandLead",
+    "admittance",
     "analysis",
     "bands",
     "bound_states",

@@ -60,7 +60,8 @@ def call_everything():
     evolver = jb.prepare_evolution([dot, dot], times, gate={0: Step(0.3, stop=1.0)}, **loose)
     jax.jit(lambda stop: evolver(gate={0: Step(0.3, stop=stop)}).fidelity(np.eye(2)))(1.2)
     jb.evolve(wire, times, initial=(np.ones((3, 4)), np.zeros((3, 4))), **loose)
-    jb.simulate(dot, times, bias={"L": 0.8}, gate={0: lambda t: 0.1 * t}, interaction=jb.Hubbard(-0.5), **loose)
+    shunted = jb.Circuit("L", resistance=2.0, source=0.3)
+    jb.simulate(dot, times, circuit=shunted, gate={0: lambda t: 0.1 * t}, interaction=jb.Hubbard(-0.5), **loose)
     jb.simulate(jb.models.dot(dynes=0.05), times, gate={0: Sine(0.2, 1.0)}, filling={1: 1}, occupations=True, **loose)
     jb.simulate(jb.models.chain(82, lead_hopping=2.0), [0.5], bias={"L": 0.8}, method="states", **loose)
     clean = strip(np.outer(np.cos(np.arange(8)), np.ones(3)), (0, 1), mu=3.2, temperature=0.2)
@@ -72,6 +73,8 @@ def call_everything():
     jb.equilibrium(wire), jb.equilibrium(jb.models.kitaev(phase=1.0)), jb.bound_states(wire).in_lead("L", 3)
     jb.scattering_matrix(wire, 1.7), jb.analysis.current_phase(wire, [0.3])
     jb.steady_state(jb.models.point_contact(0.7), bias={"L": 0.6}, **loose).at(times)
+    jb.analysis.iv_curve(jb.models.dot(dynes=0.1, temperature=0.1), [0.0, 1.5], **loose).noise.sum()
+    jb.admittance(dot, [0.5, 1.7, 2.5], filling={1: 0.5}, **loose)
     tone = {"L": Sine(0.2, 1.7)}
     curve = jb.prepare_stationary(jb.analysis.iv_curve, dot, [1.9], bias=tone, **loose)
     jax.eval_shape(lambda bias: curve(dot, bias, bias=tone).current, np.ones(2))

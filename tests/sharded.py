@@ -18,7 +18,7 @@ def compute(case, **options):
     runs = [(dot, {"method": "states", "chunk": 24}), (dot, {"method": "contour"})]
     if case == "others":
         runs = [
-            (dot, {"interaction": jb.Hubbard(-1.0)}),
+            (dot, {"interaction": jb.Hubbard(-1.0), "method": "states"}),
             (jb.models.kitaev(gap=0.6, mu=0.4, phase=1), {"method": "states"}),
         ]
     found = []
@@ -28,7 +28,8 @@ def compute(case, **options):
         solver = jb.prepare(junction, [1.0, 3.0], bias={"L": 0.8}, tolerance=1e-2, **extras, **options)
         if solver.settings["method"] == "states":
             assert solver.settings["stages"][-1]["rows"] % (2 if junction is dot else 4)  # they do not divide evenly
-        result = solver(bias={"L": 0.7})
+        result = solver(bias={"L": 0.7}, circuit=jb.Circuit("R", resistance=1.0) if "interaction" in extras else None)
+        found += result.voltage.values()
         found += [result.current["L"], result.density, abs(result.pairing), result.bound.current["R"]]
         if case == "gradients":
             slopes = jax.jit(jax.grad(lambda biases, s=solver: s(bias=biases).current["L"].sum()))

@@ -149,6 +149,64 @@ def test_in_time(seed):
         np.testing.assert_allclose(seen(result, junction, -1), seen(late, junction), atol=5e-3)
 
 
+@pytest.mark.parametrize("seed", seeds(0)[: _ALL // 3])
+def test_in_a_circuit(seed):
+    case = build.features(seed)
+    junction = build.junction(case)
+    circuit, times = build.circuit(case, junction), np.linspace(0, 2.5, 101)
+    call = build.drive(case, junction) | filling_of(case, junction) | {"tolerance": 2e-3}
+    result = unless_refused(case, jb.simulate, junction, times, **call, circuit=circuit)
+    if result is None:
+        return
+    voltage, current = np.asarray(result.voltage[circuit.lead]), np.asarray(result.current[circuit.lead])
+    flux = cumulative_simpson(voltage, x=times, initial=0)
+    charging = circuit.source(times) - voltage / circuit.resistance - flux / circuit.inductance - (current - current[0])
+    np.testing.assert_allclose(
+        circuit.capacitance * voltage, cumulative_simpson(charging, x=times, initial=0), atol=2e-3
+    )
+    # Its voltage is a bias like any other.
+    bias = call.get("bias", {})
+    call["bias"] = bias | {circuit.lead: jb.pulses.Sampled(times, voltage) + bias.get(circuit.lead, 0)}
+    assert_same(result, jb.simulate(junction, times, **call), junction, 4e-3)
+
+
+@pytest.mark.parametrize("seed", seeds(_QUICK_AT_REST // 3))
+def test_the_admittance(seed):
+    case = build.features(seed)
+    junction = build.junction(case)
+    filling, names = filling_of(case, junction), list(junction.leads)
+
+    def matrix(one):
+        values = jb.admittance(one, [1.3, 0.4 + 0.1j], **filling).values
+        return np.array([[values[a][b] for b in names] for a in names])
+
+    own = unless_refused(case, matrix, junction)
+    if own is None:
+        return
+    np.testing.assert_allclose(matrix(build.disguised(case, junction, {})[0]), own, atol=3e-6)
+    if case.dynes:  # a weak tone then has a steady state
+        state = jb.steady_state(junction, bias={"A": jb.pulses.Sine(0.02, 1.3, np.pi / 2)}, tolerance=1e-5)
+        at = np.abs(state.frequencies - 1.3).argmin()
+        np.testing.assert_allclose([state.harmonics[a][at].conj() / 0.01 for a in names], own[:, 0, 0], atol=2e-3)
+
+
+@pytest.mark.parametrize("seed", seeds(_QUICK_AT_REST // 3))
+def test_the_noise(seed):
+    case = build.features(seed)
+    junction = build.junction(case)
+
+    def noise(one, **drive):
+        return float(jb.steady_state(one, **drive, tolerance=1e-4).noise["B"])
+
+    for drive in ({}, {"bias": {"B": 0.65}, "phase": {"A": 0.3}}):
+        other, its_drive = build.disguised(case, junction, drive)
+        noises = unless_refused(case, noise, junction, **drive), unless_refused(case, noise, other, **its_drive)
+        assert None in noises or noises[0] == pytest.approx(noises[1], rel=3e-4, abs=1e-9)
+    if case.dynes and case.own_filling == "none":
+        absorbed = float(jb.admittance(junction, 1e-4).values["B"]["B"].real)
+        assert noise(junction) == pytest.approx(4 * junction.temperature * absorbed, rel=2e-4, abs=1e-9)
+
+
 @pytest.mark.parametrize("seed", seeds(0)[: _ALL // 2])
 def test_single_states(seed):
     case = build.features(seed)

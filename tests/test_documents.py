@@ -49,6 +49,8 @@ def test_links_lead_somewhere(page):
         ("spin_qubit", r"fidelity of the flip: (\S+)", 0.999, 1),
         ("wave_packet", r"differ by (\S+)", 0, 5e-3),
         ("diode", r"designed: .* efficiency (\S+)", 0.4, 1),
+        ("dispersive_readout", r"second-order formula by (\S+)", 0, 0.05),
+        ("andreev_charge", r"whole charges by (\S+)", 0, 0.1),
         ("inversion", r"recovered fields: (\S+)", 0, 1e-2),
     ],
 )

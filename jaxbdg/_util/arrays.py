@@ -75,6 +75,11 @@ def known_value(value: Any) -> np.ndarray | None:
     return None if is_traced(value) else np.asarray(value)
 
 
+def is_hidden(*trees: Any) -> bool:
+    """Whether `jit` or `vmap` hides the numbers of any leaf of these pytrees."""
+    return any(is_traced(leaf) and known_value(leaf) is None for leaf in jax.tree.leaves(trees))
+
+
 def constant(tree: Any) -> Any:
     """The same values, without derivatives."""
     return jax.lax.stop_gradient(tree) if is_traced(tree) else tree
@@ -100,7 +105,7 @@ def map_in_batches(function: Callable[[Any], Any], inputs: Any, numbers: int) ->
 
 
 def add_at(
-    target: Shaped[AnyArray, "n *rest"], index: Int[AnyArray, " k"], values: ArrayLike
+    target: Shaped[AnyArray, "n *rest"], index: Int[AnyArray, " k"] | tuple[Any, ...], values: ArrayLike
 ) -> Shaped[AnyArray, "n *rest"]:
     """A copy of `target` with `values` added at `index`, which may repeat."""
     if is_traced(target, index, values):
@@ -200,6 +205,19 @@ def lagrange_weights(nodes: Num[SameArray, "... nodes"], points: Num[SameArray, 
     spacing, distances = nodes[..., :, None] - nodes[..., None, :], (points[..., None] - nodes)[..., None, :]
     others = ~np.eye(size, dtype=bool).reshape((1,) * (nodes.ndim - 1) + (size, size))
     return xp.where(others, distances / xp.where(others, spacing, 1), 1).prod(axis=-1)
+
+
+def lagrange_slopes(nodes: Num[SameArray, "... nodes"], is_used: Any) -> Num[SameArray, "... nodes"]:
+    """The weights with which Σ w_k f(x_k) is the slope at 0 of the polynomial through the nodes that are used.
+
+    They are w_k = Σ_l≠k 1 / (x_k - x_l) · Π_j≠k,l x_j / (x_j - x_k).
+    """
+    xp, size = namespace(nodes, is_used), nodes.shape[-1]
+    is_other = ~np.eye(size, dtype=bool).reshape((1,) * (nodes.ndim - 1) + (size, size))
+    is_paired = is_other & is_used[..., :, None] & is_used[..., None, :]
+    inverses = is_paired / xp.where(is_paired, nodes[..., :, None] - nodes[..., None, :], 1)
+    factors = xp.where(is_paired, -nodes[..., None, :] * inverses, 1)
+    return (inverses * xp.where(is_other[..., None, :, :], factors[..., None, :], 1).prod(axis=-1)).sum(axis=-1)
 
 
 def stacked(trees: Sequence[T]) -> T:

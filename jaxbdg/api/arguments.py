@@ -8,6 +8,7 @@ from typing import Any, ParamSpec, TypeAlias, TypeVar
 from numpy.typing import ArrayLike
 
 from jaxbdg._util import checks
+from jaxbdg.drive.circuit import Circuit
 from jaxbdg.drive.controls import Drive, parse_drive
 from jaxbdg.drive.targets import check_observed
 from jaxbdg.pulses import PulseLike
@@ -21,6 +22,7 @@ Gate: TypeAlias = Mapping[Any, PulseLike]  # its keys, and those of the next two
 Peierls: TypeAlias = Mapping[Any, PulseLike]
 Pairing: TypeAlias = Mapping[Any, PulseLike]
 Terms: TypeAlias = Sequence[tuple[ArrayLike, PulseLike]]
+Circuits: TypeAlias = Circuit | Sequence[Circuit]
 
 DRIVES = "bias", "phase", "gate", "peierls", "pairing", "terms"
 
@@ -35,7 +37,7 @@ def parse_request(
 
     If the caller `takes_list`, the junction may be an ensemble. `followed_as` is its own name for `occupations`.
     """
-    pulses, followed = {name: keywords.pop(name) for name in DRIVES}, keywords.get("occupations")
+    pulses, followed = {name: keywords.pop(name, None) for name in (*DRIVES, "circuit")}, keywords.get("occupations")
     is_ensemble = isinstance(junction, list | tuple)
     if is_ensemble and not takes_list:
         raise TypeError(

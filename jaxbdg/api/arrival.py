@@ -1,5 +1,7 @@
 """Whether a drive turns its junction into the one whose levels are followed."""
 
+from typing import Any
+
 import numpy as np
 from jaxtyping import Float
 
@@ -17,10 +19,14 @@ _CLOSE = 2e-3  # in radians, and in units of the junction's energy scale
 _FELT = 1e-12  # weight of a level in a normal lead, from which that lead's gauge matters
 
 
-def check_arrival(junction: Junction | tuple[Junction, ...], plan: Plan, drive: Drive) -> None:
-    """Warns if another junction's levels are followed, and at no output time has the drive turned this one into it."""
-    for member, method in zip(each_junction(junction), plan.method.members):
-        if (miss := _closest(member, method, plan.times, drive)) > _CLOSE:
+def check_arrival(junction: Junction | tuple[Junction, ...], plan: Plan, drive: Drive, values: Any) -> None:
+    """Warns if another junction's levels are followed, and at no output time has the drive turned this one into it.
+
+    The plan's `values` under this drive tell by how much its circuits have turned their leads.
+    """
+    for k, (member, method) in enumerate(zip(each_junction(junction), plan.method.members)):
+        own = values if isinstance(junction, Junction) else values[:, k]
+        if (miss := _closest(member, method, plan.times, drive, own)) > _CLOSE:
             name = "target" if plan.options.method == "single" else "occupations"
             checks.warn(
                 f"{name}: at none of the times has the drive turned the junction into this one. At best, a lead's "
@@ -30,7 +36,9 @@ def check_arrival(junction: Junction | tuple[Junction, ...], plan: Plan, drive: 
             return
 
 
-def _closest(junction: Junction, method: Method, times: Float[np.ndarray, " times"], drive: Drive) -> float:
+def _closest(
+    junction: Junction, method: Method, times: Float[np.ndarray, " times"], drive: Drive, observed: np.ndarray
+) -> float:
     """By how much the driven junction misses the one whose levels are followed, at the best of the times."""
     other = method.options.occupations
     if not isinstance(other, Junction) or not isinstance(method, CayleyMethod) or not (pieces := method.initial.pieces):
@@ -46,6 +54,8 @@ def _closest(junction: Junction, method: Method, times: Float[np.ndarray, " time
     for control, (value, area) in values.items():
         if control.kind in ("bias", "phase"):
             phases[control.where[0]] += value if control.kind == "phase" else -2 * area
+    for name, place in method.layout(drive.controls).targets.flux_of.items():
+        phases[list(junction.leads).index(name)] -= 2 * observed[:, 0, place].real
     weights = np.diag(pieces.among_tails).real.reshape(-1, len(pieces.levels))[1:].max(axis=1)
     misses = np.abs(np.angle(np.exp(1j * (phases + 2 * np.array(pieces.angles)[:, None])))) * (weights > _FELT)[:, None]
     of_phases = misses.max(axis=0, initial=0)

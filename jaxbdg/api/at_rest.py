@@ -219,10 +219,10 @@ class PlannedEquilibrium:
         The bound ones are NaN if the number of levels is not the planned one.
         """
         initial, levels = self._initial, self._initial.bound.mirrored
-        if initial.feedback is not None or initial.excess is not None:
+        if initial.field_map is not None or initial.excess is not None:
             raise ValueError(
-                f"{'An interaction' if initial.feedback else 'A filling of levels that dynes damps'} has no derivative "
-                "by the junction, and no prepared form. Leave it out, or take finite differences."
+                f"{'An interaction' if initial.field_map else 'A filling of levels that dynes damps'} has no "
+                "derivative by the junction, and no prepared form. Leave it out, or take finite differences."
             )
         numbers = TracedJunction.of(junction, initial.system)
         sums = ThermalSums.of(junction, numbers, initial, self.tolerance)

@@ -12,7 +12,7 @@ from jaxbdg._util.arrays import numpy_rules, serial_blas
 from jaxbdg.api.arguments import lists_its_arguments
 from jaxbdg.api.at_rest import TOLERANCE_AT_REST, plan_equilibrium
 from jaxbdg.results.result import Equilibrium
-from jaxbdg.stationary.feedback import make_feedback
+from jaxbdg.stationary.mean_fields import make_field_map
 from jaxbdg.stationary.open_system import OpenSystem
 from jaxbdg.stationary.self_consistent import self_consistent
 from jaxbdg.system.interactions import Interaction
@@ -91,4 +91,6 @@ def mean_field(
     tolerance = checks.tolerance(tolerance, _TIGHTEST_FIELDS)
     with serial_blas():
         system = OpenSystem(to_nambu(check_junction(junction, in_time=True)))
-        return self_consistent(junction, system, make_feedback(interaction, junction, system.nambu), tolerance, filling)
+        return self_consistent(
+            junction, system, make_field_map(interaction, junction, system.nambu), tolerance, filling
+        )

@@ -148,6 +148,8 @@ class EvolutionSolver(PreparedRuns[Evolution]):
     """
 
     def _drive(self, **pulses: Any) -> Drive:
+        if pulses["circuit"] is not None:
+            raise ValueError("circuit: single states carry no current that a circuit could see. Use prepare.")
         return super()._drive(**pulses).with_gates_as_terms()
 
     def _result(self, drive: Drive, values: AnyArray, error: AnyArray) -> Evolution:

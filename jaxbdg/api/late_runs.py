@@ -27,11 +27,11 @@ class LateRuns:
 
         Windows can agree while a bound state still decays, so the drift is measured from the `steady` current with its
         error, if there is one. An interaction has none. Its run is taken to be as far from its limit as the same run
-        without it.
+        without it. A circuit changes the bias itself, and leaves only the spread of the windows.
         """
         means = plain = self._late_means(bias, drives | self.options)
         spread = 2 * np.abs(means - means[-1]).max()
-        if steady is None:
+        if steady is None or "circuit" in self.options:
             return means[-1], spread
         if "interaction" in self.options:
             plain = self._late_means(bias, drives)

@@ -127,7 +127,9 @@ class StationarySolver:
             )
         if isinstance(result, IVCurve):
             curve = functools.partial(self, junction, check=check, **drives)
-            result = with_origin(result, self.junction, functools.partial(traced_conductance, curve, result.bias))
+            slopes = functools.partial(traced_conductance, curve, result.bias)
+            noise = functools.partial(self._plan.noise, junction, result.bias, **drives)
+            result = with_origin(result, self.junction, slopes, noise)
         return result
 
 

@@ -12,9 +12,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxbdg._util.arrays import AnyArray, is_traced, serial_blas
-from jaxbdg.api.arguments import Bias, Gate, Pairing, Peierls, Terms, lists_its_arguments, parse_request
+from jaxbdg.api.arguments import Bias, Circuits, Gate, Pairing, Peierls, Terms, lists_its_arguments, parse_request
 from jaxbdg.api.arrival import check_arrival
 from jaxbdg.api.solver import Solver, make_result
+from jaxbdg.drive.circuit import ELEMENTS
 from jaxbdg.drive.survey import survey
 from jaxbdg.pulses import Step
 from jaxbdg.results.result import Result
@@ -40,6 +41,7 @@ def simulate(
     peierls: Peierls | None = None,
     pairing: Pairing | None = None,
     terms: Terms | None = None,
+    circuit: Circuits | None = None,
     tolerance: float = Options.tolerance,
     method: Literal["auto", "contour", "states", "reduced"] = "auto",
     filling: Mapping[int, float] | None = None,
@@ -75,11 +77,12 @@ def simulate(
         peierls: {(i, j): pulse}, a phase A that multiplies hamiltonian[i, j] by exp(iA).
         pairing: {site: pulse} or {(i, j): pulse}, a complex field that is added to the junction's pairing.
         terms: [(matrix, pulse)], Hermitian matrices that are added to the hamiltonian, each times its pulse.
-        tolerance: the largest absolute error of densities, of pair amplitudes, and of currents in units of the
-            junction's largest gap. An `AccuracyWarning` tells if it could not be met.
+        circuit: a `Circuit`, or a list of them for several leads. Its voltage adds to the `bias` of its lead.
+        tolerance: the largest absolute error of densities, of pair amplitudes, and of currents and voltages in units of
+            the junction's largest gap. An `AccuracyWarning` tells if it could not be met.
         method: "contour" propagates a few rows at complex energies, at a cost linear in the length of the run. "states"
-            propagates scattering states, which suits long centers, and is needed for an interaction and for leads with
-            a filling of their own. "reduced" follows a small model of what the drive reaches and `observe` sees, which
+            propagates scattering states, which suits long centers, and is needed for leads with a filling of their
+            own. "reduced" follows a small model of what the drive reaches and `observe` sees, which
             suits large centers. "auto" takes the cheapest one that applies.
         filling: {index: occupation} at t = 0, for levels of `bound_states(junction)`. The others are thermal.
         operators: {name: matrix} of further one-body observables. A stack of matrices gives an array.
@@ -108,7 +111,11 @@ def simulate(
     Returns:
         A `Result`, with one entry for each of `times` in `current[lead]`, `density`, `pairing`, `bond_currents`,
         `operators[name]` and `occupations`. Its `bound` and `continuum` split these by the kind of initial state,
-        `error` is their estimated error, and `settings` tells the method and the grids that were chosen.
+        `error` is their estimated error, and `settings` tells the method and the grids that were chosen. A lead with a
+        circuit also has its `voltage[lead]`.
+
+    Raises:
+        RuntimeError: if the mean fields at rest, or the equations of a circuit in its steps, do not converge.
 
     Example:
         >>> import jaxbdg as jb
@@ -131,6 +138,7 @@ def prepare(
     peierls: Peierls | None = None,
     pairing: Pairing | None = None,
     terms: Terms | None = None,
+    circuit: Circuits | None = None,
     tolerance: float = Options.tolerance,
     method: Literal["auto", "contour", "states", "reduced"] = "auto",
     filling: Mapping[int, float] | None = None,
@@ -158,8 +166,8 @@ def prepare(
         junction: one junction, or a list of them with the same sites, bonds and leads. All take the same drive, and
             results gain a first axis for them.
         times: when it is observed, for all calls of the solver.
-        bias, gate, phase, peierls, pairing, terms: a drive as for `simulate`, which only serves to choose the grids.
-            Give the strongest and fastest that you expect.
+        bias, gate, phase, peierls, pairing, terms, circuit: a drive as for `simulate`, which only serves to choose the
+            grids. Give the strongest and fastest that you expect.
         tolerance: that the grids meet for this drive.
         filling, operators, observe, occupations, interaction: the initial state, the observables and the mean fields,
             as for `simulate`. A list of junctions may have a list of as many in `occupations`. A solver with the method
@@ -177,8 +185,8 @@ def prepare(
     Example:
         >>> import jaxbdg as jb
         >>> solver = jb.prepare(jb.models.dot(), [1.0, 2.0], bias={"L": 1.0})
-        >>> [round(float(solver(bias={"L": bias}).current["L"][0]), 2) for bias in (0.0, 1.0)]
-        [0.0, 0.42]
+        >>> [round(float(solver(bias={"L": bias}).current["L"][0]), 2) for bias in (0.3, 1.0)]
+        [0.16, 0.42]
     """
     request = parse_request(**locals(), takes_list=True)
     return Solver(request.junction, plan_for_derivatives(request)[0])
@@ -190,10 +198,10 @@ def run_once(request: Request) -> tuple[Plan, AnyArray, AnyArray]:
     midway = np.array([planned_end(junction, times) / 2])
     if not is_traced([pulse(midway) for pulse in drive.pulses], drive.pulses):
         plan, planned_values = _solve(request, is_only_drive=True)
-        check_arrival(junction, plan, drive)
+        check_arrival(junction, plan, drive, planned_values)
         return plan, planned_values, plan.error
     plan, is_own = plan_for_derivatives(request)
-    values, error = plan.evaluate(drive)
+    values, error = plan.evaluate(drive, is_watched=False)  # either error below is the full estimate
     return plan, values, error if is_own else plan.estimate_error(frozen_signals(junction, times, drive))
 
 
@@ -209,8 +217,9 @@ def plan_for_derivatives(request: Request) -> tuple[Plan, bool]:
     lever = max(surveyed.end * unit * _FAINT, 1) if options.traits.keeps_phases else 1
     is_own = not drive.controls or lever * surveyed.amplitude >= _FAINT * unit or len(surveyed.jumps) > 1
     if not is_own:
-        step = Step(_ADDED / lever * (1 if drive.controls[0].is_angle else unit))
-        drive = replace(drive, pulses=(drive.pulses[0] + step, *drive.pulses[1:]))
+        k = next(k for k, control in enumerate(drive.controls) if control.kind not in ELEMENTS)
+        step = Step(_ADDED / lever * (1 if drive.controls[k].is_angle else unit))
+        drive = replace(drive, pulses=(*drive.pulses[:k], drive.pulses[k] + step, *drive.pulses[k + 1 :]))
     return _solve(request._replace(drive=drive))[0], is_own
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from abc import ABC, abstractmethod
 from typing import Any, Generic, TypeVar
 
@@ -11,20 +12,25 @@ from jaxtyping import Complex, Float
 
 from jaxbdg._util import checks
 from jaxbdg._util.arrays import AnyArray, known_value, namespace, to_device
-from jaxbdg.api.arguments import Bias, Gate, Pairing, Peierls, Terms, parse_common_drive
+from jaxbdg.api.arguments import Bias, Circuits, Gate, Pairing, Peierls, Terms, parse_common_drive
 from jaxbdg.api.arrival import check_arrival
-from jaxbdg.drive.controls import Drive
+from jaxbdg.drive.controls import Drive, has_circuit
 from jaxbdg.pulses import describe
 from jaxbdg.results.record import Record
 from jaxbdg.results.result import Result
 from jaxbdg.system.junction import Junction
 from jaxbdg.system.nambu import energy_scale
 from jaxbdg.system.observables import UNOBSERVED, Observables, assembled
+from jaxbdg.transient.choice import check_circuits
 from jaxbdg.transient.control.plan import Plan
 from jaxbdg.transient.run.alarm import raise_alarm
 from jaxbdg.transient.start import frozen_signals
 
 _SUSPECT, _OUT_OF_RANGE = 3, 4  # tolerances: the rough error from which the full one is found, and either one warns
+_CHAOS = (
+    " A circuit that runs freely needs finer steps than a locked one. A chaotic one loses its phase with any, and only "
+    "its means over long times hold."
+)
 _OUTSIDE = (
     "This drive is outside the range that the solver was prepared for: its error {}. Call prepare or prepare_evolution "
     "with it, or check with solver.estimate_error. warn=False turns this warning off."
@@ -65,30 +71,37 @@ class PreparedRuns(ABC, Generic[ResultT]):
         peierls: Peierls | None = None,
         pairing: Pairing | None = None,
         terms: Terms | None = None,
+        circuit: Circuits | None = None,
         warn: bool = True,
     ) -> ResultT:
         """Run one drive.
 
         Args:
-            bias, gate, phase, peierls, pairing, terms: the drive, as for `simulate`. Its numbers may be traced.
+            bias, gate, phase, peierls, pairing, terms, circuit: as for `simulate`. Their numbers may be traced.
             warn: whether an `AccuracyWarning` tells if the error is well beyond the tolerance. Under `jit` and `vmap`
                 that takes one call from the program to the host, and JAX keeps no such program in its cache on disk.
-                With False the call checks nothing, and `error` is the rough estimate.
+                With a circuit it also takes a third run. With False the call checks nothing, and `error` is the rough
+                estimate.
 
         Returns:
             The result at the solver's times. That of an ensemble has a first axis for its junctions, and each has
             the `error` of the worst.
         """
         plan = self._plan
-        drive = self._drive(bias=bias, gate=gate, phase=phase, peierls=peierls, pairing=pairing, terms=terms)
+        drive = self._drive(
+            bias=bias, gate=gate, phase=phase, peierls=peierls, pairing=pairing, terms=terms, circuit=circuit
+        )
         values, error = plan.evaluate(drive, is_watched=warn)
         if (known := known_value(error)) is None:
             if warn:
-                raise_alarm((error - plan.error) / plan.options.tolerance, _warn_from_program)
+                raise_alarm(
+                    (error - plan.error) / plan.options.tolerance,
+                    _warn_of_circuit if has_circuit(drive.controls) else _warn_from_program,
+                )
         elif warn:
             if not (known - plan.error <= _SUSPECT * plan.options.tolerance).all():
                 error = self._checked_error(drive)
-            check_arrival(self.junction, plan, drive)
+            check_arrival(self.junction, plan, drive, known_value(values))
         return self._result(drive, values, error)
 
     @jax.enable_x64(True)
@@ -101,21 +114,26 @@ class PreparedRuns(ABC, Generic[ResultT]):
         peierls: Peierls | None = None,
         pairing: Pairing | None = None,
         terms: Terms | None = None,
+        circuit: Circuits | None = None,
     ) -> Float[np.ndarray, " times"]:
         """The full estimate of this solver's error, at the cost of about three calls. It does not work under `jit`.
 
         Args:
-            bias, gate, phase, peierls, pairing, terms: the drive, as for `simulate`.
+            bias, gate, phase, peierls, pairing, terms, circuit: the drive, as for `simulate`.
 
         Returns:
             The estimated error at each of the solver's times, in the measure of the tolerance.
         """
-        drive = self._drive(bias=bias, gate=gate, phase=phase, peierls=peierls, pairing=pairing, terms=terms)
+        drive = self._drive(
+            bias=bias, gate=gate, phase=phase, peierls=peierls, pairing=pairing, terms=terms, circuit=circuit
+        )
         return self._plan.estimate_error(frozen_signals(self.junction, self.times, drive))
 
     def _drive(self, **pulses: Any) -> Drive:
         """The arguments of a call, checked."""
-        return parse_common_drive(self.junction, **pulses)
+        drive = parse_common_drive(self.junction, **pulses)
+        check_circuits(self._plan.options, drive.controls)
+        return drive
 
     @abstractmethod
     def _result(self, drive: Drive, values: AnyArray, error: AnyArray) -> ResultT:
@@ -126,7 +144,7 @@ class PreparedRuns(ABC, Generic[ResultT]):
         plan = self._plan
         error = plan.estimate_error(frozen_signals(self.junction, self.times, drive))
         if not (error - plan.error <= _OUT_OF_RANGE * plan.options.tolerance).all():
-            checks.warn(_OUTSIDE.format(f"may reach {error.max():.0e}"))
+            checks.warn(_OUTSIDE.format(f"may reach {error.max():.0e}") + _CHAOS * has_circuit(drive.controls))
         return error
 
 
@@ -134,8 +152,7 @@ class Solver(PreparedRuns[Result]):
     """A pure function from a drive to a `Result`, on fixed grids. It works under `jit`, `grad`, `jacfwd` and `vmap`.
 
     `prepare` makes one. Only the drive given in a call acts: the one given to `prepare` served to choose the grids. The
-    `error` of a result is a rough estimate that costs nothing, and grows when the drive leaves the range that the grids
-    suit.
+    `error` of a result is a rough estimate, and grows when the drive leaves the range that the grids suit.
 
     Its attributes `junction` and `times` are those that it was prepared for. An ensemble's `junction` is a tuple.
 
@@ -150,10 +167,13 @@ class Solver(PreparedRuns[Result]):
         return make_result(self.junction, drive, self._plan, values, error)
 
 
-def _warn_from_program(excess: Float[np.ndarray, ""]) -> None:
+def _warn_from_program(excess: Float[np.ndarray, ""], remark: str = "") -> None:
     """Runs on the host. `excess` is the rough error beyond that of the prepared drive, in tolerances."""
     if not float(excess) <= _OUT_OF_RANGE:
-        checks.warn(_OUTSIDE.format("may be well beyond the tolerance, as the result's `error` shows"))
+        checks.warn(_OUTSIDE.format("may be well beyond the tolerance, as the result's `error` shows") + remark)
+
+
+_warn_of_circuit = functools.partial(_warn_from_program, remark=_CHAOS)
 
 
 def make_result(
@@ -173,7 +193,8 @@ def make_result(
             "bound": Observables(**targets.unpack(bound)),
             "continuum": Observables(**targets.unpack(total - bound)),
         }
-    fields = targets.unpack(total) | shares
+    voltage = {name: total[..., k].real for name, k in targets.voltage_of.items()}
+    fields = targets.unpack(total) | shares | {"voltage": voltage}
     fields |= to_device({name: array for name, array in fields.items() if name not in ("pairs", "bonds")})
     return assembled(Result, **fields, **shared_fields(junction, drive, plan, error))
 

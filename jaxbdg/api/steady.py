@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -14,6 +15,7 @@ from jaxbdg._util import checks
 from jaxbdg._util.arrays import add_at, distinct, is_traced, namespace, numpy_rules
 from jaxbdg.api.arguments import DRIVES, Bias, Gate, Pairing, Peierls, Terms, lists_its_arguments
 from jaxbdg.api.at_rest import PlannedEquilibrium
+from jaxbdg.api.noise import zero_frequency_noise
 from jaxbdg.drive.controls import parse_drive
 from jaxbdg.drive.targets import check_operators
 from jaxbdg.periodic.angles import Tones
@@ -24,7 +26,7 @@ from jaxbdg.periodic.sidebands.refusals import checked_frame
 from jaxbdg.periodic.state import Answer, SteadyPlan
 from jaxbdg.pulses import describe
 from jaxbdg.results.contents import Curves
-from jaxbdg.results.steady import SteadyState, make_steady_state
+from jaxbdg.results.steady import Noise, SteadyState, make_steady_state
 from jaxbdg.system.junction import Junction, check_junction, numbers_of, untraced
 from jaxbdg.system.nambu import energy_scale
 from jaxbdg.system.observables import Observables
@@ -67,7 +69,7 @@ def steady_state(
     Returns:
         A `SteadyState`: the means over time of `current[lead]`, `density` and the others, with their `error`. The
         currents' `harmonics` are at its `frequencies`, `at(times)` gives all observables in time, and `plot()` draws
-        a `period`.
+        a `period`. Under a constant drive, `noise[lead]` is the noise at zero frequency.
 
     Raises:
         ValueError: if a pulse is not periodic, there is a third frequency, a bias is so small that more than 2,000
@@ -128,34 +130,38 @@ class PlannedSteadyState:
 
     def here(self, junction: Junction) -> SteadyState:
         """The state of a junction that has the planned numbers. It and the planned drive may carry derivatives."""
+        plain_tones = replace(self._planned, varies=((False, False),) * len(self._planned.owners))
+        is_moving = is_traced(numbers_of(junction), self._tones)
+        noises = self._noise(self.junction, plain_tones), self._noise(junction, self._tones) if is_moving else None
         if self._at_rest:
             state, plain = (
                 self._at_rest.here(junction),
                 functools.partial(Curves.constant, self._at_rest.here(self.junction)),
             )
             traced = functools.partial(Curves.constant, state) if is_traced(state) else None
-            return make_steady_state(state, state.error, 0.0, self.junction, self._settings, plain, traced)
-        if not is_traced(numbers_of(junction), self._tones):
-            return self._state(self._means.answer, self.junction, self._settings, self._plain_curves, None)
+            return make_steady_state(state, state.error, 0.0, self.junction, self._settings, plain, traced, *noises)
+        if not is_moving:
+            return self._state(self._means.answer, self.junction, self._settings, self._plain_curves, None, *noises)
 
         @numpy_rules
         def traced_curves() -> Curves:
             return _curves(self._harmonics, self._harmonics.here(junction, self._tones))
 
         answer = self._means.here(junction, self._tones)
-        return self._state(answer, self.junction, self._settings, self._plain_curves, traced_curves)
+        return self._state(answer, self.junction, self._settings, self._plain_curves, traced_curves, *noises)
 
     def anywhere(self, junction: Junction, **drives: Any) -> tuple[SteadyState, Any]:
         """The state for any numbers, and its error in tolerances."""
         tones, settings = self._parsed(drives)
         tones.check_same_kind(self._planned)
         is_hidden = is_traced(numbers_of(junction), tones)
-        own = None if is_traced(numbers_of(junction)) else junction
+        own, noise = None if is_traced(numbers_of(junction)) else junction, self._noise(junction, tones)
+        noises = None if is_hidden else noise, noise
         if self._at_rest:
             state, excess = self._at_rest.anywhere(junction)
             constant = functools.partial(Curves.constant, state)
             return make_steady_state(
-                state, state.error, 0.0, own, settings, None if is_hidden else constant, constant
+                state, state.error, 0.0, own, settings, None if is_hidden else constant, constant, *noises
             ), excess
 
         @numpy_rules
@@ -164,16 +170,19 @@ class PlannedSteadyState:
             return jax.tree.map(lambda leaf: leaf * checks.unless_far_off(excess), _curves(self._harmonics, answer))
 
         answer, excess = self._means.anywhere(junction, tones)
-        return self._state(answer, own, settings, None if is_hidden else curves, curves), excess
+        return self._state(answer, own, settings, None if is_hidden else curves, curves, *noises), excess
+
+    def _noise(self, junction: Junction, tones: Tones) -> Noise:
+        return Noise(junction.leads, functools.partial(zero_frequency_noise, junction, tones, tolerance=self.tolerance))
 
     def _plain_curves(self) -> Curves:
         return _curves(self._harmonics, self._harmonics.answer)
 
-    def _state(self, answer: Answer, junction: Junction | None, settings: dict[str, Any], *curves: Any) -> SteadyState:
+    def _state(self, answer: Answer, junction: Junction | None, settings: dict[str, Any], *lazy: Any) -> SteadyState:
         lattice = self._frame.lattice
         means = Observables(**self._frame.targets.unpack(self._means.question.means(answer.harmonics)))
         period = lattice.period * lattice.basis[0] / abs(answer.basis[0]) if lattice.period else 0.0
-        return make_steady_state(means, answer.error, period, junction, settings, *curves)
+        return make_steady_state(means, answer.error, period, junction, settings, *lazy)
 
 
 def _curves(plan: SteadyPlan, answer: Answer) -> Curves:

@@ -12,6 +12,7 @@ from jaxbdg._util.progress import Progress
 from jaxbdg.api.arguments import DRIVES
 from jaxbdg.api.at_rest import PlannedEquilibrium, PlannedTotals, plan_equilibrium
 from jaxbdg.api.late_runs import LateRuns
+from jaxbdg.api.noise import zero_frequency_noise
 from jaxbdg.drive.controls import parse_drive
 from jaxbdg.periodic.angles import Tones
 from jaxbdg.periodic.ladder import evaluate
@@ -134,6 +135,12 @@ class Sweep:
             worst = unsettled.argmax()
             checks.warn(f"The current still drifts by {drifts[worst]:.1e} at a bias of {biases[worst]:g}. Raise t_max.")
         return currents, drifts, plans
+
+    def noise(
+        self, junction: Junction, biases: Float[AnyArray, " biases"], **drives: Any
+    ) -> Float[AnyArray, " biases"]:
+        """The noise of the swept lead at each of these biases, which add to these drives."""
+        return zero_frequency_noise(junction, self.tones(drives), self.lead, self.tolerance, biases)
 
     def has_steady_state(self, bias: float) -> bool:
         """Whether nothing is known against one at this bias, without solving."""

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxbdg._util import checks
 from jaxbdg._util.sparse import has_entries, listed, nonzeros, to_dense
+from jaxbdg.drive.circuit import ELEMENTS, SOURCE, circuit_pulses
 from jaxbdg.pulses import Pulse, as_pulse
 from jaxbdg.system.junction import Junction, PointContact
 from jaxbdg.system.leads import Lead, is_superconducting
@@ -24,7 +25,7 @@ _SAME_GAP = 1e-3  # relative difference
 
 
 class Control(NamedTuple):
-    """Where a pulse acts: on a lead, on sites, on a pair of sites, or through the (i, j, value) of a matrix."""
+    """Where a pulse acts: on a lead or its circuit, on sites, on a pair of them, or on a matrix's (i, j, value)."""
 
     kind: str
     where: tuple[Any, ...]
@@ -41,6 +42,11 @@ class Control(NamedTuple):
         return self.kind in ("phase", "peierls")
 
     @property
+    def is_in_circuit(self) -> bool:
+        """Whether it is the source or an element of a circuit, which act only through the circuit's voltage."""
+        return self.kind in (SOURCE, *ELEMENTS)
+
+    @property
     def largest_entry(self) -> float:
         """The largest entry of the matrix that its pulse multiplies, which is 1 for all but `terms`."""
         return max((abs(value) for *_, value in self.where), default=1.0) if self.kind == "terms" else 1.0
@@ -48,7 +54,7 @@ class Control(NamedTuple):
     @property
     def winding(self) -> float:
         """The angle of a hopping for a unit of its angle or its integral. A gap's phase is that of two particles."""
-        return -0.5 if self.kind == "phase" else 1.0
+        return -0.5 if self.kind == "phase" else 0.0 if self.is_in_circuit else 1.0
 
 
 @dataclass(frozen=True)
@@ -73,12 +79,20 @@ class Drive:
         return Drive(tuple(controls), self.pulses)
 
 
-def parse_drive(junction: Junction, *, terms: Any = None, **pulses: Any) -> Drive:
+def has_circuit(controls: tuple[Control, ...]) -> bool:
+    """Whether a drive on these places has a circuit."""
+    return any(control.is_in_circuit for control in controls)
+
+
+def parse_drive(junction: Junction, *, terms: Any = None, circuit: Any = None, **pulses: Any) -> Drive:
     """The drive, checked against the junction. The keywords are those of `simulate`.
 
     Every entry point that biases, turns or gates anything comes through here, so a check of a drive belongs here.
     """
     acting = list(_terms(junction, terms))
+    for lead, kind, pulse in circuit_pulses(circuit):
+        where = (checks.lead_name("circuit", lead, tuple(junction.leads)),)
+        acting.append((Control(kind, where, f"circuit[{lead!r}].{kind}"), pulse))
     for kind, given in pulses.items():
         if given is not None and not isinstance(given, Mapping):
             raise TypeError(f"{kind} must be a dict such as {_EXAMPLES[kind]}, got a {type(given).__name__}.")
@@ -86,8 +100,9 @@ def parse_drive(junction: Junction, *, terms: Any = None, **pulses: Any) -> Driv
             acting += [(Control(kind, where, f"{kind}[{key!r}]"), pulse) for where in _places(junction, kind, key)]
     acting.sort(key=lambda pair: pair[0].label)
     for control, _ in acting:
-        if control.kind in ("bias", "phase"):
-            _check_electrode(junction, control.kind, list(junction.leads)[control.where[0]])
+        if control.kind in ("bias", "phase", SOURCE):
+            kind = "circuit" if control.is_in_circuit else control.kind
+            _check_electrode(junction, kind, list(junction.leads)[control.where[0]])
         elif isinstance(junction, PointContact):
             raise ValueError(f"{control.label} has no effect on an ideal point contact. Give the contact a gamma.")
     return Drive(

@@ -4,7 +4,7 @@ Biases and gates are gauged away. With θ_i the integral of the gate on site i a
 exp(i θ_i - i θ_j), Δ_ij gains exp(i θ_i + i θ_j), and the contact to site j gains exp(i φ - i θ_j).
 
 An electrode's θ includes the φ of its lead, and its pairing turns with that lead's condensate. A drive of
-the lead's phase adds minus half its value to φ.
+the lead's phase adds minus half its value to φ. A circuit adds its flux, which is known only within each step.
 """
 
 from collections import Counter
@@ -12,9 +12,11 @@ from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxbdg._util.arrays import round_up
 from jaxbdg._util.sparse import Matrix, listed, nonzeros, pattern
+from jaxbdg.drive.circuit import SOURCE
 from jaxbdg.drive.controls import Control
 from jaxbdg.drive.entries import Entries, Factors, conjugated
 from jaxbdg.drive.table import Columns
@@ -125,8 +127,13 @@ class DrivenHamiltonian:
         return self._acting.get((kind, place), [])
 
     def turning(self, lead: int) -> list[int]:
-        """The controls that turn a lead: its bias and its phase."""
-        return self.acting("bias", lead) + self.acting("phase", (lead,))
+        """The controls that turn a lead: its bias, its phase, and the source that stands for its circuit."""
+        return self.acting("bias", lead) + self.acting("phase", (lead,)) + self.acting(SOURCE, (lead,))
+
+    @property
+    def in_circuits(self) -> list[int]:
+        """The leads that have a circuit."""
+        return [lead for lead in range(len(self._nambu.leads)) if self.acting(SOURCE, (lead,))]
 
     def gates(self, site: int) -> list[int]:
         """The gates on a site."""
@@ -193,12 +200,17 @@ class DrivenHamiltonian:
         mean_fields = np.concatenate([[1], np.zeros(self.mean_fields - 1 - bonds), np.ones(bonds)]) + 0j
         return Factors(self.columns().at_rest, mean_fields)
 
+    def turns(self, multiple: int = 4) -> Float[np.ndarray, "controls columns"]:
+        """How often each control turns each factor that has been asked for, padded as the `columns` are."""
+        counts = np.zeros((len(self._controls), round_up(len(self._columns), multiple)))
+        for (_, turns), column in self._columns.items():
+            for control, count in turns:
+                counts[control, column] = count
+        return counts
+
     def columns(self, multiple: int = 4) -> Columns:
         """The recipes of the factors that have been asked for. Padding lets similar drives share a compilation."""
-        count = round_up(len(self._columns), multiple)
-        windings, amplitude = np.zeros((len(self._controls), count)), np.full(count, -1)
-        for (pulse, turns), column in self._columns.items():
-            amplitude[column] = pulse
-            for control, winding in turns:
-                windings[control, column] = winding * self._controls[control].winding
+        windings = self.turns(multiple) * np.array([control.winding for control in self._controls])[:, None]
+        amplitude = np.full(windings.shape[1], -1)
+        amplitude[: len(self._columns)] = [pulse for pulse, _ in self._columns]
         return Columns(windings, amplitude, np.array([control.is_potential for control in self._controls], bool))

@@ -39,7 +39,9 @@ def roughness(
     weights = np.append(1, -_FROM_NEIGHBOURS)
     is_driven, stencils = stencils > 0, np.maximum(stencils, 0)
     phases = np.zeros((2, len(points)))
-    for control, values, areas in zip(signals.controls, signals(stencils), integrate(signals, stencils)):
+    for k, (control, values, areas) in enumerate(
+        zip(signals.controls, signals(stencils), integrate(signals, stencils))
+    ):
         in_value, in_area = np.abs((values * is_driven) @ weights), np.abs(areas @ weights)
         if control.kind == "terms":
             largest = max((abs(value) for *_, value in control.where), default=0)
@@ -48,6 +50,8 @@ def roughness(
             phases[0] += hopping / coupling * in_value
         elif control.kind == "pairing":
             phases += in_area
+        elif control.is_in_circuit:  # its voltage is an observable too
+            phases[0] += signals.per_pulse(k, steps) * (in_area + in_value / coupling)
         else:
             phases[0] += abs(control.winding) * in_value if control.is_angle else in_area
     return phases

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Float, Num
 
 from jaxbdg._util.arrays import AnyArray, is_traced, known_value, namespace, to_host
+from jaxbdg.drive.circuit import ELEMENTS, SOURCE, Elements
 from jaxbdg.drive.controls import Control, Drive
 from jaxbdg.drive.jumps import INSTANT, Jumps, collect_jumps, tested_knots
 from jaxbdg.drive.knots import SEEDS, search_knots, switching_times
@@ -93,6 +94,23 @@ class Signals:
     def __call__(self, t: Float[AnyArray, "..."]) -> list[AnyArray]:
         """The values of each control's pulse at these times."""
         return [self._control(k, t) for k in range(len(self.controls))]
+
+    @functools.cached_property
+    def circuits(self) -> dict[int, Elements]:
+        """The elements of each circuit, by the number of its source among the controls. They must be known."""
+        places = {(control.kind, control.where): k for k, control in enumerate(self.controls)}
+        return {
+            k: Elements(*(known(self._control(places[kind, where], np.array([self.end]))).item() for kind in ELEMENTS))
+            for (source, where), k in places.items()
+            if source == SOURCE
+        }
+
+    def per_pulse(self, k: int, span: Float[np.ndarray, "..."] | float) -> Float[np.ndarray, "..."] | float:
+        """The rate at which a unit of control k turns a hopping, if it lasts for this `span`, or that angle itself.
+
+        That of a circuit's source is a guess, since it acts through the circuit's voltage.
+        """
+        return self.circuits[k].voltage_per_current(span) if k in self.circuits else abs(self.controls[k].winding)
 
     def jumps(self, expected: int = 0) -> Jumps:
         """Where the drive jumps. Beside those of its steps, a traced one has room for a few more than `expected`."""

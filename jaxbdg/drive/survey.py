@@ -36,10 +36,10 @@ def survey(signals: Signals, unit: float, tolerance: float) -> Survey:
     spacing = end / _SAMPLES
     window = int(np.clip(0.5 / unit / spacing, 1, _SAMPLES // 2))
     amplitude = frequency = 0.0
-    for control, values in zip(signals.controls, signals((np.arange(_SAMPLES) + IRRATIONAL) * spacing)):
+    for k, (control, values) in enumerate(zip(signals.controls, signals((np.arange(_SAMPLES) + IRRATIONAL) * spacing))):
         if control.kind == "terms":
             values = values * max((abs(value) for *_, value in control.where), default=0)
-        values = values * control.winding
+        values = values * signals.per_pulse(k, end)
         angles = np.append(0, values if control.is_angle else np.cumsum(values) * spacing)
         amplitude = max(amplitude, np.abs(angles[window:] - angles[:-window]).max() / (window * spacing))
         for component in np.array([values.real, values.imag]):

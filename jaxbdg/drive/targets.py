@@ -76,6 +76,8 @@ class Targets:
     Attributes:
         currents, pairing: the places of these observables in the vector.
         current_of: that of each current, by the name of its lead.
+        voltage_of, flux_of: those of each circuit's voltage and its integral, by the name of its lead.
+        missed: with circuits, that of the charge by which the steps have missed their equations.
         undriven: the places of those that an interaction sees.
         scales: the unit in which the error of each observable is measured.
         pairs, bonds: as in `Observables`.
@@ -94,7 +96,7 @@ class Targets:
     ) -> None:
         """The pairs and bonds are those of `like`, if it is given. A pattern of possible entries would have more.
 
-        If some names are `observed`, the vector holds only those currents and operators, and what an interaction sees.
+        If some names are `observed`, the vector holds only those currents and operators, and what feedback needs.
         """
         spins, is_whole = nambu.degeneracy, observed is None or bool(driven.mean_fields)
         self._nambu, self._has_occupations, self.observed = nambu, followed is not None, observed
@@ -110,7 +112,10 @@ class Targets:
         added = [tuple(sorted(control.where)) for control in controls if control.kind == "pairing" and nambu.sign > 0]
         self.pairs: Pairs = like.pairs if like else tuple(sorted({*static_pairs(nambu), *added})) if is_whole else ()
 
-        n, leads = nambu.sites, [k for k, name in enumerate(nambu.lead_names) if is_whole or self._is_wanted(name)]
+        n, in_circuits = nambu.sites, [nambu.lead_names[k] for k in driven.in_circuits]
+        leads = [
+            k for k, name in enumerate(nambu.lead_names) if is_whole or self._is_wanted(name) or name in in_circuits
+        ]
         self.current_of = {nambu.lead_names[k]: self._add(self._inflow(k, driven), nambu.unit) for k in leads}
         self.currents = np.array(list(self.current_of.values()), int)
         self._density = np.array([self._add([Entry(i, i, spins)]) for i in range(n * is_whole)], int)
@@ -129,6 +134,9 @@ class Targets:
             if self._is_wanted(name)
         }
         self._occupations = np.array([self._add(self._occupation(k, angles, driven)) for k in range(self._levels)], int)
+        self.voltage_of = {name: self._add([], nambu.unit) for name in in_circuits}
+        self.flux_of = {name: self._add([], np.inf) for name in in_circuits}  # the tolerance does not cover it
+        self.missed = [self._add([])] if in_circuits else []
 
         # Self-consistent fields see the observables of the undriven junction, and on an electrode they turn with it.
         pairs, bonds = (set(static(nambu) if is_whole else ()) for static in (static_pairs, static_bonds))
@@ -279,7 +287,10 @@ class Targets:
             shares = np.array([[1, 0], [0, 1], [1, -1]]) @ difference
         else:
             currents = [k for name, k in self.current_of.items() if self._is_wanted(name)]
-            is_wanted = np.isin(places, np.concatenate([currents, *map(np.ravel, self._operators.values())]))
+            of_circuits = [*self.voltage_of.values(), *self.missed]
+            is_wanted = np.isin(
+                places, np.concatenate([currents, of_circuits, *map(np.ravel, self._operators.values())])
+            )
             shares, scales = difference[..., :1, :], np.where(is_wanted, scales, np.inf)
         shape = (1,) * (shares.ndim - 1) + (-1,)
         sizes = abs(shares.real + 1j * np.isin(places, self.pairing).reshape(shape) * shares.imag)

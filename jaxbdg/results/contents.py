@@ -1,6 +1,8 @@
 """A result taken apart: what its files and its exports are written from, and what a file is read into."""
 
 import dataclasses
+from collections.abc import Mapping
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import jax
@@ -22,6 +24,7 @@ class Contents(NamedTuple):
     bound: Observables | None  # a run with `observe` has neither share
     continuum: Observables | None
     settings: dict[str, Any]
+    voltage: Mapping[str, Float[AnyArray, "*batch times"]] = MappingProxyType({})
 
     @property
     def shares(self) -> dict[str, Observables]:

@@ -1,4 +1,4 @@
-"""An I-V curve, and on demand its slope."""
+"""An I-V curve, and on demand its slope and its noise."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -43,6 +43,20 @@ class IVCurve(_Columns):
     # These are no part of the tuple, which has been released.
     _scale: EnergyScale | None = None  # of the junction
     _find_conductance: Callable[[], Any] | None = None
+    _find_noise: Callable[[], Any] | None = None
+
+    @functools.cached_property
+    def noise(self) -> Float[np.ndarray, " biases"]:
+        """The noise of the swept lead at zero frequency, as in `SteadyState.noise`. It is found when first asked for.
+
+        noise / (2 |current|) is the charge that is moved at a time, where such events are rare.
+        """
+        if self._find_noise is None:
+            raise ValueError(
+                "This curve has no noise, because it comes from runs in time, or was rebuilt from its three arrays, as "
+                "by jit or jax.tree.map. Ask the original curve, and leave out t_max and the options of simulate."
+            )
+        return self._find_noise()
 
     @functools.cached_property
     def conductance(self) -> Float[np.ndarray, " biases"]:
@@ -88,7 +102,9 @@ class IVCurve(_Columns):
         return "\n".join([f"IVCurve of {len(self.bias)} points", f"{'bias':>10} {'current':>12} {'drift':>8}", *lines])
 
 
-def with_origin(curve: IVCurve, junction: Junction, find_conductance: Callable[[], Any] | None) -> IVCurve:
-    """The curve, which from now on labels its pictures with this junction's gap, and can find its slope."""
-    curve._scale, curve._find_conductance = EnergyScale.of(junction), find_conductance
+def with_origin(
+    curve: IVCurve, junction: Junction, find_conductance: Callable[[], Any] | None, find_noise: Callable[[], Any] | None
+) -> IVCurve:
+    """The curve, which now labels its pictures with this junction's gap, and can find its slope and its noise."""
+    curve._scale, curve._find_conductance, curve._find_noise = EnergyScale.of(junction), find_conductance, find_noise
     return curve

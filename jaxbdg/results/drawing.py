@@ -108,6 +108,7 @@ def draw_in_time(
     ax: "Axes | None",
     units: AxisUnits,
     style: dict[str, Any],
+    voltage: dict[str, Any] | None = None,
 ) -> "Axes":
     """One kind of observable against time, with a line for each lead, site, level or component."""
     # For each name that `what` may have: the label of the axis, what a line stands for, and the values.
@@ -116,6 +117,9 @@ def draw_in_time(
     }
     currents = {name: np.asarray(values) / units.current.size for name, values in observables.current.items()}
     choices["current"], fields = (f"current ({units.current.name})", "lead", currents), computed(observables)
+    if voltage:
+        voltages = {name: np.asarray(values) / units.bias.size for name, values in voltage.items()}
+        choices["voltage"] = f"voltage ({units.bias.name})", "lead", voltages
     if "density" in fields:
         of_pairs = "site" if (0, 0) in observables.pairs else "pair"
         choices["density"] = "density", "site", observables.density
@@ -135,7 +139,10 @@ def draw_in_time(
     elif what in observables.operators:
         what = f"operators[{what!r}]"
     if what not in choices:
-        raise ValueError(f"what must be one of {list(choices)}, got {what!r}. Occupations need occupations=True.")
+        raise ValueError(
+            f"what must be one of {list(choices)}, got {what!r}. Occupations need occupations=True, and a "
+            "voltage needs a circuit."
+        )
     return draw_lines(times, *choices[what], ax, units, style)
 
 

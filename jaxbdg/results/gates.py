@@ -17,6 +17,7 @@ power is 1/4.
 
 import functools
 import itertools
+from typing import Any
 
 import numpy as np
 from jaxtyping import Complex, Float
@@ -77,8 +78,7 @@ def _gate(
     columns: dict[tuple[int, ...], AnyArray] = {(): vacuum}
     for state in sorted(fock_states(len(turned)), key=len)[1:]:
         columns[state] = turned[state[0]] @ columns[state[1:]]
-    volume = xp.linalg.det(propagator)
-    survival = ((volume * volume.conj()).real + _LEAST) ** (1 / 4 if is_singlet else 1 / 8)
+    survival = (_squared_volume(propagator) + _LEAST) ** (1 / 4 if is_singlet else 1 / 8)
     return survival[..., None, None] * xp.concatenate([columns[state] for state in fock_states(len(turned))], axis=-1)
 
 
@@ -94,6 +94,21 @@ def _unitary_part(propagator: Complex[AnyArray, "*batch levels levels"]) -> Comp
         return (3 * matrix - (matrix[..., None] * square[..., None, :, :]).sum(axis=-2)) / 2, 0.0
 
     return repeat(improved, propagator, _ROUNDS, namespace(propagator))[0]
+
+
+def _squared_volume(propagator: Complex[AnyArray, "*batch levels levels"]) -> Float[AnyArray, "*batch"]:
+    """|det U|², as the product of the squared heights of each column over those before it (Gram and Schmidt).
+
+    The library's determinant of a large stack could hang, as `_util/dense.py` explains.
+    """
+    volume: Any = 1.0
+    rest = propagator
+    for _ in range(propagator.shape[-1]):
+        overlaps = (rest[..., :1].conj() * rest).sum(axis=-2, keepdims=True)
+        square = overlaps[..., :1].real
+        rest = rest[..., 1:] - rest[..., :1] * overlaps[..., 1:] / (square + (square == 0))
+        volume = volume * square[..., 0, 0]
+    return volume
 
 
 def mean_fidelity(

@@ -47,6 +47,9 @@ def to_xarray(contents: Contents, junction: Junction | None, split_complex: bool
         data["bond_current"] = variable([share.bond_currents for share in shares], "bond")
         coordinates |= {"site": np.arange(sites), "bond": [f"{i}-{j}" for i, j in total.bonds]}
         coordinates |= {} if is_on_site else {"pair": [f"{i}-{j}" for i, j in total.pairs]}
+    if contents.voltage:
+        data["voltage"] = (*batch, "time", "circuit"), np.stack(list(contents.voltage.values()), axis=-1)
+        coordinates["circuit"] = list(contents.voltage)
     data["error"] = (*batch, "time"), np.asarray(contents.error)
     if split_complex and "pairing" in data:
         axes, pairing = data.pop("pairing")

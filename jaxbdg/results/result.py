@@ -50,8 +50,9 @@ class Result(Observables, Stamped):
 
     Attributes:
         times: the output times.
+        voltage: for each lead that has a `Circuit`, the voltage across its elements. A `bias` adds to that.
         bound, continuum: the shares of the states that began as bound and as scattering states.
-        error: the estimated largest error at each time, with currents in units of the junction's energy scale.
+        error: the estimated largest error at each time, with currents and voltages in the junction's energy scale.
         record: holds the junction and the settings. Read those through `junction` and `settings`.
 
     Example:
@@ -67,24 +68,27 @@ class Result(Observables, Stamped):
     error: Float[Array, "... times"]
     record: Record = eqx.field(static=True)
     _stamp: Any = None  # see `record`. It is made here unless it is given.
+    voltage: dict[str, Float[Array, "... times"]] = eqx.field(default_factory=dict)
 
     def __repr__(self) -> str:
-        return "\n  ".join([self._title(), summary("times", self.times), *self._lines(), summary("error", self.error)])
+        lines = *self._lines(), *(summary(f"voltage[{name!r}]", value) for name, value in self.voltage.items())
+        return "\n  ".join([self._title(), summary("times", self.times), *lines, summary("error", self.error)])
 
     def plot(self, what: str = "current", *, ax: "Axes | None" = None, units: Units = None, **style: Any) -> "Axes":
         """Draw one kind of observable against time.
 
         Args:
-            what: "current", "density", "pairing", "occupations", "error", or the name of an operator.
+            what: "current", "voltage", "density", "pairing", "occupations", "error", or the name of an operator.
             ax: the Matplotlib axes to draw on. None makes a new figure.
-            units: "gap" for units of the junction's gap, or "lab" for ns and nA if the energies are in µeV. None keeps
-                your numbers, and the labels tell their unit in terms of the gap.
+            units: "gap" for units of the junction's gap, or "lab" for ns, nA and µV if the energies are in µeV. None
+                keeps your numbers, and the labels tell their unit in terms of the gap.
             **style: goes to `Axes.plot`.
 
         Returns:
             The axes.
         """
-        return draw_in_time(times_of(self), self, self.error, what, ax, axis_units(units, scale_of(self)), style)
+        times, scales = times_of(self), axis_units(units, scale_of(self))
+        return draw_in_time(times, self, self.error, what, ax, scales, style, self.voltage)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result, its junction and its settings to a file that `jaxbdg.load` reads.
@@ -134,13 +138,13 @@ def load(path: str | os.PathLike[str]) -> Result | SteadyState:
         find_curves = functools.partial(copy.copy, contents.curves) if contents.curves else None
         return make_steady_state(contents.means, *contents[:2], junction, contents.settings, find_curves, None)
     assert junction is not None
-    times, error, total, bound, continuum, settings = contents
+    times, error, total, bound, continuum, settings, voltage = contents
     fields = {field.name: vars(total)[field.name] for field in dataclasses.fields(total)}
     fields |= {"times": times, "error": error, "bound": bound or UNOBSERVED, "continuum": continuum or UNOBSERVED}
-    return to_device(assembled(Result, **fields, record=Record(junction, settings)))
+    return to_device(assembled(Result, **fields, voltage=dict(voltage), record=Record(junction, settings)))
 
 
 def _contents(result: Result) -> Contents:
     """The result without its record and its stamp."""
     bound, continuum = map(computed(result).get, ("bound", "continuum"))
-    return Contents(result.times, result.error, result, bound, continuum, result.settings)
+    return Contents(result.times, result.error, result, bound, continuum, result.settings, result.voltage)

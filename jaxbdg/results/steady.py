@@ -1,4 +1,4 @@
-"""A steady state, with its means, and on demand its curves.
+"""A steady state, with its means, and on demand its curves and its noise.
 
 Like a `Result` it is a pytree, whose static part is the same for a whole stack. So it carries a stamp, which tells
 whether the curves that this part can find are still its own.
@@ -9,7 +9,7 @@ import functools
 import hashlib
 import os
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -26,7 +26,7 @@ from jaxbdg.results.labelled import steady_to_xarray
 from jaxbdg.results.record import Record
 from jaxbdg.results.storage import write_steady_state
 from jaxbdg.system.junction import Junction
-from jaxbdg.system.observables import Observables, summary
+from jaxbdg.system.observables import NotComputed, Observables, summary
 
 if TYPE_CHECKING:
     import xarray
@@ -35,6 +35,33 @@ if TYPE_CHECKING:
 _POINTS, _CYCLES = 801, 8  # of a steady state's curve, and how many cycles it shows if it never repeats
 _NO_JUNCTION = Junction(0.0, {})  # in the record of a state whose own was traced
 _alive: "weakref.WeakValueDictionary[tuple[int, ...], Origin]" = weakref.WeakValueDictionary()
+
+
+class Noise(Mapping[str, Any]):
+    """The noise of each lead, which `find` gives when it is first asked for."""
+
+    def __init__(self, leads: Iterable[str], find: Callable[[str], Any]) -> None:
+        self._leads, self._find = tuple(leads), find
+        self._found: dict[str, Any] = {}
+
+    def __getitem__(self, lead: str) -> Float[Array, ""]:
+        if lead not in self:
+            raise NotComputed(f"noise: unknown lead {lead!r}. The junction's leads are {list(self._leads)}.")
+        if lead not in self._found:
+            self._found[lead] = to_device(self._find(lead))
+        return self._found[lead]
+
+    def __contains__(self, lead: object) -> bool:
+        return lead in self._leads
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._leads)
+
+    def __len__(self) -> int:
+        return len(self._leads)
+
+    def __repr__(self) -> str:
+        return f"The noise of the leads {list(self._leads)}. Each is found when it is asked for."
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,6 +73,8 @@ class Origin:
     find_traced_curves: Callable[[], Curves] | None = dataclasses.field(
         compare=False
     )  # valid while the state is traced
+    noise: "Noise | None" = dataclasses.field(compare=False)
+    traced_noise: "Noise | None" = dataclasses.field(compare=False)  # valid as long
 
     @functools.cached_property
     def curves(self) -> Curves | None:
@@ -102,6 +131,21 @@ class SteadyState(Observables):
     def harmonics(self) -> dict[str, Complex[AnyArray, " harmonics"]]:
         """For each lead, the c_k in current(t) = c_0 + Σ 2 Re(c_k exp(i frequencies[k] t))."""
         return self._curves().of_currents
+
+    @property
+    def noise(self) -> Mapping[str, Float[Array, ""]]:
+        """For each lead, S = ∫dτ <{δI(t + τ), δI(t)}> as a mean over t, which is 2q|I| for Poisson noise of a charge q.
+
+        It is found when it is first asked for, to the tolerance of a mean current. The drive must be constant.
+        """
+        origin = None if np.ndim(self.error) else self._own_origin()
+        noise = None if origin is None else origin.traced_noise if is_traced(self.density) else origin.noise
+        if noise is None:
+            raise ValueError(
+                "This state has no noise: it is a stack, was computed from several states, has passed through jit or "
+                "vmap, or was loaded from a file. Ask the state that steady_state has returned."
+            )
+        return noise
 
     @numpy_rules
     def at(self, times: ArrayLike) -> Observables:
@@ -226,13 +270,15 @@ def make_steady_state(
     settings: dict[str, Any],
     find_curves: Callable[[], Curves] | None,
     find_traced_curves: Callable[[], Curves] | None,
+    noise: Noise | None = None,
+    traced_noise: Noise | None = None,
 ) -> SteadyState:
     """A state with these means. The `period` is 0 for none."""
     fields = {field.name: getattr(means, field.name) for field in dataclasses.fields(Observables)}
     known = [known_value(leaf) for leaf in jax.tree.leaves(Observables(**fields))]
     digest = hashlib.sha256(b"".join(b"" if leaf is None else leaf.tobytes() for leaf in known)).hexdigest()
     record = Record(_NO_JUNCTION if junction is None else junction, settings | {"means": digest})
-    origin = Origin(record, find_curves, find_traced_curves)
+    origin = Origin(record, find_curves, find_traced_curves, noise, traced_noise)
     if find_traced_curves is None:
         _alive[record.marks] = origin
     fields |= {"error": to_host(error) * 1.0, "_period": to_host(period), "_stamp": record.stamp(np.shape(error))}

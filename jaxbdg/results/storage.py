@@ -17,8 +17,9 @@ from jaxbdg.system.junction import Junction, PointContact
 from jaxbdg.system.leads import Lead, WideBandLead
 from jaxbdg.system.observables import Observables, assembled, computed, only_observed
 
-# Version 3 has no `observe` and no sparse center, 2 no Dynes broadening, and 1 no electrodes and no leads' own filling.
-VERSION = 4
+# Version 4 has no voltages, 3 no `observe` and no sparse center, 2 no Dynes broadening, and 1 no electrodes and no
+# leads' own filling.
+VERSION = 5
 STEADY_VERSION = 1
 _PLAIN = ("density", "pairing", "bond_currents")
 _NAMED = ("current", "operators")
@@ -31,7 +32,8 @@ def write_result(path: str | os.PathLike[str], contents: Contents, junction: Jun
     """Writes the newest format of a result."""
     arrays = {"times": contents.times, "error": contents.error}
     header, stored = _taken_apart(contents.shares, junction, contents.settings)
-    header |= {"is_observed": contents.bound is None, "sparse": {}}
+    header |= {"is_observed": contents.bound is None, "sparse": {}, "voltage": list(contents.voltage)}
+    arrays |= {f"voltage.{k}": values for k, values in enumerate(contents.voltage.values())}
     for name in _OF_CENTER:
         if is_sparse(matrix := stored[name]):
             header["sparse"][name] = junction.sites
@@ -107,7 +109,8 @@ def read(path: str | os.PathLike[str]) -> tuple[Contents | SteadyContents, Junct
             junction = _junction(header["junction"], arrays) if is_result or header["junction"] else None
             if is_result:
                 bound, continuum = others or (None, None)
-                return Contents(arrays["times"], arrays["error"], first, bound, continuum, settings), junction
+                voltage = {name: arrays[f"voltage.{k}"] for k, name in enumerate(header.get("voltage", ()))}
+                return Contents(arrays["times"], arrays["error"], first, bound, continuum, settings, voltage), junction
             curves = Curves(arrays["frequencies"], arrays["carrier"], *others) if others else None
             return SteadyContents(arrays["error"], arrays["period"], first, curves, settings), junction
 
@@ -116,7 +119,8 @@ def _result_sizes(header: dict[str, Any], shapes: dict[str, tuple[int, ...]]) ->
     """The arrays that the header of a result calls for, with the number of elements of each."""
     times = math.prod(shapes["times"])
     labels = SHARES[:1] if header.get("is_observed") else SHARES
-    return {"times": times, "error": times} | _sizes(header, shapes, dict.fromkeys(labels, times))
+    in_time = "times", "error", *(f"voltage.{k}" for k in range(len(header.get("voltage", ()))))
+    return dict.fromkeys(in_time, times) | _sizes(header, shapes, dict.fromkeys(labels, times))
 
 
 def _steady_sizes(header: dict[str, Any], shapes: dict[str, tuple[int, ...]]) -> dict[str, int]:

@@ -19,6 +19,7 @@ import numpy as np
 import scipy
 from jaxtyping import Array, Complex, Float, Int, Num
 
+from jaxbdg._util import dense
 from jaxbdg._util.arrays import AnyArray, is_traced, map_in_batches, namespace, scan, scattered
 from jaxbdg._util.sparse import Matrix, band_order
 
@@ -111,12 +112,12 @@ class Band(eqx.Module):
             """One more slice from either end: what those behind add to it, and its l A or r A towards the next."""
             behind, own, ahead = blocks
             added = behind @ passed
-            passed = xp.linalg.solve(own - added, ahead)
+            passed = dense.solve(own - added, ahead)
             return passed, (added, passed)
 
         both = [xp.stack([first, last[::-1]], axis=1) for first, last in ((back, forth), (own, own), (forth, back))]
         added, passed = scan(attach, 0 * both[0][0], tuple(both))
-        diagonal = xp.linalg.inv(own - added[:, 0] - added[::-1, 1])
+        diagonal = dense.inverse(own - added[:, 0] - added[::-1, 1])
         leftward, rightward = passed[::-1, 1] @ xp.roll(diagonal, 1, 0), passed[:, 0] @ xp.roll(diagonal, -1, 0)
         return xp.stack([-leftward, diagonal, -rightward])[self._in_slices]
 
@@ -159,7 +160,7 @@ class Band(eqx.Module):
         def eliminate(passed: Array, blocks: tuple[Array, ...]) -> tuple[Array, Array]:
             back, own, ahead = blocks
             added = back @ passed
-            passed = jnp.linalg.solve(own - added[:, :thickness], ahead.at[:, thickness:].add(-added[:, thickness:]))
+            passed = dense.solve(own - added[:, :thickness], ahead.at[:, thickness:].add(-added[:, thickness:]))
             return passed, passed
 
         def put_back(after: Array, passed: Array) -> tuple[Array, Array]:

@@ -18,8 +18,8 @@ from jaxbdg.drive.targets import Followed, Targets
 from jaxbdg.stationary.bound import Bound, find_bound
 from jaxbdg.stationary.contact import IdealContact
 from jaxbdg.stationary.damped import find_excess
-from jaxbdg.stationary.feedback import Feedback
 from jaxbdg.stationary.filled import FilledStates, bound_weights, fill_states, incomplete
+from jaxbdg.stationary.mean_fields import FieldMap
 from jaxbdg.stationary.mesh import EnergyMesh
 from jaxbdg.stationary.open_system import OpenSystem, polarisation
 from jaxbdg.stationary.overlaps import Pieces
@@ -40,7 +40,7 @@ class InitialState:
         filling: {level: occupation} for the levels that are not thermal.
         operators: {name: matrices} of further observables.
         occupations: True to follow the junction's own levels, or the pieces of another junction's.
-        feedback: the interaction, if there is one.
+        field_map: the interaction, if there is one.
         needs_every_level: whether to search thoroughly. Thermal sums still hold a level that was missed, as part of the
             continuum. A mesh of real energies does not, and users count the levels that they name.
         max_energy: beyond which the junction's own levels are not followed.
@@ -52,11 +52,11 @@ class InitialState:
         filling: Mapping[int, float] | None = None,
         operators: dict[str, np.ndarray] | None = None,
         occupations: bool | Pieces = False,
-        feedback: Feedback | None = None,
+        field_map: FieldMap | None = None,
         needs_every_level: bool = True,
         max_energy: float = np.inf,
     ) -> None:
-        self.system, self.unit, self.operators, self.feedback = system, system.nambu.unit, operators or {}, feedback
+        self.system, self.unit, self.operators, self.field_map = system, system.nambu.unit, operators or {}, field_map
         self.excess = None
         self.pieces = occupations if isinstance(occupations, Pieces) else None
         names_levels = occupations is not False or bool(filling)
@@ -99,7 +99,7 @@ class InitialState:
             followed = Followed(len(self.probed.levels), len(self.probed), self.probed.angles)
         elif self.probed is not None:
             followed = Followed(len(self.probed), len(self.probed), None)
-        driven = DrivenHamiltonian(nambu, controls, interacting=self.feedback is not None)
+        driven = DrivenHamiltonian(nambu, controls, interacting=self.field_map is not None)
         return driven, Targets(nambu, controls, driven, self.operators, followed, observed=observed)
 
     def reader(self, targets: Targets, place: Int[np.ndarray, " center"], size: int) -> MomentReader:

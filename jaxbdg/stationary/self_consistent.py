@@ -14,8 +14,8 @@ import scipy
 
 from jaxbdg._util.sparse import to_dense
 from jaxbdg.drive.hamiltonian import static_bonds, static_pairs
-from jaxbdg.stationary.feedback import Feedback, make_feedback
 from jaxbdg.stationary.initial import InitialState
+from jaxbdg.stationary.mean_fields import FieldMap, make_field_map
 from jaxbdg.stationary.open_system import OpenSystem
 from jaxbdg.stationary.overlaps import Pieces
 from jaxbdg.system.interactions import Interaction
@@ -50,15 +50,15 @@ def initial_state(
 
     The keywords are those of `simulate`, and the last two are those of `InitialState`.
     """
-    feedback = None
+    field_map = None
     if interaction is not None:
-        feedback = make_feedback(interaction, junction, system.nambu)
-        system = _with_center(system, self_consistent(junction, system, feedback, tolerance, filling))
+        field_map = make_field_map(interaction, junction, system.nambu)
+        system = _with_center(system, self_consistent(junction, system, field_map, tolerance, filling))
     followed: bool | Pieces = bool(occupations)
     if isinstance(occupations, Junction):
         angles = -phases_between(junction, occupations) / 2
         followed = Pieces(system, to_nambu(occupations), angles.tolist(), max_energy)
-    return InitialState(system, filling, operators, followed, feedback, needs_every_level, max_energy)
+    return InitialState(system, filling, operators, followed, field_map, needs_every_level, max_energy)
 
 
 def _with_center(system: OpenSystem, junction: Junction) -> OpenSystem:
@@ -67,7 +67,7 @@ def _with_center(system: OpenSystem, junction: Junction) -> OpenSystem:
 
 
 def self_consistent(
-    junction: Junction, system: OpenSystem, feedback: Feedback, tolerance: float, filling: Mapping[int, float] | None
+    junction: Junction, system: OpenSystem, field_map: FieldMap, tolerance: float, filling: Mapping[int, float] | None
 ) -> Junction:
     """The junction with the mean fields that solve the equation above. Raises `RuntimeError` if none are found."""
     nambu, n = system.nambu, junction.sites
@@ -75,7 +75,7 @@ def self_consistent(
     cuts = np.cumsum([n, pairs.shape[1], pairs.shape[1]])
     scales = np.append(np.full(cuts[-1], nambu.unit), np.ones(bonds.shape[1]))
     goal = min(tolerance / _MARGIN, _LOOSEST)
-    to_fields = jax.jit(Feedback.mean_fields)
+    to_fields = jax.jit(FieldMap.mean_fields)
 
     def dressed(unknowns: np.ndarray) -> Junction:
         potential, real, imaginary, phases = np.split(unknowns * scales, cuts)
@@ -89,7 +89,7 @@ def self_consistent(
     def residual(unknowns: np.ndarray) -> np.ndarray:
         initial = InitialState(_with_center(system, dressed(unknowns)), filling, needs_every_level=False)
         values = initial.at_rest(max(goal / _MARGIN, _FINEST))[0][0, initial.targets.undriven]
-        potential, pairing, phases = map(np.asarray, to_fields(feedback, values))
+        potential, pairing, phases = map(np.asarray, to_fields(field_map, values))
         returned = np.concatenate([potential, pairing.real, pairing.imag, phases]) / scales
         if not np.isfinite(returned).all():
             raise ValueError("interaction returned NaN or infinity. Make it finite for every density.")

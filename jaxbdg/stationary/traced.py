@@ -14,6 +14,7 @@ import numpy as np
 import scipy
 from jaxtyping import Array, Complex, Float
 
+from jaxbdg._util import dense
 from jaxbdg._util.arrays import AnyArray, add_at, dagger, is_traced, known_value, namespace, to_host
 from jaxbdg._util.sparse import has_entries, to_dense
 from jaxbdg.leads.traced import TracedLead, traced_lead
@@ -105,7 +106,7 @@ class TracedJunction(eqx.Module):
             touching = contacts[:, self.hamiltonian.touched]
             (center,) = self.hamiltonian.solve(z[None], (dagger(touching) @ sigma @ touching)[None], pushed)
         else:
-            center = jnp.linalg.solve(self.inverse_green(z, sigma), pushed)
+            center = dense.solve(self.inverse_green(z, sigma), pushed)
         return jnp.vstack([center, contacts @ center, sigma @ (contacts @ center) + direct])
 
 

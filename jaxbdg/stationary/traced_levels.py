@@ -18,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
+from jaxbdg._util import dense
 from jaxbdg._util.arrays import AnyArray, constant, dagger, is_traced, map_in_batches, serial_blas
 from jaxbdg._util.compiling import program
 from jaxbdg.stationary.bound import find_bound
@@ -176,10 +177,10 @@ def _on_rings(
 
     moments = map_in_batches(on_ring, (middles, steps, sigmas, probes.T), _POINTS * junction.work).transpose(1, 2, 0)
     overlaps, shifts = dagger(probes) @ moments * is_cluster
-    to_basis = jnp.linalg.inv(jnp.linalg.cholesky(overlaps))
+    to_basis = dense.orthonormalising(overlaps)
     hamiltonian = to_basis @ shifts @ dagger(to_basis) + jnp.diag(middles)
     hermitian = (hamiltonian + dagger(hamiltonian)) / 2
-    basis = jnp.eye(count) if keeps_basis else jnp.linalg.eigh(constant(hermitian))[1]
+    basis = jnp.eye(count) if keeps_basis else dense.eigenstates(hermitian)[1]
     energies, mixtures, splitting = _perturbed(dagger(basis) @ hermitian @ basis, _DEGENERATE * unit)
     levels = Levels(energies, moments[0] @ dagger(to_basis) @ basis @ mixtures, splitting)
     is_found = jnp.maximum(abs(energies - guesses).max(), abs(hamiltonian - hermitian).max()) < _FOUND * unit
@@ -211,7 +212,8 @@ def _bisected(
     far = reach + jnp.abs(junction.hamiltonian).sum(axis=1).max() + abs(edges).max(initial=0)
 
     def is_positive(energies: Float[Array, " k"]) -> Bool[Array, "k d"]:
-        return jnp.linalg.eigvalsh(jax.vmap(junction.inverse_green)(energies, junction.self_energy(energies + 0j))) > 0
+        matrices = jax.vmap(junction.inverse_green)(energies, junction.self_energy(energies + 0j))
+        return dense.eigenstates(matrices)[0] > 0
 
     def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = (bracket[0] + bracket[1]) / 2

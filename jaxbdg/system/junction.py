@@ -208,20 +208,20 @@ def check_junction(
     if not traceable and is_traced(numbers_of(junction)):
         raise TypeError(
             "junction holds a JAX tracer. Derivatives by a junction are there for equilibrium, bound_states, "
-            "steady_state, current_phase and iv_curve, without an interaction and without a run in time. Here, build "
-            "it from plain numbers, outside grad, jit and vmap, and take finite differences."
+            "steady_state, current_phase, iv_curve and admittance, without an interaction and without a run in time. "
+            "Here, build it from plain numbers, outside grad, jit and vmap, and take finite differences."
         )
     if in_time and isinstance(junction, PointContact):
         raise ValueError(
             "junction is an ideal point contact, whose current draws on all energies at once. To follow it in time, or "
             "with an interaction, give it a width, as in models.point_contact(..., gamma=20 * gap). Without one it "
-            "serves steady_state, iv_curve, equilibrium, current_phase, bound_states and scattering_matrix."
+            "serves steady_state, iv_curve, equilibrium, current_phase, admittance, bound_states and scattering_matrix."
         )
     if not any_size and (too_much := too_large_for_dense(junction.sites)):
         raise ValueError(
             f"junction has {too_much}. These keep a center sparse: equilibrium, current_phase, iv_curve with one "
-            "driven lead, bound_states with max_energy, scattering_matrix, and simulate and prepare with observe. For "
-            "all else, use a coarser lattice, or leave uniform stretches to the leads."
+            "driven lead, admittance without filling, bound_states with max_energy, scattering_matrix, and simulate "
+            "and prepare with observe. For all else, use a coarser lattice, or leave uniform stretches to the leads."
         )
     return junction
 

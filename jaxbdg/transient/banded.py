@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Complex, Int
 
+from jaxbdg._util import dense
 from jaxbdg._util.arrays import AnyArray
 from jaxbdg.transient.linalg import Vectors, apply
 
@@ -30,11 +30,11 @@ def factorise(band: Complex[Array, "slabs size band"]) -> Factorisation:
     """The inverses S_k⁻¹ of a band, each of whose slabs holds D_k with `width` columns of L_k and U_k beside it."""
     size, width = band.shape[1], (band.shape[2] - band.shape[1]) // 2
     if not width:
-        return Factorisation(invert(band[0])[None], band[..., :0], band[..., :0])
+        return Factorisation(dense.inverse(band[0])[None], band[..., :0], band[..., :0])
 
     def eliminate(fill: Array, rows: Array) -> tuple[Array, Factorisation]:
         before, square, after = jnp.split(rows, [width, width + size], axis=1)
-        inverse = invert(square.at[:, :width].add(before @ fill))
+        inverse = dense.inverse(square.at[:, :width].add(before @ fill))
         slab = Factorisation(inverse, -inverse @ before, -inverse @ after)
         return slab.from_after[-width:], slab
 
@@ -50,16 +50,8 @@ def refactorise(
     """
     factorisation, among = factorise(known), jnp.ix_(varying, varying)
     (inverse,), change = factorisation.inverse, matrix[0][among] - known[0][among]
-    middle = apply(change, invert(jnp.eye(len(varying), dtype=change.dtype) + apply(inverse[among], change)))
+    middle = apply(change, dense.inverse(jnp.eye(len(varying), dtype=change.dtype) + apply(inverse[among], change)))
     return factorisation._replace(inverse=(inverse - apply(inverse[:, varying], apply(middle, inverse[varying])))[None])
-
-
-def invert(matrix: Complex[Array, "size size"]) -> Complex[Array, "size size"]:
-    """The inverse. That of a dot's matrix is written out, because a library call cannot enter a CUDA graph."""
-    if len(matrix) != 2:
-        return jnp.linalg.inv(matrix)
-    adjugate = matrix[::-1, ::-1].T * np.array([[1, -1], [-1, 1]], matrix.dtype)
-    return adjugate / (matrix[0, 0] * matrix[1, 1] - matrix[0, 1] * matrix[1, 0])
 
 
 def solve(factorisation: Factorisation, vectors: Vectors) -> Vectors:

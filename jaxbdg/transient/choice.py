@@ -8,7 +8,7 @@ from dataclasses import replace
 from typing import Any
 
 from jaxbdg._util import checks
-from jaxbdg.drive.controls import Control
+from jaxbdg.drive.controls import Control, has_circuit
 from jaxbdg.drive.survey import Survey
 from jaxbdg.stationary.mesh import least_rows
 from jaxbdg.stationary.open_system import OpenSystem
@@ -77,6 +77,7 @@ def _obstacle(nambu: Nambu, options: Options, controls: tuple[Control, ...]) -> 
     """What the reduced method does not serve in this run, or None."""
     unserved = {
         "an interaction": options.interaction is not None,
+        "a circuit": has_circuit(controls),
         "filling": bool(options.filling),
         "occupations": bool(options.occupations),
         "a lead with a mu or temperature of its own": not nambu.is_thermal,
@@ -85,15 +86,32 @@ def _obstacle(nambu: Nambu, options: Options, controls: tuple[Control, ...]) -> 
     return next((name for name, is_there in unserved.items() if is_there), None) or unserved_drive(nambu, controls)
 
 
-def may_split(system: OpenSystem, options: Options) -> bool:
-    """Whether to look for independent parts. Levels need not respect them, and a wide band needs its holes."""
+def check_circuits(options: Options, controls: tuple[Control, ...]) -> None:
+    """Refuses a circuit that these options do not serve. A solver may get one that it was not prepared with."""
+    if has_circuit(controls) and options.precision == "single":
+        raise ValueError("A circuit needs precision='double', because its voltage is the slope of a flux that grows.")
+    if has_circuit(controls) and options.method == "reduced":
+        raise ValueError(
+            "method='reduced' does not serve a circuit. Give the circuit to prepare, and leave out method."
+        )
+
+
+def may_split(system: OpenSystem, options: Options, controls: tuple[Control, ...]) -> bool:
+    """Whether to look for independent parts. Levels and feedback may join them, and a wide band needs its holes."""
+    if options.interaction is not None or has_circuit(controls):
+        return False
     names_levels = options.filling is not None or options.occupations
     is_periodic = all(isinstance(lead, PeriodicLead) for lead in system.nambu.leads)
     return system.center >= _WORTH_SPLITTING and is_periodic and options.method != "states" and not names_levels
 
 
 def with_method(
-    options: Options, system: OpenSystem, parts: Sequence[OpenSystem], drive: Survey, outputs: int
+    options: Options,
+    system: OpenSystem,
+    parts: Sequence[OpenSystem],
+    drive: Survey,
+    controls: tuple[Control, ...],
+    outputs: int,
 ) -> Options:
     """The options with a method in place of "auto". The choice ignores the devices, so they never change a result.
 
@@ -104,7 +122,7 @@ def with_method(
     if system.nambu.is_broadened and (options.filling or options.occupations):
         if options.method == "states" or not system.nambu.is_thermal:
             raise ValueError(
-                "With dynes, filling and occupations need method='contour', which takes no interaction, states, cutoff "
+                "With dynes, filling and occupations need method='contour', which takes no states, cutoff "
                 "or lead with a filling of its own, and gives no Green's functions. Leave out dynes, or those."
             )
         return replace(options, method="contour")
@@ -120,7 +138,8 @@ def with_method(
         return states
     rows = least_rows(system, grids.mesh) + _ROWS_PER_PORT * len(system.contacts)
     if is_small(system) and not parts:
-        return contour if contour_columns(system) < _COLUMNS_PER_ROW * rows else states
+        # A circuit turns the noise of a thinned mesh into noise of its voltage.
+        return contour if has_circuit(controls) or contour_columns(system) < _COLUMNS_PER_ROW * rows else states
     of_contour = sum(_dense_cost(part) for part in parts or [system])
     return contour if of_contour < _banded_cost(system, rows) else states
 

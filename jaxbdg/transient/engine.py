@@ -1,13 +1,13 @@
 """What the compiled programs of `propagate` are given, sorted by what it depends on. All of it is pytrees."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
-from jaxtyping import Array, Bool, Complex, Float, Int
+from jaxtyping import Bool, Complex, Float, Int
 
 from jaxbdg._util.arrays import AnyArray
 from jaxbdg.drive.moments import Readout
+from jaxbdg.transient.feedback import Feedback, FeedbackState
 from jaxbdg.transient.memory import Memory
 from jaxbdg.transient.small_step import SmallCenter
 from jaxbdg.transient.step import Center
@@ -18,8 +18,7 @@ class Engine(eqx.Module):
 
     center: Center
     readout: Readout
-    feedback: Callable[[Array, Any], Array] | None  # (observables, those at rest) -> the mean fields' factors
-    mean_fields_at_rest: Complex[AnyArray, " mean_fields"] | None
+    feedback: Feedback | None
     is_dense: bool = eqx.field(static=True)  # to step a basis, and apply the block's matrix to the rows
     recorded: Int[AnyArray, " orbitals"] | None = None  # to report these amplitudes of each row, not observables
     small: SmallCenter | None = None  # the same center, in the form that is quickest for a few rows
@@ -27,6 +26,11 @@ class Engine(eqx.Module):
     def report(self, tile: int) -> tuple[int, int]:
         """The shape of what is read in one step: the total and the bound observables, or a tile's amplitudes."""
         return (2, self.readout.count) if self.recorded is None else (len(self.recorded), tile)
+
+    @property
+    def first_feedback(self) -> FeedbackState | None:
+        """The state of the feedback at t = 0."""
+        return None if self.feedback is None else self.feedback.first
 
     @property
     def stepper(self) -> Center | SmallCenter:

@@ -175,7 +175,7 @@ def _take_legs(
 ) -> Complex[np.ndarray, "kept a b"]:
     """The host's loop: takes one load of tiles through all legs of a job, and fills their `share` of its results."""
     team, engine, table, done = work.team, work.engine, work.table[job.steps], 0
-    started = [job.rows.seeds(k).start(job.rows.fits, engine.mean_fields_at_rest) for k in load]
+    started = [job.rows.seeds(k).start(job.rows.fits, engine.first_feedback) for k in load]
     tiles, carries = map(list, zip(*in_precision(started, work.precision)))
     if checkpoint is not None:
         first_leg = stacked([steppings[size] for size in job.sizes[0]]), Leg(table[0], job.wanted[0])

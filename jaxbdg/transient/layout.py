@@ -21,7 +21,9 @@ from jaxbdg.stationary.initial import InitialState
 from jaxbdg.stationary.open_system import OpenSystem, States
 from jaxbdg.stationary.overlaps import Pieces
 from jaxbdg.stationary.reader import MomentReader
+from jaxbdg.transient.circuits import Circuits
 from jaxbdg.transient.engine import Engine, Stepping
+from jaxbdg.transient.feedback import Feedback, FeedbackState
 from jaxbdg.transient.memory import Kernel
 from jaxbdg.transient.step import Center, Probes
 
@@ -101,9 +103,14 @@ def lay_out(
         gauge = reader.placed(np.concatenate([of_electrons, conjugated(of_electrons)]))
         probes = _probes(reader, probed, driven.at_rest(), gauge)
         center = replace(center, probes=probes, has_damped_probes=nambu.is_broadened)
-    feedback = initial.feedback and eqx.tree_at(lambda feedback: feedback.seen, initial.feedback, targets.undriven)
-    at_rest = driven.at_rest()  # only now have all factors of the drive been asked for
-    engine = Engine(center, reader.readout, feedback, at_rest.mean_fields, is_dense)
+    interaction = initial.field_map and eqx.tree_at(lambda own: own.seen, initial.field_map, targets.undriven)
+    circuits = Circuits.of(driven, targets)
+    at_rest, feedback = driven.at_rest(), None  # only now have all factors of the drive been asked for
+    if interaction or circuits:
+        feedback = Feedback(
+            interaction, circuits, FeedbackState(at_rest.mean_fields, circuits.at_rest() if circuits else None)
+        )
+    engine = Engine(center, reader.readout, feedback, is_dense)
     return Layout(driven, targets, driven.columns(), at_rest, reader, engine)
 
 

@@ -206,7 +206,10 @@ class CayleyMethod(Method[RowsT, Layout]):
     def reading(self, layout: Layout, runs: Sequence[Run], work: Work) -> Reading:
         """By default it gives the total and the bound observables."""
         moments = np.concatenate([job.rows.at_rest for job in work.jobs])
-        return ObservableReading(layout.engine.readout, layout.at_rest.mean_fields, moments)
+        engine, (drive, mean_fields) = layout.engine, layout.at_rest
+        return ObservableReading(
+            engine.readout, mean_fields, moments, engine.feedback.circuits if engine.feedback else None, drive
+        )
 
     def _lay_out(self, controls: tuple[Control, ...]) -> Layout:
         return lay_out(self.initial, controls, self.is_dense, self.options.observe)

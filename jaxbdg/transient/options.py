@@ -99,7 +99,7 @@ def _method(given: dict[str, Any]) -> str:
     method = given.get("method") or "auto"
     if not isinstance(method, str) or method not in ("auto", "contour", "states", "reduced"):
         raise ValueError(f"method must be 'auto', 'contour', 'states' or 'reduced', got {method!r}.")
-    for name in ("states", "cutoff", "interaction"):
+    for name in ("states", "cutoff"):
         if given.get(name) is not None:
             if method not in ("auto", "states"):
                 raise ValueError(f"{name} needs method='states'. Leave out either {name} or method.")

@@ -13,8 +13,8 @@ The history is the field that the leads would put on the contacts if the block s
    block it returns the Gram matrix X = Σ weight · x x† over the rows, which adds up over tiles and devices.
 3. `read` forms the moments Z_j X Z_j† of each step, and from those the observables.
 
-M is not built if it is too large, if the rows are too few to be worth it, or if it depends on the state through an
-interaction. `build` then returns `SingleSteps`, and `advance` reads the observables as it goes. So it does for
+M is not built if it is too large, if the rows are too few to be worth it, or if it depends on the state through
+`feedback`. `build` then returns `SingleSteps`, and `advance` reads the observables as it goes. So it does for
 the reduced method, which has an engine of its own and no center, and takes the leg as it is.
 """
 
@@ -32,6 +32,7 @@ from jaxbdg.drive.entries import Factors
 from jaxbdg.drive.moments import View
 from jaxbdg.leads.poles import Poles
 from jaxbdg.transient.engine import Engine, Leg, Stepping
+from jaxbdg.transient.feedback import FeedbackState
 from jaxbdg.transient.linalg import Batch, Vectors, apply, real_form, unpack
 from jaxbdg.transient.platforms import map_needed, short_scan
 from jaxbdg.transient.step import Cayley, Midpoint
@@ -42,7 +43,7 @@ _WORTH_SKIPPING = 100  # inputs of a block. With fewer, one product for all its 
 
 _full_precision = jax.default_matmul_precision("highest")  # or GPUs round single precision to 10 bits
 
-# (the center with the history below it, the mean fields, the step's own data) -> (midpoint, new mean fields, a report)
+# (the center with the history below it, the feedback, the step's own data) -> (midpoint, the new feedback, a report)
 TakeStep: TypeAlias = Callable[[Vectors, Any, Any], tuple[Midpoint, Any, Any]]
 
 
@@ -56,7 +57,7 @@ class Products(eqx.Module):
 
 
 class SingleSteps(eqx.Module):
-    """A leg as single steps, which are factorised already unless they depend on mean fields."""
+    """A leg as single steps, which are factorised already unless they depend on feedback."""
 
     engine: Engine
     leg: Leg
@@ -81,8 +82,8 @@ class Carry(Protocol):
     """What a method passes from block to block. It is a named tuple of arrays, with the rows along their last axis."""
 
     @property
-    def mean_fields(self) -> Complex[AnyArray, " mean_fields"] | None:
-        """The mean fields of an interaction, which all rows share."""
+    def feedback(self) -> FeedbackState | None:
+        """The mean fields of an interaction and the state of the circuits, which all rows share."""
 
     def advance(self, built: Any, stepping: Stepping, tile: Any, is_sharded: bool) -> tuple["Carry", Sums | Array]:
         """The carry after the leg that was `built`, and the `Sums` of its blocks or the observables of its steps."""
@@ -91,7 +92,7 @@ class Carry(Protocol):
 class Seeds(Protocol):
     """A tile of rows at t = 0, in the form that takes the least room."""
 
-    def start(self, fits: Sequence[Poles], mean_fields: Complex[AnyArray, " mean_fields"] | None) -> tuple[Any, Carry]:
+    def start(self, fits: Sequence[Poles], feedback: FeedbackState | None) -> tuple[Any, Carry]:
         """What stays the same of this tile throughout the run, and its first carry."""
 
 
@@ -166,12 +167,12 @@ def step_through(
     stepping: Stepping,
     take_step: TakeStep,
     inputs: Vectors,
-    mean_fields: Any,
+    feedback: Any,
     steps: Any,
     scan: Callable[..., Any] = jax.lax.scan,
     product: Callable[[Any, Vectors], Vectors] = apply,
 ) -> tuple[Vectors, Any, Any]:
-    """One block on any columns of inputs. Returns its outputs, the last mean fields, and the report of each step.
+    """One block on any columns of inputs. Returns its outputs, the feedback after it, and the report of each step.
 
     `steps` holds the data of each step along a first axis. A step with the midpoint x and the contact amplitudes b
     sets ψ to 2x - ψ, and adds κ_j b to the history of the step that comes j later, with this `product`.
@@ -180,15 +181,15 @@ def step_through(
     size, echo = len(inputs) - count * ports, stepping.echo.reshape(count * ports, ports)
 
     def step(carry: tuple[Vectors, Any], data: Any) -> tuple[Any, Any]:
-        inputs, mean_fields = carry
-        midpoint, mean_fields, report = take_step(inputs[: size + ports], mean_fields, data)
+        inputs, feedback = carry
+        midpoint, feedback, report = take_step(inputs[: size + ports], feedback, data)
         # The history moves up by one step, so that its first entry is always the one that is due.
         later = jnp.concatenate([inputs[size + ports :], jnp.zeros_like(midpoint.contact)])
         inputs = jnp.concatenate([2 * midpoint.state - inputs[:size], later + product(echo, midpoint.contact)])
-        return (inputs, mean_fields), (midpoint.contact, report)
+        return (inputs, feedback), (midpoint.contact, report)
 
-    (inputs, mean_fields), (contacts, reports) = scan(step, (inputs, mean_fields), steps)
-    return jnp.concatenate([inputs[:size], contacts.reshape(count * ports, *inputs.shape[1:])]), mean_fields, reports
+    (inputs, feedback), (contacts, reports) = scan(step, (inputs, feedback), steps)
+    return jnp.concatenate([inputs[:size], contacts.reshape(count * ports, *inputs.shape[1:])]), feedback, reports
 
 
 def _block_matrix(

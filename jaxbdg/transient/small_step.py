@@ -19,10 +19,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from jaxbdg._util import dense
 from jaxbdg._util.arrays import AnyArray, dagger
 from jaxbdg.drive.entries import Entries, Factors, conjugated, with_conjugates
 from jaxbdg.drive.table import Columns
-from jaxbdg.transient.banded import invert
 from jaxbdg.transient.linalg import small_product
 from jaxbdg.transient.step import Center, Midpoint
 
@@ -72,7 +72,7 @@ class SmallCenter(eqx.Module):
         on_center, on_field, contacts = matrix[:state, :size], matrix[:state, size:], matrix[state:, :size]
         embedded = rate * (on_center + small_product(on_field, instant @ contacts))
         given = jnp.hstack([np.eye(state, dtype=matrix.dtype), rate * on_field])  # the two right-hand sides above
-        center = small_product(invert(np.eye(size, dtype=matrix.dtype) - embedded[:size]), given[:size])
+        center = small_product(dense.inverse(np.eye(size, dtype=matrix.dtype) - embedded[:size]), given[:size])
         probes = (given[size:] + small_product(embedded[size:], center)) / (1 - rate * self.energies)[:, None]
         return jnp.vstack([center, probes, small_product(contacts, center)])
 

@@ -20,7 +20,7 @@ from jaxbdg.stationary.open_system import OpenSystem
 from jaxbdg.stationary.self_consistent import initial_state
 from jaxbdg.system.junction import Junction, contents
 from jaxbdg.system.nambu import energy_scale, to_nambu
-from jaxbdg.transient.choice import may_split, ports_if_reduced, with_method
+from jaxbdg.transient.choice import check_circuits, may_split, ports_if_reduced, with_method
 from jaxbdg.transient.contour.method import ContourMethod
 from jaxbdg.transient.contour.parts import conserved_parts
 from jaxbdg.transient.contour.splitting import heaviest
@@ -75,6 +75,7 @@ def start(request: Request, is_only_drive: bool = False) -> tuple[Refinable, Sig
     If this `is_only_drive` that the method will see, the method may rely on what the drive conserves.
     """
     (_, times, drive, options), members = request, request.members
+    check_circuits(options, drive.controls)
     signals = frozen_signals(request.junction, times, drive)
     operators, checkpoint = check_operators(options.operators, members[0].junction.sites), None
     if options.checkpoint is not None:
@@ -90,7 +91,9 @@ def start(request: Request, is_only_drive: bool = False) -> tuple[Refinable, Sig
     else:
         systems = [OpenSystem(nambu) for nambu in nambus]
         if options.method == "auto" and len(members) > 1:  # all need the same, and only "states" serves every junction
-            chosen = {with_method(options, system, [], surveyed, len(times)).method for system in systems}
+            chosen = {
+                with_method(options, system, [], surveyed, drive.controls, len(times)).method for system in systems
+            }
             common = "states" if "states" in chosen else "contour"
             members = [Member(junction, replace(own, method=common)) for junction, own in members]
         methods = [
@@ -127,9 +130,11 @@ def _start_member(
     is_only_drive: bool,
 ) -> Method:
     """The method of one junction, which has this `system`."""
-    parts = conserved_parts(system, drive.controls) if is_only_drive and may_split(system, options) else []
+    parts = (
+        conserved_parts(system, drive.controls) if is_only_drive and may_split(system, options, drive.controls) else []
+    )
     systems = [part.system for part in parts]
-    options = with_method(options, system, systems, surveyed, len(times))
+    options = with_method(options, system, systems, surveyed, drive.controls, len(times))
     is_contour = options.method == "contour"
 
     grids = first_grids(system, surveyed, options)

@@ -18,9 +18,9 @@ def hubbard(u):
     return dress
 
 
-@pytest.mark.parametrize("u", [-1.5, 1.5])
-def test_a_driven_hubbard_dot_matches_self_consistent_finite_leads(u):
-    result = jb.simulate(DOT, TIMES, **DRIVE, interaction=jb.Hubbard(u))
+@pytest.mark.parametrize(("u", "method"), [(-1.5, "contour"), (1.5, "contour"), (-1.5, "states")])
+def test_a_driven_hubbard_dot_matches_self_consistent_finite_leads(u, method):
+    result = jb.simulate(DOT, TIMES, **DRIVE, interaction=jb.Hubbard(u), method=method)
     error = true_error(result, Finite(DOT, 35, **DRIVE, breaks=[1.5]).solve_interacting(TIMES, hubbard(u)))
     assert error.max() < 1e-3 and (error < 3 * result.error).all()
 
@@ -82,6 +82,7 @@ def test_a_condensate_forms_between_normal_leads():
     assert pair > 0.4 and pair == pytest.approx(np.arctan(2 * pair / 0.1) / np.pi, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_failure_to_converge_gives_the_residual():
     with pytest.raises(RuntimeError, match=r"did not converge. The residual is \d"):
         jb.equilibrium(

@@ -48,6 +48,7 @@ def test_a_contact_has_the_curvature_of_its_closed_form():
     np.testing.assert_allclose(jax.hessian(level)(point), jax.hessian(lambda p: andreev_level(*p))(point), atol=1e-8)
 
 
+@pytest.mark.slow
 def test_the_supercurrent_of_a_warm_contact_has_the_slopes_of_its_closed_form():
     def expected(point):
         transmission, phase, temperature = point

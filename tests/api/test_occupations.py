@@ -9,6 +9,7 @@ from jaxbdg.pulses import Gaussian, Sine
 JUNCTION = jb.models.dot(level=0.2, phase=1.5, lead_hopping=2, temperature=0.1)
 
 
+@pytest.mark.slow
 def test_occupations_are_the_projections_on_the_bound_states_of_a_finite_system():
     drive = {"bias": {"L": Sine(0.5, 0.9)}, "gate": {0: Gaussian(0.8, 2, 0.7)}}
     result = jb.simulate(JUNCTION, [0, 4.0], **drive, occupations=True, tolerance=1e-4)

@@ -106,6 +106,7 @@ def solver():
     return jb.prepare(jb.models.dot(), np.linspace(0, 10, 21), bias={"L": Ramp(0.5, 3.0)})
 
 
+@pytest.mark.slow
 def test_a_sweep_under_jit_warns_once_and_only_beyond_the_prepared_range(solver):
     sweep = jax.jit(jax.vmap(lambda bias: solver(bias={"L": Ramp(bias, 3.0)}).current["L"]))
     for biases, count in (([0.0, 0.3, -0.8], 0), ([0.5, 9.0, 10.0], 1)):

@@ -35,6 +35,8 @@ class Features:
             "filling": self.filling,
             "of its own": self.own_filling != "none",
             "bound states": True,  # that nothing damps
+            "undamped level": not self.dynes,
+            "is not known for this junction": self.electrode != "none",
             f"does not serve {self.drive}": self.drive in ("peierls", "pairing", "terms"),
         }
         return [word for word, is_there in named.items() if is_there]
@@ -129,6 +131,13 @@ def drive(case, found, is_periodic=False):
         "pairing": {"pairing": {(0, 1): ramp}},
         "terms": {"terms": [(term, ramp)]},
     }[case.drive]
+
+
+def circuit(case, found):
+    """With a resistor, and any of the other two elements."""
+    rng = np.random.default_rng([case.seed, 5])
+    elements = {"capacitance": rng.choice([0, 0.7]), "inductance": rng.choice([np.inf, 3.0])}
+    return jb.Circuit(str(rng.choice(list(found.leads))), resistance=1.5, **elements, source=Ramp(0.4, 1.0))
 
 
 def varied(case, found, change):

@@ -175,6 +175,58 @@ class Finite:
             found.append(self.observables(*unpack(stop, values)[1:]))
         return {name: np.array([one[name] for one in found]) for name in found[0]}
 
+    def filled(self):
+        """The levels at rest, their states as columns, and their thermal occupations."""
+        energies, vectors = np.linalg.eigh(self.at_rest().toarray())
+        return energies, vectors, (1 - np.tanh(energies / (2 * self.junction.temperature or 1e-300))) / 2
+
+    def solve_in_circuits(self, times, circuits):
+        """Each circuit needs a capacitor, or else a resistor. Every orbital is propagated."""
+        count, near, (_, vectors, occupations) = len(self.junction.leads), self.near, self.filled()
+        vectors = (vectors * np.sqrt(occupations))[:, occupations > 1e-10]
+        places = [list(self.junction.leads).index(circuit.lead) for circuit in circuits]
+        resistances, capacitances, inductances = np.transpose(
+            [(c.resistance, c.capacitance, c.inductance) for c in circuits]
+        )
+        first = self.observables(vectors[:near] @ vectors[:near].conj().T, self.center(None), np.zeros(count))
+
+        def unpack(time, y):
+            phases, fluxes, charges, states = np.split(y, np.cumsum([count, len(places), len(places)]))
+            states = states.reshape(vectors.shape)
+            seen = self.observables(states[:near] @ states[:near].conj().T, self.center(time), phases.real)
+            left = [circuit.source(time) for circuit in circuits] - fluxes.real / inductances
+            left -= (seen["current"] - first["current"])[places]
+            seen["voltage"] = np.array(
+                [q / c if c else r * i for q, c, r, i in zip(charges.real, capacitances, resistances, left)]
+            )
+            return states, phases.real, left - seen["voltage"] / resistances, seen
+
+        def derivative(time, y):
+            states, phases, charging, seen = unpack(time, y)
+            change, rates = self.leads @ states, self.rates(time)
+            change[:near] += self.local(self.center(time), phases) @ states[:near]
+            rates[places] += seen["voltage"]
+            return np.concatenate([rates, seen["voltage"], charging, -1j * change.ravel()])
+
+        values, found = np.append(np.zeros(count + 2 * len(places)), vectors.ravel()), []
+        for start, stop in zip([0, *times], times):
+            values = self._integrate(derivative, values, start, stop)
+            found.append(unpack(stop, values)[-1])
+        return {name: np.array([one[name] for one in found]) for name in found[0]}
+
+    def admittance(self, z, change=None):
+        """Kubo's sum over all pairs of levels, as (a, b). `change(energies)` is added to their occupations."""
+        energies, vectors, occupations = self.filled()
+        occupations, near = occupations + (change(energies) if change else 0), vectors[: self.near]
+        turned = [
+            [self.local(self.center(None), angle * own) for angle in (np.pi / 2, -np.pi / 2, 0, np.pi)]
+            for own in np.eye(len(self.junction.leads))
+        ]
+        slopes = np.array([near.conj().T @ (own[0] - own[1]) / 2 @ near for own in turned])
+        bends = [occupations @ np.diag(near.conj().T @ (own[3] - own[2]) / 2 @ near) for own in turned]
+        weights = np.subtract.outer(occupations, occupations) / (z + np.subtract.outer(energies, energies))
+        return 0.5j * self.spins / z * (np.einsum("anm,bmn,nm->ab", slopes, slopes, weights) + np.diag(bends))
+
 
 def true_error(result, expected, unit=1.0):
     """The largest deviation at each time, with currents in the given unit."""

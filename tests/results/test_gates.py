@@ -65,6 +65,17 @@ def test_gates_multiply_as_their_propagators_do(is_singlet, pairs):
     assert mean_fidelity(gates[0], gates[2]) < 0.99 or len(gates[0]) == 2
 
 
+@pytest.mark.parametrize(("is_singlet", "power"), [(True, 1 / 2), (False, 1 / 4)])
+@pytest.mark.parametrize("kept", [0.8, 0.0])
+def test_a_leak_is_a_power_of_the_determinant_and_takes_no_library_call(is_singlet, power, kept):
+    """A large stack could hang in LAPACK: see `test_dense.py`."""
+    leak = scipy.linalg.expm(0.1 * hermitian(np.random.default_rng(3), 2) - 0.3 * np.eye(2))
+    positive = scipy.linalg.block_diag(*[np.diag([kept, 1]) @ leak @ np.diag([kept, 1])] * 2) + 0j
+    gate = many_body_gate(positive, is_singlet)
+    assert np.linalg.norm(gate, 2) == pytest.approx(abs(np.linalg.det(positive)) ** power, abs=1e-12)
+    assert "lapack" not in jax.jit(many_body_gate, static_argnums=1).lower(positive, is_singlet).as_text()
+
+
 def test_the_fidelity_is_the_mean_over_the_six_poles_of_the_sphere():
     gate = 0.5 * matrix(np.random.default_rng(0), 2, 2)
     poles = np.array([[2**0.5, 0], [0, 2**0.5], [1, 1], [1, -1], [1, 1j], [1, -1j]]) / 2**0.5

@@ -201,13 +201,12 @@ def of_numbers(function):
     "function",
     [
         lambda junction: jb.analysis.current_phase(junction, [0.5])[0],
-        pytest.param(lambda junction: jb.equilibrium(junction).density[7], marks=pytest.mark.slow),
-        pytest.param(lambda junction: jb.bound_states(junction, max_energy=0.1).energies[-1], marks=pytest.mark.slow),
-        pytest.param(
-            lambda junction: jb.analysis.iv_curve(junction, [1.3], tolerance=1e-5).current[0], marks=pytest.mark.slow
-        ),
+        lambda junction: jb.equilibrium(junction).density[7],
+        lambda junction: jb.bound_states(junction, max_energy=0.1).energies[-1],
+        lambda junction: jb.analysis.iv_curve(junction, [1.3], tolerance=1e-5).current[0],
     ],
 )
+@pytest.mark.slow
 def test_derivatives_agree_with_differences(function, as_large):
     numbers, direction, step = np.array([0.25, 1.0, 0.4, 0.03]), np.array([0.5, 3.0, 0.4, -0.3]), 1e-4
     above, below = (of_numbers(function)(numbers + way * step * direction) for way in (1, -1))

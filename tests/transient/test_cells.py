@@ -65,6 +65,7 @@ def _squared_jumps(first, second):
 
 
 @pytest.mark.parametrize("twice", [jax.hessian, lambda f: jax.jacrev(jax.grad(f)), lambda f: jax.jit(jax.hessian(f))])
+@pytest.mark.slow
 def test_a_second_derivative_is_refused_where_two_jumps_would_part(twice):
     curvature = twice(lambda times: _squared_jumps(*times))
     np.testing.assert_allclose(curvature(np.array([3.0, 4.0])), 2 * np.eye(2))

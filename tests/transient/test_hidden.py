@@ -51,6 +51,7 @@ def test_a_kick_within_one_step_is_seen_only_by_the_steps_that_follow_its_roughn
     assert (abs(result.density[0, 1] - 2 * np.sin(0.8) ** 2) > 1e-3) == is_blind
 
 
+@pytest.mark.slow
 def test_band_edges_ring_far_above_a_small_gap():
     assert_honest(ns_junction(0.02, 0.5), np.linspace(5, 60, 12), {"bias": {"N": Step(0.01)}})
 

@@ -66,6 +66,7 @@ def test_the_methods_agree_on_every_observable_and_part(name):
     assert_agree(contour, states)
 
 
+@pytest.mark.slow
 def test_a_run_ten_times_longer_needs_few_more_rows_and_ends_in_the_steady_state(reference):
     (case,) = (one for one in reference["steady"] if one["bias"] == 1.0)
     period = np.pi * np.arange(16) / 16
@@ -94,7 +95,7 @@ def test_the_contour_method_takes_a_center_that_the_states_solve_as_a_band(monke
     assert true_error(result, Finite(junction, 60, bias=bias).solve([1.0, 3.0])).max() < 1e-3
 
 
-@pytest.mark.parametrize("option", [{"states": 200}, {"cutoff": 30.0}, {"interaction": jb.Hubbard(-0.5)}], ids=min)
+@pytest.mark.parametrize("option", [{"states": 200}, {"cutoff": 30.0}], ids=min)
 def test_some_options_need_real_states(option):
     given = {"bias": {"L": 1.0}, "tolerance": 1e-2} | option
     assert jb.simulate(jb.models.dot(), [2.0], **given).settings["method"] == "states"
@@ -119,7 +120,7 @@ def test_an_unknown_method_is_refused():
 )
 def test_auto_takes_the_contour_unless_the_center_is_long_against_the_run(junction, end, expected):
     drive = survey(Signals(parse_drive(junction, bias={"L": 0.5}), end, 1.0), 1.0, 1e-3)
-    assert with_method(Options(), OpenSystem(to_nambu(junction)), [], drive, outputs=10).method == expected
+    assert with_method(Options(), OpenSystem(to_nambu(junction)), [], drive, (), outputs=10).method == expected
 
 
 def test_the_limit_of_a_dense_center_reaches_the_choice_and_the_engine(monkeypatch):

@@ -29,16 +29,15 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import numpy as np
-import scipy
 from jaxtyping import Complex, Float
 
+from jaxbdg._util import dense
 from jaxbdg._util.arrays import AnyArray, constant, dagger, namespace, scan
 from jaxbdg.periodic.ladder.matrices import (
     SMALL,
     by_entries,
     from_left,
     from_right,
-    inverted,
     on_diagonal,
     sandwich,
     times,
@@ -151,9 +150,13 @@ class Ladder(eqx.Module):
 
     def flux(self, z: AnyArray, bias: Float[AnyArray, " energies"], size: Size) -> Flux:
         """The integrand at the energies z, each under its own bias. Off the real axis only its `response` holds."""
+        return self.through(self.links(z, bias, size), z, bias, size)
+
+    def through(self, links: tuple[Load, Load], z: AnyArray, bias: Float[AnyArray, " energies"], size: Size) -> Flux:
+        """The same, from the `links` at those energies."""
         xp = namespace(self, z, bias)
-        below, above = self._loads(z, bias, size)
-        through = inverted(np.eye(below.response.shape[-1]) - times(below.response, above.response))
+        below, above = self._loads(links, bias, size)
+        through = dense.inverse(np.eye(below.response.shape[-1]) - times(below.response, above.response))
         back = np.eye(through.shape[-1]) + times(above.response, times(through, below.response))
         arriving = [sandwich(through, below.noise), sandwich(back, above.noise)]
         rates = [load.noise.sum(axis=1, keepdims=True) for load in (above, below)]
@@ -176,12 +179,23 @@ class Ladder(eqx.Module):
         scale, traces = self.degeneracy / (2 * np.pi), xp.trace(through[:, 0], axis1=-2, axis2=-1)
         return Flux(scale * xp.stack([current, *rims], axis=-1), scale * total, traces.T, through[:, 0])
 
-    def _loads(self, z: AnyArray, bias: AnyArray, size: Size) -> tuple[Load, Load]:
+    def links(self, z: AnyArray, bias: AnyArray, size: Size) -> tuple[Load, Load]:
+        """The links that are the lead, and those between them that are the rest, from the lowest to the highest."""
+        places, photons = (np.arange(-count, count + 1) for count in size)
+        energies = (z + places[:, None, None] * bias)[..., None] + self.frequency * photons
+        return self._lead(self.driven, energies[::2]), self._rest(energies[1::2])
+
+    def end_load(self, leads: Load, bias: AnyArray, size: Size, is_lower: bool) -> Load:
+        """What lies beyond an end of the ladder: a normal lead that is matched to the last link."""
+        rates = 2 / (abs(constant(leads.response[0 if is_lower else -1])).max(axis=(-3, -2, -1)) + 1e-100)
+        rates = rates[..., None, None] * np.eye((2 * size.photons + 1) * self.ports // 2) + 0j
+        is_filled = (bias > 0) == is_lower
+        noise = namespace(bias).stack([is_filled, ~is_filled])[..., None, None] * (not size.photons) * rates
+        return Load(-0.5j * rates, noise)
+
+    def _loads(self, links: tuple[Load, Load], bias: AnyArray, size: Size) -> tuple[Load, Load]:
         """The loads below and above the nodes that are read: those of the electrons, and then those of the holes."""
-        xp, places = namespace(self, z, bias), np.arange(-size.links, size.links + 1)
-        photons, turn = self.frequency * np.arange(-size.photons, size.photons + 1), self._turn(size)
-        energies = (z + places[:, None, None] * bias)[..., None] + photons
-        leads, rests = self._lead(self.driven, energies[::2]), self._rest(energies[1::2])
+        xp, turn, leads = namespace(self, links, bias), self._turn(size), links[0]
         pairs = (size.links + 1) // 2 if size.photons else size.links  # of a lead and a rest, that each scan crosses
 
         def climb(is_upward: bool) -> tuple[Load, Load]:
@@ -194,13 +208,8 @@ class Ladder(eqx.Module):
                 load = _crossed(_rotated(between, rotation), links[1], from_holes=not is_upward)
                 return load, (between, load)
 
-            # The end opens into a normal lead that is matched to the last link.
-            rates = 2 / (abs(constant(leads.response[0 if is_upward else -1])).max(axis=(-3, -2, -1)) + 1e-100)
-            rates = rates[..., None, None] * np.eye(len(photons) * self.ports // 2) + 0j
-            is_filled = (bias > 0) == is_upward
-            noise = xp.stack([is_filled, ~is_filled])[..., None, None] * (not size.photons) * rates
-            links = jax.tree.map(lambda part: part[own], (leads, rests))
-            loads = scan(cross, Load(-0.5j * rates, noise), links, reverse=not is_upward)
+            crossed = jax.tree.map(lambda part: part[own], links)
+            loads = scan(cross, self.end_load(leads, bias, size, is_upward), crossed, reverse=not is_upward)
             return jax.tree.map(lambda part: part[-1:] if is_upward else part[:1], loads) if size.photons else loads
 
         below, above = (
@@ -218,8 +227,7 @@ class Ladder(eqx.Module):
         xp, photons, highest = namespace(self.angle), np.arange(2 * size.photons + 1), len(self.angle) // 2
         distances = photons[:, None] - photons
         angle = self.angle[np.clip(distances + highest, 0, 2 * highest)] * (np.abs(distances) <= highest)
-        turn = (scipy if xp is np else jax.scipy).linalg.expm(1j * angle)
-        turn = xp.kron(turn, np.eye(self.ports // 2))
+        turn = xp.kron(dense.unitary(angle), np.eye(self.ports // 2))
         return turn, dagger(turn)
 
     def _lead(self, index: int, z: AnyArray) -> Load:
@@ -258,8 +266,8 @@ class Ladder(eqx.Module):
             pairs = (self.couplings[:, None] * self.couplings.conj()).reshape(-1, len(self.levels))
             inverse = inverse - ((1 / (z.reshape(-1, 1) - self.levels)) @ pairs.T).reshape(inverse.shape)
         if own is None or size <= SMALL:
-            return inverted(inverse) if own is None else times(own, inverted(inverse))
-        return xp.linalg.solve(inverse.mT, xp.broadcast_to(own.T, (*z.shape, *own.T.shape))).mT
+            return dense.inverse(inverse) if own is None else times(own, dense.inverse(inverse))
+        return dense.solve(inverse.mT, xp.broadcast_to(own.T, (*z.shape, *own.T.shape))).mT
 
 
 def _crossed(load: Load, link: Load, from_holes: bool) -> Load:
@@ -268,7 +276,7 @@ def _crossed(load: Load, link: Load, from_holes: bool) -> Load:
     f, n = (slice(half), slice(half, None))[:: -1 if from_holes else 1]
     far, inward, outward, near = (link.response[..., rows, columns] for rows in (f, n) for columns in (f, n))
     far_noise, shared_noise, near_noise = link.noise[..., f, f], link.noise[..., f, n], link.noise[..., n, n]
-    through = inverted(np.eye(load.response.shape[-1]) - from_right(load.response, far))
+    through = dense.inverse(np.eye(load.response.shape[-1]) - from_right(load.response, far))
     passed = from_left(outward, through)  # takes the load's noise to the near node
     reflected = times(passed, load.response)  # does so for the noise of the link on its far node
     shared = from_right(reflected, shared_noise)

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxbdg._util.arrays import dagger, namespace
+from jaxbdg._util.arrays import dagger
 
-SMALL = 2  # matrices up to this size are multiplied and inverted by their entries, which is several times faster
+SMALL = 2  # matrices up to this size are multiplied by their entries, which is several times faster
 
 
 def by_entries(matrices: Any) -> Any:
@@ -27,15 +27,6 @@ def times(first: Any, second: Any) -> Any:
 def sandwich(outer: Any, inner: Any) -> Any:
     """outer @ inner @ outer†."""
     return times(times(outer, inner), dagger(outer))
-
-
-def inverted(matrices: Any) -> Any:
-    """The inverse of each matrix."""
-    xp, size = namespace(matrices), matrices.shape[-1]
-    if size != SMALL:
-        return 1 / matrices if size == 1 else xp.linalg.inv(matrices)
-    determinant = matrices[..., 0, 0] * matrices[..., 1, 1] - matrices[..., 0, 1] * matrices[..., 1, 0]
-    return matrices[..., ::-1, ::-1].mT * np.array([[1, -1], [-1, 1]]) / determinant[..., None, None]
 
 
 def from_left(blocks: Any, matrices: Any) -> Any:

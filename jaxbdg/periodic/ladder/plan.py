@@ -10,6 +10,7 @@ from jaxbdg._util.arrays import AnyArray, add_at, is_traced
 from jaxbdg._util.sparse import has_entries
 from jaxbdg.periodic import mesh
 from jaxbdg.periodic.angles import MOST_HARMONICS, Tones
+from jaxbdg.periodic.ladder.electrode import with_electrode_folded
 from jaxbdg.periodic.ladder.flux import Ladder, Size
 from jaxbdg.periodic.lattice import SAME, Lattice, common_lattice, coordinates, is_whole
 from jaxbdg.periodic.quadrature import ROUNDING, TIGHTEST, Panel, in_proportion
@@ -57,17 +58,23 @@ def serves(junction: Junction, tones: Tones, lead: str) -> bool:
 
 
 class LadderPlan:
-    """The currents from one lead of a plain junction, at biases that add to a drive which the ladder `serves`."""
+    """The currents from one lead of a plain junction, at biases that add to a drive which the ladder `serves`.
 
-    def __init__(self, junction: Junction, tones: Tones, lead: str, tolerance: float) -> None:
+    Another `kind` of ladder has another integrand, which then takes the place of the current. With plain numbers, the
+    lead may also have an electrode that `can_fold`.
+    """
+
+    def __init__(
+        self, junction: Junction, tones: Tones, lead: str, tolerance: float, kind: type[Ladder] = Ladder
+    ) -> None:
         nambu = to_nambu(junction)
         self.junction, self.tones, self.tolerance, self.unit = junction, tones, tolerance, nambu.unit
-        self.system = OpenSystem.unsplit(nambu)
+        self.system = with_electrode_folded(OpenSystem.unsplit(nambu), lead)
         self.lattice = cast(Lattice, common_lattice(np.abs(tones.angles(tones).frequencies), MOST_HARMONICS))
         self.driven, is_paired = nambu.lead_names.index(lead), list(map(is_superconducting, junction.leads.values()))
         self._has_two_condensates = is_paired.pop(self.driven) and (any(is_paired) or has_entries(junction.pairing))
         self.order = ORDER if self.lattice.rank and tolerance > _TIGHT else _HIGH_ORDER
-        self.own_bias, self.ladder = self._plain_ladder()
+        self.own_bias, self.ladder = self._plain_ladder(kind)
 
     def drive(self, tones: Tones) -> tuple[Any, Any, Any]:
         """The constant bias of a drive, the frequency of its tone, and the harmonics of the angle of the contact."""
@@ -78,7 +85,7 @@ class LadderPlan:
         harmonics = add_at(np.zeros(2 * highest + 1, complex), orders + highest, angles.amplitudes @ windings)
         return angles.rates @ windings, self.lattice.fitted(planned.frequencies, angles.frequencies)[0][0], harmonics
 
-    def _plain_ladder(self) -> tuple[float, Ladder]:
+    def _plain_ladder(self, kind: type[Ladder]) -> tuple[float, Ladder]:
         """The orbitals that no lead touches are folded into their own levels, unless solves in the band are cheaper."""
         system, nambu = self.system, self.system.nambu
         touched, inner = system.touched, np.setdiff1d(np.arange(system.center), system.touched)
@@ -91,7 +98,7 @@ class LadderPlan:
         for lead, given, filling in zip(system.reservoirs, self.junction.leads.values(), nambu.fillings):
             has_step = lead.holds(np.array([filling.mu]))[0] if frequency else given.mu is not None
             is_sharp.append((bool(lead.lead.dynes < blur), bool(has_step and np.pi * filling.temperature < blur)))
-        return float(bias), Ladder(
+        return float(bias), kind(
             nambu.sparse[touched][:, touched].toarray(),
             levels,
             nambu.sparse[touched][:, inner] @ vectors,

@@ -15,6 +15,7 @@ import numpy as np
 import scipy
 from jaxtyping import Array, Bool, Complex, Int
 
+from jaxbdg._util import dense
 from jaxbdg._util.arrays import constant, dagger, round_up
 from jaxbdg.periodic.lattice import Points, sums
 from jaxbdg.periodic.sidebands.banded import Contact
@@ -73,7 +74,7 @@ class BlockSidebands:
 
         self._active, self._inner = plain.active, plain.interior.orbitals
         static = constant(self._static)
-        self._levels, self._vectors = jnp.linalg.eigh(static[np.ix_(self._inner, self._inner)])
+        self._levels, self._vectors = dense.eigenstates(static[np.ix_(self._inner, self._inner)])
         self._couplings = static[np.ix_(self._active, self._inner)] @ self._vectors
         # A block holds so many sidebands that it is joined only to its two neighbours.
         joined = np.isin(window[:, None] - window, np.concatenate(steps))
@@ -177,7 +178,7 @@ def _block_tridiagonal(lower: Array, diagonal: Array, upper: Array) -> Callable[
     """Factorises the matrix with these block rows, each as (count, nodes, n, n), and returns its solver."""
 
     def eliminate(ratio: Array, row: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
-        pivot = jnp.linalg.inv(row[1] - row[0] @ ratio)
+        pivot = dense.inverse(row[1] - row[0] @ ratio)
         return pivot @ row[2], (pivot, pivot @ row[2])
 
     pivots, ratios = jax.lax.scan(eliminate, jnp.zeros_like(diagonal[0]), (lower, diagonal, upper))[1]

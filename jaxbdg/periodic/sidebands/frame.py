@@ -16,6 +16,7 @@ import numpy as np
 import scipy
 from jaxtyping import Bool, Complex, Float, Int
 
+from jaxbdg._util import dense
 from jaxbdg._util.arrays import AnyArray, constant, dagger, is_traced, namespace
 from jaxbdg.drive.entries import Entries, Factors
 from jaxbdg.drive.hamiltonian import DrivenHamiltonian
@@ -79,16 +80,16 @@ class Bath:
 
     def channels(self, energies: AnyArray, sigma: AnyArray) -> Complex[AnyArray, "... m m"]:
         """Columns a with a a† = Γ = i (Σ - Σ†) / 2π: the fields of the incoming waves. Closed ones are 0."""
-        xp, gamma = namespace(sigma), 1j * (sigma - dagger(sigma)) / (2 * np.pi)
-        rates, vectors = xp.linalg.eigh(constant(gamma))
+        gamma = 1j * (sigma - dagger(sigma)) / (2 * np.pi)
+        rates, vectors = dense.eigenstates(gamma)
         is_open = rates > _CLOSED * abs(constant(sigma)).max(axis=(-2, -1))[..., None]
         is_open = (is_open & self.lead.holds(energies.ravel()).reshape(*energies.shape, 1))[..., None, :]
         if not is_traced(sigma):
             return vectors * np.sqrt(np.where(is_open, rates[..., None, :], 0))
         # Degenerate eigenvectors have no derivative. With fixed ones U and U† Γ U = L L†, a = Γ U L⁻† serves as well.
         image = gamma @ (vectors * is_open)
-        factor = xp.linalg.cholesky(dagger(vectors * is_open) @ image + np.eye(sigma.shape[-1]) * ~is_open)
-        return image @ dagger(xp.linalg.inv(factor))
+        overlaps = dagger(vectors * is_open) @ image + np.eye(sigma.shape[-1]) * ~is_open
+        return image @ dagger(dense.orthonormalising(overlaps))
 
 
 class Interior(NamedTuple):

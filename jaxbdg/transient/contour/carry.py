@@ -25,7 +25,7 @@ where <o X†> and <o g†> are the outputs of the columns of <X X†> and <X g�
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -33,11 +33,13 @@ from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Float
 
 from jaxbdg._util.arrays import AnyArray
-from jaxbdg.transient.engine import Stepping
-from jaxbdg.transient.linalg import Batch, adjoint, apply_real, apply_unfused, multiply
+from jaxbdg.transient.engine import Leg, Stepping
+from jaxbdg.transient.feedback import FeedbackState
+from jaxbdg.transient.linalg import Batch, adjoint, apply_real, apply_unfused, multiply, real_form
 from jaxbdg.transient.memory import Memory
 from jaxbdg.transient.platforms import map_needed, sliced_in_graph
-from jaxbdg.transient.propagate import KEPT, Products, Sums
+from jaxbdg.transient.propagate import KEPT, Products, SingleSteps, Sums
+from jaxbdg.transient.stepwise import block_matrix
 
 
 class Stationary(NamedTuple):
@@ -57,60 +59,68 @@ class Correlation(NamedTuple):
     gather: Float[AnyArray, "inputs 2 rows 2"]  # L
     undriven: Float[AnyArray, "inputs 2 inputs 2"]  # M₀
 
+    def stationary(self, inputs: Batch) -> Stationary:
+        """Columns with these stationary inputs g."""
+        return Stationary(inputs, apply_real(self.undriven, inputs))
+
 
 class Deviations(NamedTuple):
     """The carry. It does not depend on the size of the steps, which may therefore change from block to block."""
 
     rows: Float[AnyArray, "carry 2 rows"]  # Y, with the bound states first
     gram: Float[AnyArray, "carry 2 carry"]  # K
+    feedback: FeedbackState | None = None
 
-    @property
-    def mean_fields(self) -> None:
-        """This method takes no interaction."""
-        return None
-
-    def start(self, *_: object) -> tuple[tuple[()], "Deviations"]:
+    def start(self, _: object, feedback: FeedbackState | None) -> tuple[tuple[()], "Deviations"]:
         """The carry is its own seed. It has no tile, because all that stays the same is part of the stepping."""
-        return (), self
+        return (), self._replace(feedback=feedback)
 
-    def advance(self, products: Products, stepping: Stepping, *unused: object) -> tuple["Deviations", Sums]:
-        """The carry after one leg, and the `Sums` of each block: its <x x†>, and the inputs of the bound states."""
+    def advance(
+        self, built: Products | SingleSteps, stepping: Stepping, *unused: object
+    ) -> tuple["Deviations", Sums | Array]:
+        """The carry after one leg, and the `Sums` of each block or, with feedback, the observables of its steps."""
         size, _, count = self.rows.shape
-        cuts = [count, count + size]
+        steps = stepping.echo.shape[1]
 
-        def take_block(carry: Deviations, given: tuple[Array, Any, Correlation]) -> tuple[Deviations, Batch]:
+        def block_of(memory: Memory) -> _Block:
+            return _Block(memory, size - memory.size, steps, [count, count + size])
+
+        def known_block(carry: Deviations, given: tuple[Array, Memory, Correlation]) -> tuple[Deviations, Batch]:
             matrix, (memory, correlation) = given[0], sliced_in_graph(given[1:])
-            block = _Block(memory, size - memory.size, products.steps)
+            entry = block_of(memory).enter(carry, correlation)
+            return block_of(memory).leave(carry, correlation, entry, matrix), entry.inputs
 
-            def stationary(inputs: Batch) -> Stationary:
-                return Stationary(inputs, apply_real(correlation.undriven, inputs))
-
-            # The rows, the columns of <X X†> and those of <X g†> all take the block as states do. Their stationary
-            # parts are R†, <g X†> = L Y†, which is `crossed`, and <g g†>.
-            rows, crossed = multiply(correlation.turn, carry.rows), apply_real(correlation.gather, adjoint(carry.rows))
-            steady = jax.tree.map(_beside, correlation.states, stationary(crossed), correlation.gram)
-            inputs, outputs = block.take(matrix, _beside(rows, carry.gram, adjoint(crossed)), steady)
-            of_rows, with_carry, with_stationary = jnp.split(outputs, cuts, axis=-1)
-            # Those outputs are o of the rows, <o X†> and <o g†>. The adjoints of the last two give <o o†>.
-            _, squared = block.take(matrix, adjoint(with_carry), stationary(adjoint(with_stationary)))
-            half = adjoint(block.pass_on(adjoint(with_carry), squared / 2))  # <o X†> F† + <o o†> A† / 2
-            after = block.pass_on(_beside(rows, multiply(correlation.fade / 2, carry.gram)), _beside(of_rows, half))
-            rows, half = jnp.split(after, [count], axis=-1)  # Y' and G
-            return Deviations(rows, half + adjoint(half)), inputs
-
-        def sums(given: tuple[Batch, Memory]) -> Sums:
-            """<x x†> = P <X x†> + <g x†>, from the inputs of those columns."""
-            inputs, memory = given
-            rows, with_carry, with_stationary = jnp.split(inputs, cuts, axis=-1)
-            block = _Block(memory, size - memory.size, products.steps)
-            gram = block.inputs(adjoint(with_carry), adjoint(with_stationary), apply_unfused)
-            return Sums(gram[:, 0] + gram[:, 1], rows[..., : products.tracked], jnp.ones((), gram.dtype))
+        def fed_block(carry: Deviations, given: tuple[Leg, Stepping]) -> tuple[Deviations, Array]:
+            """The inputs do not depend on the block's matrix, so their sums can tell the feedback what that is."""
+            leg, own = sliced_in_graph(given)
+            assert isinstance(built, SingleSteps) and own.memory is not None
+            block = block_of(own.memory)
+            entry = block.enter(carry, own.correlation)
+            view = block.sums(entry.inputs, built.tracked).view()
+            matrix, feedback, observables = block_matrix(built.engine, own, view, carry.feedback, leg)
+            after = block.leave(carry, own.correlation, entry, real_form(matrix))
+            return after._replace(feedback=feedback), observables
 
         # The reverse pass reads each block's constants where they are, and stores no copies of them.
-        turn = jax.checkpoint(take_block, prevent_cse=False, policy=jax.checkpoint_policies.save_only_these_names(KEPT))
-        carry, inputs = jax.lax.scan(turn, self, (products.matrices, stepping.memory, stepping.correlation))
-        by_block = map_needed(sums, products.wanted, (inputs, stepping.memory))
-        return carry, jax.tree.map(lambda array: checkpoint_name(array, KEPT), by_block)
+        policy = jax.checkpoint_policies.save_only_these_names(KEPT)
+        if isinstance(built, SingleSteps):
+            return jax.lax.scan(
+                jax.checkpoint(fed_block, prevent_cse=False, policy=policy), self, (built.leg, stepping)
+            )
+        turn = jax.checkpoint(known_block, prevent_cse=False, policy=policy)
+        carry, inputs = jax.lax.scan(turn, self, (built.matrices, stepping.memory, stepping.correlation))
+        sums = map_needed(
+            lambda own: block_of(own[1]).sums(own[0], built.tracked), built.wanted, (inputs, stepping.memory)
+        )
+        return carry, jax.tree.map(lambda array: checkpoint_name(array, KEPT), sums)
+
+
+class _Entry(NamedTuple):
+    """The rows, the columns of <X X†> and those of <X g†> as they enter a block, side by side."""
+
+    rows: Batch  # Y conj(λ)
+    inputs: Batch  # x
+    undriven: Batch  # M₀ g
 
 
 class _Block(NamedTuple):
@@ -119,19 +129,41 @@ class _Block(NamedTuple):
     memory: Memory
     center: int
     steps: int
+    cuts: list[int]  # between the three kinds of columns of an `_Entry`
+
+    def enter(self, carry: Deviations, correlation: Correlation) -> _Entry:
+        """All three kinds take the block as states do. Their stationary parts are R†, <g X†> = L Y† and <g g†>."""
+        rows, crossed = multiply(correlation.turn, carry.rows), apply_real(correlation.gather, adjoint(carry.rows))
+        steady = jax.tree.map(_beside, correlation.states, correlation.stationary(crossed), correlation.gram)
+        inputs = self.inputs(_beside(rows, carry.gram, adjoint(crossed)), steady.inputs)
+        return _Entry(rows, checkpoint_name(inputs, KEPT), steady.outputs)
+
+    def leave(
+        self, carry: Deviations, correlation: Correlation, entry: _Entry, matrix: Float[AnyArray, "inputs 2 inputs 2"]
+    ) -> Deviations:
+        """Y' and K', after the block with this matrix M."""
+        outputs = apply_real(matrix, entry.inputs) - entry.undriven
+        of_rows, with_carry, with_stationary = jnp.split(outputs, self.cuts, axis=-1)
+        # Those outputs are o of the rows, <o X†> and <o g†>. The adjoints of the last two give <o o†>.
+        again = correlation.stationary(adjoint(with_stationary))
+        inputs = checkpoint_name(self.inputs(adjoint(with_carry), again.inputs), KEPT)
+        squared = apply_real(matrix, inputs) - again.outputs
+        half = adjoint(self.pass_on(adjoint(with_carry), squared / 2))  # <o X†> F† + <o o†> A† / 2
+        after = self.pass_on(_beside(entry.rows, multiply(correlation.fade / 2, carry.gram)), _beside(of_rows, half))
+        rows, half = jnp.split(after, self.cuts[:1], axis=-1)  # Y' and G
+        return Deviations(rows, half + adjoint(half))
+
+    def sums(self, inputs: Batch, tracked: int | None) -> Sums:
+        """<x x†> = P <X x†> + <g x†> and the inputs of the bound states, from the `inputs` of an `_Entry`."""
+        rows, with_carry, with_stationary = jnp.split(inputs, self.cuts, axis=-1)
+        gram = self.inputs(adjoint(with_carry), adjoint(with_stationary), apply_unfused)
+        return Sums(gram[:, 0] + gram[:, 1], rows[..., :tracked], jnp.ones((), gram.dtype))
 
     def inputs(self, deviations: Batch, stationary: Batch, apply: Callable = apply_real) -> Batch:
         """x = P X + g."""
         center, *modes = self._split(deviations)
         history = self.memory.recall(tuple(modes), self._by_step(stationary), apply)
         return jnp.concatenate([center + stationary[: self.center], history.reshape(-1, *center.shape[1:])])
-
-    def take(
-        self, matrix: Float[Array, "inputs 2 inputs 2"], deviations: Batch, stationary: Stationary
-    ) -> tuple[Batch, Batch]:
-        """The inputs x, and the outputs o = M x - M₀ g."""
-        inputs = checkpoint_name(self.inputs(deviations, stationary.inputs), KEPT)
-        return inputs, apply_real(matrix, inputs) - stationary.outputs
 
     def pass_on(self, deviations: Batch, outputs: Batch) -> Batch:
         """X' = F X + A o."""

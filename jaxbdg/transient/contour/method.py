@@ -20,7 +20,7 @@ import numpy as np
 from jaxtyping import Int
 
 from jaxbdg._util.arrays import round_up
-from jaxbdg.drive.controls import Control
+from jaxbdg.drive.controls import Control, has_circuit
 from jaxbdg.drive.survey import Survey
 from jaxbdg.leads.poles import recurring_size
 from jaxbdg.stationary.initial import InitialState
@@ -40,6 +40,8 @@ from jaxbdg.transient.run.work import EngineRows
 
 # The ladder. It bears on the number of rounds, and not on correctness, since the error of each rung is measured.
 _FIRST_TARGET = 0.01  # of the tolerance. Fits leave up to about fifty times their target.
+# A circuit adds up the error of a current. So beyond this time in 1 / gap its target falls, by up to the second number.
+_BRIEF, _MOST_SUMMED = 20, 100
 _SEEN = 0.15  # over the smallest step: the energy up to which the fits must be tight, as measured on wide-band dots
 _WIDER = 4  # that energy is rounded to a power of this, so that most rounds keep their fits
 
@@ -76,6 +78,8 @@ class ContourMethod(CayleyMethod[Contours]):
     ) -> None:
         super().__init__(initial, options, drive, first)
         self._parts = [lay_out_part(self.layout(controls), part, initial) for part in parts]
+        summed = np.clip(self.span * initial.unit / _BRIEF, 1, _MOST_SUMMED) if has_circuit(controls) else 1
+        self._first_target = _FIRST_TARGET * options.tolerance / float(summed)
         self._by_rung: dict[tuple[int, int], Contours] = {}
         self._kept_rows: dict[Hashable, ComplexRows] | None = None  # a plan keeps them, and compiles for each size
 
@@ -88,7 +92,7 @@ class ContourMethod(CayleyMethod[Contours]):
         height = grids.rung(self.first) + checking
         widening = max(round(math.log(_SEEN / (grids.steps.guide.steps.min() * self.reach), _WIDER)), 0)
         if (height, widening) not in self._by_rung:
-            target = _FIRST_TARGET * self.options.tolerance / Grids.RUNG**height
+            target = self._first_target / Grids.RUNG**height
             self._by_rung[height, widening] = self._fit(self.reach * _WIDER**widening, target)
         return self._by_rung[height, widening]
 

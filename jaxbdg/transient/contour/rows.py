@@ -18,6 +18,7 @@ import numpy as np
 import scipy
 from jaxtyping import Array, Complex, Float
 
+from jaxbdg._util import dense
 from jaxbdg._util.arrays import AnyArray, dagger, namespace, repeat
 from jaxbdg.drive.moments import View
 from jaxbdg.leads.poles import Poles
@@ -59,7 +60,7 @@ class _Undriven(NamedTuple):
         instant, echo = kernel.instant, kernel.echo
         state, history = np.split(np.eye(size + len(echo) * ports, dtype=complex), [size])
         embedded = self.hamiltonian + self.pushes @ instant @ contacts
-        inverse = xp.linalg.inv(np.eye(size) + 1j * half_step * embedded)
+        inverse = dense.inverse(np.eye(size) + 1j * half_step * embedded)
 
         def step(carry: tuple[AnyArray, AnyArray]) -> tuple[tuple[AnyArray, AnyArray], AnyArray]:
             state, history = carry  # whose first entry is always the one that is due
@@ -123,7 +124,7 @@ class ComplexRows(EngineRows):
             return xp.stack([readout.total(on_inputs, _view(gram)), of_bound])
 
         offset = self._thermal - (np.stack(list(map(seen, amplitudes))) if xp is np else jax.vmap(seen)(amplitudes))
-        return self._layout.stepping(bound, half_step, kernel, self._thermal, offset)._replace(correlation=correlation)
+        return self._layout.stepping(bound, half_step, kernel, self.at_rest, offset)._replace(correlation=correlation)
 
 
 def _first_gram(start: FirstDeviation, sizes: Sequence[int]) -> Complex[np.ndarray, "carry carry"]:

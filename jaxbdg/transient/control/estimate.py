@@ -19,15 +19,18 @@ each output is charged the largest difference in a window before it: see `window
 """
 
 import functools
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Complex, Float, Int
 
+from jaxbdg._util.arrays import AnyArray
 from jaxbdg.drive.jumps import preceding
 from jaxbdg.drive.signals import Signals
+from jaxbdg.drive.targets import Targets
 from jaxbdg.system.interactions import Hubbard
+from jaxbdg.transient.control.chaos import SAMPLES, Parting, void_correction
 from jaxbdg.transient.control.windows import make_windows
 from jaxbdg.transient.execute import observe
 from jaxbdg.transient.grids.cells import Cells
@@ -54,8 +57,8 @@ _IN_CELL = np.array([0.31, 0.36, 0.44, 0.49, 0.58, 0.65, 0.69, 0.76, 0.81])
 
 
 def step_error(
-    fine: Complex[np.ndarray, "..."], between: Complex[np.ndarray, "..."], coarse: Complex[np.ndarray, "..."]
-) -> Complex[np.ndarray, "..."]:
+    fine: Complex[AnyArray, "..."], between: Complex[AnyArray, "..."], coarse: Complex[AnyArray, "..."]
+) -> Any:
     """Minus the error of `richardson(coarse, fine)`, from the runs with the steps h, 4h/3 and 2h."""
     return 12 / 7 * fine - 81 / 35 * between + 3 / 5 * coarse  # derived above
 
@@ -80,6 +83,10 @@ class Estimate:
     fixed: Float[np.ndarray, " times"]  # what refinement cannot change
     at_jumps: Float[np.ndarray, " jumps"]  # the step's error just before each jump of the drive
     ringing: list[Ringing]
+    parting: Parting = field(default=Parting(), kw_only=True)  # of the circuits' fluxes in those two runs
+    missed: float = field(
+        default=0.0, kw_only=True
+    )  # the charge by which the steps have missed the circuits' equations
 
     @property
     def error(self) -> Float[np.ndarray, " times"]:
@@ -127,7 +134,7 @@ class Estimator:
         steps = replace(
             steps.limited([*self.sight.after_jumps(largest, self.times), *of_packets]),
             rough=tuple(self.sight.of_roughness(largest, self.times)),
-            after_any_jump=min(VISIBLE / self.sight.fastest, closest / STEPS_TO_OUTPUT),
+            after_any_jump=min(VISIBLE / self.sight.fastest, closest / STEPS_TO_OUTPUT, self.sight.circuit_step),
         )
         return replace(grids, steps=steps)
 
@@ -138,7 +145,9 @@ class Estimator:
         times, growths = np.concatenate([self.times, jumps[jumps < self.signals.end]]), self._growths(steps.guide)
         in_cells = steps.guide.edges[growths, None] + np.diff(steps.guide.edges)[growths, None] * _IN_CELL
         watched = self._watched()
-        windows = make_windows(self.drive, self.system.nambu.unit, times, np.append(in_cells, watched))
+        throughout = np.linspace(0, self.times[-1], SAMPLES * bool(self.signals.circuits))
+        others = np.concatenate([in_cells.ravel(), watched, throughout])
+        windows = make_windows(self.drive, self.system.nambu.unit, times, others)
         runs = self._run(grids, windows.times)
 
         of_step = self._safety(steps, windows.times) * distance(runs.of_step) + distance(runs.off_guide)
@@ -167,7 +176,20 @@ class Estimator:
             fixed=self.method.drift * bool(self.signals.controls) * self.times + rounding + beyond,
             at_jumps=step[count:],
             ringing=ringing,
+            **self._of_circuits(windows.times, runs),
         )
+
+    @property
+    def _targets(self) -> Targets:
+        return self.method.members[0].layout(self.signals.controls).targets
+
+    def _of_circuits(self, times: Float[np.ndarray, " compared"], runs: _Runs) -> dict[str, Any]:
+        """The `parting` and the `missed` of an estimate, which are the worst of all circuits and members."""
+        if not self.signals.circuits:
+            return {}
+        targets = self._targets
+        apart = np.abs(runs.spread[..., 0, list(targets.flux_of.values())]).reshape(len(times), -1).max(axis=1)
+        return {"parting": Parting.of(times, apart), "missed": float(np.abs(runs.values[..., 0, targets.missed]).max())}
 
     def _watched(self) -> Float[np.ndarray, " watched"]:
         """Times throughout the run, if rows that lose the same differ only for a while. That counts from then on."""
@@ -192,6 +214,8 @@ class Estimator:
         guide_coarse, guide_between, guide_fine, *of_result, with_better_rows = observed
         coarse, fine = of_result or (guide_coarse, guide_fine)
         values = richardson(coarse, fine) if self.options.extrapolate else fine
+        if self.signals.circuits and self.options.extrapolate:
+            values = values - void_correction(self._targets, fine - coarse)
         return _Runs(
             values=values,
             spread=fine - coarse,

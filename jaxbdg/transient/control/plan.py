@@ -3,18 +3,19 @@
 import functools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Complex, Float, Inexact
 
 from jaxbdg._util.arrays import AnyArray, constant, host_or_jit, known_value, namespace, serial_blas, to_host
-from jaxbdg.drive.controls import Control, Drive
+from jaxbdg.drive.controls import Control, Drive, has_circuit
 from jaxbdg.drive.roughness import unresolved
 from jaxbdg.drive.signals import Signals
 from jaxbdg.pulses import Pulse, describe, is_built_in
-from jaxbdg.transient.control.estimate import Estimator
+from jaxbdg.transient.control.chaos import void_correction
+from jaxbdg.transient.control.estimate import STIFF_SAFETY, Estimator, step_error
 from jaxbdg.transient.control.refine import Attempt
 from jaxbdg.transient.execute import observe
 from jaxbdg.transient.grids.cells import Cells
@@ -22,11 +23,20 @@ from jaxbdg.transient.grids.grids import Grids
 from jaxbdg.transient.method import Refinable
 from jaxbdg.transient.options import Options
 from jaxbdg.transient.run.forward import call_in_cheaper_mode
-from jaxbdg.transient.run.nodes import COARSE, FINE, Run, make_run, richardson
+from jaxbdg.transient.run.nodes import BETWEEN, COARSE, FINE, Run, make_run, richardson
 from jaxbdg.version import __version__
 
 _LEAST_SWING = 1e-15  # rounding
 _AS_PREPARED = 2  # times what the steps leave unresolved of the prepared drive: so much is as harmless as that was
+
+
+class _Observed(NamedTuple):
+    """What the runs of one call give."""
+
+    values: Complex[AnyArray, "times ..."]
+    spread: Complex[AnyArray, "times ..."]  # between the two runs that give them
+    measured: Float[AnyArray, " times"]  # the step's error, or 0 without a third run
+    lost: Float[AnyArray, " times"]  # the error that neither can show
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,31 +86,32 @@ class Plan:
             "stages": [whole_run],
         }
 
-    def evaluate(self, drive: Drive, is_watched: bool = True) -> tuple[AnyArray, AnyArray]:
-        """The method's values, with the times first, and a rough error (times) that costs nothing.
+    def evaluate(self, drive: Drive, is_watched: bool) -> tuple[AnyArray, AnyArray]:
+        """The method's values, with the times first, and a rough error (times) from the runs that give them.
 
         A wave of amplitude A that has drifted by the phase θ sets the two runs apart by the spread s = 3Aθ, and leaves
         their extrapolation the error 2Aθ² = 2/9 s² / A, up to about s. The largest swing of any observable stands in
         for A. The factor is larger where several waves mix, so it is taken from the drive that the plan was made for.
 
         Rows that are made for a range of drives add 1 outside it. If the call `is_watched`, better ones check them.
+        With a circuit, a third run then checks the step: two may lock to the same wrong phase of a tone, and agree.
         """
 
-        def of_pulses(pulses: tuple[Pulse, ...]) -> tuple[AnyArray, AnyArray, AnyArray]:
+        def of_pulses(pulses: tuple[Pulse, ...]) -> _Observed:
             unit = self.method.system.nambu.unit
             return self._observe(
                 Signals(Drive(drive.controls, pulses), self.end, unit, searched=self.searched), is_watched
             )
 
         if all(map(is_built_in, drive.pulses)):
-            values, spread, lost = call_in_cheaper_mode(of_pulses, drive.pulses)
+            values, *signs = call_in_cheaper_mode(of_pulses, drive.pulses)
         else:  # a user's function may hide tracers in its closure
-            values, spread, lost = of_pulses(drive.pulses)
-        seen, spread, lost = map(_without_derivative, (values, spread, lost))
-        distance, xp = functools.partial(self.method.distance, drive.controls), namespace(seen, spread, lost)
+            values, *signs = of_pulses(drive.pulses)
+        seen, spread, measured, lost = map(_without_derivative, (values, *signs))
+        distance, xp = functools.partial(self.method.distance, drive.controls), namespace(seen, spread, measured, lost)
         spread = distance(spread)
         rough = xp.minimum(self.calibration * spread**2 / _swing(distance, seen), spread)
-        return values, xp.maximum(self.error, rough) + lost
+        return values, xp.maximum(self.error, xp.maximum(rough, measured)) + lost
 
     def estimate_error(self, signals: Signals) -> Float[np.ndarray, " times"]:
         """The full estimate for another drive, on the steps that `evaluate` gives it."""
@@ -109,26 +120,35 @@ class Plan:
         with serial_blas():
             return estimator.estimate(estimator.in_sight(replace(self.grids, steps=steps))).error
 
-    def _runs(self, cells: Cells, times: Float[np.ndarray, " times"]) -> list[Run]:
-        """The runs that give the result: the coarse and the fine one, or the fine one alone."""
-        counts = (COARSE, FINE) if self.options.extrapolate else (FINE,)
+    def _runs(self, cells: Cells, times: Float[np.ndarray, " times"], with_third: bool = False) -> list[Run]:
+        """The runs that give the result: the coarse and the fine one, or the fine one alone. A third lies between."""
+        coarser = (COARSE, BETWEEN) if with_third else (COARSE,)
+        counts = (*coarser, FINE) if self.options.extrapolate else (FINE,)
         return [
             make_run(self.rows, cells, count, times, self.end, self.options.traits.is_exponential) for count in counts
         ]
 
-    def _observe(self, signals: Signals, is_watched: bool) -> tuple[AnyArray, AnyArray, AnyArray]:
-        """The values, their spread, and the error that the spread cannot show.
+    def _observe(self, signals: Signals, is_watched: bool) -> _Observed:
+        """The values, and all that tells of their error.
 
-        That is 1 if there are more traced jumps than the steps can end on. Single states take steps so long that a
+        `lost` is 1 if there are more traced jumps than the steps can end on. Single states take steps so long that a
         faster drive may swing within them. Take that swing, beyond the prepared drive's, times the energies that it
         acts on, as r. It changes a state by about r at once, and by r² in each unit of time.
         """
         jumps = signals.jumps(self.tested_jumps)
-        runs = self._runs(self.grids.steps.tails.lay(jumps.times, self.end), self.times)
+        with_third = is_watched and has_circuit(signals.controls) and self.options.extrapolate
+        runs = self._runs(self.grids.steps.tails.lay(jumps.times, self.end), self.times, with_third)
         with serial_blas():
             of_runs = observe(self.method, signals, runs)
         values, spread = _extrapolated(of_runs, self.times)
+        measured: Any = np.zeros(len(self.times))
+        if with_third:
+            coarse, between, fine = constant(of_runs).reshape(len(runs), *values.shape)
+            measured = STIFF_SAFETY * self.method.distance(signals.controls, step_error(fine, between, coarse))
         lost = to_host(1.0 - jumps.is_complete) + self.method.beyond_range(signals, runs[-1].edges)
+        if has_circuit(signals.controls):
+            void = void_correction(self.method.members[0].layout(signals.controls).targets, spread)
+            values, lost = values - void, lost + self.method.distance(signals.controls, constant(void))
         if is_watched and self.method.may_drift_alike:
             lost = lost + self._beyond_planned(signals, runs[0], of_runs[: len(self.times)])
         if self.unresolved is not None:
@@ -136,7 +156,7 @@ class Plan:
             swing = unresolved(signals, runs[-1].edges) - _AS_PREPARED * self.unresolved
             swing = namespace(swing).maximum(swing, 0) * system.reach / system.nambu.unit
             lost = lost + swing * (1 + swing * self.end * system.nambu.unit)
-        return values, spread, lost
+        return _Observed(values, spread, measured, lost)
 
     def _beyond_planned(self, signals: Signals, run: Run, values: AnyArray) -> Float[AnyArray, " times"]:
         """By how much more than the planned error the `values` of a run change, if it is repeated with better rows."""

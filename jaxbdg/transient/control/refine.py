@@ -28,6 +28,7 @@ _MOST_GROWTH = 64  # that multiple
 _ROWS_SHARE, _HIDDEN_SHARE = 0.55, 0.25  # of the tolerance: at a failing time, a larger error of either kind is refined
 _THINNING_NOISE = 8  # times the rows' error: so much of the others may be its noise, whose size varies from run to run
 _ECHO = 2  # the same for rows that are not thinned
+_ECHO_IN_SLOPE = 20  # the same with a circuit. Its voltage is a slope, in which a finer step sees more of that noise.
 _REFINED = 0.25  # of such an error is left after a round, at the most
 _AIM = 0.8  # of the room that those leave to the step. More would often need another round, and less more steps.
 _SMALLER = 0.25, 0.85  # the factor on a step in one round: a bolder guess may overshoot, and a timid one does nothing
@@ -38,6 +39,12 @@ _LONGER = 2, 16  # the factor on the time for which ringing is followed, in one 
 _FINEST_MESH = 1e-7  # of the first one: a mesh beyond this has stopped helping
 _UNDER_FIXED_STEP = 1 / 4  # the same, if a step that the user has fixed is too large as well
 _MOST_ROUNDS = 10  # about twice as many as the hardest random junctions need
+_ASTRAY = 1e-3  # a run whose circuits miss less charge is only inaccurate, and is returned with a warning
+_CHAOTIC = (
+    "The circuit's motion is chaotic, or on the edge between two outcomes: runs with finer steps part hardly later, at "
+    "t = {:.3g}. Later values show one possible motion, of which only means over long times hold. More damping ends "
+    "chaos"
+)
 _ROUGH = (
     "Finer grids do not lower it, so the drive is rough on every scale near that time, or the current diverges there. "
     "Smooth the pulse, or move the output time away from its jump"
@@ -85,8 +92,20 @@ def refine(estimator: Estimator) -> Attempt:
             reasons[failing & finer.times] = finer.reason
         else:
             if is_off.any():
+                _check_circuits(estimator, attempts[-1])
                 _warn(estimator, attempts[-1].estimate.error, is_off, reasons)
             return attempts[-1]
+
+
+def _check_circuits(estimator: Estimator, attempt: Attempt) -> None:
+    """Raises a `RuntimeError` if the steps of the last attempt have not solved the equations of the circuits."""
+    if not attempt.estimate.missed <= max(estimator.options.tolerance, _ASTRAY):
+        remedy = "Make time_step smaller, give" if estimator.options.time_step else "Give"
+        raise RuntimeError(
+            f"circuit: its equation did not converge in steps of up to {attempt.grids.steps.largest:.2g}. The voltage "
+            f"may have run away, as it does if the source is more than the junction can carry. {remedy} the circuit a "
+            "capacitance or a smaller resistance, or weaken its source."
+        )
 
 
 def _warn(
@@ -119,11 +138,13 @@ def _finer(estimator: Estimator, attempts: list[Attempt], failing: Bool[np.ndarr
     if (failing & (is_spent := estimate.fixed >= options.tolerance)).any():
         remedy = "Raise tolerance" + ", or give precision='double'" * (options.precision == "single")
         return Obstacle(f"Rounding and the fit of the leads' memory allow no better. {remedy}", is_spent)
+    if _is_chaotic(attempts):
+        return Obstacle(_CHAOTIC.format(estimate.parting.ends))
     if len(attempts) >= _MOST_ROUNDS:
         return Obstacle(_ROUGH)
     if obstacle := method.obstacle(grids):
         return Obstacle(obstacle)
-    blame = _blame(options, attempts, failing)
+    blame = _blame(options, attempts, failing, _ECHO_IN_SLOPE if estimator.signals.circuits else _ECHO)
     if stuck := _stuck(estimator, attempts, blame.rows, blame.step):
         return stuck
 
@@ -150,8 +171,19 @@ def _finer(estimator: Estimator, attempts: list[Attempt], failing: Bool[np.ndarr
     return finer
 
 
-def _blame(options: Options, attempts: list[Attempt], failing: Bool[np.ndarray, " times"]) -> _Blame:
-    """Shares out the tolerance. The rows and the hidden ringing each have a share, and the step has the rest."""
+def _is_chaotic(attempts: list[Attempt]) -> bool:
+    """Whether the last steps have kept the runs of a circuit together hardly longer than those of the round before."""
+    if len(attempts) < 2 or np.isinf(parted := attempts[-2].estimate.parting.ends):
+        return False
+    before, now = (Steps.summed(attempt.grids.steps.cells, 0, np.array(parted)) for attempt in attempts[-2:])
+    return attempts[-1].estimate.parting.is_chaotic(attempts[-2].estimate.parting, float(now / before))
+
+
+def _blame(options: Options, attempts: list[Attempt], failing: Bool[np.ndarray, " times"], echo: float) -> _Blame:
+    """Shares out the tolerance. The rows and the hidden ringing each have a share, and the step has the rest.
+
+    The step's estimate may show the rows' error `echo` times over.
+    """
     grids, estimate = attempts[-1]
     room, of_steps = options.tolerance - estimate.fixed, estimate.step + estimate.hidden
     # The noise of thinning shows in the other estimates too, and finer steps would only reveal more of it.
@@ -159,7 +191,7 @@ def _blame(options: Options, attempts: list[Attempt], failing: Bool[np.ndarray, 
     is_noise = is_noisy & (of_steps < _THINNING_NOISE * estimate.rows)
     if len(attempts) > 1 and attempts[-2].grids.tolerance == grids.tolerance and not options.states:
         # The error of any rows shows there, once finer steps have brought the step's error down to its size.
-        is_noise |= of_steps < _ECHO * estimate.rows
+        is_noise |= of_steps < echo * estimate.rows
     rows = failing & ((estimate.rows > _ROWS_SHARE * room) | is_noise) & (not options.states)
     hidden = failing & (estimate.hidden > _HIDDEN_SHARE * room) & ~is_noise
     # What is refined is expected to fall well below its share, which leaves the step more room.
@@ -253,12 +285,12 @@ def _shrinking(
 ) -> tuple[Float[np.ndarray, " bad"], Bool[np.ndarray, " bad"]]:
     """The factor (aim / error)^(1 / order) on the step at each bad time, and whether its error stems from earlier.
 
-    The order is 4, or 3 if the leads are stiff, or the one that the last round has shown. An error that fell more
-    slowly than the step at its time was inherited from steps that did not shrink.
+    The order is 4, or 3 if the leads are stiff and no circuit's phase drifts, or the one that the last round has shown.
+    An error that fell more slowly than the step at its time was inherited from steps that did not shrink.
     """
     grids, estimate = attempts[-1]
     steps, errors = grids.steps, estimate.step[is_bad]
-    highest = 3.0 if steps.largest > steps.pace.stiff_from else 4.0
+    highest = 3.0 if steps.largest > steps.pace.stiff_from and np.isinf(estimate.parting.begins) else 4.0
     order, is_inherited = np.full(len(times), highest), np.zeros(len(times), bool)
     if earlier := [attempt for attempt in attempts if attempt.grids.steps is not steps]:
         shrunk_by = _step_at(earlier[-1].grids.steps, times) / _step_at(steps, times)

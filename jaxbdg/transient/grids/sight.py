@@ -10,6 +10,7 @@ Both start where the drive is rough, which can be read from the drive alone. The
 enough to see the effect. From those the steps grow again, and `estimate` measures what then passes out of sight.
 """
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -30,6 +31,7 @@ FINEST = INSTANT / 8  # of the run: a smaller step would lose the drive's mean i
 _CHANGE_SHARE = 0.4  # of the tolerance, for what follows a change of the step
 _NEGLIGIBLE = 0.1  # of the tolerance, for a bound that is generous
 _LOUD = 200  # in 1 / the center's largest energy: for so long after a jump, exponential steps are half as long
+_CIRCUIT_ANGLE = 0.5  # the first step times a circuit's quickest rate. What merely decays is gone after one cell.
 FADING = 1.5  # the ringing of a band edge falls as this power of the time
 
 
@@ -46,7 +48,18 @@ class Sight:
     @property
     def fastest(self) -> float:
         """The largest energy at which anything can ring under this drive."""
-        return self.system.fastest + self.drive.amplitude
+        return float(max(self.system.fastest + self.drive.amplitude, self._circuit_modes.imag.max(initial=0)))
+
+    @functools.cached_property
+    def _circuit_modes(self) -> np.ndarray:
+        """The s with which the circuits move as exp(st) after a jump."""
+        return np.concatenate([[], *(elements.modes(self.coupling) for elements in self.signals.circuits.values())])
+
+    @property
+    def circuit_step(self) -> float:
+        """A step that follows the circuits' quickest motion. A longer one would keep it alive, as a zigzag."""
+        quickest = np.abs(self._circuit_modes).max(initial=0)
+        return max(_CIRCUIT_ANGLE / quickest, FINEST * self.signals.end) if quickest else np.inf
 
     @property
     def coupling(self) -> float:
@@ -72,6 +85,7 @@ class Sight:
             harm = remaining[is_open] * self._harm(steps[is_open], jumps[is_open])[0]
             is_open[is_open] = harm > _NEGLIGIBLE * self.tolerance
             steps = np.where(is_open, np.maximum(steps / 2, enough), steps)
+        steps = np.minimum(steps, self.circuit_step)
         limits = [Limit(jump, jump, step) for jump, step in zip(jumps.tolist(), steps.tolist()) if step < largest]
         if self.is_exponential:  # nothing is damped, so the first swings of all that rings have to be interpolated
             limits += [Limit(jump, jump + _LOUD / self.coupling, largest / 2) for jump, _, _ in limits]
@@ -128,8 +142,9 @@ class Sight:
         rates = sum(
             np.abs(np.diff(values) * control.winding) / spans
             if control.is_angle
-            else np.abs(values[:, 1:]) * control.is_potential
-            for control, values in zip(self.signals.controls, self.signals(before))
+            else np.abs(values[:, 1:]) * self.signals.per_pulse(k, self.signals.end)
+            for k, (control, values) in enumerate(zip(self.signals.controls, self.signals(before)))
+            if control.is_angle or control.is_potential or control.is_in_circuit
         )
         per_stride = self.system.broadening**2 * np.max(rates, initial=0) / (4 * unit)
         return _CHANGE_SHARE * self.tolerance / per_stride if per_stride else np.inf

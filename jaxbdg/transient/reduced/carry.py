@@ -35,7 +35,7 @@ class ReducedEngine(eqx.Module):
     """What the shared programs need to know. All arrays depend on the model, and so come with the `Exponentials`."""
 
     observables: int = eqx.field(static=True)
-    mean_fields_at_rest = None
+    first_feedback = None
 
     def report(self, tile: int) -> tuple[int, int]:
         """The shape of what is read in one step."""
@@ -71,10 +71,10 @@ class Deviation(NamedTuple):
     turns: Complex[AnyArray, " angles"]  # exp(iθ) at the end of the last step
 
     @property
-    def mean_fields(self) -> None:
+    def feedback(self) -> None:
         return None
 
-    def start(self, fits: Any, mean_fields: Any) -> tuple[tuple[()], "Deviation"]:
+    def start(self, fits: Any, feedback: Any) -> tuple[tuple[()], "Deviation"]:
         return (), self
 
     def advance(

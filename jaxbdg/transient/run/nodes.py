@@ -50,6 +50,7 @@ class Run(Generic[RowsT]):
     kept: int  # nodes beside node 0: the wanted ones or, if they are traced, the most that there can be
     places: Int[AnyArray, "times order"]  # among node 0 and the kept nodes
     weights: Float[AnyArray, "times order"]
+    delays: Float[AnyArray, "times order"]  # of those nodes, after their output time
 
     def with_rows(self, rows: Any) -> "Run":
         """The same run for other rows, such as those of one part of the junction."""
@@ -78,17 +79,17 @@ def make_run(
 ) -> Run[RowsT]:
     """The run that gives these output times, within a drive that lasts until `end`."""
     stencils = _traced_stencils if is_traced(cells) else _stencils
-    wanted, places, weights = stencils(cells, per_cell, times, end, is_read_at_ends)
+    wanted, places, *stencil = stencils(cells, per_cell, times, end, is_read_at_ends)
     if is_traced(wanted):
-        return Run(rows, cells, per_cell, times, wanted, min(len(wanted), places.size), places, weights)
+        return Run(rows, cells, per_cell, times, wanted, min(len(wanted), places.size), places, *stencil)
     wanted = wanted[: np.flatnonzero(wanted)[-1] + 1]
-    return Run(rows, cells, per_cell, times, wanted, int(wanted.sum()), places, weights)
+    return Run(rows, cells, per_cell, times, wanted, int(wanted.sum()), places, *stencil)
 
 
 def _stencils(
     cells: Cells, per_cell: int, times: Float[AnyArray, " times"], end: float, is_read_at_ends: bool
-) -> tuple[AnyArray, AnyArray, AnyArray]:
-    """The `wanted`, `places` and `weights` of a run. Each time takes the nearest nodes in its stretch of equal steps.
+) -> tuple[AnyArray, ...]:
+    """The `wanted`, `places`, `weights` and `delays` of a run. A time takes the nearest nodes among its equal steps.
 
     So no jump is crossed, and the error of second order is the same function of time in all runs through these cells.
     """
@@ -96,12 +97,15 @@ def _stencils(
     cell = xp.minimum(preceding(cells.edges, times, end), count - 1)
     stretch = xp.cumsum(cells.is_first)
     first, after = (per_cell * xp.searchsorted(stretch, stretch[cell], side) for side in ("left", "right"))
-    position = per_cell * (cell + (times - cells.edges[cell]) / (cells.edges[cell + 1] - cells.edges[cell]))  # in steps
+    length = cells.edges[cell + 1] - cells.edges[cell]
+    position = per_cell * (cell + (times - cells.edges[cell]) / length)  # in steps
     early, lowest = (0.0, first) if is_read_at_ends else (0.5, first + (first > 0))  # node k lies at k - early
     centered = xp.floor(position + early + _NUDGE).astype(int) + 1 - _ORDER // 2
     nodes = xp.clip(centered, lowest, after + 1 - _ORDER)[:, None] + np.arange(_ORDER)[None]
     is_kept = add_at(np.zeros(count * per_cell + 1, int), nodes.ravel(), 1)[1:] > 0
-    return is_kept, xp.append(0, xp.cumsum(is_kept))[nodes], lagrange_weights(xp.maximum(nodes - early, 0), position)
+    moments = xp.maximum(nodes - early, 0)
+    delays = (moments - position[:, None]) * length[:, None] / per_cell
+    return is_kept, xp.append(0, xp.cumsum(is_kept))[nodes], lagrange_weights(moments, position), delays
 
 
 _traced_stencils = jax.jit(_stencils, static_argnums=(1, 4))
@@ -120,7 +124,8 @@ def interpolate(
 
 def joint_stencils(runs: Sequence[Run]) -> tuple[AnyArray, AnyArray]:
     """The places and weights of all runs, among node 0 of each run followed by the kept nodes of each."""
-    xp, before = namespace([run.places for run in runs]), len(runs) - 1 + np.cumsum([0, *(run.kept for run in runs)])
+    xp = namespace([(run.places, run.weights) for run in runs])  # `grad` alone traces no integers
+    before = len(runs) - 1 + np.cumsum([0, *(run.kept for run in runs)])
     places = [xp.where(run.places > 0, before[k] + run.places, k) for k, run in enumerate(runs)]
     return xp.concatenate(places), xp.concatenate([run.weights for run in runs])
 

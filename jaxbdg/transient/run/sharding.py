@@ -13,11 +13,16 @@ from jaxbdg.transient.propagate import ROWS, Carry, Products, SingleSteps, Sums
 
 
 def by_rows(tile: Any, carry: Carry) -> tuple[Any, Any]:
-    """How each array of a tile and its carry is sharded: along its last axis, but for the shared mean fields."""
+    """How each array of a tile and its carry is sharded: along its last axis, but for the shared feedback."""
     tile, carry = jax.tree.map(lambda array: PartitionSpec(*[None] * (array.ndim - 1), ROWS), (tile, carry))
-    if carry.mean_fields is not None:
-        carry = eqx.tree_at(lambda specs: specs.mean_fields, carry, PartitionSpec())
+    if carry.feedback is not None:
+        carry = eqx.tree_at(lambda specs: specs.feedback, carry, replace_fn=_shared)
     return tile, carry
+
+
+def _shared(specs: Any) -> Any:
+    """The same tree, all of which every device holds whole."""
+    return jax.tree.map(lambda _: PartitionSpec(), specs)
 
 
 def advance_on(

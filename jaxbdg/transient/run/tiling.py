@@ -155,7 +155,7 @@ def tile_real_rows(
     fitting = (
         max(int(min(room.share, platform.working_bytes) // size.of_row(blocks)) // _ROW_MULTIPLE, 1) * _ROW_MULTIPLE
     )
-    if engine.feedback is not None:  # mean fields need all rows at once
+    if engine.feedback is not None:  # it needs all rows at once
         tile = round_up(max(int(each.max()), 1), platform.tile)
     elif given or mapped is None:
         tile = given or min(platform.tile, fitting)
@@ -163,7 +163,9 @@ def tile_real_rows(
         tiles = np.arange(_ROW_MULTIPLE, min(fitting, each.max() + _ROW_MULTIPLE) + 1, _ROW_MULTIPLE)
         overhead = platform.launch_rows + _ROWS_PER_COLUMN * size.inputs * engine.is_dense
         tile = int(tiles[np.argmin((np.ceil(each / tiles[:, None]) @ steps) * (tiles + overhead))])
-    remedy = "Give a smaller chunk, map over fewer pulses at once or, with an interaction, use more devices."
+    remedy = (
+        "Give a smaller chunk, map over fewer pulses at once or, with an interaction or a circuit, use more devices."
+    )
     room.check(tile, size.of_row(blocks), remedy)
     load = 1 if given or engine.recorded is not None else max(fitting // tile, 1)
     kept_legs = room.kept_legs(size.kept(blocks, tile))

@@ -185,7 +185,7 @@ def _scan(
 
     @jax.jit
     def start_tile(tile: AnyArray) -> tuple[Any, Carry]:
-        started = _picked(stacks.seeds, tile).start(fits, engine.mean_fields_at_rest)
+        started = _picked(stacks.seeds, tile).start(fits, engine.first_feedback)
         return in_precision(started, form.precision)
 
     @functools.partial(jax.checkpoint, prevent_cse=False, policy=jax.checkpoint_policies.save_only_these_names(KEPT))

@@ -73,11 +73,11 @@ class SingleCarry(NamedTuple):
     modes: tuple[Complex[AnyArray, "_ rows"], ...]  # h of each lead
 
     @property
-    def mean_fields(self) -> None:
-        """Without a Fermi sea there are none."""
+    def feedback(self) -> None:
+        """Without a Fermi sea there is none."""
         return None
 
-    def start(self, fits: Sequence[Poles], mean_fields: AnyArray | None) -> tuple[Any, "SingleCarry"]:
+    def start(self, fits: Sequence[Poles], feedback: Any) -> tuple[Any, "SingleCarry"]:
         """Nothing of the tile stays the same, so it is empty."""
         return (), self
 

@@ -19,19 +19,17 @@ from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Complex, Float, Int, Shaped
 
 from jaxbdg._util.arrays import AnyArray, namespace
-from jaxbdg.drive.entries import Factors
 from jaxbdg.drive.moments import View
 from jaxbdg.leads.poles import Poles
-from jaxbdg.transient.engine import Engine, Leg, Stepping
-from jaxbdg.transient.linalg import Batch, Vectors, apply, apply_real, multiply, pack
+from jaxbdg.transient.engine import Stepping
+from jaxbdg.transient.feedback import FeedbackState
+from jaxbdg.transient.linalg import Batch, apply, apply_real, multiply, pack
 from jaxbdg.transient.memory import stationary_modes
-from jaxbdg.transient.platforms import map_needed, sliced_in_graph, when, zeros_like_result
-from jaxbdg.transient.propagate import KEPT, ROWS, Products, SingleSteps, Sums, read_step, step_through
-from jaxbdg.transient.step import Cayley, Midpoint
+from jaxbdg.transient.platforms import map_needed, sliced_in_graph
+from jaxbdg.transient.propagate import KEPT, Products, SingleSteps, Sums
+from jaxbdg.transient.stepwise import block_matrix, take_steps
 
-_ITERATIONS = 4  # of the mean fields in a step. Each gains a factor of the order of step times interaction.
-
-# (the inputs of a block, the mean fields, its stepping, its own data) -> (its outputs, new mean fields, a report)
+# (the inputs of a block, the feedback, its stepping, its own data) -> (its outputs, the new feedback, a report)
 _TakeBlock: TypeAlias = Callable[[Batch, Any, Stepping, Any], tuple[Batch, Any, Any]]
 
 
@@ -80,7 +78,7 @@ class StateCarry(NamedTuple):
     center: Batch  # ψ, followed by its overlaps with the followed levels
     modes: tuple[Batch, ...]  # h of each lead
     sources: Batch  # s
-    mean_fields: Complex[AnyArray, " mean_fields"] | None
+    feedback: FeedbackState | None
 
     def advance(
         self, built: Products | SingleSteps, stepping: Stepping, tile: Tile, is_sharded: bool
@@ -106,10 +104,10 @@ class StateCarry(NamedTuple):
             (stepping, phases, turn), data = sliced_in_graph(given[:3]), given[3]
             history = stepping.memory.recall(carry.modes, multiply(phases[:, None], carry.sources[None]))
             inputs = jnp.concatenate([carry.center, history.reshape(-1, *carry.center.shape[1:])])
-            outputs, mean_fields, report = take_block(inputs, carry.mean_fields, stepping, data)
+            outputs, feedback, report = take_block(inputs, carry.feedback, stepping, data)
             center, contacts = jnp.split(outputs, [len(carry.center)])
             modes = stepping.memory.advance(carry.modes, contacts.reshape(history.shape))
-            return StateCarry(center, modes, multiply(turn[None], carry.sources), mean_fields), report
+            return StateCarry(center, modes, multiply(turn[None], carry.sources), feedback), report
 
         return jax.lax.scan(block, self, (stepping, *tile.phases(stepping.half_step, stepping.echo.shape[1]), blocks))
 
@@ -123,9 +121,7 @@ class StateSeeds(NamedTuple):
     fields: tuple[Complex[AnyArray, "_ rows"], ...]  # y of each lead
     ends: tuple[Complex[AnyArray, "_ rows"], ...]  # the amplitudes on each lead's end states
 
-    def start(
-        self, fits: Sequence[Poles], mean_fields: Complex[AnyArray, " mean_fields"] | None
-    ) -> tuple[Tile, StateCarry]:
+    def start(self, fits: Sequence[Poles], feedback: FeedbackState | None) -> tuple[Tile, StateCarry]:
         """The tile and its first carry. On the host this runs in NumPy, which spares a compilation."""
         leads = [
             stationary_modes(fit, self.tile.energies, *own)
@@ -133,56 +129,21 @@ class StateSeeds(NamedTuple):
         ]
         sources = namespace(self).concatenate([self.center[:0], *(source for _, source in leads)])
         modes = tuple(pack(modes) for modes, _ in leads)
-        return self.tile, StateCarry(pack(self.center), modes, pack(sources), mean_fields)
+        return self.tile, StateCarry(pack(self.center), modes, pack(sources), feedback)
 
 
 def _block_on_rows(
-    built: SingleSteps, tile: Tile, is_sharded: bool, inputs: Batch, mean_fields: Any, stepping: Stepping, steps: Any
+    built: SingleSteps, tile: Tile, is_sharded: bool, inputs: Batch, feedback: Any, stepping: Stepping, steps: Any
 ) -> tuple[Batch, Any, Array]:
     """One block of a large center, whose steps are solved for the rows themselves."""
-    take_step = functools.partial(_take_step, built.engine, stepping, tile.view(built.tracked), is_sharded)
-    return step_through(stepping, take_step, inputs, mean_fields, steps)
+    return take_steps(built.engine, stepping, tile.view(built.tracked), inputs, feedback, steps, is_sharded)
 
 
 def _block_on_basis(
-    built: SingleSteps, tile: Tile, is_sharded: bool, inputs: Batch, mean_fields: Any, stepping: Stepping, steps: Any
+    built: SingleSteps, tile: Tile, is_sharded: bool, inputs: Batch, feedback: Any, stepping: Stepping, steps: Any
 ) -> tuple[Batch, Any, Array]:
-    """One block of a small center with an interaction. The mean fields follow from the Gram matrix of the inputs."""
+    """One block of a small center with feedback, which follows from the Gram matrix of the inputs."""
     inputs = checkpoint_name(inputs, KEPT)
     view = tile.sums(inputs, built.tracked).view()
-    take_step = functools.partial(_take_step, built.engine, stepping, view, is_sharded)
-    basis = jnp.eye(built.engine.center.inputs(len(stepping.echo)), dtype=built.leg.table.dtype)
-    matrix, mean_fields, observables = step_through(stepping, take_step, basis, mean_fields, steps)
-    return apply(matrix, inputs), mean_fields, observables
-
-
-def _take_step(
-    engine: Engine,
-    stepping: Stepping,
-    view: View,
-    is_sharded: bool,
-    inputs: Vectors,
-    mean_fields: Any,
-    step: tuple[Leg, Cayley | None],
-) -> tuple[Midpoint, Any, Array]:
-    """One step: its midpoint, the mean fields that are consistent with that midpoint, and its observables."""
-    (drive, is_wanted), factorised = step
-    offset = stepping.offset[0]  # real rows have the same in every step
-
-    def solve(factors: Factors) -> Midpoint:
-        cayley = factorised or engine.center.cayley(factors, stepping.half_step, stepping.instant)
-        return engine.center.midpoint(cayley, stepping.half_step, stepping.instant, inputs)
-
-    if (feedback := engine.feedback) is not None:
-
-        def improve(mean_fields: Array, _: None) -> tuple[Array, None]:
-            factors = Factors(drive, mean_fields)
-            moments = engine.readout.total(solve(factors).amplitudes, view)
-            values = engine.readout.observables(moments[None] + view.first * offset[:1], factors)[0]
-            return feedback(jax.lax.psum(values, ROWS) if is_sharded else values, stepping.at_rest), None
-
-        mean_fields = jax.lax.scan(improve, mean_fields, length=_ITERATIONS)[0]
-    factors = Factors(drive, mean_fields)
-    midpoint = solve(factors)
-    observe = functools.partial(read_step, engine, stepping, view, factors, midpoint.amplitudes, offset)
-    return midpoint, mean_fields, when(is_wanted, observe, zeros_like_result(observe))
+    matrix, feedback, observables = block_matrix(built.engine, stepping, view, feedback, steps[0], is_sharded)
+    return apply(matrix, inputs), feedback, observables

@@ -38,7 +38,7 @@ class _Frozen(eqx.Module):
         return self.structure.unflatten(jax.core.eval_jaxpr(self.program, self.constants, *jax.tree.leaves(seen)))
 
 
-class Feedback(eqx.Module):
+class FieldMap(eqx.Module):
     """An interaction as the engine calls it, on flat vectors."""
 
     interaction: Callable[[Observables], Mapping[str, Any]]
@@ -80,7 +80,7 @@ class Feedback(eqx.Module):
         return potential, jnp.broadcast_to(returned.get("pairing", 0.0), (len(self.pairs),)), phases
 
 
-def make_feedback(interaction: Any, junction: Junction, nambu: Nambu) -> Feedback:
+def make_field_map(interaction: Any, junction: Junction, nambu: Nambu) -> FieldMap:
     """Checks the argument `interaction` against the junction, by tracing it once."""
     if not callable(interaction):
         raise TypeError(f"interaction must be jaxbdg.Hubbard(u) or a function of the observables, got {interaction!r}.")
@@ -88,15 +88,15 @@ def make_feedback(interaction: Any, junction: Junction, nambu: Nambu) -> Feedbac
         interaction.check(junction)
     pairs, bonds = static_pairs(nambu), static_bonds(nambu)
     count = len(nambu.leads) + nambu.sites + len(pairs) + len(bonds)
-    feedback = Feedback(interaction, np.arange(count), nambu.lead_names, nambu.sites, pairs, bonds)
-    example = feedback.observables(jnp.zeros(count, complex))
+    field_map = FieldMap(interaction, np.arange(count), nambu.lead_names, nambu.sites, pairs, bonds)
+    example = field_map.observables(jnp.zeros(count, complex))
     try:
         _check_fields(jax.eval_shape(lambda seen: interaction(seen), example), junction, len(pairs))
     except jax.errors.JAXTypeError as error:
         raise TypeError("interaction must be traceable by JAX: use jax.numpy, and jax.numpy.where for `if`.") from error
     if not isinstance(interaction, Hubbard):
         interaction = _Frozen(interaction, example)
-    return Feedback(interaction, feedback.seen, feedback.leads, nambu.sites, pairs, bonds)
+    return FieldMap(interaction, field_map.seen, field_map.leads, nambu.sites, pairs, bonds)
 
 
 def _check_fields(fields: Any, junction: Junction, pairs: int) -> None:

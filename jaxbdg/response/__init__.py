@@ -1,0 +1,1 @@
+"""How a junction at rest answers a weak bias, and how its currents fluctuate."""
