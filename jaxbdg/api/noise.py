@@ -231,4 +231,5 @@ def _on_ladder(junction: Junction, lead: str, biases: Float[AnyArray, " biases"]
         "noise: the bias is too small for its Andreev reflections to be counted, or a resonance is too narrow. Raise "
         "the bias or tolerance, or give the leads a small dynes."
     )
-    return [dict(zip(found.tolist(), noises)).get(k, refusal) for k in range(len(points))]
+    by_point = dict(zip(found.tolist(), noises))
+    return [by_point.get(k, refusal) for k in range(len(points))]

@@ -11,6 +11,9 @@ The sum is taken in three parts, about an energy μ below which all states are f
   from μ - z to μ, and up to μ + i∞. Its vertical lines see no level and no band edge, however many there are.
 - The scattering states above μ are integrated with their occupations.
 - The levels above μ are summed with theirs. So is what a `filling` takes from a deeper one.
+
+There are t terminals, and n amplitudes u on their borders. An integrand takes k points, with the `numbers` z, μ and |z|
+of each, and gives its share of the sum over states as (k, t²).
 """
 
 import functools
@@ -119,7 +122,12 @@ def _admittance(parts: list[Any], z: Complex[AnyArray, " k"], scale: float, is_p
 
 
 def _marks(border: Border, z: Complex[AnyArray, " k"], mu: AnyArray, sizes: AnyArray) -> tuple[Any, Any, Any]:
-    """Those of the three paths at each frequency, whose planned moduli are these `sizes`."""
+    """Where the integrands have a square root or a step: on the vertical lines, across, and along the real axis.
+
+    Each is (frequencies, marks), in the coordinate of its path. The vertical lines have none. The others have the
+    places at which E or E ± z meets a band edge, and the last the leads' Fermi levels too. `mu` and `sizes` hold the μ
+    and the planned |z| of each frequency.
+    """
     edges, steps = border.edges(), border.fermi_levels()
     xp, shift, sizes = namespace(edges, steps, z), z.real[:, None], sizes[:, None]
     shares = (edges - mu[:, None]) / xp.where(shift > 0, shift, 1)

@@ -20,7 +20,7 @@ from jaxbdg.periodic.quadrature import TIGHTEST
 from jaxbdg.response.border import Border
 from jaxbdg.response.levels import PlannedBorderLevels, thermal_cuts, thermal_reach
 from jaxbdg.response.paths import Integrals, Path, Values
-from jaxbdg.stationary.open_system import OpenSystem, polarisation
+from jaxbdg.stationary.open_system import OpenSystem, fermi_function
 from jaxbdg.system.junction import Junction
 from jaxbdg.system.nambu import to_nambu
 
@@ -80,6 +80,6 @@ def _density(border: Border, energies: Float[AnyArray, " k"], numbers: tuple[Any
     current = border.currents[index.astype(int)]
     filled, empty = current @ states
     terms, through = filled * empty.mT, current @ resolvent
-    occupied = (1 + polarisation(energies - imbalance, warmest[0])) / 2
+    occupied = fermi_function(energies - imbalance, warmest[0])
     probes = occupied * (through * through.mT).sum(axis=(1, 2)) / np.pi**2
     return Values(terms.sum(axis=(1, 2))[:, None], abs(terms).sum(axis=(1, 2)), probes[:, None])

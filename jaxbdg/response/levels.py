@@ -1,7 +1,7 @@
 """The undamped levels of a junction as its borders see them, with their occupations."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,15 +12,14 @@ from jaxbdg._util.compiling import program
 from jaxbdg.response.border import Border
 from jaxbdg.stationary.bound import find_bound
 from jaxbdg.stationary.filled import FilledStates, bound_weights
-from jaxbdg.stationary.open_system import polarisation
+from jaxbdg.stationary.open_system import fermi_function
 from jaxbdg.stationary.traced import TracedJunction
-from jaxbdg.stationary.traced_levels import LevelPlan, Levels
+from jaxbdg.stationary.traced_levels import DEGENERATE, LevelPlan, Levels
 from jaxbdg.stationary.window import Window
 from jaxbdg.system.junction import Junction, too_large_for_dense
 from jaxbdg.system.nambu import Nambu
 
 _THERMAL = 30  # temperatures from a Fermi level, beyond which states are full or empty
-_DEGENERATE = 1e-9  # of the energy scale: closer levels are one
 
 
 def thermal_reach(nambu: Nambu) -> float:
@@ -68,7 +67,7 @@ class PlannedBorderLevels:
             center = states.amplitudes[:, : system.center].T
             amplitudes = np.vstack([center, system.contacts[:, : system.center] @ center, system.full_fields(states).T])
         self.plain = BorderLevels(states.energies, border.on_border(amplitudes), occupations)
-        self.is_degenerate = np.abs(np.subtract.outer(states.energies, states.energies)) < _DEGENERATE * nambu.unit
+        self.is_degenerate = np.abs(np.subtract.outer(states.energies, states.energies)) < DEGENERATE * nambu.unit
 
     def traced(self, border: Border, numbers: TracedJunction, step: float) -> BorderLevels:
         """The same for a traced junction, for sums Σ occupation · <u|M(E)|u> over them.
@@ -91,18 +90,15 @@ def _with_splitting(
     step: Float[AnyArray, ""],
 ) -> BorderLevels:
     """The terms of `PlannedBorderLevels.traced`, from the levels that were `found` with their derivatives."""
-
-    def thermal(energies: AnyArray) -> Any:
-        return (1 + polarisation(energies, border.temperature)) / 2
-
     energies = with_derivatives_of(plain.energies, found.energies)  # rounding must not fill a zero mode
     amplitudes = border.on_border(found.amplitudes)
-    terms = [(energies, amplitudes, jnp.where(is_named, plain.occupations, thermal(energies)))]
+    occupations = jnp.where(is_named, plain.occupations, fermi_function(energies, border.temperature))
+    terms = [(energies, amplitudes, occupations)]
     own = constant(amplitudes)[:, split]
     mixed = own @ found.splitting[split][:, split] / (2 * step)
     for way in (1, -1):
         # The derivative of <u + m|M|u + m> is <u|M|m> + <m|M|u>, since m is 0 and has only a derivative.
         shifted = plain.energies[split] + way * step
-        share = way * constant(thermal(shifted)) / 2
+        share = way * constant(fermi_function(shifted, border.temperature)) / 2
         terms += [(shifted, own + mixed, share), (shifted, own, -share)]
     return BorderLevels(*(jnp.concatenate(parts, axis=-1) for parts in zip(*terms)))

@@ -66,6 +66,11 @@ def polarisation(energies: Float[AnyArray, "..."], temperature: Any) -> Any:
     return -np.tanh(energies / (2 * temperature)) if temperature else -np.sign(energies)
 
 
+def fermi_function(energies: Float[AnyArray, "..."], temperature: Any) -> Any:
+    """f(E) = 1 / (exp(E / T) + 1), which is 1/2 at E = 0 even if T = 0. Both arguments may be traced."""
+    return (1 + polarisation(energies, temperature)) / 2
+
+
 def off_middle(low: Energies, high: Energies) -> Energies:
     """An energy between these two, but not in their middle, where a symmetry may have put something."""
     return 0.47 * low + 0.53 * high  # any uneven weights would do

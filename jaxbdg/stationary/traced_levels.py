@@ -30,7 +30,7 @@ from jaxbdg.system.nambu import to_nambu
 
 # In units of the energy scale.
 _CLUSTER = 1e-5  # closer levels share a ring. On a ring of radius r, rounding leaves 1e-16 / r² in a derivative.
-_DEGENERATE = 1e-9  # closer levels are one
+DEGENERATE = 1e-9  # closer levels are one
 _AROUND_DARK = 1e-4  # the room for a ring in a continuum, whose own weight inside goes as the square of this
 _FOUND = 1e-7  # the most by which a pole inside a ring may differ from the root that a search has found
 _INSET = 1e-11  # from a band edge, at which levels are counted
@@ -113,7 +113,7 @@ class LevelPlan:
     def _vanishing(self) -> Int[np.ndarray, " L"]:
         """For each level, which of the ascending eigenvalues of E - H - Σ(E) passes through 0 there."""
         system, energies, indices = self.system, self.states.energies, []
-        is_same = _is_together(energies, _DEGENERATE * system.nambu.unit)
+        is_same = _is_together(energies, DEGENERATE * system.nambu.unit)
         for level, sigma in enumerate(system.self_energy(energies)):
             matrix = system.nambu.inertia * energies[level] * np.eye(system.size) - system.hamiltonian
             values = np.linalg.eigvalsh(
@@ -181,7 +181,7 @@ def _on_rings(
     hamiltonian = to_basis @ shifts @ dagger(to_basis) + jnp.diag(middles)
     hermitian = (hamiltonian + dagger(hamiltonian)) / 2
     basis = jnp.eye(count) if keeps_basis else dense.eigenstates(hermitian)[1]
-    energies, mixtures, splitting = _perturbed(dagger(basis) @ hermitian @ basis, _DEGENERATE * unit)
+    energies, mixtures, splitting = _perturbed(dagger(basis) @ hermitian @ basis, DEGENERATE * unit)
     levels = Levels(energies, moments[0] @ dagger(to_basis) @ basis @ mixtures, splitting)
     is_found = jnp.maximum(abs(energies - guesses).max(), abs(hamiltonian - hermitian).max()) < _FOUND * unit
     return levels if keeps_basis else jax.tree.map(lambda leaf: leaf * jnp.where(is_found, 1, np.nan), levels)

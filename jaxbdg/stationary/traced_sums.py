@@ -19,7 +19,7 @@ from jaxbdg.drive.hamiltonian import DrivenHamiltonian
 from jaxbdg.drive.moments import Readout
 from jaxbdg.drive.targets import Targets
 from jaxbdg.stationary.initial import InitialState
-from jaxbdg.stationary.open_system import OpenSystem, polarisation
+from jaxbdg.stationary.open_system import OpenSystem, fermi_function
 from jaxbdg.stationary.sparse_sums import BandMoments
 from jaxbdg.stationary.thermal import MATSUBARA, growth_for, spreading
 from jaxbdg.stationary.traced import TracedJunction, pattern_of
@@ -103,7 +103,7 @@ class ThermalSums(eqx.Module):
         """The bound share, and what the `filling` adds to the total. It has -1 for each level that is thermal."""
         energies, temperature = levels.energies, junction.temperature
         energies -= constant(energies) * (abs(energies) < self.finest / 2)  # rounding must not fill a zero mode
-        thermal = (1 + polarisation(energies, temperature)) / 2
+        thermal = fermi_function(energies, temperature)
         slopes = -thermal * (1 - thermal) / jnp.where(temperature > 0, temperature, np.inf)
         is_thermal = filling < 0
         fermi = jnp.diag(thermal) + slopes * levels.splitting

@@ -70,7 +70,8 @@ class Feedback(eqx.Module):
                 rise, values = None, observe(self.factors(state, trial, drive))
             else:
                 slopes, (currents, values) = jax.jacfwd(imbalance, has_aux=True)(trial.rise)
-                rise = trial.rise - _solved(jax.lax.stop_gradient(slopes), currents)  # the root does not depend on them
+                per_current = dense.inverse(jax.lax.stop_gradient(slopes))  # the root does not depend on them
+                rise = trial.rise - (per_current * currents[None]).sum(axis=1)
             return Trial(self.interaction(values, jnp.asarray(at_rest)) if self.interaction else None, rise), None
 
         guess = Trial(state.mean_fields, state.circuits and state.circuits.guess(half_step))
@@ -95,8 +96,3 @@ class Feedback(eqx.Module):
             return FeedbackState(solution.mean_fields, None), jnp.zeros_like(change.real)
         circuits = self.circuits.advanced(state.circuits, solution.rise, drive, half_step, change)
         return FeedbackState(solution.mean_fields, circuits), self.circuits.report(circuits, len(change))
-
-
-def _solved(matrix: Float[Array, "n n"], vector: Float[Array, " n"]) -> Float[Array, " n"]:
-    """matrix⁻¹ vector. One circuit needs no library call, which could not enter a CUDA graph."""
-    return vector / matrix[0] if len(vector) == 1 else dense.solve(matrix, vector[:, None])[:, 0]

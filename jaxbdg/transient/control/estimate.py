@@ -84,9 +84,7 @@ class Estimate:
     at_jumps: Float[np.ndarray, " jumps"]  # the step's error just before each jump of the drive
     ringing: list[Ringing]
     parting: Parting = field(default=Parting(), kw_only=True)  # of the circuits' fluxes in those two runs
-    missed: float = field(
-        default=0.0, kw_only=True
-    )  # the charge by which the steps have missed the circuits' equations
+    missed: float = field(default=0.0, kw_only=True)  # the charge by which the steps have missed Kirchhoff's law
 
     @property
     def error(self) -> Float[np.ndarray, " times"]:
