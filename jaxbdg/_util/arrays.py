@@ -138,9 +138,12 @@ def scan(step: Callable[[T, Any], tuple[T, Any]], carry: T, inputs: Any, reverse
 
 
 def scattered(shape: tuple[int, ...], index: Any, values: Any) -> Any:
-    """A complex array of zeros, with the `values` at the `index`."""
+    """A complex array of zeros, with the `values` at the `index`, which must not repeat.
+
+    Traced values are added. A GPU cannot write 128 bits in one piece, so XLA would set them in a serial loop.
+    """
     if is_traced(index, values):
-        return jnp.zeros(shape, complex).at[index].set(values)
+        return jnp.zeros(shape, complex).at[index].add(values)
     array = np.zeros(shape, complex)
     array[index] = values
     return array

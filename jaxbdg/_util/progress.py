@@ -2,6 +2,7 @@
 
 import importlib.util
 import sys
+import threading
 from typing import Any
 
 import jax
@@ -16,6 +17,7 @@ class Progress:
         in_notebook = "ipykernel" in sys.modules
         visible = sys.stderr is not None and ((in_notebook or _is_terminal()) if show is None else show)
         self._bar = None
+        self.done = 0
         if visible and jax.process_index() == 0:
             has_widgets = in_notebook and importlib.util.find_spec("ipywidgets")
             kind = importlib.import_module("tqdm.auto" if has_widgets else "tqdm").tqdm
@@ -23,6 +25,7 @@ class Progress:
 
     def advance(self, count: int) -> None:
         """Counts so many more units as done."""
+        self.done += count
         if self._bar is not None:
             self._bar.update(count)
 
@@ -46,13 +49,15 @@ def _is_terminal() -> bool:
 
 
 _running: list[Progress] = []
+_REPORTING = threading.Lock()
 
 
-def report_from_scan(position: Any, total: Any) -> None:
-    """Called by a compiled scan after each leg. The reverse pass may call again, in any order."""
-    if not _running and position == 0:
-        _running.append(Progress(True, int(total)))
-    for progress in _running:
-        progress.advance(1)
-    if _running and position == total - 1:
-        _running.pop().close()
+def report_from_scan(total: int, position: Any) -> None:
+    """Called by each device after each leg of a compiled scan. The reverse pass may call again, in any order."""
+    with _REPORTING:
+        if not _running and position == 0:
+            _running.append(Progress(True, total))
+        for progress in _running:
+            progress.advance(max(int(position) + 1 - progress.done, 0))
+        if _running and position == total - 1:
+            _running.pop().close()

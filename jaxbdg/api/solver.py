@@ -12,6 +12,7 @@ from jaxtyping import Complex, Float
 
 from jaxbdg._util import checks
 from jaxbdg._util.arrays import AnyArray, known_value, namespace, to_device
+from jaxbdg._util.callbacks import notify_host
 from jaxbdg.api.arguments import Bias, Circuits, Gate, Pairing, Peierls, Terms, parse_common_drive
 from jaxbdg.api.arrival import check_arrival
 from jaxbdg.drive.controls import Drive, has_circuit
@@ -23,7 +24,6 @@ from jaxbdg.system.nambu import energy_scale
 from jaxbdg.system.observables import UNOBSERVED, Observables, assembled
 from jaxbdg.transient.choice import check_circuits
 from jaxbdg.transient.control.plan import Plan
-from jaxbdg.transient.run.alarm import raise_alarm
 from jaxbdg.transient.start import frozen_signals
 
 _SUSPECT, _OUT_OF_RANGE = 3, 4  # tolerances: the rough error from which the full one is found, and either one warns
@@ -94,10 +94,9 @@ class PreparedRuns(ABC, Generic[ResultT]):
         values, error = plan.evaluate(drive, is_watched=warn)
         if (known := known_value(error)) is None:
             if warn:
-                raise_alarm(
-                    (error - plan.error) / plan.options.tolerance,
-                    _warn_of_circuit if has_circuit(drive.controls) else _warn_from_program,
-                )
+                excess = (error - plan.error).max() / plan.options.tolerance
+                tell = _warn_of_circuit if has_circuit(drive.controls) else _warn_from_program
+                notify_host(tell, excess.astype("float32"))  # the caller may have turned double precision off
         elif warn:
             if not (known - plan.error <= _SUSPECT * plan.options.tolerance).all():
                 error = self._checked_error(drive)
@@ -167,9 +166,9 @@ class Solver(PreparedRuns[Result]):
         return make_result(self.junction, drive, self._plan, values, error)
 
 
-def _warn_from_program(excess: Float[np.ndarray, ""], remark: str = "") -> None:
-    """Runs on the host. `excess` is the rough error beyond that of the prepared drive, in tolerances."""
-    if not float(excess) <= _OUT_OF_RANGE:
+def _warn_from_program(excess: Float[np.ndarray, "..."], remark: str = "") -> None:
+    """Runs on the host. `excess` is the rough error beyond the prepared drive's, in tolerances, for a batch."""
+    if not excess.max(initial=0) <= _OUT_OF_RANGE:
         checks.warn(_OUTSIDE.format("may be well beyond the tolerance, as the result's `error` shows") + remark)
 
 

@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxbdg._util.callbacks import ask_host
+
 _TOGETHER = 1e-6  # of the fastest jump's speed: two whose speeds differ by less move as one, up to rounding
 _DIGITS = 9  # of a time in the message, which hides the tiny delay of each pulse
 
@@ -42,7 +44,7 @@ def _second_derivative(values: tuple[Array, Array], tangents: tuple[Array, Array
 
     def checked(is_parting: Array, like: Array) -> Array:
         shape = jax.ShapeDtypeStruct(like.shape, like.dtype)
-        return jax.pure_callback(_zeros_or_refusal, shape, times, is_merged & is_parting, vmap_method="broadcast_all")
+        return ask_host(_zeros_or_refusal, shape, times, is_merged & is_parting)
 
     def forward(_: object, speeds: Array) -> Array:
         return checked(jnp.abs(jnp.diff(speeds, prepend=0)) > _TOGETHER * jnp.abs(speeds).max(), speeds)
@@ -55,10 +57,9 @@ def _second_derivative(values: tuple[Array, Array], tangents: tuple[Array, Array
 
 
 def _zeros_or_refusal(
-    times: Float[np.ndarray, "*batch jumps"], is_parting: Bool[np.ndarray, "*batch jumps"]
-) -> Float[np.ndarray, "*batch jumps"]:
+    times: Float[np.ndarray, " jumps"], is_parting: Bool[np.ndarray, " jumps"]
+) -> Float[np.ndarray, " jumps"]:
     """Runs on the host, and raises for the first jump that would part from the one before it."""
-    times, is_parting = np.asarray(times), np.asarray(is_parting)
     if is_parting.any():
         raise ValueError(
             f"The jump at t = {round(float(times[is_parting][0]), _DIGITS):g} coincides with another one, or with the "

@@ -29,6 +29,7 @@ from jaxbdg._util.arrays import (
     serial_blas,
     with_derivatives_of,
 )
+from jaxbdg._util.callbacks import ask_host
 from jaxbdg.leads import surface
 from jaxbdg.leads.reservoir import Reservoir, reservoir
 from jaxbdg.system.leads import Lead, WideBandLead
@@ -208,12 +209,12 @@ def _on_host(function: Any, shapes: Any, *arguments: Any) -> Any:
     """Calls a NumPy function from a program. It has no derivative, and for NaN it gives NaN, or False."""
 
     def on_arrays(*arrays: Any) -> Any:
-        if not all(np.isfinite(np.asarray(array)).all() for array in arrays):
+        if not all(np.isfinite(array).all() for array in arrays):
             return jax.tree.map(lambda shape: np.full(shape.shape, shape.dtype != bool and np.nan, shape.dtype), shapes)
         with serial_blas():
-            return function(*map(np.asarray, arrays))
+            return function(*arrays)
 
-    return jax.pure_callback(on_arrays, shapes, *constant(arguments), vmap_method="sequential")
+    return ask_host(on_arrays, shapes, *arguments)
 
 
 def _analysed(onsite: Complex[np.ndarray, "c c"], hopping: Complex[np.ndarray, "c c"]) -> Reservoir:

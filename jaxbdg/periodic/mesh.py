@@ -165,10 +165,9 @@ def _search(problem: Problem, most_cuts: int) -> tuple[Any, Float[Array, ""], Fl
         )
         new = (halves, *map_in_batches(problem.assess, halves, problem.order * problem.numbers))
         slots = jnp.where(jnp.tile(is_split, 2), jnp.append(places, used + np.arange(len(places))), size)
-        return (
-            *jax.tree.map(lambda old, own: old.at[slots].set(own, mode="drop"), state[:3], new),
-            used + is_split.sum(),
-        )
+        # Only indices are scattered, because a GPU would set complex numbers one by one.
+        sources = jnp.arange(size).at[slots].set(size + np.arange(len(slots)), mode="drop")
+        return *jax.tree.map(lambda *both: jnp.concatenate(both)[sources], state[:3], new), used + is_split.sum()
 
     state = (panels, integrals, errors, jnp.asarray(count))
     panels, integrals, errors, used = jax.lax.while_loop(lambda state: candidates(state)[1].any(), halve, state)

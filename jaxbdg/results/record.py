@@ -17,6 +17,7 @@ import numpy as np
 from jaxtyping import Float, Int, Num, Shaped
 
 from jaxbdg._util.arrays import AnyArray, is_traced, known_value
+from jaxbdg._util.callbacks import notify_host
 from jaxbdg._util.checks import AccuracyWarning
 from jaxbdg.results.drawing import EnergyScale
 from jaxbdg.system.junction import Junction, contents
@@ -84,7 +85,7 @@ class Record:
         """The marks on a stamp, with -1 for those that are not the same throughout."""
         values = known_value(stamp)
         if values is None:  # it is an argument of a function that JAX is tracing, and may run again for other results
-            jax.debug.callback(self._check, stamp)
+            notify_host(self._check, stamp)
             return self._marks
         if values.dtype.kind not in "fc" or values.shape[-1:] != self._marks.shape or not values.size:
             return np.full(len(self._marks), -1)

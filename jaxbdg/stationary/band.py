@@ -154,7 +154,7 @@ class Band(eqx.Module):
         """G(z) @ sources in the order of the band: the slices are eliminated one by one, and then put back."""
         back, own, forth = self._slices(z, embedded)
         (count, thickness, _), columns = own.shape, sources.shape[1]
-        ordered = jnp.zeros((count * thickness, columns), complex).at[self.places].set(sources)
+        ordered = jnp.asarray(scattered((count * thickness, columns), self.places, sources))
         ahead = jnp.concatenate([forth, ordered.reshape(count, thickness, columns)], axis=2)
 
         def eliminate(passed: Array, blocks: tuple[Array, ...]) -> tuple[Array, Array]:

@@ -83,7 +83,7 @@ class TracedJunction(eqx.Module):
         sigma, start = jnp.zeros((len(z), ports, ports), complex), 0
         for lead in self.leads:
             own, start = slice(start, start + len(lead.contact)), start + len(lead.contact)
-            sigma = sigma.at[:, own, own].set(lead.self_energy(z))
+            sigma = sigma.at[:, own, own].add(lead.self_energy(z))
         return sigma
 
     def inverse_green(self, z: Complex[Array, ""], sigma: Complex[Array, "M M"]) -> Complex[Array, "d d"]:

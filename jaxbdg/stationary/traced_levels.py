@@ -20,6 +20,7 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jaxbdg._util import dense
 from jaxbdg._util.arrays import AnyArray, constant, dagger, is_traced, map_in_batches, serial_blas
+from jaxbdg._util.callbacks import ask_host
 from jaxbdg._util.compiling import program
 from jaxbdg.stationary.bound import find_bound
 from jaxbdg.stationary.open_system import OpenSystem, States
@@ -81,7 +82,7 @@ class LevelPlan:
             shapes = jax.ShapeDtypeStruct(planned.shape, float), jax.ShapeDtypeStruct((), int)
             numbers, plain = eqx.partition(numbers_of(junction), is_traced)
             search = functools.partial(self._search, plain)
-            energies, count = jax.pure_callback(search, shapes, constant(numbers), vmap_method="sequential")
+            energies, count = ask_host(search, shapes, numbers)
         if not planned.size:
             return None, jnp.where(count == 0, 1, np.nan)
         levels = _on_rings(
@@ -124,7 +125,7 @@ class LevelPlan:
 
     def _search(self, plain: dict[str, Any], numbers: dict[str, Any]) -> tuple[Float[np.ndarray, " L"], np.ndarray]:
         """The host's levels for these numbers, or NaN unless there are as many as were planned, and their number."""
-        numbers, energies = jax.tree.map(np.asarray, numbers), np.zeros(0)
+        energies = np.zeros(0)
         if all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(numbers)):
             with serial_blas():
                 system = Window(

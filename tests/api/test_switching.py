@@ -1,6 +1,7 @@
 """Square pulses: values just after their jumps, and derivatives by their switching times."""
 
 import os
+import re
 import warnings
 
 import jax
@@ -123,7 +124,7 @@ def test_that_takes_one_callback_which_can_be_turned_off(solver, warn, callbacks
         return jax.vmap(jax.grad(lambda bias: solver(bias={"L": bias}, warn=warn).density.sum()))(biases)
 
     text = jax.jit(jax.vmap(slopes)).lower(np.ones((2, 3))).as_text()
-    assert text.count("custom_call @xla_ffi_python_cpu_callback") == callbacks
+    assert len(re.findall(r"custom_call @\w*callback", text)) == callbacks
 
 
 @pytest.mark.slow

@@ -15,6 +15,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Complex, Int
 
 from jaxbdg._util.arrays import AnyArray, in_precision, namespace, stacked
+from jaxbdg._util.callbacks import notify_host
 from jaxbdg._util.progress import report_from_scan
 from jaxbdg.drive.entries import Entries
 from jaxbdg.leads.poles import Poles
@@ -204,7 +205,7 @@ def _scan(
         (state, outputs), (now, position) = carried, given
         state, values = take_leg(state, now)
         if form.shows_progress:
-            jax.debug.callback(report_from_scan, position, count)
+            notify_host(functools.partial(report_from_scan, count), position)
         destinations = jnp.where(now.counts, _picked(stacks.destinations, now.leg).ravel(), -1)
         return (state, outputs.at[destinations].add(values)), None  # the last place is a bin
 
