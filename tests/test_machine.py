@@ -109,7 +109,7 @@ def test_a_process_without_stderr_can_simulate(progress, monkeypatch):
 
 OVERLAP = """
 import threading, scipy.linalg, threadpoolctl
-from jaxbdg._util.arrays import serial_blas
+from jaxbdg._util.threads import serial_blas
 
 def threads():
     return {pool["num_threads"] for pool in threadpoolctl.threadpool_info() if pool["user_api"] == "blas"}

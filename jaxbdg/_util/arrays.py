@@ -4,17 +4,13 @@ Eager JAX compiles every operation for every new shape, which would cost more th
 """
 
 import functools
-import importlib
-import threading
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Sequence
 from types import ModuleType
 from typing import Any, TypeAlias, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import threadpoolctl
 from jax.typing import ArrayLike
 from jaxtyping import Float, Int, Num, Shaped
 
@@ -23,7 +19,6 @@ SameArray = TypeVar("SameArray", np.ndarray, jax.Array, AnyArray)  # for a funct
 T = TypeVar("T")
 Function = TypeVar("Function", bound=Callable[..., Any])
 _IN_A_BATCH = 2**17, 2**25  # numbers, on a CPU and on a GPU. They bear only on speed and memory.
-_LIMITS_BLAS = threading.Lock()
 
 
 def is_traced(*trees: Any) -> bool:
@@ -168,27 +163,6 @@ def in_precision(tree: Any, precision: str) -> Any:
         return tree
     halved = {"f": np.float32, "c": np.complex64}
     return jax.tree.map(lambda leaf: leaf.astype(halved.get(leaf.dtype.kind, leaf.dtype)), tree)
-
-
-@functools.cache
-def _thread_pools() -> threadpoolctl.ThreadpoolController:
-    """The controller of all BLAS libraries in the process. Finding them is slow, so it is done once."""
-    importlib.import_module("scipy.linalg")  # loads SciPy's own BLAS, which must be among them
-    return threadpoolctl.ThreadpoolController()
-
-
-@contextmanager
-def serial_blas() -> Iterator[None]:
-    """Planning, and the factorisations of a run on a CPU, work on small matrices, on which BLAS threads only spin.
-
-    The limit holds for the whole process, and only the thread that has set it can lift it. So calls that overlap
-    with the first one leave it alone.
-    """
-    with ExitStack() as stack:
-        if _LIMITS_BLAS.acquire(blocking=False):
-            stack.callback(_LIMITS_BLAS.release)
-            stack.enter_context(_thread_pools().limit(limits=1, user_api="blas"))
-        yield
 
 
 def round_up(count: int, multiple: int) -> int:

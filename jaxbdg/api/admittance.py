@@ -13,10 +13,10 @@ from jaxbdg._util.arrays import (
     is_traced,
     namespace,
     numpy_rules,
-    serial_blas,
     to_device,
     with_derivatives_of,
 )
+from jaxbdg._util.threads import serial_blas
 from jaxbdg.api.arguments import lists_its_arguments
 from jaxbdg.api.at_rest import TOLERANCE_AT_REST
 from jaxbdg.periodic.quadrature import TIGHTEST

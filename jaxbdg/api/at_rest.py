@@ -12,9 +12,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxbdg._util import checks
-from jaxbdg._util.arrays import constant, is_traced, serial_blas, to_device, with_derivatives_of
+from jaxbdg._util.arrays import constant, is_traced, to_device, with_derivatives_of
 from jaxbdg._util.machine import COMPLEX, in_gigabytes, usable_memory
 from jaxbdg._util.progress import Progress
+from jaxbdg._util.threads import serial_blas
 from jaxbdg.drive.controls import Drive
 from jaxbdg.drive.hamiltonian import DrivenHamiltonian
 from jaxbdg.drive.targets import Targets, check_operators

@@ -8,7 +8,8 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from jaxbdg._util import checks
-from jaxbdg._util.arrays import numpy_rules, serial_blas
+from jaxbdg._util.arrays import numpy_rules
+from jaxbdg._util.threads import serial_blas
 from jaxbdg.api.arguments import lists_its_arguments
 from jaxbdg.api.at_rest import TOLERANCE_AT_REST, plan_equilibrium
 from jaxbdg.results.result import Equilibrium

@@ -10,8 +10,9 @@ import jax
 from numpy.typing import ArrayLike
 
 from jaxbdg._util import checks
-from jaxbdg._util.arrays import is_traced, serial_blas
+from jaxbdg._util.arrays import is_traced
 from jaxbdg._util.machine import COMPLEX, in_gigabytes
+from jaxbdg._util.threads import serial_blas
 from jaxbdg.api.arguments import Bias, Gate, Pairing, Peierls, Terms, lists_its_arguments, parse_request
 from jaxbdg.results.green import GreenFunctions
 from jaxbdg.system.interactions import Interaction

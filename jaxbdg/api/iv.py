@@ -10,7 +10,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxbdg._util import checks
-from jaxbdg._util.arrays import constant, is_traced, numpy_rules, serial_blas
+from jaxbdg._util.arrays import constant, is_traced, numpy_rules
+from jaxbdg._util.threads import serial_blas
 from jaxbdg.api.arguments import DRIVES, check_passed_on
 from jaxbdg.api.conductance import conductance
 from jaxbdg.api.late_runs import LateRuns

@@ -20,10 +20,10 @@ from jaxbdg._util.arrays import (
     is_traced,
     namespace,
     numpy_rules,
-    serial_blas,
     with_derivatives_of,
 )
 from jaxbdg._util.sparse import is_sparse, nonzeros, to_dense
+from jaxbdg._util.threads import serial_blas
 from jaxbdg.drive.controls import Drive
 from jaxbdg.periodic.angles import Tones
 from jaxbdg.periodic.ladder import evaluate

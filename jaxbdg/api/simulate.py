@@ -11,7 +11,8 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxbdg._util.arrays import AnyArray, is_traced, serial_blas
+from jaxbdg._util.arrays import AnyArray, is_traced
+from jaxbdg._util.threads import serial_blas
 from jaxbdg.api.arguments import Bias, Circuits, Gate, Pairing, Peierls, Terms, lists_its_arguments, parse_request
 from jaxbdg.api.arrival import check_arrival
 from jaxbdg.api.solver import Solver, make_result
@@ -225,7 +226,7 @@ def plan_for_derivatives(request: Request) -> tuple[Plan, bool]:
 
 def _solve(request: Request, is_only_drive: bool = False) -> tuple[Plan, np.ndarray]:
     """The plan, and the observables that were found on the way to it."""
-    with serial_blas():
+    with serial_blas(is_reproducible=request.options.checkpoint is not None):  # only the same plan can resume
         method, signals, checkpoint = start(request, is_only_drive)
         estimator = Estimator(method, signals, request.times, checkpoint, is_only_drive)
         attempt = refine(estimator)

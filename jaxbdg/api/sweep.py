@@ -7,8 +7,9 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxbdg._util import checks
-from jaxbdg._util.arrays import AnyArray, is_traced, serial_blas, with_derivatives_of
+from jaxbdg._util.arrays import AnyArray, is_traced, with_derivatives_of
 from jaxbdg._util.progress import Progress
+from jaxbdg._util.threads import serial_blas
 from jaxbdg.api.arguments import DRIVES
 from jaxbdg.api.at_rest import PlannedEquilibrium, PlannedTotals, plan_equilibrium
 from jaxbdg.api.late_runs import LateRuns

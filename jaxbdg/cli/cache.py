@@ -6,7 +6,6 @@ import re
 from pathlib import Path
 
 import jax
-import platformdirs
 
 DAMAGED = r"Error reading persistent compilation cache entry for '([\w.-]+)'"  # JAX's warning, with the program's name
 
@@ -14,6 +13,8 @@ DAMAGED = r"Error reading persistent compilation cache entry for '([\w.-]+)'"  #
 def keep_compilations() -> None:
     """Keeps compilations in the user's cache folder, unless JAX has another, or it cannot be written to."""
     if _folder() is None:
+        import platformdirs  # only here, so that all of jaxbdg can be imported without it
+
         with contextlib.suppress(OSError, RuntimeError):
             folder = platformdirs.user_cache_path("jaxbdg", appauthor=False)
             if folder.is_absolute():  # it starts with a plain ~ if the user has no home

@@ -26,10 +26,10 @@ from jaxbdg._util.arrays import (
     is_traced,
     namespace,
     numpy_rules,
-    serial_blas,
     with_derivatives_of,
 )
 from jaxbdg._util.callbacks import ask_host
+from jaxbdg._util.threads import serial_blas
 from jaxbdg.leads import surface
 from jaxbdg.leads.reservoir import Reservoir, reservoir
 from jaxbdg.system.leads import Lead, WideBandLead

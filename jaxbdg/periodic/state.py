@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxbdg._util import checks
-from jaxbdg._util.arrays import constant, is_traced, known_value, namespace, serial_blas, with_derivatives_of
+from jaxbdg._util.arrays import constant, is_traced, known_value, namespace, with_derivatives_of
 from jaxbdg._util.sparse import has_entries
+from jaxbdg._util.threads import serial_blas
 from jaxbdg.periodic.angles import Tones
 from jaxbdg.periodic.ladder import evaluate
 from jaxbdg.periodic.ladder import plan as ladder

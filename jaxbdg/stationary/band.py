@@ -22,6 +22,7 @@ from jaxtyping import Array, Complex, Float, Int, Num
 from jaxbdg._util import dense
 from jaxbdg._util.arrays import AnyArray, is_traced, map_in_batches, namespace, scan, scattered
 from jaxbdg._util.sparse import Matrix, band_order
+from jaxbdg._util.threads import in_parallel
 
 _AT_ONCE = 2**21  # numbers in the matrices of a batch of energies. It bears only on memory.
 _LEAST_SLICE = 12  # orbitals. Thinner slices would be no faster.
@@ -83,7 +84,8 @@ class Band(eqx.Module):
         )
         ordered[self.places], solutions = sources, np.empty((len(z), len(kept), sources.shape[1]), complex)
         solve = functools.partial(scipy.linalg.lapack.zgbsv, self.width, self.width, b=ordered, overwrite_ab=True)
-        for start in range(0, len(z), batch):
+
+        def solve_batch(start: int) -> None:
             some = slice(start, start + batch)
             for k, stored in enumerate(self._stored(z[some] + 1e-300j, embedded[some]), start):
                 solution, failed = solve(stored)[2:]
@@ -95,6 +97,8 @@ class Band(eqx.Module):
                         f"(LAPACK's code is {failed}). Shift mu or the level there slightly."
                     )
                 solutions[k] = solution[kept]
+
+        list(in_parallel(solve_batch, range(0, len(z), batch)))
         return solutions
 
     def on_touched(

@@ -18,6 +18,7 @@ from jaxtyping import Bool, Complex, Float, Int, Num
 
 from jaxbdg._util.arrays import AnyArray, dagger, distinct, is_traced, namespace
 from jaxbdg._util.sparse import pattern, to_sparse
+from jaxbdg._util.threads import parallel_blas
 from jaxbdg.leads import surface
 from jaxbdg.leads.reservoir import Reservoir, reservoir
 from jaxbdg.stationary.band import Band
@@ -188,7 +189,9 @@ class OpenSystem:
         count, labels = scipy.sparse.csgraph.connected_components(self.sparse != 0, directed=False)
         for group in (np.flatnonzero(labels == k) for k in range(count)):
             block = self.hamiltonian[np.ix_(group, group)]
-            energies[group], vectors[np.ix_(group, group)] = np.linalg.eigh(block if block.imag.any() else block.real)
+            with parallel_blas(len(block)):
+                energies[group], own = np.linalg.eigh(block if block.imag.any() else block.real)
+            vectors[np.ix_(group, group)] = own
         order = np.argsort(energies, kind="stable")
         return energies[order], vectors[:, order]
 

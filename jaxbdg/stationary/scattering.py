@@ -15,7 +15,7 @@ import scipy
 from jaxtyping import Complex
 
 from jaxbdg._util import checks
-from jaxbdg._util.arrays import serial_blas
+from jaxbdg._util.threads import serial_blas
 from jaxbdg.leads.waves import ABOVE, boundaries
 from jaxbdg.system.junction import Junction, check_junction
 from jaxbdg.system.nambu import Nambu, to_nambu

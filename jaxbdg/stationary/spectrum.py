@@ -7,7 +7,8 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from jaxbdg._util import checks
-from jaxbdg._util.arrays import is_traced, known_value, numpy_rules, serial_blas, with_derivatives_of
+from jaxbdg._util.arrays import is_traced, known_value, numpy_rules, with_derivatives_of
+from jaxbdg._util.threads import serial_blas
 from jaxbdg.leads.bands import band_energies
 from jaxbdg.leads.waves import tail
 from jaxbdg.stationary.bound import find_bound

@@ -3,8 +3,9 @@
 import numpy as np
 from jaxtyping import Complex, Float
 
-from jaxbdg._util.arrays import dagger, serial_blas
+from jaxbdg._util.arrays import dagger
 from jaxbdg._util.progress import Progress
+from jaxbdg._util.threads import in_parallel, serial_blas
 from jaxbdg.stationary.open_system import OpenSystem
 from jaxbdg.stationary.sparse_green import factorised
 from jaxbdg.stationary.sparse_sums import checked_rule
@@ -59,10 +60,12 @@ def _on_contacts(
     if not system.is_sparse:
         return system.contacts @ system.apply_green(1j * heights, np.tile(sigma, (len(heights), 1, 1)), sources)
     greens, center, embedded = [], [system.sparse.tocoo()], dagger(contacts) @ sigma @ contacts
+
+    def at_height(height: float) -> Complex[np.ndarray, "M M"]:
+        return contacts @ factorised(center, system.touched, 1j * height, embedded).solve(sources)[system.touched]
+
     with Progress(None, len(heights), "frequencies") as progress:
-        for height in heights:
-            greens.append(
-                contacts @ factorised(center, system.touched, 1j * height, embedded).solve(sources)[system.touched]
-            )
+        for green in in_parallel(at_height, heights):
+            greens.append(green)
             progress.advance(1)
     return np.array(greens)

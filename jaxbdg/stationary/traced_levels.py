@@ -19,9 +19,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jaxbdg._util import dense
-from jaxbdg._util.arrays import AnyArray, constant, dagger, is_traced, map_in_batches, serial_blas
+from jaxbdg._util.arrays import AnyArray, constant, dagger, is_traced, map_in_batches
 from jaxbdg._util.callbacks import ask_host
 from jaxbdg._util.compiling import program
+from jaxbdg._util.threads import serial_blas
 from jaxbdg.stationary.bound import find_bound
 from jaxbdg.stationary.open_system import OpenSystem, States
 from jaxbdg.stationary.traced import TracedJunction

@@ -8,6 +8,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxbdg._util.arrays import AnyArray, add_at, is_traced
 from jaxbdg._util.sparse import has_entries
+from jaxbdg._util.threads import parallel_blas
 from jaxbdg.periodic import mesh
 from jaxbdg.periodic.angles import MOST_HARMONICS, Tones
 from jaxbdg.periodic.ladder.electrode import with_electrode_folded
@@ -92,7 +93,8 @@ class LadderPlan:
         of_band = _ENERGIES * system.band.width * (system.band.width + len(touched))  # operations for each orbital
         is_banded = system.is_sparse and (of_band < len(inner) ** 2 or bool(too_large_for_dense(nambu.sites)))
         inner = inner[:0] if is_banded else inner
-        levels, vectors = np.linalg.eigh(nambu.sparse[inner][:, inner].toarray())
+        with parallel_blas(len(inner)):
+            levels, vectors = np.linalg.eigh(nambu.sparse[inner][:, inner].toarray())
         bias, frequency, angle = self.drive(self.tones)
         blur, is_sharp = _SHARP * frequency / 2 or np.inf, []
         for lead, given, filling in zip(system.reservoirs, self.junction.leads.values(), nambu.fillings):

@@ -18,6 +18,7 @@ from jaxtyping import Bool, Complex, Float, Int
 
 from jaxbdg._util import dense
 from jaxbdg._util.arrays import AnyArray, constant, dagger, is_traced, namespace
+from jaxbdg._util.threads import parallel_blas
 from jaxbdg.drive.entries import Entries, Factors
 from jaxbdg.drive.hamiltonian import DrivenHamiltonian
 from jaxbdg.drive.targets import Targets
@@ -287,7 +288,8 @@ class Frame:
         is_driven[
             self._entries[0].row[(self._pulses[factors] >= 0) | self.windings[self.is_peierls].any(axis=0)[factors]]
         ] = True
-        energies, vectors = np.linalg.eigh(self.static[np.ix_(inner, inner)])
+        with parallel_blas(len(inner)):
+            energies, vectors = np.linalg.eigh(self.static[np.ix_(inner, inner)])
         probes = np.vstack([self.static[np.ix_(self.active, inner)] / scale, np.eye(len(inner))[is_driven[inner]]])
         is_dark = np.zeros(len(inner), bool)
         for cluster in np.split(np.arange(len(inner)), np.flatnonzero(np.diff(energies) > _UNTOUCHED * scale) + 1):

@@ -9,7 +9,8 @@ import jax
 import numpy as np
 from jaxtyping import Complex, Float, Inexact
 
-from jaxbdg._util.arrays import AnyArray, constant, host_or_jit, known_value, namespace, serial_blas, to_host
+from jaxbdg._util.arrays import AnyArray, constant, host_or_jit, known_value, namespace, to_host
+from jaxbdg._util.threads import serial_blas
 from jaxbdg.drive.controls import Control, Drive, has_circuit
 from jaxbdg.drive.roughness import unresolved
 from jaxbdg.drive.signals import Signals

@@ -21,11 +21,12 @@ import scipy
 from jaxtyping import Complex, Float
 
 from jaxbdg._util.arrays import dagger
+from jaxbdg._util.threads import in_parallel, parallel_blas
 from jaxbdg.transient.reduced.circle import Arcs
 from jaxbdg.transient.reduced.ports import Ports
 from jaxbdg.transient.reduced.ranges import Range
 from jaxbdg.transient.reduced.reference import Reference
-from jaxbdg.transient.reduced.waves import Waves, in_center, in_leads
+from jaxbdg.transient.reduced.waves import Green, Waves, in_center, in_leads
 
 _ROUNDING = 1e-7  # of the largest singular value: a smaller one is lost in its square
 _GROWTH = 1.0  # e-folds within the run. Mirroring a slower pole would damp the bound states of all models alike.
@@ -45,17 +46,21 @@ class Bases:
     """
 
     def __init__(self, ports: Ports, left: Waves, batches: Iterable[Waves], threshold: float) -> None:
-        kinds, parts = 1 + len(ports.matrices), []
-        for right in batches:
+        kinds = 1 + len(ports.matrices)
+
+        def kept_of(right: Waves) -> tuple[np.ndarray, ...]:
             overlaps = in_center(ports, left.center, right, kinds) + in_leads(ports, left, right, kinds)
-            parts.append((overlaps, right.on_ports(ports), right.pushes, right.energies, right.potentials))
+            return overlaps, right.on_ports(ports), right.pushes, right.energies, right.potentials
+
+        parts = list(in_parallel(kept_of, batches))
         overlaps, on_ports, pushes, energies, potentials = (np.concatenate(each, axis=-1) for each in zip(*parts))
         del parts
-        squared = scipy.linalg.blas.zherk(1, overlaps[0].T, trans=2).conj()  # the upper half of overlaps overlaps†
         least = max(threshold, _ROUNDING * np.linalg.norm(overlaps[0]))
-        squares, vectors = scipy.linalg.eigh(squared, lower=False, subset_by_value=(least**2, np.inf))
-        to_left = vectors / squares**0.25
-        seen = dagger(to_left) @ overlaps  # W† r and each W† V_c r
+        with parallel_blas(len(overlaps[0])):
+            squared = scipy.linalg.blas.zherk(1, overlaps[0].T, trans=2).conj()  # the upper half of overlaps overlaps†
+            squares, vectors = scipy.linalg.eigh(squared, lower=False, subset_by_value=(least**2, np.inf))
+            to_left = vectors / squares**0.25
+            seen = dagger(to_left) @ overlaps  # W† r and each W† V_c r
         to_right = dagger(seen[0]) / np.sqrt(squares)
 
         self.ports, self.size, self._left, self._to_left = (
@@ -132,8 +137,8 @@ def make_model(bases: Bases, reference: Reference, drive: Range, tell: Callable[
         energies, stable, vectors, inverses = modes(*np.split(end, [drive.angles]))
         at_rest = at_rest + vectors * (stable - energies) @ inverses
     systems = []
-    for angles in arcs.points:
-        systems.append(modes(angles, drive.usual)[1:])
+    for system in in_parallel(lambda angles: modes(angles, drive.usual)[1:], arcs.points):
+        systems.append(system)
         tell(1)
     energies, vectors, inverses = map(np.array, zip(*systems))
     sources = inverses[:, None] @ sources @ dagger(inverses)[:, None]
@@ -165,8 +170,12 @@ def _sources(
     followed, missed = np.zeros((points, size, size), complex), np.zeros((points, len(turning), size), complex)
     driven, among = ports.driven, np.searchsorted(ports.driven, turning)
     sources, kinds = np.eye(len(ports))[:, driven], 1 + len(ports.matrices) * bool(circle.angles)
-    for n, (weight, green) in enumerate(zip(reference.weights, reference.resolvents())):
-        above, below = (bases.seen(green.waves(sources, is_adjoint), kinds) for is_adjoint in (False, True))
+
+    def projected(green: Green) -> list[Complex[np.ndarray, "kinds m driven"]]:
+        return [bases.seen(green.waves(sources, is_adjoint), kinds) for is_adjoint in (False, True)]
+
+    of_poles = in_parallel(projected, reference.resolvents())
+    for n, (weight, (above, below)) in enumerate(zip(reference.weights, of_poles)):
         for c, commutator in enumerate(ports.commutators):
             of_potentials[:, c] += weight * above[0] @ (commutator[driven][:, driven] @ dagger(below[0]))
         if circle.angles:

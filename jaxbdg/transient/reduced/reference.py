@@ -16,6 +16,7 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from jaxbdg._util.arrays import dagger
+from jaxbdg._util.threads import in_parallel
 from jaxbdg.transient.reduced.circle import Circle
 from jaxbdg.transient.reduced.ports import Ports
 from jaxbdg.transient.reduced.waves import Green, resolvents
@@ -51,9 +52,13 @@ class Reference:
         """`tell` is told of each pole that is done."""
         self.ports, self.heights, self.weights, self.circle = ports, heights, weights, circle_for(ports)
         self.green = np.empty((len(heights), len(ports), len(ports)), complex)
-        for n, green in enumerate(self.resolvents()):
+
+        def on_ports(green: Green) -> Complex[np.ndarray, "r r"]:
             waves = green.waves(np.eye(len(ports)))
-            self.green[n] = np.vstack([waves.center[ports.orbitals], waves.fields[ports.fields]])
+            return np.vstack([waves.center[ports.orbitals], waves.fields[ports.fields]])
+
+        for n, green in enumerate(in_parallel(on_ports, self.resolvents())):
+            self.green[n] = green
             tell(1)
         self.changes = np.array([ports.change(angles) for angles in self.circle.points])
         self.on_turning = self.green[:, ports.turning[:, None], ports.turning]

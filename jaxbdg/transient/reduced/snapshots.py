@@ -6,14 +6,17 @@ same way an observable O sees G(z)† O ξ. The height η is half the spacing of
 the run's length at the Fermi level, and grows away from it, where all that rings is faint and soon fades.
 """
 
+import functools
+import operator
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import scipy
 from jaxtyping import Complex, Float, Int
 
 from jaxbdg._util.arrays import dagger
+from jaxbdg._util.threads import in_parallel
 from jaxbdg.stationary.open_system import OpenSystem
 from jaxbdg.system.nambu import PeriodicLead
 from jaxbdg.transient.reduced.ranges import Range
@@ -27,6 +30,9 @@ _NO_VARIANCE = 1e-12  # of that of a port: what the others leave of it beyond th
 _BATCH = 128  # right snapshots that are handed on at once
 _COARSER = 5  # times the slope, where the electrons have no states of their own
 _WIDE_BAND = 3  # times the largest energy of the center: so far is a wide band sampled
+
+_Node: TypeAlias = tuple[complex, float, Green, np.ndarray]
+_Solve: TypeAlias = Callable[[], Waves]  # Its random sources are drawn in order, and then any thread can do it.
 
 
 class Nodes(NamedTuple):
@@ -93,9 +99,11 @@ class Sampler:
         The drive also moves what is seen to other energies, where it may be seen far less. So near the Fermi level, its
         change acts on the waves of an earlier model too, whose `density` is `stirred`.
         """
-        ports, waves = self._ports, []
+        ports = self._ports
         of_observables = list(zip(*(ports.observables(point)[0] for point in self._reference.circle.points)))
-        for (z, share, green, root), count, weights in zip(self._each_node(), counts, self._weights):
+
+        def looking(node: _Node, count: int, weights: Float[np.ndarray, " points"]) -> _Solve:
+            z, share, green, root = node
             looks = np.zeros((len(ports), count), complex)
             for matrices, scale in zip(of_observables, ports.targets.scales):
                 noise = self._noise(root, count) / scale
@@ -103,8 +111,9 @@ class Sampler:
             looks /= np.sqrt(1 + abs(z.real) / self._slow)
             if stirred is not None and abs(z.real) < _WINDOW * self._slow:
                 looks += self._changed(stirred, count, weights)
-            waves.append(green.waves(np.sqrt(share) * looks, is_adjoint=True))
-        return joined(waves)
+            return functools.partial(green.waves, np.sqrt(share) * looks, is_adjoint=True)
+
+        return joined(list(in_parallel(operator.call, map(looking, self._each_node(), counts, self._weights))))
 
     def density(self, seen: Waves) -> Complex[np.ndarray, "r r"]:
         """The root of the covariance of these waves on the ports, for a unit of energy near the Fermi level."""
@@ -114,12 +123,18 @@ class Sampler:
 
     def reached(self, counts: Int[np.ndarray, " nodes"], at_poles: int) -> Iterator[Waves]:
         """So many of G(z) Σ D ξ at each node, and then at each pole below the axis, in batches."""
-        waves: list[Waves] = []
+        batch: list[Waves] = []
+        for waves in in_parallel(operator.call, self._reaching(counts, at_poles)):
+            if sum(len(each.energies) for each in batch) >= _BATCH:
+                yield joined(batch)
+                batch = []
+            batch.append(waves)
+        yield joined(batch)
+
+    def _reaching(self, counts: Int[np.ndarray, " nodes"], at_poles: int) -> Iterator[_Solve]:
+        """The solves that give the waves of `reached`."""
         for (z, share, green, root), count, weights in zip(self._each_node(), counts, self._weights):
-            waves.append(green.waves(np.sqrt(share) * self._forced(root, count, weights, abs(z))))
-            if sum(len(each.energies) for each in waves) >= _BATCH:
-                yield joined(waves)
-                waves = []
+            yield functools.partial(green.waves, np.sqrt(share) * self._forced(root, count, weights, abs(z)))
         # The source also holds waves at those poles, which come in from the leads.
         reference, turning = self._reference, self._ports.turning
         for n, (green, weights) in enumerate(zip(reference.resolvents(), self._weights[len(counts) :])):
@@ -127,11 +142,10 @@ class Sampler:
             root = _root(1j * (dagger(below) - below) * weight / height)
             sources = np.sqrt(weight) * self._forced(root, at_poles, weights, height)
             sources[turning] += dagger(np.tensordot(weights, reference.dressings[n], 1)) @ below[turning] @ sources
-            waves.append(green.waves(sources, is_adjoint=True))
+            yield functools.partial(green.waves, sources, is_adjoint=True)
             self._tell(1)
-        yield joined(waves)
 
-    def _each_node(self) -> Iterator[tuple[complex, float, Green, np.ndarray]]:
+    def _each_node(self) -> Iterator[_Node]:
         """Its energy, its share of the axis, its G, and the root of its partners."""
         energies, shares = self._nodes
         for z, share, green in zip(energies, shares, resolvents(self._ports, energies, self._points[: len(energies)])):

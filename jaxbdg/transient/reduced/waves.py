@@ -8,6 +8,7 @@ field y = Σ(z) b. Since (Σ(z) - Σ(z')) / (z' - z) is the overlap of the lead'
 So no lead is ever cut off. A bias on a normal lead shifts the z of its electrons and of its holes.
 """
 
+import functools
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -61,7 +62,10 @@ def resolvents(
 
 
 class Green:
-    """G(z) for one value of the drive's parameters, from the self-energy and its slope there."""
+    """G(z) for one value of the drive's parameters, from the self-energy and its slope there.
+
+    It is factorised when it is first applied, so that this falls to the thread that does so.
+    """
 
     def __init__(
         self,
@@ -75,7 +79,9 @@ class Green:
         self._ports, self._z, self._potentials, self._sigma, self._slope = ports, z, potentials, sigma, slope
         self._contacts, self._change = ports.contacts(angles), ports.change(angles) if angles.any() else None
         embedded = dagger(self._contacts) @ sigma @ self._contacts
-        self._lu = factorised(ports.hamiltonians(angles, potentials), ports.system.touched, z, embedded)
+        self._lu = functools.cache(
+            lambda: factorised(ports.hamiltonians(angles, potentials), ports.system.touched, z, embedded)
+        )
 
     def waves(self, sources: Complex[np.ndarray, "r waves"], is_adjoint: bool = False) -> Waves:
         """G(z) P sources, or G(z)† P sources, which are the waves at conj(z)."""
@@ -86,7 +92,7 @@ class Green:
         pushed, touched = np.zeros((ports.system.center, count), complex, "F"), ports.system.touched
         pushed[touched] = dagger(contacts) @ (sigma @ on_fields)
         pushed[ports.orbitals] += sources[: len(ports.orbitals)]
-        center = self._lu.solve(pushed, "H" if is_adjoint else "N")
+        center = self._lu().solve(pushed, "H" if is_adjoint else "N")
         drives, pushes = contacts @ center[touched] + on_fields, sources + 0j
         if ports.white.any():
             pushed[ports.orbitals] = 0
