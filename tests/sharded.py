@@ -73,6 +73,7 @@ def sweep(rank, **options):
 
 
 def main(case, devices, port=None, rank=None, folder=None):
+    jax.config.update("jax_platforms", "cpu")  # whose devices can be simulated, also beside a card
     jax.config.update("jax_num_cpu_devices", int(devices))
     options = {}
     if port:

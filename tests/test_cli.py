@@ -128,6 +128,8 @@ def test_a_user_without_a_home_can_run_the_command(tmp_path):
 
 @pytest.mark.parametrize("command", [[sys.executable, "-m", "jaxbdg"], [Path(sys.executable).with_name("jaxbdg")]])
 def test_help_loads_nothing_slow(command):
+    if not Path(command[0]).exists():
+        pytest.skip("jaxbdg is not installed")
     timed = os.environ | {"PYTHONPROFILEIMPORTTIME": "1"}
     done = subprocess.run([*command, "paper", "--help"], check=True, capture_output=True, text=True, env=timed)
     assert "argparse" in done.stderr and not re.search(r"\| +(jax|numpy|matplotlib)\b", done.stderr)

@@ -14,6 +14,7 @@ from jaxbdg._util import dense
 SIZE, COUNT = 12, 83  # more than one piece, and no multiple of one
 MATRICES, CHANGES, WEIGHTS = np.random.default_rng(0).normal(size=(3, COUNT, SIZE, SIZE, 2)) @ [1, 1j]
 POINT, STEP = np.array([0.1, 0.2]), 1e-6
+may_hang = pytest.mark.skipif(not dense.MAY_HANG, reason="this jaxlib takes any stack")
 
 
 def overlaps(matrices):
@@ -89,6 +90,7 @@ def test_unitary(norm):
     np.testing.assert_allclose(jax.jit(dense.unitary)(angle), expected, atol=2e-12)
 
 
+@may_hang
 @pytest.mark.parametrize("function", [*(own for own, _ in PAIRS.values()), lambda a: dense.eigenstates(a)[1] * a])
 def test_a_cpu_gets_small_pieces(function):
     assert shared_out(jax.vmap(jax.grad(moved(function))), np.zeros((40, 2))) == []
@@ -100,6 +102,7 @@ def test_a_gpu_gets_the_whole_stack():
 
 
 @pytest.mark.slow
+@may_hang
 def test_a_sweep_of_transients_has_no_stack_that_could_hang():
     solver = jb.prepare(jb.models.chain(6), [0.0, 2.0], bias={"L": 1.0})
     assert shared_out(jax.vmap(jax.grad(lambda x: solver(bias={"L": x}).current["L"][-1])), np.ones(30)) == []
@@ -114,6 +117,7 @@ def test_a_sweep_of_transients_has_no_stack_that_could_hang():
         (jb.analysis.iv_curve, [[1.3]], lambda curve: curve.current[0]),
     ],
 )
+@may_hang
 def test_a_sweep_of_junctions_has_no_stack_that_could_hang(function, arguments, read):
     solver = jb.prepare_stationary(function, jb.models.chain(6, phase=1.0), *arguments)
     slope = jax.grad(lambda gamma: read(solver(jb.models.chain(6, phase=1.0, gamma=gamma), *arguments)))

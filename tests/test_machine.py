@@ -3,14 +3,17 @@
 import os
 import subprocess
 import sys
+import threading
 import tomllib
 from pathlib import Path
 
 import jax
+import numpy as np
 import pytest
+import threadpoolctl
 
 import jaxbdg as jb
-from jaxbdg._util import machine
+from jaxbdg._util import machine, threads
 
 
 def long_run():
@@ -135,3 +138,46 @@ assert threads() == before
 def test_threads_that_overlap_give_blas_its_threads_back():
     """In a process of its own, because the limit that this one holds would shield it."""
     subprocess.run([sys.executable, "-c", OVERLAP], check=True, env=os.environ | {"OPENBLAS_NUM_THREADS": "2"})
+
+
+@pytest.fixture
+def eight_threads(monkeypatch):
+    """BLAS seems to have had eight."""
+    monkeypatch.setattr(threads, "_blas_threads", lambda: 8)
+
+
+def blas_threads():
+    return {pool["num_threads"] for pool in threadpoolctl.threadpool_info() if pool["user_api"] == "blas"}
+
+
+def test_independent_work_keeps_its_order_on_half_of_the_threads_and_does_not_run_far_ahead(eight_threads):
+    together, taken = threading.Barrier(4, timeout=20), []
+
+    def square(k):
+        together.wait()
+        return k * k
+
+    with threads.serial_blas():
+        squares = threads.in_parallel(square, (taken.append(k) or k for k in range(12)))
+        assert next(squares) == 0 and len(taken) == 5
+        assert list(squares) == [k * k for k in range(1, 12)]
+    assert set(threads.in_parallel(lambda _: threading.get_ident(), range(3))) == {threading.get_ident()}
+
+
+@pytest.mark.parametrize(("size", "is_reproducible", "expected"), [(50, False, 1), (450, False, 2), (450, True, 1)])
+def test_only_a_large_matrix_gets_threads_of_blas(size, is_reproducible, expected, eight_threads):
+    with threads.serial_blas(is_reproducible):
+        with threads.parallel_blas(size):
+            assert blas_threads() == {expected}
+        assert blas_threads() == {1}
+
+
+def test_a_plan_on_several_threads_gives_the_same_numbers(request):
+    junction = jb.models.chain(4, lead_hopping=2.0, temperature=0.1)
+
+    def current():
+        return jb.simulate(junction, [1.0, 4.0], bias={"L": 0.5}, observe=["L"], method="reduced").current["L"]
+
+    expected = current()
+    request.getfixturevalue("eight_threads")
+    np.testing.assert_allclose(current(), expected, atol=1e-12, rtol=0)

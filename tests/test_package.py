@@ -30,6 +30,19 @@ def test_importing_turns_on_double_precision_and_changes_and_loads_little_else()
     subprocess.run([sys.executable, "-c", _IMPORT], check=True)
 
 
+_WITHOUT_PLATFORMDIRS = """
+import importlib, pkgutil, sys
+sys.modules["platformdirs"] = None
+import jaxbdg
+for module in pkgutil.walk_packages(jaxbdg.__path__, "jaxbdg."):
+    importlib.import_module(module.name)
+"""
+
+
+def test_every_module_imports_without_platformdirs():
+    subprocess.run([sys.executable, "-c", _WITHOUT_PLATFORMDIRS], check=True)
+
+
 def test_released_names_stay():
     assert set(_RELEASED.split()) <= set(jb.__all__)
 

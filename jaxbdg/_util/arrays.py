@@ -14,6 +14,8 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Float, Int, Num, Shaped
 
+from jaxbdg._util.machine import default_device
+
 AnyArray: TypeAlias = np.ndarray | jax.Array  # the latter may be a tracer
 SameArray = TypeVar("SameArray", np.ndarray, jax.Array, AnyArray)  # for a function that keeps the kind
 T = TypeVar("T")
@@ -86,15 +88,17 @@ def with_derivatives_of(values: Any, source: Any) -> Any:
 
 
 def map_in_batches(function: Callable[[Any], Any], inputs: Any, numbers: int) -> Any:
-    """`jax.vmap(function)(inputs)`, in batches that fit a CPU's cache or fill a GPU. One call holds so many `numbers`.
+    """`jax.vmap(function)(inputs)`, in batches that fit a CPU's cache or fill a GPU. A call holds so many `numbers`."""
+    at_once = max(1, _IN_A_BATCH[default_device().platform != "cpu"] // numbers)
+    return map_in_pieces(function, inputs, -(-len(jax.tree.leaves(inputs)[0]) // at_once))
 
-    Reverse mode keeps nothing of a batch, but computes it again.
-    """
-    count = len(jax.tree.leaves(inputs)[0])
-    batches = -(-count // max(1, _IN_A_BATCH[jax.default_backend() != "cpu"] // numbers))
-    if batches <= 1:
+
+def map_in_pieces(function: Callable[[Any], Any], inputs: Any, pieces: int) -> Any:
+    """`jax.vmap(function)(inputs)`, as a loop over so many equal pieces. Reverse mode computes each of them again."""
+    if pieces <= 1:
         return jax.vmap(function)(inputs)
-    places = np.minimum(np.arange(round_up(count, batches)), count - 1).reshape(batches, -1)
+    count = len(jax.tree.leaves(inputs)[0])
+    places = np.minimum(np.arange(round_up(count, pieces)), count - 1).reshape(pieces, -1)
     outputs = jax.lax.map(jax.checkpoint(jax.vmap(function)), jax.tree.map(lambda leaf: leaf[places], inputs))
     return jax.tree.map(lambda leaf: leaf.reshape(places.size, *leaf.shape[2:])[:count], outputs)
 

@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 
 from jaxbdg._util.arrays import Function, is_staging, is_traced
+from jaxbdg._util.machine import default_device
 
 # These cut that time to a half or a third, and the programs run as fast.
 _QUICK_TO_COMPILE = {
@@ -45,7 +46,7 @@ def program(function: Function) -> Function:
     @functools.wraps(function)
     def call(*arguments: Any, **keywords: Any) -> Any:
         is_outermost = not is_staging() and all(map(_is_computed_now, jax.tree.leaves((arguments, keywords))))
-        return (outermost(jax.default_backend()) if is_outermost else inner)(*arguments, **keywords)
+        return (outermost(default_device().platform) if is_outermost else inner)(*arguments, **keywords)
 
     return cast(Function, call)
 

@@ -1,9 +1,10 @@
 """Solves and factorisations of dense matrices, or of stacks of them, in NumPy or under any transformation of JAX.
 
-They stand in for `jax.numpy.linalg`, which can hang on a CPU. There jaxlib shares a large stack out among XLA's
-threads, and lets the thread that asked wait for them. If as many stacks are due at once as there are threads, all of
-them wait for ever: on two cores, the two solves of a derivative are enough. A small stack is done on the spot. So on a
-CPU each stack, and each `vmap` around it, becomes a loop over small pieces. A GPU takes it whole.
+They stand in for `jax.numpy.linalg`, which can hang on a CPU. There jaxlib 0.10.0 to 0.11.0 shares a large stack out
+among XLA's threads, and lets the thread that asked wait for them. If as many stacks are due at once as there are
+threads, all of them wait for ever: on two cores, the two solves of a derivative are enough. A small stack is done on
+the spot. So each stack, and each `vmap` around it, becomes a loop over small pieces. A GPU takes it whole, and so does
+a later jaxlib.
 """
 
 import functools
@@ -12,12 +13,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import jaxlib.version
 import numpy as np
 import scipy
 from jaxtyping import Array, Inexact
 
 from jaxbdg._util.arrays import AnyArray, constant, dagger, is_traced
 
+MAY_HANG = jaxlib.version.__version_info__ <= (0, 11, 0)
 # The work of a piece, of which a matrix of size n is n³. jaxlib 0.10 shares out from 200,000 / 3 on.
 _PIECE = 2**16
 _EIGENVALUES = 4  # times as much work, by its count
@@ -115,6 +118,8 @@ def _in_pieces(function: Callable[..., Any], work: int) -> Callable[..., Any]:
     Each `vmap` multiplies the work by its count. The one that would take it beyond `_PIECE` becomes a loop on a CPU,
     and so do all around that one. The result has no reverse derivative, so callers give it their own rule.
     """
+    if not MAY_HANG:
+        return function
     guarded = jax.custom_batching.custom_vmap(function)
 
     @guarded.def_vmap

@@ -1,4 +1,4 @@
-"""How much memory this process may use."""
+"""Which device JAX would use, and how much memory this process has there and on the host."""
 
 import contextlib
 import functools
@@ -36,6 +36,12 @@ def usable_memory() -> float:
 def in_gigabytes(size: float) -> str:
     """A number of bytes for a message."""
     return f"{size / _GIGABYTE:.3g} GB"
+
+
+def default_device() -> jax.Device:
+    """The device that JAX would use now. Unlike `jax.default_backend`, it follows `jax.default_device`."""
+    chosen = jax.default_device.value
+    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
 
 
 def device_memory(device: jax.Device) -> float:

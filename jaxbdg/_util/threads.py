@@ -36,7 +36,12 @@ _allowed = _Allowed()
 def _thread_pools() -> threadpoolctl.ThreadpoolController:
     """The controller of all BLAS libraries in the process. Finding them is slow, so it is done once."""
     importlib.import_module("scipy.linalg")  # loads SciPy's own BLAS, which must be among them
-    return threadpoolctl.ThreadpoolController()
+    return threadpoolctl.ThreadpoolController().select(user_api="blas")
+
+
+def _blas_threads() -> int:
+    """How many threads BLAS may take at present."""
+    return min((library.num_threads for library in _thread_pools().lib_controllers), default=1)
 
 
 @contextmanager
@@ -54,9 +59,9 @@ def serial_blas(is_reproducible: bool = False) -> Iterator[None]:
         if _LIMITS_BLAS.acquire(blocking=False):
             stack.callback(_LIMITS_BLAS.release)
             stack.callback(vars(_allowed).clear)
-            limit = stack.enter_context(_thread_pools().limit(limits=1, user_api="blas"))
-            _allowed.workers = (limit.get_original_num_threads()["blas"] or 1) // 2
+            _allowed.workers = _blas_threads() // 2
             _allowed.blas = 1 if is_reproducible else _allowed.workers
+            stack.enter_context(_thread_pools().limit(limits=1))
         yield
 
 
@@ -65,7 +70,7 @@ def parallel_blas(size: int) -> Iterator[None]:
     """Within `serial_blas`, gives BLAS threads for a factorisation or a product of matrices with `size` rows."""
     with ExitStack() as stack:
         if (threads := min(_allowed.blas, size // _ROWS_PER_THREAD)) > 1:
-            stack.enter_context(_thread_pools().limit(limits=threads, user_api="blas"))
+            stack.enter_context(_thread_pools().limit(limits=threads))
         yield
 
 

@@ -16,6 +16,7 @@ from jaxtyping import Array, Complex, Int
 from jaxbdg._util import dense
 from jaxbdg._util.arrays import AnyArray
 from jaxbdg.transient.linalg import Vectors, apply
+from jaxbdg.transient.platforms import short_scan
 
 
 class Factorisation(NamedTuple):
@@ -72,5 +73,5 @@ def solve(factorisation: Factorisation, vectors: Vectors) -> Vectors:
 
     nothing: AnyArray = jnp.zeros_like(vectors[:width])
     by_slab = vectors.reshape(slabs, size, *vectors.shape[1:])
-    by_slab = jax.lax.scan(forward, nothing, (inverse, from_before, by_slab))[1]
-    return jax.lax.scan(backward, nothing, (from_after, by_slab), reverse=True)[1].reshape(vectors.shape)
+    by_slab = short_scan(forward, nothing, (inverse, from_before, by_slab))[1]
+    return short_scan(backward, nothing, (from_after, by_slab), reverse=True)[1].reshape(vectors.shape)

@@ -57,9 +57,9 @@ def _observe_part(
     """What one independent part of the junction adds to them."""
     table = method.table(signals, layout, runs)
     mapped = mapped_sizes(table.means) if _is_transformed(table) else None
-    work = make_work(method, layout, table, runs, mapped)
+    work = make_work(method, layout, table, runs, mapped, checkpoint=checkpoint)
     shows_progress = bool(method.options.progress)
-    reports = _on_host(method, work, checkpoint) if mapped is None else traced.scan_all(work, shows_progress)
+    reports = _on_host(method, work, checkpoint) if mapped is None else traced.make_scan(work, shows_progress).run()
     return method.reading(layout, runs, work)(runs, table, reports)
 
 
@@ -81,7 +81,7 @@ def _observe_members(
 
     on_host, groups = [], defaultdict(list)
     for k, member in enumerate(members):
-        work = make_work(member.method, member.layout, tables[member.recipe], member.runs, mapped, least)
+        work = make_work(member.method, member.layout, tables[member.recipe], member.runs, mapped, least, checkpoint)
         reading = member.method.reading(member.layout, runs, work)
         if mapped is None:
             on_host.append(reading(runs, tables[member.recipe], _on_host(member.method, work, checkpoint)))
@@ -126,11 +126,15 @@ def make_work(
     runs: Sequence[Run],
     mapped: list[int] | None = None,
     least: Least | None = None,
+    checkpoint: Checkpoint | None = None,
 ) -> Work:
     """The runs as jobs for the engine. `mapped` and `least` are those of `Method.for_engine`."""
-    team, precision, steps = Team(method.options.devices), method.options.precision, [run.steps for run in runs]
+    team = Team(method.options.devices, checkpoint.platform if checkpoint else None)
+    precision, steps = method.options.precision, [run.steps for run in runs]
     least = least or Least(0, [0] * layout.leads)
     tiling, rows = method.for_engine(layout, runs, team, mapped, least)
+    if mapped is not None:  # a traced scan is compiled for its own runs anyway
+        tiling = tiling.fitted(steps)
     if not is_staging():
         team.check_agreement(np.array([*steps, *(run.rows.count for run in runs), *(each.modes for each in rows)]))
     if team.size > 1 and not method.shards_rows and not tiling.shards_pulses:

@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool
 from jaxbdg._util.arrays import AnyArray
 
 T = TypeVar("T")
+_IN_A_GRAPH = 16  # turns. More would need fewer launches, and take longer to compile.
 
 
 def when(is_needed: Bool[AnyArray, ""], function: Callable[[], T], otherwise: T) -> T:
@@ -39,17 +40,21 @@ def map_needed(function: Callable[[Any], T], is_needed: Bool[AnyArray, " count"]
     )
 
 
-def short_scan(step: Callable[[T, Any], tuple[T, Any]], first: T, stack: Any) -> tuple[T, Any]:
-    """`lax.scan` over a few turns, which a GPU unrolls."""
-    scan = functools.partial(jax.lax.scan, step)
-    return jax.lax.platform_dependent(first, stack, cpu=scan, default=functools.partial(scan, unroll=True))
+def short_scan(step: Callable[[T, Any], tuple[T, Any]], first: T, stack: Any, reverse: bool = False) -> tuple[T, Any]:
+    """`lax.scan` over turns that do little. A GPU takes many of them as one CUDA graph."""
+    step = jax.jit(step)  # is traced once for both forms
+    looped = functools.partial(jax.lax.scan, step, reverse=reverse)
+    unrolled = functools.partial(
+        jax.lax.scan, lambda carry, given: step(carry, sliced_in_graph(given)), reverse=reverse, unroll=_IN_A_GRAPH
+    )
+    return jax.lax.platform_dependent(first, stack, cpu=looped, default=unrolled)
 
 
 def sliced_in_graph(given: T) -> T:
     """What a scan hands to one turn, unchanged.
 
-    On a GPU the host copies each plain slice with a launch of its own. Times a 1 that XLA cannot see through, a slice
-    is a kernel in the CUDA graph of the turn.
+    On a GPU the host copies each plain slice with a launch of its own and, from JAX 0.11 on, launches each product that
+    reads one. Times a 1 that XLA cannot see through, a slice is a kernel in the CUDA graph of the turn.
     """
 
     def scaled(given: T) -> T:

@@ -224,7 +224,8 @@ def test_the_slope_at_no_drive_is_that_of_first_order():
 
 @slow
 def test_beyond_its_limit_a_gradient_keeps_little_more_than_its_table(monkeypatch):
-    monkeypatch.setattr(tiling, "_CPU", tiling._CPU._replace(kept_bytes=1e6))
+    for platform in ("_CPU", "_ACCELERATOR"):
+        monkeypatch.setattr(tiling, platform, getattr(tiling, platform)._replace(kept_bytes=1e6))
 
     def temporary(end):
         solver = jb.prepare_evolution(DOT, [end], phase={"L": Sine(1e-3, 0.33)}, time_step=0.3, tolerance=1e-2)

@@ -17,9 +17,9 @@ from jaxbdg.transient.run import tiling
 SAMPLE = Path(__file__).parents[1] / "data" / "checkpoint-1.npz"
 # It dies without a chance to clean up, in the middle of a chunk.
 _KILLED = """
-import os, signal, sys, jaxbdg as jb
+import os, signal, sys, jax, jaxbdg as jb
 from jaxbdg.transient import execute
-programs, calls = execute.programs("cpu"), []
+programs, calls = execute.programs(jax.default_backend()), []
 def dying(*arguments):
     calls.append(0)
     if len(calls) == 6:
@@ -44,7 +44,7 @@ def assert_equal(first, second):
 @pytest.mark.filterwarnings("error:checkpoint")
 @pytest.mark.parametrize("method", ["contour", "states"])
 def test_a_killed_run_resumes_to_the_same_result(method, tmp_path, monkeypatch):
-    path, programs, calls = tmp_path / "run.npz", execute.programs("cpu"), []
+    path, programs, calls = tmp_path / "run.npz", execute.programs(jax.default_backend()), []
     assert subprocess.run([sys.executable, "-c", _KILLED, path, method]).returncode == -signal.SIGKILL
     counting = programs._replace(build=lambda *arguments: calls.append(0) or programs.build(*arguments))
     monkeypatch.setattr(execute, "programs", lambda _: counting)
@@ -90,7 +90,7 @@ def test_another_file_is_never_overwritten(tmp_path):
 
 def interrupted(monkeypatch, legs, solve):
     """Stops `solve` as it starts one more than so many legs."""
-    programs, calls = execute.programs("cpu"), []
+    programs, calls = execute.programs(jax.default_backend()), []
 
     def build(*arguments):
         calls.append(0)
@@ -110,9 +110,10 @@ def fixed_run(path):
 
 
 @pytest.mark.slow
-def test_a_file_written_with_longer_legs_changes_nothing(tmp_path, monkeypatch):
+def test_a_file_written_with_other_legs_changes_nothing(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(tiling, "_CPU", tiling._CPU._replace(leg=256))
+        patch.setattr(tiling, "_ACCELERATOR", tiling._ACCELERATOR._replace(leg=64))
         interrupted(monkeypatch, 1, lambda: fixed_run(tmp_path / "run.npz"))
     with pytest.warns(UserWarning, match="cannot be reused"):
         assert_equal(fixed_run(tmp_path / "run.npz"), fixed_run(None))

@@ -96,7 +96,8 @@ def test_the_scan_that_keeps_fewer_states_gives_the_same_values_and_gradients(mo
         return program.memory_analysis().temp_size_in_bytes, program(0.9)
 
     usual = needs_and_finds()[0]
-    monkeypatch.setattr(tiling, "_CPU", tiling._CPU._replace(kept_bytes=0))
+    for platform in ("_CPU", "_ACCELERATOR"):
+        monkeypatch.setattr(tiling, platform, getattr(tiling, platform)._replace(kept_bytes=0))
     less, (value, slope) = needs_and_finds()
     assert less < usual
     assert value == pytest.approx(float(total(0.9)), abs=1e-12)

@@ -1,11 +1,11 @@
-"""What is compiled, how much memory it takes, and that a GPU's form of it gives the same numbers."""
+"""What is compiled, and how much memory it takes."""
 
 import jax
 import numpy as np
 import pytest
 
 import jaxbdg as jb
-from jaxbdg.transient import execute, layout
+from jaxbdg.transient import execute
 from jaxbdg.transient.run import tiling
 
 DOT = jb.models.dot(level=0.2, phase=1)
@@ -18,15 +18,15 @@ def current(solver):
 @pytest.mark.parametrize("method", ["contour", "states"])
 def test_another_length_and_tolerance_compile_nothing(method):
     first = jb.simulate(DOT, [1.0, 11.0], bias={"L": 1.0}, method=method)
-    compiled = [program._cache_size() for program in execute.programs("cpu")]
+    compiled = [program._cache_size() for program in execute.programs(jax.default_backend())]
     second = jb.simulate(DOT, np.linspace(0, 14, 30), bias={"L": 0.7}, tolerance=8e-4, method=method)
     assert second.settings["stages"] != first.settings["stages"]
-    assert [program._cache_size() for program in execute.programs("cpu")] == compiled
+    assert [program._cache_size() for program in execute.programs(jax.default_backend())] == compiled
 
 
 def test_the_host_queues_legs_before_it_collects_any(monkeypatch):
-    solver = jb.prepare(DOT, [30.0], bias={"L": 1.0}, tolerance=1e-2, time_step=0.05, extrapolate=False)
-    programs, events = execute.programs("cpu"), []
+    solver = jb.prepare(DOT, [30.0], bias={"L": 1.0}, tolerance=1e-2, time_step=0.01, extrapolate=False)
+    programs, events = execute.programs(jax.default_backend()), []
 
     class Pending:
         def __init__(self, *arguments):
@@ -49,26 +49,6 @@ def test_no_tiling_changes_a_result():
     usual, tiny = (jb.simulate(DOT, [1.0, 3.0], **extras, chunk=chunk) for chunk in (None, 3))
     for found, expected in zip(jax.tree.leaves(tiny), jax.tree.leaves(usual), strict=True):
         np.testing.assert_allclose(found, expected, atol=1e-12, rtol=0)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("kind", ["contour", "dense", "banded", "interacting"])
-def test_the_form_for_a_gpu_gives_the_same_numbers(kind, monkeypatch):
-    junction = jb.models.chain(15, gamma=2, lead_hopping=2, temperature=0.2) if kind == "banded" else DOT
-    monkeypatch.setattr(layout, "_LARGEST_DENSE", 8)
-    interaction = jb.Hubbard(-1.0) if kind == "interacting" else None
-    options = {"method": "contour" if kind == "contour" else "states", "interaction": interaction, "chunk": 96}
-    solver = jb.prepare(junction, [1.0, 3.0], bias={"L": 0.8}, tolerance=1e-2, **options)
-    expected, taken = current(solver)(0.7), []
-
-    def as_on_a_gpu(*arguments, default, **_):
-        taken.append(default)
-        return default(*arguments)
-
-    monkeypatch.setattr(jax.lax, "platform_dependent", as_on_a_gpu)
-    monkeypatch.setattr(tiling, "_CPU", tiling._ACCELERATOR._replace(tile=128))  # other legs, so all is traced anew
-    np.testing.assert_allclose(jax.jit(current(solver))(0.7), expected, atol=1e-12, rtol=0)
-    assert len(taken) >= 2
 
 
 def test_a_program_holds_the_states_but_not_their_modes():

@@ -86,7 +86,7 @@ class Deviations(NamedTuple):
             return _Block(memory, size - memory.size, steps, [count, count + size])
 
         def known_block(carry: Deviations, given: tuple[Array, Memory, Correlation]) -> tuple[Deviations, Batch]:
-            matrix, (memory, correlation) = given[0], sliced_in_graph(given[1:])
+            matrix, memory, correlation = sliced_in_graph(given)
             entry = block_of(memory).enter(carry, correlation)
             return block_of(memory).leave(carry, correlation, entry, matrix), entry.inputs
 

@@ -4,6 +4,9 @@ Planning is deterministic, so a second start asks for the same loads in the same
 of the finished loads and the carry of the current one. Each stands under a digest of all that decides its numbers:
 the text of the program that takes a leg, which holds every shape and the code and constants of an interaction, and the
 arrays that this program is given. So a file of any other origin matches nothing, and only costs time.
+
+A run may move between a CPU and a GPU. So the text is always that for a CPU, and the loads keep the sizes that suit the
+platform on which the file was begun.
 """
 
 import hashlib
@@ -40,6 +43,7 @@ class Checkpoint:
     """The progress of one call, read from its file and written back every `interval` seconds.
 
     `problem` is the digest of the user's arguments. A file with another one is refused, so that it is not overwritten.
+    `platform` is the one on which the file was begun.
     """
 
     def __init__(self, path: Any, problem: str, interval: float, team: Team) -> None:
@@ -47,6 +51,7 @@ class Checkpoint:
         if self._path.is_fifo():
             raise ValueError(f"checkpoint: {self._path} is a pipe, from which no run can resume. Name a file.")
         self._team = team
+        self.platform = team.sized_for
         self._unused: set[str] = set()  # of the loads in the file
         self._done: dict[str, int] = {}
         self._arrays: dict[str, np.ndarray] = {}
@@ -60,6 +65,7 @@ class Checkpoint:
             with archive.opened(self._path, {"checkpoint": VERSION}) as stored:
                 with stored.checking():
                     problem, done = stored.header["problem"], dict(stored.header["done"])
+                    self.platform = str(stored.header.get("platform", self.platform))
                 if problem != self._problem:
                     raise ValueError(
                         f"checkpoint: {self._path} belongs to a different problem: its junction, times, drive or "
@@ -118,7 +124,7 @@ class Checkpoint:
 
     def save(self) -> None:
         """Writes the file. A run is worth more than its checkpoint, so a refused write only warns, once in a row."""
-        header = {"problem": self._problem, "done": self._done}
+        header = {"problem": self._problem, "done": self._done, "platform": self.platform}
         try:
             if self._team.is_leader:
                 archive.write(self._path, "checkpoint", VERSION, header, self._arrays)
@@ -139,7 +145,7 @@ def program_text(engine: Engine, stepping: Stepping, leg: Leg, tile: Any, carry:
 
     An interaction that calls back into Python may do anything there, so its text equals no other.
     """
-    text = _whole_leg.lower(engine, stepping, leg, tile, carry).as_text()
+    text = _whole_leg.trace(engine, stepping, leg, tile, carry).lower(lowering_platforms=("cpu",)).as_text()
     return text + uuid.uuid4().hex if re.search(r"custom_call @\w*callback", text) else text
 
 

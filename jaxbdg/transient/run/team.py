@@ -9,25 +9,28 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Int, Shaped
 
 from jaxbdg._util.arrays import AnyArray
+from jaxbdg._util.machine import default_device
 from jaxbdg.transient.propagate import ROWS
 
 
 class Team:
     """The devices of one run, of which `device` is the first in this process.
 
-    Processes that run separate sweeps are separate teams, and never wait for each other.
+    Processes that run separate sweeps are separate teams, and never wait for each other. Tiles and legs suit the
+    platform that it is `sized_for`, which by default is its own.
     """
 
-    def __init__(self, devices: Sequence[jax.Device] | None) -> None:
+    def __init__(self, devices: Sequence[jax.Device] | None, sized_for: str | None = None) -> None:
         self.device_mesh = None if devices is None else Mesh(np.array(devices), (ROWS,))
         self.size = len(devices or [None])
         processes = {device.process_index for device in devices or []} or {jax.process_index()}
         self.spans_processes = len(processes) > 1
         self.is_leader = jax.process_index() == min(processes)
-        local = [device for device in devices or [_default_device()] if device.process_index == jax.process_index()]
+        local = [device for device in devices or [default_device()] if device.process_index == jax.process_index()]
         if not local:
             raise ValueError("devices lists no device of this process. Give 'all', or some of jax.local_devices().")
         self.device = local[0]
+        self.sized_for = sized_for or self.device.platform
 
     def place(self, tree: Any, specs: Any = None) -> Any:
         """Sends arrays to the devices once, sharded as `specs` says or else whole. It waits for no other process."""
@@ -60,12 +63,6 @@ class Team:
             return values[None]
         sharding = self._sharding(PartitionSpec(ROWS))
         return self.whole(jax.make_array_from_callback((self.size, *values.shape), sharding, lambda _: values[None]))
-
-
-def _default_device() -> jax.Device:
-    """The device that JAX would use now."""
-    chosen = jax.default_device.value
-    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
 
 
 def _same(array: jax.Array) -> jax.Array:

@@ -12,6 +12,7 @@ import numpy as np
 from jaxbdg._util.arrays import round_up
 from jaxbdg._util.machine import COMPLEX, device_memory, in_gigabytes
 from jaxbdg.transient.engine import Engine
+from jaxbdg.transient.run.batches import Allowance
 from jaxbdg.transient.run.team import Team
 
 _BLOCKS = (2, 4, 8)  # steps, which must divide those of a cell. Longer ones pass over the carry less often.
@@ -19,7 +20,9 @@ _USUAL_POLES = 25  # to a port. The block does not follow the real number, so th
 _PASS = 25  # over one mode of the carry, in multiplications
 _USUAL_ROWS = 1000  # that share the making of a block's matrix
 _MEMORY_SHARE = 1 / 8  # of the device, for each of: the rows, a leg's matrices, and what reverse mode keeps
+_BATCH_SHARE = 1 / 2  # of the device, for a whole batch. A larger one is split.
 _ROWS_PER_COLUMN = 4  # a column of the basis costs as much as so many rows
+_BLOCKS_PER_LEG = 2  # a leg costs as much as so many further blocks
 _COPIES = 4  # arrays of one size that are alive at once
 _PRODUCTS = 1.5  # with a block's inputs: its matrix, and half a product for their Gram matrix
 _ROW_MULTIPLE = 16  # fills the lanes of a vector unit
@@ -33,10 +36,13 @@ class _Platform(NamedTuple):
     working_bytes: float  # more would not be faster
     kept_bytes: float  # in reverse mode. Beyond this, recomputing is the better bargain.
     launch_rows: int  # a leg costs as much before its first row, apart from its matrices
+    launch_work: float  # multiplications, for which the device would have time while it starts a block's kernels
 
 
-_CPU = _Platform(leg=64, tile=128, working_bytes=2**26, kept_bytes=4e8, launch_rows=100)
-_ACCELERATOR = _Platform(leg=256, tile=4096, working_bytes=math.inf, kept_bytes=math.inf, launch_rows=10_000)
+_CPU = _Platform(leg=64, tile=128, working_bytes=2**26, kept_bytes=4e8, launch_rows=100, launch_work=0)
+_ACCELERATOR = _Platform(
+    leg=256, tile=4096, working_bytes=math.inf, kept_bytes=math.inf, launch_rows=10_000, launch_work=1e8
+)
 
 
 class Tiling(NamedTuple):
@@ -46,8 +52,29 @@ class Tiling(NamedTuple):
     leg: int  # steps
     tile: int  # rows, on all devices together
     load: int  # tiles that are on the devices at once, and share the matrices of each leg
-    kept_legs: float  # so many can reverse mode keep
-    shards_pulses: bool  # over the devices, in place of rows
+    kept_bytes: int  # what reverse mode keeps of one leg of one tile
+    room: "_Room"
+
+    @property
+    def shards_pulses(self) -> bool:
+        """Whether the devices share the pulses, in place of the rows."""
+        return self.room.shards_pulses
+
+    def fitted(self, steps: Sequence[int]) -> "Tiling":
+        """With the leg, at most as long as now, that is quickest for runs of so many steps. Each pads its last."""
+        legs = np.arange(self.leg, 0, -self.block)
+        costs = np.ceil(np.divide.outer(steps, legs)).sum(axis=0) * (legs + _BLOCKS_PER_LEG * self.block)
+        return self._replace(leg=int(legs[costs.argmin()]))
+
+    def group(self, legs: int) -> int:
+        """0 if reverse mode can keep so many legs. Otherwise it keeps one in each group of √legs, and repeats those."""
+        if legs * self.kept_bytes <= min(self.room.share, self.room.platform.kept_bytes):
+            return 0
+        return math.isqrt(legs - 1) + 1
+
+    def allowance(self, legs: int) -> Allowance:
+        """The memory for a batch of pulses, each of which takes so many legs."""
+        return Allowance(self.room.for_batch, (2 * self.group(legs) or legs) * self.kept_bytes, self.room.pulses)
 
 
 class _Footprint(NamedTuple):
@@ -86,7 +113,8 @@ class _Room(NamedTuple):
     platform: _Platform
     memory: float  # of one device, in all
     share: float  # of it, for each of the rows, the matrices and reverse mode
-    pulses: int  # on one device
+    for_batch: float  # of all devices that share the pulses
+    pulses: int  # on all of them
     devices: int  # that share the rows
     shards_pulses: bool
 
@@ -96,13 +124,9 @@ class _Room(NamedTuple):
             np.clip(min(self.share, self.platform.working_bytes) // size.of_block(), 1, self.platform.leg // size.block)
         )
 
-    def kept_legs(self, each: int) -> float:
-        """How many legs reverse mode can keep, if `each` takes so many bytes."""
-        return min(self.share, self.platform.kept_bytes) / each
-
     def check(self, rows: int, each: int, remedy: str) -> None:
-        """Refuses so many rows of `each` so many bytes, if the device cannot hold them for all its pulses."""
-        if (needed := rows * each * self.pulses) > self.memory:
+        """Refuses so many rows of `each` so many bytes, if the device cannot hold them for a single pulse."""
+        if (needed := rows * each) > self.memory:
             raise ValueError(
                 f"{rows:,} rows at a time take about {in_gigabytes(needed)}, and the device has "
                 f"{in_gigabytes(self.memory)}. {remedy}"
@@ -111,12 +135,13 @@ class _Room(NamedTuple):
 
 def _room(team: Team, mapped: Sequence[int] | None) -> _Room:
     """The room that each pulse has. The devices share the pulses of the innermost map if they can, or else the rows."""
-    platform, memory = _CPU if team.device.platform == "cpu" else _ACCELERATOR, device_memory(team.device)
-    innermost, pulses, devices = (mapped or [1])[0], math.prod(mapped or []), team.size
-    shards_pulses = devices > 1 and not team.spans_processes and innermost % devices == 0
-    if shards_pulses:
-        pulses, devices = pulses // devices, 1
-    return _Room(platform, memory, _MEMORY_SHARE * memory / max(pulses, 1), pulses, devices, shards_pulses)
+    platform = _CPU if team.sized_for == "cpu" else _ACCELERATOR
+    memory, pulses = device_memory(team.device), math.prod(mapped or [])
+    shards_pulses = team.size > 1 and not team.spans_processes and (mapped or [1])[0] % team.size == 0
+    for_pulses = memory * team.size if shards_pulses else memory
+    share = _MEMORY_SHARE * for_pulses / max(pulses, 1)
+    for_rows = 1 if shards_pulses else team.size
+    return _Room(platform, memory, share, _BATCH_SHARE * for_pulses, pulses, for_rows, shards_pulses)
 
 
 def tile_complex_rows(engine: Engine, poles: int, rows: int, team: Team, mapped: Sequence[int] | None) -> Tiling:
@@ -128,10 +153,8 @@ def tile_complex_rows(engine: Engine, poles: int, rows: int, team: Team, mapped:
     block = 1 if engine.center.has_damped_probes else min(_BLOCKS, key=lambda steps: _cost(engine, steps))
     room, size = _room(team, mapped), _Footprint(engine, poles, block)
     blocks, columns = room.blocks(size), rows + poles + engine.center.inputs(0) + 2 * size.inputs
-    room.check(columns, size.of_row(blocks), "Map over fewer pulses at once, or give method='states'.")
-    return Tiling(
-        size.block, blocks * size.block, rows, 1, room.kept_legs(size.kept(blocks, columns)), room.shards_pulses
-    )
+    room.check(columns, size.of_row(blocks), "Give method='states'.")
+    return Tiling(size.block, blocks * size.block, rows, 1, size.kept(blocks, columns), room)
 
 
 def tile_real_rows(
@@ -148,7 +171,8 @@ def tile_real_rows(
     platform, devices = room.platform, room.devices
     footprints = [_Footprint(engine, poles, block) for block in _BLOCKS]
     affordable = [footprint for footprint in footprints if footprint.of_block() <= room.share] or footprints[:1]
-    size = min(affordable, key=lambda footprint: _cost(engine, footprint.block))
+    launch = platform.launch_work / (max(*rows, 1) * max(room.pulses, 1))  # for each row
+    size = min(affordable, key=lambda footprint: _cost(engine, footprint.block) + launch / footprint.block)
     blocks = room.blocks(size)
 
     each = -(-np.array(rows) // devices)
@@ -163,23 +187,18 @@ def tile_real_rows(
         tiles = np.arange(_ROW_MULTIPLE, min(fitting, each.max() + _ROW_MULTIPLE) + 1, _ROW_MULTIPLE)
         overhead = platform.launch_rows + _ROWS_PER_COLUMN * size.inputs * engine.is_dense
         tile = int(tiles[np.argmin((np.ceil(each / tiles[:, None]) @ steps) * (tiles + overhead))])
-    remedy = (
-        "Give a smaller chunk, map over fewer pulses at once or, with an interaction or a circuit, use more devices."
-    )
-    room.check(tile, size.of_row(blocks), remedy)
+    room.check(tile, size.of_row(blocks), "Give a smaller chunk or, with an interaction or a circuit, more devices.")
     load = 1 if given or engine.recorded is not None else max(fitting // tile, 1)
-    kept_legs = room.kept_legs(size.kept(blocks, tile))
-    return Tiling(size.block, blocks * size.block, tile * devices, load, kept_legs, room.shards_pulses)
+    return Tiling(size.block, blocks * size.block, tile * devices, load, size.kept(blocks, tile), room)
 
 
 def tile_single_rows(engine: Engine, poles: int, rows: int, team: Team, mapped: Sequence[int] | None) -> Tiling:
-    """The tiling of single states, which are few and form one tile."""
-
+    """The tiling of single states, which are few and form one tile. Their turns make the block show in a result."""
     room, size = _room(team, mapped), _Footprint(engine, poles, min(_BLOCKS, key=lambda steps: _cost(engine, steps)))
     blocks, each = room.blocks(size), -(-rows // room.devices)
-    room.check(each, size.of_row(blocks), "Give fewer wave packets, or map over fewer pulses at once.")
-    kept_legs = room.kept_legs(blocks * size.kept(blocks, each))  # the carry before each block
-    return Tiling(size.block, blocks * size.block, each * room.devices, 1, kept_legs, room.shards_pulses)
+    room.check(each, size.of_row(blocks), "Give fewer wave packets.")
+    kept = blocks * size.kept(blocks, each)  # the carry before each block
+    return Tiling(size.block, blocks * size.block, each * room.devices, 1, kept, room)
 
 
 def tile_model(size: int, matrices: int, team: Team, mapped: Sequence[int] | None) -> Tiling:
@@ -188,8 +207,8 @@ def tile_model(size: int, matrices: int, team: Team, mapped: Sequence[int] | Non
     blocks = int(
         np.clip(min(room.share, room.platform.working_bytes) // (matrices * each), 1, room.platform.leg // block)
     )
-    room.check(size, _COPIES * _COPIES * block * COMPLEX * size, "Map over fewer pulses at once, or raise tolerance.")
-    return Tiling(block, blocks * block, size, 1, room.kept_legs(each), room.shards_pulses)
+    room.check(size, _COPIES * _COPIES * block * COMPLEX * size, "Raise tolerance.")
+    return Tiling(block, blocks * block, size, 1, each, room)
 
 
 def _cost(engine: Engine, block: int) -> float:

@@ -4,7 +4,6 @@ Only one tile of rows is alive at a time. The program holds the seeds of the oth
 """
 
 import functools
-import math
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
@@ -22,6 +21,7 @@ from jaxbdg.leads.poles import Poles
 from jaxbdg.transient.engine import Engine, Leg, Stepping
 from jaxbdg.transient.platforms import when, zeros_like_result
 from jaxbdg.transient.propagate import KEPT, Carry, Seeds, build, read
+from jaxbdg.transient.run.batches import Allowance, within_memory
 from jaxbdg.transient.run.mapped import shard_mapped_axis
 from jaxbdg.transient.run.nodes import Run
 from jaxbdg.transient.run.reading import Reading, Table
@@ -60,7 +60,7 @@ class _Form(NamedTuple):
 
 
 class Scan(NamedTuple):
-    """The arguments of the compiled scan."""
+    """The arguments of the compiled scan, and the memory for a batch of them."""
 
     engine: Engine
     fits: Sequence[Poles]
@@ -68,16 +68,17 @@ class Scan(NamedTuple):
     schedule: _Schedule
     table: Complex[AnyArray, "steps columns"]
     form: _Form
+    allowance: Allowance
+
+    def run(self) -> Complex[Array, "wanted a b"]:
+        """What is read at the wanted steps of one job after another."""
+        arrays = self.engine, self.fits, self.stacks, self.schedule, self.table
+        return within_memory(functools.partial(_scan, form=self.form), self.allowance, *arrays)
 
     @property
     def own(self) -> tuple[Engine, Sequence[Poles], Stepping, Seeds]:
         """What depends on the junction. The rest follows from the steps and the drive."""
         return self.engine, self.fits, self.stacks.stepping, self.stacks.seeds
-
-
-def scan_all(work: Work, shows_progress: bool) -> Complex[Array, "wanted a b"]:
-    """What is read at the wanted steps of one job after another, from one compiled scan."""
-    return _scan(*make_scan(work, shows_progress))
 
 
 def shape_of(scan: Scan, reading: Reading) -> Hashable:
@@ -98,7 +99,7 @@ def scan_members(
     def of_member(own: Any, reading: Reading, means: AnyArray) -> AnyArray:
         engine, fits, stepping, seeds = own
         stacks = first.stacks._replace(stepping=stepping, seeds=seeds)
-        return reading(runs, table, _scan(engine, fits, stacks, first.schedule, means, first.form))
+        return reading(runs, table, first._replace(engine=engine, fits=fits, stacks=stacks, table=means).run())
 
     # The scan shards the mapped axis of its table, which therefore needs one.
     means = jnp.broadcast_to(first.table, (len(owns), *first.table.shape)) if is_spread else first.table
@@ -138,10 +139,11 @@ def make_scan(work: Work, shows_progress: bool) -> Scan:
     stepping, sizes = _all_steppings(jobs)
     steps = np.concatenate([job.steps for job in jobs])
     stacks = _Stacks(in_precision(stepping, work.precision), stacked(seeds), sizes, steps, xp.concatenate(destinations))
-    group = 0 if len(turns) <= work.tiling.kept_legs else math.isqrt(len(turns) - 1) + 1
+    group = work.tiling.group(len(turns))
     outputs = int(firsts[-1]), *work.report
     form = _Form(outputs, work.precision, group, work.team.device_mesh, work.tiling.shards_pulses, shows_progress)
-    return Scan(work.engine, jobs[0].rows.fits, stacks, _Schedule(*map(np.array, zip(*turns))), work.table, form)
+    schedule = _Schedule(*map(np.array, zip(*turns)))
+    return Scan(work.engine, jobs[0].rows.fits, stacks, schedule, work.table, form, work.tiling.allowance(len(turns)))
 
 
 def _all_steppings(jobs: Sequence[Job]) -> tuple[Stepping, Int[AnyArray, "legs blocks"]]:
