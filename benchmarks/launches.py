@@ -1,122 +1,32 @@
-"""Counts what the host would launch on an H100, and fails beyond a budget. It needs JAX's CUDA plugin, but no card.
+"""Compiles jaxbdg's programs for an H100, and fails beyond a budget of launches. It needs no card: see h100.py.
 
-XLA compiles for a card that is only described to it, and writes down the sequence of what it would execute. A launch
-is a kernel, a library call or a whole CUDA graph. A wait is a branch, or a loop of unknown length, for which the host
-must read a number back from the card.
+A transient must never make the host wait, and its launches are counted for each unit of simulated time. A stationary
+solver waits in each round of its searches for energies, of which one round is counted.
+None may have a serial scatter.
 """
 
 import argparse
-import os
-import re
+import functools
 import sys
-import tempfile
-from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+import h100
 from workloads import LEAD_HOPPING
 
-END = 50
-DURATIONS = {"gates": END, "long_gates": 2735}  # the latter is 10 ns at a gap of 180 µeV
-# Launches per unit of simulated time: at most 1.5 times the counts.
-BUDGETS = {
-    "dot": 9,
-    "gradient": 9,
-    "reverse": 32,
-    "switching": 15,
-    "chain": 11,
-    "gates": 7,
-    "long_gates": 1.3,
-    "reduced": 60,
-    "circuit": 215,
-}
-
-H100 = {
-    "cuda_compute_capability": "{ major: 9 }",
-    "core_count": 132,
-    "fpus_per_core": 128,
-    "clock_rate_ghz": 1.98,
-    "device_memory_size": 80 * 10**9,
-    "memory_bandwidth": 3_350 * 10**9,
-    "l2_cache_size": 50 * 2**20,
-    "shared_memory_per_core": 228 * 2**10,
-    "shared_memory_per_block": 48 * 2**10,
-    "shared_memory_per_block_optin": 227 * 2**10,
-    "registers_per_core_limit": 2**16,
-    "registers_per_block_limit": 2**16,
-    "threads_per_warp": 32,
-    "threads_per_block_limit": 2**10,
-    "threads_per_core_limit": 2**11,
-    "block_dim_limit_x": 2**31 - 1,
-    "block_dim_limit_y": 2**16 - 1,
-    "block_dim_limit_z": 2**16 - 1,
-    "driver_version": '"13.0.0"',
-    "runtime_version": '"12.8.0"',
-}
+END, LONG = 50, 2735  # the latter is 10 ns at a gap of 180 µeV
+Function = Callable[[Any], Any]
 
 
-@dataclass
-class Thunk:
-    """XLA's word for one entry of the sequence."""
-
-    kind: str
-    number: int = 0
-    indent: int = -1
-    parts: list["Thunk"] = field(default_factory=list)
-
-    def count(self, turns: dict[int, int], in_graph: bool = False) -> Counter[str]:
-        inner: Counter[str] = Counter()
-        for part in self.parts:
-            inner += part.count(turns, in_graph or self.kind == "CommandBuffer")
-        if self.kind == "While":
-            repeats = turns.get(self.number)
-            return Counter(waits=1) + inner if repeats is None else Counter({k: repeats * n for k, n in inner.items()})
-        if self.kind == "Conditional":
-            return inner + Counter(waits=not in_graph)
-        if self.kind in ("Program", "DynamicSliceFusion"):
-            return inner
-        return inner + Counter(launches=not in_graph, operations=self.kind != "CommandBuffer")
+class Program(NamedTuple):
+    make: Callable[[], Function]
+    budget: float  # of launches: at most 1.5 times their count
+    duration: float = END
+    waits: int = 0
 
 
-def read_sequence(text: str) -> Thunk:
-    """The conditions of loops are left out, because a loop of known length does not evaluate them."""
-    path = [Thunk("Program")]
-    text = re.sub(r"condition:.*?body:", "", text, flags=re.DOTALL)
-    for indent, number, kind in re.findall(r"^( *)(\d+): k(\w+)", text, re.MULTILINE):
-        while path[-1].indent >= len(indent):
-            path.pop()
-        path.append(Thunk(kind, int(number), len(indent)))
-        path[-2].parts.append(path[-1])
-    return path[0]
-
-
-def read_turns(metadata: str, program: str) -> dict[int, int]:
-    """How often each loop turns, by the number of its thunk."""
-    by_name = {}
-    for line in program.splitlines():
-        if " while(" in line and (known := re.search(r"known_trip_count\W+n\W+(\d+)", line)):
-            by_name[line.split(" = ")[0].split("%")[-1]] = int(known[1])
-    named = re.findall(r'profile_annotation: "(.*)"\s+thunk_id: (\d+)', metadata)
-    return {int(number): by_name[name] for name, number in named if name in by_name}
-
-
-def count(function: Callable[[Any], Any]) -> Counter[str]:
-    import jax
-    from jax.experimental.topologies import get_topology_desc
-
-    properties = " ".join(f"{name}: {value}" for name, value in H100.items())
-    described = f'platform_name: "CUDA" dnn_version_info {{ major: 9 }} gpu_device_info {{ {properties} }}'
-    (card,) = get_topology_desc("h100", "cuda", target_config=described, topology="1x1x1").devices
-    bias = jax.ShapeDtypeStruct((), float, sharding=jax.sharding.SingleDeviceSharding(card))
-    with tempfile.TemporaryDirectory() as folder:
-        program = jax.jit(function).lower(bias).compile({"xla_dump_to": folder, "xla_dump_hlo_as_text": True})
-        (sequence,), (metadata,) = (Path(folder).glob(f"*{end}.txt") for end in ("thunk_passes", "thunk_metadata"))
-        return read_sequence(sequence.read_text()).count(read_turns(metadata.read_text(), program.as_text()))
-
-
-def gate_gradients(end: float) -> Callable[[Any], Any]:
+def gate_gradients(end: float) -> Function:
     """The gradients of a gate's mean fidelity on three qubits, by 24 values of each of 32 pulses that last so long."""
     import jax
     import numpy as np
@@ -134,7 +44,7 @@ def gate_gradients(end: float) -> Callable[[Any], Any]:
     return lambda scale: jax.vmap(slopes)(scale * guesses)
 
 
-def shunted_voltage() -> Callable[[Any], Any]:
+def shunted_voltage() -> Function:
     """The mean voltage of a shunted dot, as a function of its current."""
     import jaxbdg as jb
 
@@ -145,45 +55,123 @@ def shunted_voltage() -> Callable[[Any], Any]:
     return lambda current: solver(circuit=circuit(current), warn=False).voltage["L"].mean()
 
 
-def workload(name: str) -> Callable[[Any], Any]:
+def mean_current(
+    sites: int = 1, lead_hopping: float = LEAD_HOPPING, end: int = END, hubbard: float = 0.0, **options: Any
+) -> Callable[..., Any]:
+    """That of a dot or a chain, as a function of the biases on its two leads."""
+    import jaxbdg as jb
+
+    junction = jb.models.chain(sites, gamma=1.0 if sites == 1 else 2.0, lead_hopping=lead_hopping)
+    interaction = jb.Hubbard(hubbard) if hubbard else None
+    solver = jb.prepare(junction, range(1, end + 1), bias={"L": 0.5}, interaction=interaction, **options)
+    return lambda *biases: solver(bias=dict(zip("LR", biases))).current["L"].mean()
+
+
+def slope(kind: str) -> Function:
+    """That of the dot's current: by one bias, by two, or by the time at which a bias stops."""
     import jax
 
     import jaxbdg as jb
 
-    if name.endswith("gates"):
-        return gate_gradients(DURATIONS[name])
-    if name == "circuit":
-        return shunted_voltage()
-    sites, gamma = (21, 2.0) if name == "chain" else (1, 1.0)
-    junction = jb.models.chain(sites, gamma=gamma, lead_hopping=2.0 if name == "reduced" else LEAD_HOPPING)
-    options: dict[str, Any] = {"observe": ["L"], "method": "reduced"} if name == "reduced" else {}
-    solver = jb.prepare(junction, range(1, END + 1), bias={"L": 0.5}, **options)
+    current = mean_current()
+    biases = {"one": lambda x: [x], "two": lambda x: [x, x / 9], "stop": lambda x: [jb.pulses.Step(0.5, stop=50 * x)]}
+    return jax.grad(lambda x: current(*biases[kind](x)))
 
-    def current(bias: Any) -> Any:
-        drives = {"reverse": {"L": bias, "R": bias / 9}, "switching": {"L": jb.pulses.Step(0.5, stop=50 * bias)}}
-        return solver(bias=drives.get(name, {"L": bias})).current["L"].mean()
 
-    return current if name in ("dot", "chain", "reduced") else jax.grad(current)
+def split_sweep() -> Function:
+    """The currents of more biases than an H100 can hold at once."""
+    import jax
+    import numpy as np
+
+    current = mean_current()
+    return lambda scale: jax.vmap(current)(scale * np.linspace(0, 1, 50_000))
+
+
+def stationary(name: str) -> Function:
+    """The value of a prepared stationary function and its slope, for three junctions at once."""
+    import jax
+    import numpy as np
+
+    import jaxbdg as jb
+
+    def chain(sites: int) -> Function:
+        return lambda level: jb.models.chain(sites, level=level, phase=1.0, dynes=0.02 * (name == "steady_state"))
+
+    def wire(mu: Any) -> jb.Junction:
+        """So long that it is kept as a band."""
+        leads = {"L": jb.WideBandLead(1.0, np.exp(1j), 0), "R": jb.WideBandLead(1.0, 1.0, 399)}
+        return jb.Junction(-np.eye(400, k=1) - np.eye(400, k=-1), leads, mu=mu, temperature=0.1)
+
+    biases, drive = np.linspace(0.5, 2.5, 9), {"bias": {"L": 0.9}}
+    function, junction, arguments, drives, read = {
+        "equilibrium": (jb.equilibrium, chain(3), [], {}, lambda state: state.bound.density + state.density),
+        "bound_states": (jb.bound_states, chain(3), [], {}, lambda levels: levels.energies[-1]),
+        "current_phase": (jb.analysis.current_phase, chain(3), [biases], {}, lambda currents: currents),
+        "long_wire": (jb.equilibrium, wire, [], {}, lambda state: state.density),
+        "iv_curve": (jb.analysis.iv_curve, chain(1), [biases], {}, lambda curve: curve.current),
+        "steady_state": (jb.steady_state, chain(1), [], drive, lambda state: state.density),
+    }[name]
+    solver = jb.prepare_stationary(function, junction(0.2), *arguments, **drives)
+    both = jax.value_and_grad(lambda level: read(solver(junction(level), *arguments, **drives)).sum())
+    return lambda scale: jax.vmap(both)(scale * np.array([0.1, 0.2, 0.3]))
+
+
+def _at_rest(name: str, budget: float, waits: int = 0) -> dict[str, Program]:
+    return {name: Program(functools.partial(stationary, name), budget, 1, waits)}
+
+
+PROGRAMS = {
+    "dot": Program(mean_current, 3.7),
+    "gradient": Program(lambda: slope("one"), 3.7),
+    "reverse": Program(lambda: slope("two"), 24),
+    "switching": Program(lambda: slope("stop"), 7),
+    "chain": Program(lambda: mean_current(21), 7),
+    "gates": Program(lambda: gate_gradients(END), 7),
+    "long_gates": Program(lambda: gate_gradients(LONG), 1.2, LONG),
+    "reduced": Program(lambda: mean_current(lead_hopping=2.0, observe=["L"], method="reduced"), 60),
+    "circuit": Program(shunted_voltage, 215),
+    "split": Program(split_sweep, 210),
+    "states": Program(lambda: mean_current(method="states"), 5.4),
+    "banded": Program(lambda: mean_current(90, 2.0, method="states", end=2, tolerance=1e-2), 660, 2),
+    "interaction": Program(lambda: mean_current(hubbard=-1.0, end=10), 370, 10),
+    **_at_rest("equilibrium", 540),
+    **_at_rest("bound_states", 530),
+    **_at_rest("current_phase", 24),
+    **_at_rest("long_wire", 4000),
+    **_at_rest("iv_curve", 1150, waits=1),
+    **_at_rest("steady_state", 2200, waits=2),
+}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("plugin", type=Path, help="the folder that install_cuda_plugin.sh has filled")
-    parser.add_argument("names", nargs="*", default=list(BUDGETS), help="of the workloads; by default all")
+    parser.add_argument("names", nargs="*", default=list(PROGRAMS), help="of the programs; by default all")
     flags = parser.parse_args()
-    plugin = flags.plugin.resolve()
-    sys.path.append(str(plugin))  # JAX reads all of this when it is imported
-    os.environ["XLA_FLAGS"] = f"--xla_gpu_autotune_level=0 --xla_gpu_cuda_data_dir={plugin / 'nvidia' / 'cuda_nvcc'}"
-    os.environ.update(JAX_PLATFORMS="cpu", JAX_ENABLE_COMPILATION_CACHE="false")
+    h100.use_plugin(flags.plugin)
+    import jax
+
+    from jaxbdg._util import arrays
+    from jaxbdg.transient.run import tiling
+
+    # The programs are traced on a CPU, and are to have the sizes of a card.
+    tiling._CPU, arrays._IN_A_BATCH = tiling._ACCELERATOR, arrays._IN_A_BATCH[1:] * 2
+    tiling.device_memory = lambda _: 60e9
+    print(f"JAX {jax.__version__}")
     failed = []
     for name in flags.names:
-        found, budget = count(workload(name)), BUDGETS[name]
-        launches, operations = (found[kind] / DURATIONS.get(name, END) for kind in ("launches", "operations"))
-        print(f"{name}: {launches:.1f} of {budget} launches, {operations:.0f} operations, {found['waits']} waits")
-        if found["waits"] or not 0 < launches <= budget:
+        make, budget, duration, waits = PROGRAMS[name]
+        found = h100.count(make())
+        launches, operations = found["launches"] / duration, found["operations"] / duration
+        print(
+            f"{name}: {launches:.1f} of {budget} launches, {operations:.0f} operations, {found['waits']} of {waits} "
+            f"waits, {found['scatters']} serial scatters",
+            flush=True,
+        )
+        if found["scatters"] or found["waits"] > waits or not 0 < launches <= budget:
             failed.append(name)
     if failed:
-        sys.exit(f"Beyond the budget: {', '.join(failed)}.")
+        sys.exit(f"Beyond the budget with JAX {jax.__version__}: {', '.join(failed)}.")
 
 
 if __name__ == "__main__":

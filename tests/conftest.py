@@ -9,6 +9,7 @@ import pytest
 import threadpoolctl
 
 from jaxbdg._util import arrays, dense
+from jaxbdg.transient import execute
 from jaxbdg.transient.run.team import Team
 
 matplotlib.use("Agg")
@@ -33,13 +34,20 @@ def on_card(request):
         if jax.default_backend() != "gpu":
             pytest.skip("there is no GPU")
         return lambda: _on_device(jax.devices()[0])
-    make_team = Team.__init__
+    make_team, platform_dependent, program_text = Team.__init__, jax.lax.platform_dependent, execute.program_text
+
+    def text_for_a_cpu(*arguments):
+        """A checkpoint asks for a CPU's forms by name, which a real card would give it."""
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(jax.lax, "platform_dependent", platform_dependent)
+            return program_text(*arguments)
 
     @contextlib.contextmanager
     def stand_in():
         with pytest.MonkeyPatch.context() as patch, _on_device(jax.devices("cpu")[1]) as device:
             patch.setattr(jax.lax, "platform_dependent", _as_on_a_card)
             patch.setattr(Team, "__init__", lambda team, devices, sizes=None: make_team(team, devices, sizes or "gpu"))
+            patch.setattr(execute, "program_text", text_for_a_cpu)
             patch.setattr(arrays, "_IN_A_BATCH", arrays._IN_A_BATCH[1:] * 2)
             yield device
 

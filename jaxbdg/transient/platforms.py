@@ -51,7 +51,7 @@ def short_scan(step: Callable[[T, Any], tuple[T, Any]], first: T, stack: Any, re
 
 
 def sliced_in_graph(given: T) -> T:
-    """What a scan hands to one turn, unchanged.
+    """What a scan hands to one turn, or takes from it, unchanged.
 
     On a GPU the host copies each plain slice with a launch of its own and, from JAX 0.11 on, launches each product that
     reads one. Times a 1 that XLA cannot see through, a slice is a kernel in the CUDA graph of the turn.

@@ -88,7 +88,7 @@ class Deviations(NamedTuple):
         def known_block(carry: Deviations, given: tuple[Array, Memory, Correlation]) -> tuple[Deviations, Batch]:
             matrix, memory, correlation = sliced_in_graph(given)
             entry = block_of(memory).enter(carry, correlation)
-            return block_of(memory).leave(carry, correlation, entry, matrix), entry.inputs
+            return block_of(memory).leave(carry, correlation, entry, matrix), sliced_in_graph(entry.inputs)
 
         def fed_block(carry: Deviations, given: tuple[Leg, Stepping]) -> tuple[Deviations, Array]:
             """The inputs do not depend on the block's matrix, so their sums can tell the feedback what that is."""

@@ -101,7 +101,7 @@ class StateCarry(NamedTuple):
         """The carry after the blocks, whose data lie along a first axis of `blocks`, and the report of each."""
 
         def block(carry: StateCarry, given: tuple[Any, AnyArray, AnyArray, Any]) -> tuple[StateCarry, Any]:
-            (stepping, phases, turn), data = sliced_in_graph(given[:3]), given[3]
+            stepping, phases, turn, data = sliced_in_graph(given)
             history = stepping.memory.recall(carry.modes, multiply(phases[:, None], carry.sources[None]))
             inputs = jnp.concatenate([carry.center, history.reshape(-1, *carry.center.shape[1:])])
             outputs, feedback, report = take_block(inputs, carry.feedback, stepping, data)
