@@ -5,5 +5,6 @@ dependencies:
   - python>=3.11
   - pip
   - pip:
-      # With an NVIDIA GPU, write ".[test,cuda]": it brings JAX's CUDA libraries, and needs only the driver.
+      # With an NVIDIA GPU, write ".[test,cuda13]", or ".[test,cuda]" for a driver older than 580.
+      # Either brings JAX's CUDA libraries, and needs only the driver.
       - ".[test]"

@@ -43,8 +43,9 @@ SHUNTED_DOT = jb.models.dot(lead_hopping=3.0, temperature=0.1)
 LONG_CHAIN = jb.models.chain(210, gamma=2.0, lead_hopping=LEAD_HOPPING)
 
 
-def qubit(level: float) -> jb.Junction:
-    return jb.models.dot(level=level, gamma=2.0, phase=np.pi, lead_hopping=3.0)
+def qubit(level: float, phase: float = 2.8) -> jb.Junction:
+    """Away from the phase π, a flux pulse and its negative act differently."""
+    return jb.models.dot(level=level, gamma=2.0, phase=phase, lead_hopping=3.0)
 
 
 def shunt(source: Any) -> jb.Circuit:
@@ -168,7 +169,7 @@ def chevron(is_small: bool) -> Job:
     reference, some = stored("chevron"), slice(2 if is_small else None)
     carrier, detunings = float(reference["frequency"]), np.linspace(-1e-3, 1e-3, 3 if is_small else 41)
     tone = {"L": Sine(0.002, carrier)}
-    solver = jb.prepare_evolution(qubit(0.45), reference["times"][some], phase=tone, tolerance=1e-2)
+    solver = jb.prepare_evolution(qubit(0.45, np.pi), reference["times"][some], phase=tone, tolerance=1e-2)
 
     def flipped(frequency: Any) -> Any:
         return abs(solver(phase={"L": Sine(0.002, frequency)}, warn=False).propagator[:, 1, 0])

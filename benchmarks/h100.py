@@ -107,6 +107,7 @@ def count(function: Callable[[Any], Any]) -> Counter[str]:
     with tempfile.TemporaryDirectory() as folder:
         lowered = jax.jit(function).lower(jax.ShapeDtypeStruct((), float, sharding=on_card))
         program = lowered.compile({"xla_dump_to": folder, "xla_dump_hlo_as_text": True}).as_text()
-        (sequence,), (metadata,) = (Path(folder).glob(f"*{end}.txt") for end in ("thunk_passes", "thunk_metadata"))
+        sequence = max(Path(folder).glob("*thunk_sequence*.txt"))  # that after forming graphs, if there are any
+        (metadata,) = Path(folder).glob("*thunk_metadata.txt")
         counts = read_sequence(sequence.read_text()).count(read_turns(metadata.read_text(), program))
     return counts + Counter(scatters=len(re.findall(r' while\(.*op_name="[^"]*scatter[\w-]*"', program)))

@@ -112,8 +112,13 @@ def stationary(name: str) -> Function:
         "steady_state": (jb.steady_state, chain(1), [], drive, lambda state: state.density),
     }[name]
     solver = jb.prepare_stationary(function, junction(0.2), *arguments, **drives)
-    both = jax.value_and_grad(lambda level: read(solver(junction(level), *arguments, **drives)).sum())
-    return lambda scale: jax.vmap(both)(scale * np.array([0.1, 0.2, 0.3]))
+
+    def total(level: Any) -> Any:
+        return read(solver(junction(level), *arguments, **drives)).sum()
+
+    # A derivative turns each `set` into an `add`, and so would hide a serial scatter. A search has none.
+    parts = [jax.grad(total)] if name in ("iv_curve", "steady_state") else [total, jax.grad(total)]
+    return lambda scale: [jax.vmap(part)(scale * np.array([0.1, 0.2, 0.3])) for part in parts]
 
 
 def _at_rest(name: str, budget: float, waits: int = 0) -> dict[str, Program]:
@@ -134,10 +139,10 @@ PROGRAMS = {
     "states": Program(lambda: mean_current(method="states"), 5.4),
     "banded": Program(lambda: mean_current(90, 2.0, method="states", end=2, tolerance=1e-2), 660, 2),
     "interaction": Program(lambda: mean_current(hubbard=-1.0, end=10), 370, 10),
-    **_at_rest("equilibrium", 540),
+    **_at_rest("equilibrium", 290),
     **_at_rest("bound_states", 530),
     **_at_rest("current_phase", 24),
-    **_at_rest("long_wire", 4000),
+    **_at_rest("long_wire", 5600),
     **_at_rest("iv_curve", 1150, waits=1),
     **_at_rest("steady_state", 2200, waits=2),
 }

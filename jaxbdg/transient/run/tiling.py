@@ -64,7 +64,8 @@ class Tiling(NamedTuple):
         """With the leg, at most as long as now, that is quickest for runs of so many steps. Each pads its last."""
         legs = np.arange(self.leg, 0, -self.block)
         costs = np.ceil(np.divide.outer(steps, legs)).sum(axis=0) * (legs + _BLOCKS_PER_LEG * self.block)
-        return self._replace(leg=int(legs[costs.argmin()]))
+        leg = int(legs[costs.argmin()])
+        return self._replace(leg=leg, kept_bytes=self.kept_bytes * leg // self.leg)
 
     def group(self, legs: int) -> int:
         """0 if reverse mode can keep so many legs. Otherwise it keeps one in each group of √legs, and repeats those."""
