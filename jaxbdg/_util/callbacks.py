@@ -97,10 +97,9 @@ def _lowered(context: Any, *arguments: Any, function: Callable[..., Any], shapes
 def _runs_here(module: Any) -> bool:
     """Whether a program is neither made for export, nor for a kind of device that this machine lacks."""
     try:
-        module.get_backend()
-    except (RuntimeError, NotImplementedError):
+        return not module.lowering_parameters.for_export and module.get_backend() is not None
+    except RuntimeError:
         return False
-    return not module.lowering_parameters.for_export
 
 
 _CALLBACK.def_impl(_evaluated)
