@@ -89,9 +89,7 @@ def use_plugin(folder: Path) -> None:
     (toolkit,) = (path.parent for path in folder.resolve().glob("nvidia/*/nvvm"))
     H100["runtime_version"] = '"13.0.0"' if toolkit.name == "cu13" else '"12.8.0"'
     sys.path.append(str(folder.resolve()))
-    os.environ["XLA_FLAGS"] = (
-        f"--xla_gpu_autotune_level=0 --xla_backend_optimization_level=0 --xla_gpu_cuda_data_dir={toolkit}"
-    )
+    os.environ["XLA_FLAGS"] = f"--xla_gpu_autotune_level=0 --xla_gpu_cuda_data_dir={toolkit}"
     os.environ.update(JAX_PLATFORMS="cpu", JAX_ENABLE_COMPILATION_CACHE="false", TF_CPP_MIN_LOG_LEVEL="2")
 
 

@@ -79,12 +79,12 @@ def slope(kind: str) -> Function:
 
 
 def split_sweep() -> Function:
-    """The currents of more biases than an H100 can hold at once."""
+    """The reverse-mode gradients of more pairs of biases than an H100 can hold at once."""
     import jax
     import numpy as np
 
     current = mean_current()
-    return lambda scale: jax.vmap(current)(scale * np.linspace(0, 1, 50_000))
+    return lambda scale: jax.vmap(jax.grad(current, (0, 1)))(*(scale * np.linspace([0, 0], [1, 0.1], 20_000).T))
 
 
 def stationary(name: str) -> Function:

@@ -1,4 +1,4 @@
-"""Complex linear algebra on real arrays, which CPUs and GPUs multiply several times faster.
+"""Complex linear algebra on real arrays, which a CPU multiplies several times faster.
 
 A batch of complex vectors is an array (size, 2, rows) of real and imaginary parts. The rows of the batch lie along
 the last axis, so that all of them go through one matrix product.
@@ -40,23 +40,23 @@ def real_form(matrix: Complex[AnyArray, "*batch m n"]) -> Float[AnyArray, "*batc
     return namespace(matrix).stack([pack(matrix), pack(1j * matrix)], axis=-1)
 
 
+@jax.jit
 def apply_real(matrix: Float[AnyArray, "m 2 n 2"], batch: Batch) -> Batch:
-    """The product of a matrix in its real form with a batch. Under `vmap` the rows stay one wide matrix."""
-    m, _, n, _ = matrix.shape
-    to_each_row = jax.vmap(jnp.matmul, in_axes=(None, 1), out_axes=1)
-    return to_each_row(matrix.reshape(2 * m, 2 * n), batch.reshape(2 * n, batch.shape[-1])).reshape(
-        m, 2, batch.shape[-1]
-    )
+    """The product of a matrix in its real form with a batch.
 
-
-def apply_unfused(matrix: Float[AnyArray, "m 2 n 2"], batch: Batch) -> Batch:
-    """`apply_real`, for where XLA fuses its gradient into a GPU kernel that it then fails to compile.
-
-    It leaves complex products to cuBLAS.
+    A GPU takes it as a complex product, which XLA leaves to cuBLAS. For real ones it writes kernels of its own, and
+    fails to compile some of those of a gradient.
     """
     return jax.lax.platform_dependent(
-        matrix, batch, cpu=apply_real, default=lambda matrix, batch: pack(unpack(matrix[..., 0]) @ unpack(batch))
+        matrix, batch, cpu=_real_product, default=lambda matrix, batch: pack(unpack(matrix[..., 0]) @ unpack(batch))
     )
+
+
+def _real_product(matrix: Float[Array, "m 2 n 2"], batch: Batch) -> Batch:
+    """A CPU's form of `apply_real`. Under `vmap` the rows stay one wide matrix."""
+    (m, _, n, _), rows = matrix.shape, batch.shape[-1]
+    to_each_row = jax.vmap(jnp.matmul, in_axes=(None, 1), out_axes=1)
+    return to_each_row(matrix.reshape(2 * m, 2 * n), batch.reshape(2 * n, rows)).reshape(m, 2, rows)
 
 
 def apply(matrix: Complex[AnyArray, "m n"], vectors: Vectors) -> Vectors:

@@ -16,7 +16,7 @@ Within a block the modes are eliminated, which leaves y_m = Σ_j κ_j b_m-j + C 
 So the modes are read once at the start of a block, and fed once at its end.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -55,11 +55,11 @@ class Memory(NamedTuple):
         return sum(len(lead.decay) for lead in self.leads)
 
     def recall(
-        self, modes: Sequence[Batch], incoming: Float[AnyArray, "steps M 2 rows"], apply: Callable = apply_real
+        self, modes: Sequence[Batch], incoming: Float[AnyArray, "steps M 2 rows"]
     ) -> Float[AnyArray, "steps M 2 rows"]:
         """The history incoming_j + C D p^j h: the field in each step j that is not due to the block itself."""
         steps, _, *shape = incoming.shape
-        fields = [apply(lead.emit, h).reshape(steps, -1, *shape) for lead, h in zip(self.leads, modes)]
+        fields = [apply_real(lead.emit, h).reshape(steps, -1, *shape) for lead, h in zip(self.leads, modes)]
         return incoming + jnp.concatenate(fields, axis=1) if fields else incoming
 
     def advance(self, modes: Sequence[Batch], contacts: Float[AnyArray, "steps M 2 rows"]) -> tuple[Batch, ...]:

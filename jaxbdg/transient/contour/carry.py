@@ -24,7 +24,6 @@ where <o X†> and <o g†> are the outputs of the columns of <X X†> and <X g�
 <o o†> takes their adjoints through it once more.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -35,7 +34,7 @@ from jaxtyping import Array, Float
 from jaxbdg._util.arrays import AnyArray
 from jaxbdg.transient.engine import Leg, Stepping
 from jaxbdg.transient.feedback import FeedbackState
-from jaxbdg.transient.linalg import Batch, adjoint, apply_real, apply_unfused, multiply, real_form
+from jaxbdg.transient.linalg import Batch, adjoint, apply_real, multiply, real_form
 from jaxbdg.transient.memory import Memory
 from jaxbdg.transient.platforms import map_needed, sliced_in_graph
 from jaxbdg.transient.propagate import KEPT, Products, SingleSteps, Sums
@@ -156,13 +155,13 @@ class _Block(NamedTuple):
     def sums(self, inputs: Batch, tracked: int | None) -> Sums:
         """<x x†> = P <X x†> + <g x†> and the inputs of the bound states, from the `inputs` of an `_Entry`."""
         rows, with_carry, with_stationary = jnp.split(inputs, self.cuts, axis=-1)
-        gram = self.inputs(adjoint(with_carry), adjoint(with_stationary), apply_unfused)
+        gram = self.inputs(adjoint(with_carry), adjoint(with_stationary))
         return Sums(gram[:, 0] + gram[:, 1], rows[..., :tracked], jnp.ones((), gram.dtype))
 
-    def inputs(self, deviations: Batch, stationary: Batch, apply: Callable = apply_real) -> Batch:
+    def inputs(self, deviations: Batch, stationary: Batch) -> Batch:
         """x = P X + g."""
         center, *modes = self._split(deviations)
-        history = self.memory.recall(tuple(modes), self._by_step(stationary), apply)
+        history = self.memory.recall(tuple(modes), self._by_step(stationary))
         return jnp.concatenate([center + stationary[: self.center], history.reshape(-1, *center.shape[1:])])
 
     def pass_on(self, deviations: Batch, outputs: Batch) -> Batch:
