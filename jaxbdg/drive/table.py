@@ -90,7 +90,9 @@ def _means(
     angles = values[..., :-1].real
     if integrated is not None:
         areas = widths[:, None] * (_WEIGHTS @ angles)
-        integrals = (xp.cumsum(areas, axis=0) - areas)[:, None] + widths[:, None, None] * (_PARTIAL @ angles)
+        # As a product with so many rows, that of a large batch would not compile for a GPU.
+        within = sum(_PARTIAL[None, :, k, None] * angles[:, None, k] for k in range(len(_NODES)))
+        integrals = (xp.cumsum(areas, axis=0) - areas)[:, None] + widths[:, None, None] * within
         angles = xp.where(integrated[None, None], integrals, angles)
     angles = angles @ columns.windings
     # Only the change is summed, so that rounding leaves an undriven junction at rest.
