@@ -172,7 +172,8 @@ def _sources(
     sources, kinds = np.eye(len(ports))[:, driven], 1 + len(ports.matrices) * bool(circle.angles)
 
     def projected(green: Green) -> list[Complex[np.ndarray, "kinds m driven"]]:
-        return [bases.seen(green.waves(sources, is_adjoint), kinds) for is_adjoint in (False, True)]
+        factors = green.factors()
+        return [bases.seen(green.waves(sources, is_adjoint, factors), kinds) for is_adjoint in (False, True)]
 
     of_poles = in_parallel(projected, reference.resolvents())
     for n, (weight, (above, below)) in enumerate(zip(reference.weights, of_poles)):

@@ -8,9 +8,8 @@ field y = Σ(z) b. Since (Σ(z) - Σ(z')) / (z' - z) is the overlap of the lead'
 So no lead is ever cut off. A bias on a normal lead shifts the z of its electrons and of its holes.
 """
 
-import functools
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Complex, Float
@@ -62,10 +61,7 @@ def resolvents(
 
 
 class Green:
-    """G(z) for one value of the drive's parameters, from the self-energy and its slope there.
-
-    It is factorised when it is first applied, so that this falls to the thread that does so.
-    """
+    """G(z) for one value of the drive's parameters, from the self-energy and its slope there."""
 
     def __init__(
         self,
@@ -78,13 +74,16 @@ class Green:
     ) -> None:
         self._ports, self._z, self._potentials, self._sigma, self._slope = ports, z, potentials, sigma, slope
         self._contacts, self._change = ports.contacts(angles), ports.change(angles) if angles.any() else None
-        embedded = dagger(self._contacts) @ sigma @ self._contacts
-        self._lu = functools.cache(
-            lambda: factorised(ports.hamiltonians(angles, potentials), ports.system.touched, z, embedded)
-        )
+        self._angles = angles
 
-    def waves(self, sources: Complex[np.ndarray, "r waves"], is_adjoint: bool = False) -> Waves:
-        """G(z) P sources, or G(z)† P sources, which are the waves at conj(z)."""
+    def factors(self) -> Any:
+        """The LU factors of its inverse. None are kept: SciPy frees them only in the thread that made them."""
+        hamiltonians = self._ports.hamiltonians(self._angles, self._potentials)
+        embedded = dagger(self._contacts) @ self._sigma @ self._contacts
+        return factorised(hamiltonians, self._ports.system.touched, self._z, embedded)
+
+    def waves(self, sources: Complex[np.ndarray, "r waves"], is_adjoint: bool = False, factors: Any = None) -> Waves:
+        """G(z) P sources, or G(z)† P sources, which are the waves at conj(z). Several calls may share the `factors`."""
         ports, contacts, count = self._ports, self._contacts, sources.shape[1]
         sigma, slope = (dagger(each) if is_adjoint else each for each in (self._sigma, self._slope))
         on_fields = np.zeros((len(sigma), count), complex)
@@ -92,7 +91,7 @@ class Green:
         pushed, touched = np.zeros((ports.system.center, count), complex, "F"), ports.system.touched
         pushed[touched] = dagger(contacts) @ (sigma @ on_fields)
         pushed[ports.orbitals] += sources[: len(ports.orbitals)]
-        center = self._lu().solve(pushed, "H" if is_adjoint else "N")
+        center = (factors or self.factors()).solve(pushed, "H" if is_adjoint else "N")
         drives, pushes = contacts @ center[touched] + on_fields, sources + 0j
         if ports.white.any():
             pushed[ports.orbitals] = 0
