@@ -38,7 +38,7 @@ def on_card(request):
 
     def text_for_a_cpu(*arguments):
         """A checkpoint asks for a CPU's forms by name, which a real card would give it."""
-        with pytest.MonkeyPatch.context() as patch:
+        with pytest.MonkeyPatch.context() as patch, _on_device(jax.devices("cpu")[0]):
             patch.setattr(jax.lax, "platform_dependent", platform_dependent)
             return program_text(*arguments)
 
