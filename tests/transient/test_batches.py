@@ -36,7 +36,8 @@ def test_every_transformation_keeps_within_the_allowance(name):
         jax.jit(TRANSFORMS[name](function)).lower(BATCH).compile()
         for function in (lambda x: heavy(x, fixed), lambda x: within_memory(heavy, allowance, x, fixed))
     )
-    assert split.memory_analysis().temp_size_in_bytes < whole.memory_analysis().temp_size_in_bytes / 4
+    # JAX 0.12 fuses the whole batch so that it needs no memory either. So the loop tells that the other was split.
+    assert split.memory_analysis().temp_size_in_bytes < MEMORY and " while(" in split.as_text()
     np.testing.assert_allclose(split(BATCH), whole(BATCH), rtol=1e-9, atol=1e-9)
 
 
