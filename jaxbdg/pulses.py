@@ -402,6 +402,11 @@ def as_pulse(value: PulseLike, name: str = "pulse") -> Pulse:
         return value
     if callable(value):
         return _Function(value)
+    if isinstance(value, list | tuple) or getattr(value, "ndim", 0):
+        raise ValueError(
+            f"{name} must be one number, a pulse or a function of t, got several values. For values in time, give "
+            "jaxbdg.pulses.Sampled(times, values). For a sweep, use jax.vmap over a prepared solver, or iv_curve."
+        )
     return Step(_parameter(name, value, real=False))
 
 

@@ -1,12 +1,14 @@
 """Versioned files of named arrays: NumPy's .npz with a JSON header, written atomically and read without pickle."""
 
 import contextlib
+import glob
 import io
 import json
 import math
 import os
 import shutil
 import stat
+import time
 import uuid
 import zipfile
 import zlib
@@ -25,7 +27,7 @@ _FAULTS = (
     NotImplementedError, RuntimeError, OverflowError,
 )  # fmt: skip
 _ARRAY_HEADER = 2**14  # bytes, which hold the longest header that NumPy reads
-_DRAFT_STEM = 100  # characters of a file's name in that of its draft, which must stay within the system's limit
+_DRAFT_STEM = 50  # characters of a file's name in that of its draft, which must stay within 255 bytes
 
 
 def expanded(path: str | os.PathLike[str]) -> Path:
@@ -64,9 +66,11 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
     """A file to write to, which takes the place of `path` in one step if the block ends without an error.
 
     Where a new file cannot stand in for the old one, the content is collected in memory and written at the end.
+    A process that is killed cannot remove its draft, so the next write to the same path does.
     """
     old, target = path.stat() if path.exists() else None, Path(os.path.realpath(path))
-    draft = target.with_name(f".{target.name[:_DRAFT_STEM]}.{uuid.uuid4().hex[:8]}.part")  # unique enough
+    stem, started = f".{target.name[:_DRAFT_STEM]}.{zlib.crc32(os.fsencode(target.name)):x}.", time.time()
+    draft = target.with_name(f"{stem}{uuid.uuid4().hex[:8]}.part")  # unique enough
     try:
         if old is None or _can_stand_in(draft, target, old):
             with open(draft, "wb") as file:
@@ -79,7 +83,10 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
             path.write_bytes(content.getbuffer())
     finally:
         with contextlib.suppress(OSError):
-            draft.unlink()
+            draft.unlink(missing_ok=True)
+            for other in target.parent.glob(f"{glob.escape(stem)}*.part"):
+                if other.stat().st_ctime < started:  # or else someone is writing to it
+                    other.unlink()
 
 
 def _can_stand_in(draft: Path, target: Path, old: os.stat_result) -> bool:

@@ -16,17 +16,19 @@ from jaxbdg._util.arrays import (
     to_device,
     with_derivatives_of,
 )
+from jaxbdg._util.progress import Progress
 from jaxbdg._util.threads import serial_blas
 from jaxbdg.api.arguments import lists_its_arguments
 from jaxbdg.api.at_rest import TOLERANCE_AT_REST
 from jaxbdg.periodic.quadrature import TIGHTEST
 from jaxbdg.periodic.state import check_agreement
-from jaxbdg.response.admittance import PlannedAdmittance
+from jaxbdg.response.admittance import PlannedAdmittance, Responding
 from jaxbdg.results.admittance import Admittance
 from jaxbdg.stationary.traced import check_smooth_on_real_axis
 from jaxbdg.system.junction import Junction, check_junction, numbers_of, untraced
 from jaxbdg.system.nambu import to_nambu
 
+_AT_ONCE = 512  # frequencies. It bears only on speed and memory.
 _HOPELESS = 0.1  # a value with a larger relative error is NaN, which does not spoil the scale of a picture
 
 
@@ -49,8 +51,8 @@ def admittance(
         frequencies: the angular frequencies z, of any shape. None may be 0. An imaginary part η > 0 gives each
             transition between undamped levels a line of the half width η. Without one, it is a pole.
         filling: {index: occupation} for levels of `bound_states(junction)`. The others are thermal.
-        tolerance: the largest error of any Y_ab, in units of e² / ħ, or relative to the largest if that is above 1. An
-            `AccuracyWarning` tells if it could not be met.
+        tolerance: the largest error of any Y_ab, relative to the smallest Y_aa at its frequency. It need not be below
+            1e-10 of e² / ħ, or of the largest Y_ab. An `AccuracyWarning` tells if it could not be met.
 
     Returns:
         An `Admittance`, whose `values[a][b]` is Y_ab at each frequency, with the estimated `error`.
@@ -76,26 +78,35 @@ def admittance(
     _check_request(plain, known, filling)
     is_mirrored = known.real.ravel() < 0  # Y(-z*) = Y(z)*
     ordered = namespace(z).where(is_mirrored, -z.ravel().conj(), z.ravel()) + 0j
-    with serial_blas():
-        plan = PlannedAdmittance(plain, checks.plain_value("frequencies", ordered), filling, tolerance)
-    values, sizes = plan.values, np.maximum(np.abs(plan.values).max(axis=(1, 2)), 1)
-    if not (excess := plan.errors / sizes).max() <= tolerance:
-        worst = int(np.nan_to_num(excess, nan=np.inf).argmax())
-        checks.warn(
-            f"The estimated error of the admittance is {excess[worst]:.1e} at the frequency "
-            f"{known.ravel()[worst]:.9g}, above the tolerance {tolerance:g}. It lies on a transition or a threshold, "
-            "or is too low for rounding. Move it, give it an imaginary part, or raise tolerance."
-        )
-        values = np.where((excess < _HOPELESS)[:, None, None], values, complex(np.nan, np.nan))
-    if is_traced(numbers_of(checked), z):
+    planned, is_moving = checks.plain_value("frequencies", ordered), is_traced(numbers_of(checked), z)
+    if is_moving:
         check_smooth_on_real_axis(checked, plain)
-        moving = plan.traced(checked, ordered)
-        check_agreement((abs(moving - plan.values) / sizes[:, None, None])[excess <= tolerance], tolerance)
-        values = with_derivatives_of(values, moving)
+    chunks = []
+    with serial_blas(), Progress(None, known.size, "frequencies") as progress:
+        shared = Responding(plain, planned.real.max(), filling)
+        for some in (slice(first, first + _AT_ONCE) for first in range(0, known.size, _AT_ONCE)):
+            plan = PlannedAdmittance(shared, planned[some], tolerance)
+            values, scales = plan.values, np.maximum(np.abs(plan.values).max(axis=(1, 2)), 1)
+            values = np.where((plan.errors < _HOPELESS * scales)[:, None, None], values, complex(np.nan, np.nan))
+            if is_moving:
+                moving, is_good = plan.traced(checked, ordered[some]), plan.errors <= plan.allowed
+                check_agreement((abs(moving - plan.values) / scales[:, None, None])[is_good], tolerance)
+                values = with_derivatives_of(values, moving)
+            chunks.append((values, plan.errors, plan.allowed))
+            progress.advance(len(values))
+    values, errors, allowed = (namespace(parts).concatenate(parts) for parts in zip(*chunks))
+    if not (errors <= allowed).all():
+        worst = int(np.nan_to_num(errors / allowed, nan=np.inf).argmax())
+        checks.warn(
+            f"The estimated error of the admittance is {errors[worst]:.1e} at the frequency "
+            f"{known.ravel()[worst]:.9g}, above the {allowed[worst]:.1e} that the tolerance allows. It lies on a "
+            "transition or a threshold, or is too low for rounding. Move it, give it an imaginary part, or raise "
+            "tolerance."
+        )
     values = namespace(values).where(is_mirrored[:, None, None], values.conj(), values)
     names = list(enumerate(plain.leads))
     by_leads = {a: {b: values[:, i, j].reshape(z.shape) for j, b in names} for i, a in names}
-    return Admittance(*to_device((z, by_leads, plan.errors.reshape(z.shape))))
+    return Admittance(*to_device((z, by_leads, errors.reshape(z.shape))))
 
 
 def _check_request(junction: Junction, z: np.ndarray, filling: Mapping[int, float] | None) -> None:

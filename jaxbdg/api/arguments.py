@@ -10,12 +10,12 @@ from numpy.typing import ArrayLike
 from jaxbdg._util import checks
 from jaxbdg.drive.circuit import Circuit
 from jaxbdg.drive.controls import Drive, parse_drive
-from jaxbdg.drive.targets import check_observed
+from jaxbdg.drive.targets import check_observed, check_operators
 from jaxbdg.pulses import PulseLike
 from jaxbdg.system.junction import Junction, check_junction, phases_between
 from jaxbdg.transient.ensemble import check_same_shape
 from jaxbdg.transient.options import parse_options
-from jaxbdg.transient.start import Request, each_junction
+from jaxbdg.transient.start import Request, check_search, each_junction
 
 Bias: TypeAlias = Mapping[str, PulseLike]
 Gate: TypeAlias = Mapping[Any, PulseLike]  # its keys, and those of the next two, are sites or tuples of them
@@ -59,7 +59,9 @@ def parse_request(
             raise TypeError(f"{followed_as}: a list must hold one Junction for each junction of an ensemble.")
         else:  # like any other value that is no junction, it only says yes or no
             keywords["occupations"] = bool(followed)
+    keywords["operators"] = check_operators(keywords.get("operators"), each_junction(junction)[0].sites)
     request = Request(junction, checks.output_times(times), drive, parse_options(keywords))
+    check_search(request)
     for member in request.members:
         if isinstance(other := member.options.occupations, Junction):
             phases_between(member.junction, check_junction(other), followed_as)

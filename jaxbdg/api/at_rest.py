@@ -26,6 +26,7 @@ from jaxbdg.periodic.sidebands.readout import Question
 from jaxbdg.periodic.state import SteadyPlan, check_agreement
 from jaxbdg.results.result import Equilibrium
 from jaxbdg.stationary.band import Band
+from jaxbdg.stationary.filled import named_occupations
 from jaxbdg.stationary.open_system import OpenSystem, may_be_sparse
 from jaxbdg.stationary.self_consistent import initial_state
 from jaxbdg.stationary.sparse_sums import BandMoments, checked_rule
@@ -118,8 +119,10 @@ class PlannedTotals:
         total, _, error = self.traced(junction, is_planned=False)
         return self._result(total, error, lambda: self._dense.anywhere(junction)[0].bound), error / self.tolerance
 
-    def traced(self, junction: Junction, is_planned: bool, has_shares: bool = False) -> tuple[Any, None, Any]:
-        """The totals from JAX's programs, and their error."""
+    def traced(
+        self, junction: Junction, is_planned: bool, has_shares: bool = False, filling: None = None
+    ) -> tuple[Any, None, Any]:
+        """The totals from JAX's programs, and their error. It has neither shares nor a filling."""
         system, moments = self._system, self._moments
         if not stays_sparse(junction, self.junction, system):
             total, _, error = self._dense.traced(junction, is_planned, has_shares=False)
@@ -198,7 +201,7 @@ class PlannedEquilibrium:
                 junction, system, matrices, tolerance=self.tolerance, filling=filling, interaction=interaction
             )
             self.targets, (self.values, self.error) = self._initial.targets, self._initial.equilibrium(self.tolerance)
-        self._filling = filling or {}
+        self._filling = dict(filling or {})
 
     def here(self, junction: Junction) -> Equilibrium:
         """The equilibrium of a junction that has the planned numbers, which may carry derivatives."""
@@ -214,10 +217,13 @@ class PlannedEquilibrium:
         total, bound, error = self.traced(junction, is_planned=False)
         return self._result(total, bound, error), error / self.tolerance
 
-    def traced(self, junction: Junction, is_planned: bool, has_shares: bool = True) -> tuple[Any, Any, Any]:
+    def traced(
+        self, junction: Junction, is_planned: bool, has_shares: bool = True, filling: Any = None
+    ) -> tuple[Any, Any, Any]:
         """The total and the bound observables from JAX's programs, and their error.
 
-        The bound ones are NaN if the number of levels is not the planned one.
+        The bound ones are NaN if the number of levels is not the planned one. A `filling`, as `named_occupations` gives
+        it, takes the place of the planned one.
         """
         initial, levels = self._initial, self._initial.bound.mirrored
         if initial.field_map is not None or initial.excess is not None:
@@ -229,16 +235,18 @@ class PlannedEquilibrium:
         sums = ThermalSums.of(junction, numbers, initial, self.tolerance)
         (total, change), bound = sums.total(numbers), cast(Any, np.zeros(len(self.targets.scales)))
         error = self.error if is_planned else self.error + self.targets.distance(change * np.array([[1], [0]]))
-        found, factor = None, 1.0
-        if has_shares or self._filling:
+        found, factor, is_filled = None, 1.0, bool(self._filling) or filling is not None
+        if has_shares or is_filled:
             plan = LevelPlan(self.junction, initial.system, levels)
             found, factor = (
                 (plan.here(numbers) if len(levels) else None, 1.0) if is_planned else plan.anywhere(junction, numbers)
             )
         if found is not None:
-            named = np.isin(np.arange(len(levels)), list(self._filling))
-            bound, added = sums.of_levels(numbers, found, np.where(named | named[::-1], initial.levels.occupations, -1))
-            total = total + added if self._filling else total
+            filling = named_occupations(len(levels), self._filling) if filling is None else filling
+            bound, added = sums.of_levels(numbers, found, filling)
+            total = total + added if is_filled else total
+        elif is_filled:  # the plan has no level, and the junction may have gained one
+            total = total * factor
         if has_own_fillings(self.junction):
             beyond, tones = self._beyond_thermal, self._beyond_thermal.question.frame.tones
             answer = beyond.here(junction, tones) if is_planned else beyond.anywhere(junction, tones)[0]

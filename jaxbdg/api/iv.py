@@ -69,15 +69,17 @@ def iv_curve(
     check_passed_on(options, iv_curve, simulate)
     biases = checks.traceable(checks.numbers, "biases", biases, real=True).ravel()
     sweep = Sweep(check_junction(junction, any_size=True, traceable=True), lead, t_max, tolerance, period, options)
-    noise = functools.partial(sweep.noise, junction, biases, **sweep.drives)
     if is_traced(numbers_of(junction), biases) or sweep.is_driven_by_tracers:
         curve = numpy_rules(functools.partial(sweep.with_derivatives, junction))
-        return with_origin(curve(biases), sweep.junction, functools.partial(traced_conductance, curve, biases), noise)
-    biases = sweep.plain_biases(biases)
-    currents, drifts, plans = sweep.solve(biases)
-    slopes = functools.partial(conductance, junction, biases, lead, sweep.tolerance, period, options)
-    is_steady = not sweep.is_in_time and not any(plan is LateRuns for plan in plans)
-    return with_origin(IVCurve(biases, currents, drifts), junction, *((slopes, noise) if is_steady else (None, None)))
+        found, slopes = curve(biases), functools.partial(traced_conductance, curve, biases)
+    else:
+        biases = sweep.plain_biases(biases)
+        currents, drifts, plans = sweep.solve(biases)
+        found, options = IVCurve(biases.copy(), currents, drifts), sweep.drives | {"progress": sweep.show}
+        if sweep.is_in_time or any(plan is LateRuns for plan in plans):
+            return with_origin(found, junction, None, None)
+        slopes = functools.partial(conductance, junction, biases, lead, sweep.tolerance, sweep.period, options)
+    return with_origin(found, sweep.junction, slopes, functools.partial(sweep.noise, junction, biases, **sweep.drives))
 
 
 def traced_conductance(curve: Callable[[Any], IVCurve], biases: Any) -> Float[Array, " biases"]:

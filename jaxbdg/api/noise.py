@@ -34,9 +34,11 @@ from jaxbdg.periodic.lattice import SAME
 from jaxbdg.periodic.state import check_agreement
 from jaxbdg.response.fluctuations import NoiseAtRest
 from jaxbdg.stationary.traced import check_smooth_on_real_axis
-from jaxbdg.system.junction import Junction, PointContact, numbers_of, untraced, with_phase
+from jaxbdg.system.junction import Junction, PointContact, numbers_of, untraced, with_numbers, with_phase
 from jaxbdg.system.leads import Lead, is_superconducting
 from jaxbdg.system.nambu import energy_scale, to_nambu
+
+_TINY = 1e-7  # of the energy scale: the temperature whose slopes stand for those at 0. A panel needs such a width.
 
 
 class _Constants(NamedTuple):
@@ -75,6 +77,10 @@ def zero_frequency_noise(
         raise TypeError(
             "noise plans with its numbers, which jit and vmap hide. Ask for it outside them, or under grad."
         )
+    if (warmed := _warmed(junction)) is not None:
+        plain_added = None if added is None else checks.plain_value("biases", added)
+        cold = zero_frequency_noise(untraced(junction), tones.untraced(), lead, tolerance, plain_added)
+        return with_derivatives_of(cold, zero_frequency_noise(warmed, tones, lead, tolerance, added))
     drive, biases = _constants(junction, tones), np.zeros(1) if added is None else added
     frames = [_frame(junction, drive.with_bias(lead, bias), lead) for bias in biases]
     noises: list[Any] = [None] * len(biases)
@@ -104,6 +110,22 @@ def zero_frequency_noise(
             checks.warn(f"The noise at the bias {checks.plain_value('biases', biases)[k]:g} is NaN. {noise}")
             noises[k] = np.nan
     return namespace(noises).array(noises[0] if added is None else noises)
+
+
+def _warmed(junction: Junction) -> Junction | None:
+    """The junction with a tiny temperature in place of each traced one that is 0, or None if it has none.
+
+    Noise starts linearly in T, from the states within T of a Fermi level. At T = 0 no energy of an integral lies there.
+    """
+    numbers, tiny = numbers_of(junction), _TINY * energy_scale(untraced(junction))
+    cold = [
+        own
+        for own in (numbers, *numbers["leads"])
+        if is_traced(own["temperature"]) and checks.plain_value("temperature", own["temperature"]) == 0
+    ]
+    for own in cold:
+        own["temperature"] += tiny
+    return with_numbers(junction, numbers) if cold else None
 
 
 def _constants(junction: Junction, tones: Tones) -> _Constants:

@@ -1,5 +1,6 @@
 """The points of an I-V curve: which method each takes, and what is refused before any is solved."""
 
+import copy
 from typing import Any
 
 import jax.numpy as jnp
@@ -15,7 +16,7 @@ from jaxbdg.api.at_rest import PlannedEquilibrium, PlannedTotals, plan_equilibri
 from jaxbdg.api.late_runs import LateRuns
 from jaxbdg.api.noise import zero_frequency_noise
 from jaxbdg.drive.controls import parse_drive
-from jaxbdg.periodic.angles import Tones
+from jaxbdg.periodic.angles import Tones, sample_times
 from jaxbdg.periodic.ladder import evaluate
 from jaxbdg.periodic.ladder.plan import LadderPlan, Point, serves
 from jaxbdg.periodic.lattice import SAME
@@ -23,7 +24,7 @@ from jaxbdg.periodic.quadrature import TIGHTEST
 from jaxbdg.periodic.sidebands.readout import Question
 from jaxbdg.periodic.sidebands.refusals import TooSlow, checked_frame
 from jaxbdg.periodic.state import Answer, SteadyPlan, check_agreement
-from jaxbdg.pulses import as_pulse
+from jaxbdg.pulses import Pulse, Sampled, as_pulse, is_built_in
 from jaxbdg.results.curve import IVCurve
 from jaxbdg.stationary.traced import check_smooth_on_real_axis
 from jaxbdg.system.junction import Junction, PointContact, check_junction, untraced
@@ -36,7 +37,7 @@ class Sweep:
     """A junction with a drive, to which one bias after another is added. Their numbers may be differentiated.
 
     Attributes:
-        junction, drives: the plain junction, and the arguments of its drive.
+        junction, drives: the plain junction, and the `recorded` arguments of its drive.
         ladder: the plan of that method, if it serves this drive.
         is_in_time, may_run: whether all points are runs in time, and whether any may be.
     """
@@ -49,8 +50,9 @@ class Sweep:
         self.junction, self.lead, self.show = untraced(junction), lead, options.pop("progress", None)
         self.unit, self.tolerance = energy_scale(self.junction), checks.tolerance(tolerance, TIGHTEST)
         self.period = None if period is None else checks.traceable(checks.number, "period", period, above=0)
-        self.drives = {name: options.pop(name) for name in DRIVES if name in options}
-        parse_drive(self.junction, **self.drives)
+        self._given = {name: options.pop(name) for name in DRIVES if name in options}  # for runs in time
+        parse_drive(self.junction, **self._given)
+        self.drives = self.recorded(self._given)
         parse_drive(self.junction, bias={lead: 0.0})  # for the checks of a lead that is biased
         self.is_in_time = t_max is not None or bool(options)
         check_junction(junction, any_size=True, in_time=self.is_in_time, traceable=not self.is_in_time)
@@ -77,6 +79,23 @@ class Sweep:
         others = drives.get("bias", {})
         return drives | {
             "bias": {**others, self.lead: as_pulse(others[self.lead]) + bias if self.lead in others else bias}
+        }
+
+    def recorded(self, drives: dict[str, Any]) -> dict[str, Any]:
+        """A copy of checked drives for steady states, which nothing that their owner changes later can reach."""
+
+        def copied(given: Any) -> Pulse:
+            pulse = as_pulse(given)
+            if is_built_in(pulse) or self.period is None:
+                return pulse
+            return Sampled(times := sample_times(self.period), pulse(times))
+
+        return {
+            name: [(copy.deepcopy(matrix), copied(pulse)) for matrix, pulse in given]
+            if name == "terms"
+            else {place: copied(pulse) for place, pulse in given.items()}
+            for name, given in drives.items()
+            if given is not None
         }
 
     def with_derivatives(self, junction: Junction, biases: Float[AnyArray, " biases"]) -> IVCurve:
@@ -128,7 +147,7 @@ class Sweep:
             for k, point in enumerate(plans):
                 plans[k], steady = (point, point[:2]) if point else self._steady(given[k], may_run)
                 if self.is_in_time or steady is None:
-                    plans[k], steady = LateRuns, self._runs.current(biases[k], self.at(biases[k], self.drives), steady)
+                    plans[k], steady = LateRuns, self._runs.current(biases[k], self.at(biases[k], self._given), steady)
                 currents[k], drifts[k] = steady
                 progress.advance(int(self.is_in_time or not point))
         unsettled = np.where([plan is LateRuns for plan in plans], drifts, 0)

@@ -10,11 +10,13 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxbdg._util import checks
 from jaxbdg._util.arrays import AnyArray, is_traced, known_value, namespace, to_host
+from jaxbdg._util.callbacks import notify_host
 from jaxbdg.pulses import Pulse, PulseLike, Step, as_pulse, describe
 
 SOURCE = "source"
@@ -36,7 +38,7 @@ class Circuit(eqx.Module):
     Args:
         lead: the name of the lead.
         resistance: R, or infinity for no resistor.
-        capacitance: C, or 0 for no capacitor. The derivative by it is NaN at 0.
+        capacitance: C, or 0 for no capacitor.
         inductance: L, or infinity for no inductor.
         source: the current, as a pulse, a number for a step at t = 0, or a function of t.
 
@@ -94,8 +96,7 @@ def _elements(circuit: Circuit) -> list[Float[AnyArray, ""]]:
     """
     resistance, capacitance, inductance = _checked(circuit.resistance, circuit.capacitance, circuit.inductance)
     if is_traced(capacitance):
-        # The first bit of capacitance brings a time RC that no step resolves. The root makes that derivative NaN.
-        capacitance = namespace(capacitance).sqrt(capacitance) ** 2
+        capacitance = _damped(capacitance, (capacitance == 0) & (resistance == math.inf))
     elements = [1 / resistance, capacitance, 1 / inductance]
     is_there = (elements[0] > 0) | (elements[1] > 0) | (elements[2] > 0)
     if (known := known_value(is_there)) is None:
@@ -106,6 +107,29 @@ def _elements(circuit: Circuit) -> list[Float[AnyArray, ""]]:
             "capacitance or an inductance. A large resistance stands for an ideal current source."
         )
     return elements
+
+
+@jax.custom_jvp
+def _damped(capacitance: Float[AnyArray, ""], rings: Bool[AnyArray, ""]) -> Float[AnyArray, ""]:
+    """The capacitance, whose derivative is refused where the first bit of it `rings` at an infinite frequency."""
+    return capacitance
+
+
+@_damped.defjvp
+def _refusing(values: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[Any, Any]:
+    if (known := known_value(values[1])) is None:
+        notify_host(_refuse_ringing, values[1])
+    else:
+        _refuse_ringing(known)
+    return values[0], tangents[0]
+
+
+def _refuse_ringing(rings: Bool[np.ndarray, "..."]) -> None:
+    if rings.any():
+        raise ValueError(
+            "capacitance: without a resistor there is no derivative by it at 0, since the least of it rings with the "
+            "inductor. Give the circuit a resistance, start from a small capacitance, or leave that one untraced."
+        )
 
 
 def circuit_pulses(given: Any) -> Iterator[tuple[str, str, Pulse]]:

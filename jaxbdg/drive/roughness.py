@@ -1,9 +1,11 @@
 """Where a drive changes within one time step, and by how much."""
 
+from typing import Any
+
 import numpy as np
 from jaxtyping import Float
 
-from jaxbdg._util.arrays import AnyArray, constant, namespace
+from jaxbdg._util.arrays import AnyArray, constant, max_at, namespace
 from jaxbdg.drive.signals import Signals
 from jaxbdg.drive.survey import IRRATIONAL
 from jaxbdg.drive.table import integrate
@@ -13,9 +15,8 @@ _NEIGHBOURS = np.array([-5.2, -3.73, -2.41, -1.0, 1.0, 2.41, 3.73, 5.2])
 _FROM_NEIGHBOURS = np.linalg.solve(np.vander(_NEIGHBOURS, increasing=True).T, np.eye(len(_NEIGHBOURS))[0])
 _OFF_CENTER = 0.4  # steps. Centered on a knot, the stencil would miss whatever is odd about it.
 REACH = _NEIGHBOURS[-1] + _OFF_CENTER  # steps: so far from a point does its stencil look
-_IN_STEP = np.array([0.04, 0.17, 0.39, 0.58, 0.81, 0.97])  # fractions of a step, uneven for the same reason
-_BEYOND_QUARTIC = np.linalg.svd(np.vander(_IN_STEP, 5))[0][:, -1]  # weights of the norm 1 that no quartic survives
-_MOST_STEPS = 256  # in which a solver looks for what it cannot resolve
+_IN_WINDOW, _MOST_IN_WINDOW = 8, 256  # points of a window. They are uneven for the same reason.
+_CUBIC = 4  # coefficients
 _FEWEST_POINTS, _MOST_POINTS = 16, 2**15  # of each kind
 
 
@@ -57,17 +58,29 @@ def roughness(
     return phases
 
 
-def unresolved(signals: Signals, edges: Float[AnyArray, " edges"]) -> Float[AnyArray, ""]:
-    """The largest phase by which a drive swings within one of these steps, beyond what a quartic does.
+def departures(signals: Signals, edges: Float[AnyArray, " edges"], is_searched: bool) -> Float[AnyArray, " windows"]:
+    """The largest phase by which a drive departs from a cubic, in each of the windows between these edges.
 
-    Runs that know only the drive's means all miss that alike. A sample of the steps is enough to find a tone or noise.
-    Both the drive and the steps may be traced.
+    That of a potential is its value times the length of the window. The drive is asked at some points of each window,
+    and at its knots. Unless users' functions have been `is_searched` for those, the points are as dense as a search.
+    Both the drive and the edges may be traced, and no jump may lie inside a window.
     """
-    xp, chosen = namespace(edges), np.unique(np.linspace(0, len(edges) - 2, _MOST_STEPS).astype(int))
-    starts, lengths = edges[chosen], edges[chosen + 1] - edges[chosen]
-    phases = xp.zeros(len(chosen))
-    for control, values in zip(signals.controls, signals(starts[:, None] + lengths[:, None] * _IN_STEP[None])):
-        largest = max((abs(value) for *_, value in control.where), default=0) if control.kind == "terms" else 1
-        swing = abs((constant(values) * _BEYOND_QUARTIC[None]).sum(axis=1))
-        phases = phases + swing * largest * (abs(control.winding) if control.is_angle else lengths)
-    return constant(phases).max()
+    edges, knots = constant(edges), constant(signals.knots)
+    xp, starts, lengths = namespace(edges, knots), edges[:-1], edges[1:] - edges[:-1]
+    dense = np.clip(signals.end / len(starts) / signals.spacing, _IN_WINDOW, _MOST_IN_WINDOW)
+    count = _IN_WINDOW if is_searched else int(dense)
+    fractions = (np.arange(count) + 0.2 + 0.6 * (IRRATIONAL * np.arange(count) ** 2 % 1)) / count
+    powers = np.vander(fractions, _CUBIC)
+    holders = xp.clip(xp.searchsorted(edges, knots) - 1, 0, len(starts) - 1)
+    at_knots = xp.clip((knots - xp.asarray(starts)[holders]) / xp.asarray(lengths)[holders], fractions[0], fractions[-1])
+    points = (starts[:, None] + lengths[:, None] * fractions[None]).ravel()
+    points = xp.append(points, xp.asarray(starts)[holders] + xp.asarray(lengths)[holders] * at_knots)
+    phases: Any = 0.0
+    for values, weight in zip(constant(signals(points)), signals.weights(lengths)):
+        xp = namespace(values, edges, knots)
+        inside, on_knots = values[: len(starts) * count].reshape(-1, count), values[len(starts) * count :]
+        cubics = inside @ np.linalg.pinv(powers).T
+        misses = abs(inside - cubics @ powers.T).max(axis=1)
+        of_knots = abs(on_knots - (xp.asarray(cubics)[holders] * xp.vander(at_knots, _CUBIC)).sum(axis=1))
+        phases = phases + weight * max_at(misses, holders, of_knots)
+    return phases * (starts < signals.end)

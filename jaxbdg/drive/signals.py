@@ -14,7 +14,7 @@ from jaxbdg._util.arrays import AnyArray, is_traced, known_value, namespace, to_
 from jaxbdg.drive.circuit import ELEMENTS, SOURCE, Elements
 from jaxbdg.drive.controls import Control, Drive
 from jaxbdg.drive.jumps import INSTANT, Jumps, collect_jumps, tested_knots
-from jaxbdg.drive.knots import SEEDS, search_knots, switching_times
+from jaxbdg.drive.knots import SEEDS, branch_points, search_knots, switching_times
 from jaxbdg.pulses import Gaussian, Pulse, Ramp, Sine, Spline, Step, has_unknown_knots, is_built_in, map_operands
 
 # Each pulse is delayed by another multiple of this fraction of the run, about a thousand roundings. Otherwise the
@@ -52,20 +52,21 @@ class _Placed(Pulse):
 class Signals:
     """The values of a drive up to the time `end`.
 
-    With `frozen`, values lose their derivatives and are plain numbers, as planning needs them. `searched` holds the
-    knots that were found in users' functions earlier, to fall back on under `jit`.
+    With `frozen`, values lose their derivatives and are plain numbers, as planning needs them. Users' functions are
+    searched for knots with this `spacing` in time. `searched` holds those that were found earlier, to fall back on under
+    `jit`.
     """
 
     def __init__(
         self,
         drive: Drive,
         end: float,
-        unit: float,
+        spacing: float,
         *,
         frozen: bool = False,
         searched: Mapping[Control, np.ndarray] | None = None,
     ) -> None:
-        self.controls, self.end, self._frozen = drive.controls, end, frozen
+        self.controls, self.end, self.spacing, self._frozen = drive.controls, end, spacing, frozen
         delays, given = itertools.count(1), jax.tree.map(self._freeze, drive.pulses)
         self._operands: list[tuple[Control, _Placed, AnyArray]] = []  # the terms and factors of all pulses, with knots
 
@@ -82,7 +83,7 @@ class Signals:
         for k, control in enumerate(self.controls):
             if has_unknown_knots(given[k]):
                 if known_value(self._control(k, np.array([end / 2]))) is not None:
-                    searched_knots = search_knots(lambda t, k=k: known(self._control(k, t)), end, unit)  # type: ignore[misc]
+                    searched_knots = self._search(k)
                     # Few distinct lengths mean few compilations.
                     self.searched[control] = np.pad(
                         searched_knots,
@@ -112,6 +113,14 @@ class Signals:
         """
         return self.circuits[k].voltage_per_current(span) if k in self.circuits else abs(self.controls[k].winding)
 
+    def weights(self, spans: Float[AnyArray, " spans"]) -> list[Any]:
+        """For each control, about the angle by which a unit of its pulse turns a state, if it lasts for these spans.
+
+        A circuit's source counts as the bias that it makes across one open channel. Its elements turn nothing.
+        """
+        of_kind = {"phase": 0.5, "peierls": 1.0, SOURCE: np.pi * spans, **dict.fromkeys(ELEMENTS, 0.0)}
+        return [of_kind.get(control.kind, spans * control.largest_entry) for control in self.controls]
+
     def jumps(self, expected: int = 0) -> Jumps:
         """Where the drive jumps. Beside those of its steps, a traced one has room for a few more than `expected`."""
         certain, tested, places = [], [], expected + expected // 4
@@ -130,6 +139,12 @@ class Signals:
                 if len(knots):
                     tested.append(tested_knots(lambda t, operand=operand: self._freeze(operand(t)), knots, self.end))  # type: ignore[misc]
         return collect_jumps(certain, tested, places, self.end)
+
+    def _search(self, k: int) -> Float[np.ndarray, " knots"]:
+        """The knots of control k, whose values are known."""
+        functions = [own.pulse for control, own, _ in self._operands if control == self.controls[k]]
+        hints = [branch_points(function.at, self.end) for function in functions if has_unknown_knots(function)]
+        return search_knots(lambda t: known(self._control(k, t)), self.end, self.spacing, np.concatenate(hints))
 
     def _freeze(self, value: Any) -> Any:
         """The value without its derivatives, if the signals are `frozen`."""

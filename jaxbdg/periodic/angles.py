@@ -14,7 +14,7 @@ from jaxbdg.periodic.lattice import SAME
 from jaxbdg.pulses import Pulse, describe, tones
 
 MOST_HARMONICS = 32  # of a pulse that is sampled. Each widens the band of every solve.
-_SAMPLES = 512  # in a period
+_SAMPLES, _DENSER = 512, 64  # in a period, and the factor on those in the first, where a short pulse must show
 _FAINTEST = 1e-2  # of the tolerance: a harmonic of a sampled pulse that is smaller beside its largest is dropped
 _LATER = 1, 8, 1001  # periods after which a sampled pulse must be the same
 
@@ -121,6 +121,12 @@ class Tones(eqx.Module):
             )
 
 
+def sample_times(period: Any) -> Float[AnyArray, " samples"]:
+    """The ascending times at which a pulse with this period is asked: throughout the first, and in some later ones."""
+    turns = (np.arange(_SAMPLES * _DENSER) + 0.5) / (_SAMPLES * _DENSER)
+    return period * np.append(turns, np.add.outer(_LATER, turns[::_DENSER]))
+
+
 def _sampled(pulse: Pulse, control: Control, period: Any, tolerance: float) -> tuple[list[tuple[Any, Any]], Any]:
     """The Fourier series of a pulse with this period, and the largest harmonic beyond it, beside its own largest."""
     if period is None:
@@ -129,13 +135,12 @@ def _sampled(pulse: Pulse, control: Control, period: Any, tolerance: float) -> t
             "state takes numbers and pulses.Sine, with their sums and products, and any smooth pulse whose period is "
             "given. For other pulses, use simulate."
         )
-    turns = (np.arange(_SAMPLES) + 0.5) / _SAMPLES
-    values = to_host(pulse(period * np.add.outer([0, *_LATER], turns)))
-    orders = np.arange(1 - _SAMPLES // 2, _SAMPLES // 2)
-    harmonics = np.exp(2j * np.pi * np.outer(orders, turns)) @ values[0] / _SAMPLES
+    values, count = to_host(pulse(sample_times(period))), _SAMPLES * _DENSER
+    first, later, orders = values[:count], values[count:].reshape(len(_LATER), -1), np.fft.fftfreq(count, 1 / count)
+    harmonics = namespace(values).fft.ifft(first) * np.exp(1j * np.pi * orders / count)
     sizes, is_kept = abs(constant(harmonics)), np.abs(orders) <= MOST_HARMONICS
     largest = sizes.max() + np.finfo(float).tiny
-    beyond, drift = sizes[~is_kept].max() / largest, abs(constant(values[1:] - values[0])).max() / largest
+    beyond, drift = sizes[~is_kept].max() / largest, abs(constant(later - first[::_DENSER])).max() / largest
     if (known := known_value(values)) is not None:
         checks.numbers(control.label, known, real=control.kind != "pairing")
         if drift > max(tolerance, 1e-8):  # late times lose some digits
@@ -147,7 +152,6 @@ def _sampled(pulse: Pulse, control: Control, period: Any, tolerance: float) -> t
                 f"{control.label} has harmonics of {beyond:.0e} of its size beyond the {MOST_HARMONICS}nd, which is "
                 "the last that is kept. Round its corners, or give its first harmonics as a sum of pulses.Sine."
             )
-    terms = [
-        (2 * np.pi / period * order if order else 0.0, own) for order, own in zip(orders[is_kept], harmonics[is_kept])
-    ]
+    kept = np.arange(-MOST_HARMONICS, MOST_HARMONICS + 1)
+    terms = [(2 * np.pi / period * order if order else 0.0, own) for order, own in zip(kept, harmonics[kept])]
     return terms, beyond + drift * (drift > 1e-8)

@@ -5,15 +5,19 @@ quadratically towards the break. The last two Legendre moments of a panel tell h
 """
 
 import functools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from jaxbdg._util.arrays import namespace
+from jaxbdg.system.nambu import Filling
 
 TIGHTEST = 1e-10  # the least tolerance that rounding allows, and the least error that is promised of a small current
 ROUNDING = 1e-13  # of the energies in a panel
+THERMAL = 30  # temperatures from a Fermi level, beyond which states are full or empty
+_STEEP = 5  # the same for the step itself, whose panel then gives slopes by the temperature to 5 digits
 _AT_EDGE = 3  # times the moments, if a panel ends on a root. A tunnel contact has a level there that few nodes see.
 _LONGER = 3  # a panel to -∞ splits off so many times its distance from 0
 
@@ -73,6 +77,12 @@ def gauss_rule(order: int) -> tuple[Float[np.ndarray, " order"], Float[np.ndarra
     """Nodes on [0, 1], and the weights of the integral and of the last two Legendre moments, which tell its error."""
     nodes, weights = np.polynomial.legendre.leggauss(order)
     return (nodes + 1) / 2, weights / 2 * np.polynomial.legendre.legvander(nodes, order - 1).T[[0, -2, -1]]
+
+
+def thermal_cuts(fillings: Sequence[Filling]) -> Float[np.ndarray, " cuts"]:
+    """Energies that enclose the Fermi steps of electrons and holes, so that no panel can step over a narrow one."""
+    widths = np.outer([1, -1], [THERMAL, _STEEP])
+    return np.unique([np.add.outer([mu, -mu], widths * temperature) for mu, temperature in fillings])
 
 
 def in_proportion(currents: Any, tolerance: float, floor: float = TIGHTEST) -> Any:

@@ -27,8 +27,9 @@ from jaxtyping import Bool, Complex, Float
 
 from jaxbdg._util.arrays import AnyArray, constant, dagger, map_in_batches, namespace
 from jaxbdg._util.compiling import program
+from jaxbdg.periodic.quadrature import in_proportion, thermal_cuts
 from jaxbdg.response.border import Border
-from jaxbdg.response.levels import BorderLevels, PlannedBorderLevels, thermal_cuts, thermal_reach
+from jaxbdg.response.levels import BorderLevels, PlannedBorderLevels, thermal_reach
 from jaxbdg.response.paths import Integrals, Path, Values
 from jaxbdg.stationary.open_system import OpenSystem
 from jaxbdg.system.junction import Junction
@@ -39,49 +40,53 @@ _CHOICES = np.linspace(0.003, 0.1, 24)  # by which μ lies deeper than it must. 
 _SHARP = 1e-3  # height of a frequency up to which a level is a pole on the path
 _LEVEL_ROUNDING = 4e-16  # of the largest energy: what rounding leaves in that of a level
 _SLOPE_STEP = 1e-4  # of the lowest frequency or temperature, for a difference in energy
-_RELATIVE = 1e-3  # of the tolerance: an integral that is huge, as on a resonance, needs no more digits
 _SHARE = 1 / 3  # of the tolerance, for each integral
+
+
+class Responding:
+    """What the admittances of a plain junction share, at all frequencies whose real parts are at most `fastest`."""
+
+    def __init__(self, junction: Junction, fastest: float, filling: Mapping[int, float] | None) -> None:
+        nambu = to_nambu(junction)
+        self.junction, self.system, self.reach = junction, OpenSystem.unsplit(nambu), thermal_reach(nambu)
+        self.border, self.highest = Border.plain(self.system), self.reach + _CHOICES[-1] * nambu.unit
+        self.levels = PlannedBorderLevels(junction, nambu, self.border, 1.1 * (self.highest + fastest), filling)
 
 
 class PlannedAdmittance:
     """Y_ab of a plain junction at the frequencies z, whose real parts are not negative.
 
     Attributes:
-        values, errors: Y as (frequencies, a, b), and its estimated largest error at each frequency.
+        values: Y as (frequencies, a, b).
+        errors, allowed: at each frequency, the estimated largest error of any Y_ab, and what the tolerance allows.
     """
 
-    def __init__(
-        self, junction: Junction, z: Complex[np.ndarray, " k"], filling: Mapping[int, float] | None, tolerance: float
-    ) -> None:
-        nambu = to_nambu(junction)
-        self._junction, self._system, self._sizes, unit = junction, OpenSystem.unsplit(nambu), np.abs(z), nambu.unit
-        border, reach = Border.plain(self._system), thermal_reach(nambu)
-        highest = reach + _CHOICES[-1] * unit
-        self._levels = PlannedBorderLevels(junction, nambu, border, 1.1 * (highest + z.real.max()), filling)
-        energies, self._scale = np.asarray(self._levels.plain.energies), nambu.degeneracy / 2
-        self._mu = _quietest(-reach - _CHOICES * unit, np.append(border.edges(), energies), z)
+    def __init__(self, shared: Responding, z: Complex[np.ndarray, " k"], tolerance: float) -> None:
+        self._junction, self._system, self._levels = shared.junction, shared.system, shared.levels
+        nambu, border, self._sizes = self._system.nambu, shared.border, np.abs(z)
+        energies, unit, self._scale = np.asarray(self._levels.plain.energies), nambu.unit, nambu.degeneracy / 2
+        self._mu = _quietest(-shared.reach - _CHOICES * unit, np.append(border.edges(), energies), z)
 
         _, across, along = _marks(border, z, self._mu, self._sizes)
         levels = [energies if own.imag < _SHARP * unit and own.real else energies[:0] for own in z]
         paths = [
             [Path(-np.inf, 0.0)] * len(z),
             list(map(_path_across, z, self._mu, across, levels)),
-            [_path_along(*own, highest, thermal_cuts(nambu)) for own in zip(z, self._mu, along, levels)],
+            [_path_along(*own, shared.highest, thermal_cuts(nambu.fillings)) for own in zip(z, self._mu, along, levels)],
         ]
-        aims, numbers = _SHARE * tolerance * self._sizes / self._scale, (z, self._mu, self._sizes)
-
-        def allowed(values: np.ndarray) -> np.ndarray:
-            return np.maximum(aims, _RELATIVE * tolerance * np.abs(values).max(axis=1))
-
         self._integrals = [
-            Integrals(integrand, border, numbers, own, allowed, unit, on_continuum=integrand is _along)
+            Integrals(integrand, border, (z, self._mu, self._sizes), own, self._system, on_continuum=integrand is _along)
             for integrand, own in zip((_vertical, _across, _along), paths)
         ]
         self._is_deep = energies < self._mu[:, None]
         self._weights = self._levels.plain.occupations - self._is_deep
         of_levels, rounding = self._of_plain_levels(border, z)
-        parts = [*(own.values for own in self._integrals), of_levels]
-        self.values = _admittance(parts, z, self._scale, nambu.is_point_contact)
+        while True:  # the parts may cancel, so their sum tells how good each has to be
+            parts = [*(own.values for own in self._integrals), of_levels]
+            self.values = _admittance(parts, z, self._scale, nambu.is_point_contact)
+            self.allowed = _allowed(self.values, tolerance)
+            if not sum(own.refine(_SHARE * self.allowed * self._sizes / self._scale) for own in self._integrals):
+                break
         self.errors = self._scale * (sum(own.errors for own in self._integrals) + rounding) / self._sizes
 
     def traced(self, junction: Junction, z: Complex[AnyArray, " k"]) -> Complex[AnyArray, "k t t"]:
@@ -108,6 +113,12 @@ class PlannedAdmittance:
                 total[is_felt] += weights[is_felt, None] * own[0]
                 rounding[is_felt] += np.abs(weights[is_felt, None] * (own[1] - own[0])).max(axis=1)
         return total, rounding
+
+
+def _allowed(values: Complex[np.ndarray, "k t t"], tolerance: float) -> Float[np.ndarray, " k"]:
+    """The error that the tolerance allows at each frequency: in proportion to the weakest terminal's own admittance."""
+    largest = np.maximum(np.abs(values).max(axis=(1, 2)), 1)
+    return largest * in_proportion(np.abs(values.diagonal(axis1=1, axis2=2)).min(axis=1) / largest, tolerance)
 
 
 def _admittance(parts: list[Any], z: Complex[AnyArray, " k"], scale: float, is_point_contact: bool) -> Any:

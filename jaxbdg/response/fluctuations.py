@@ -16,9 +16,9 @@ from jaxtyping import Float
 from jaxbdg._util import checks
 from jaxbdg._util.arrays import AnyArray, dagger, namespace
 from jaxbdg._util.compiling import program
-from jaxbdg.periodic.quadrature import TIGHTEST
+from jaxbdg.periodic.quadrature import TIGHTEST, thermal_cuts
 from jaxbdg.response.border import Border
-from jaxbdg.response.levels import PlannedBorderLevels, thermal_cuts, thermal_reach
+from jaxbdg.response.levels import PlannedBorderLevels, thermal_reach
 from jaxbdg.response.paths import Integrals, Path, Values
 from jaxbdg.stationary.open_system import OpenSystem, fermi_function
 from jaxbdg.system.junction import Junction
@@ -54,8 +54,10 @@ class NoiseAtRest:
         warmest = max(filling.temperature for filling in nambu.fillings)
         self._numbers = np.array([index]), np.array([nambu.imbalance]), np.array([warmest])
         poles = np.asarray(levels.plain.energies)
-        path = Path(0.0, highest, np.asarray(_marks(border)), thermal_cuts(nambu), poles, np.full(len(poles), -1))
-        self._integral = Integrals(_density, border, self._numbers, [path], allowed, unit, on_continuum=True)
+        path = Path(0.0, highest, np.asarray(_marks(border)), thermal_cuts(nambu.fillings), poles, np.full(len(poles), -1))
+        self._integral = Integrals(_density, border, self._numbers, [path], self._system, on_continuum=True)
+        while self._integral.refine(allowed(self._integral.values)):
+            pass
         found = self._integral.values[:, 0].real, self._integral.errors, allowed(self._integral.values)
         self.value, self.error, self.allowed = (self._scale * own.item() for own in found)
 

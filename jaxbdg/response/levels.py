@@ -9,9 +9,10 @@ from jaxtyping import Bool, Complex, Float, Int
 
 from jaxbdg._util.arrays import AnyArray, constant, with_derivatives_of
 from jaxbdg._util.compiling import program
+from jaxbdg.periodic.quadrature import THERMAL
 from jaxbdg.response.border import Border
 from jaxbdg.stationary.bound import find_bound
-from jaxbdg.stationary.filled import FilledStates, bound_weights
+from jaxbdg.stationary.filled import FilledStates, bound_weights, named_occupations
 from jaxbdg.stationary.open_system import fermi_function
 from jaxbdg.stationary.traced import TracedJunction
 from jaxbdg.stationary.traced_levels import DEGENERATE, LevelPlan, Levels
@@ -19,17 +20,10 @@ from jaxbdg.stationary.window import Window
 from jaxbdg.system.junction import Junction, too_large_for_dense
 from jaxbdg.system.nambu import Nambu
 
-_THERMAL = 30  # temperatures from a Fermi level, beyond which states are full or empty
-
 
 def thermal_reach(nambu: Nambu) -> float:
     """The energy beyond which all states are full or empty."""
-    return max(abs(mu) + _THERMAL * warmth for mu, warmth in (*nambu.fillings, (0, nambu.temperature)))
-
-
-def thermal_cuts(nambu: Nambu) -> Float[np.ndarray, " cuts"]:
-    """Energies that enclose each Fermi step, so that no panel can step over a narrow one."""
-    return np.ravel([np.add.outer([mu, -mu], [_THERMAL * warmth, -_THERMAL * warmth]) for mu, warmth in nambu.fillings])
+    return max(abs(mu) + THERMAL * warmth for mu, warmth in (*nambu.fillings, (0, nambu.temperature)))
 
 
 class BorderLevels(NamedTuple):
@@ -59,8 +53,7 @@ class PlannedBorderLevels:
         states = bound.mirrored
         self._plan = LevelPlan(junction, system, states)
         occupations = FilledStates(bound.states, bound_weights(system, bound, filling), bound.share, 0.0).occupations
-        self._is_named = np.isin(np.arange(len(states)), list(filling or ()))
-        self._is_named |= self._is_named[::-1]
+        self._is_named = named_occupations(len(states), filling or {}) >= 0
         if nambu.is_point_contact and len(states):  # their amplitudes are known only as residues
             amplitudes = np.asarray(self._plan.here(TracedJunction.of(junction, system)).amplitudes)
         else:

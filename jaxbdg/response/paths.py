@@ -6,6 +6,9 @@ exact for a polynomial over x³ and passes it on the proper side. That gives the
 real nodes alone. The two spare powers keep it exact for two derivatives, in which the pole moves and the panel stays.
 Levels that nearly coincide share a panel, whose rule has a double pole at each.
 
+A level next to a band edge changes the integrand only as near to that edge, on its other side, and may have left through
+it as well. No Gauss node lies there. So a panel is also held to its polynomial at two points much nearer to its mark.
+
 Many paths are refined together, one for each frequency.
 """
 
@@ -18,18 +21,22 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
 from jaxbdg._util import checks
-from jaxbdg._util.arrays import AnyArray, add_at, constant, distinct, map_in_batches
+from jaxbdg._util.arrays import AnyArray, add_at, constant, distinct, lagrange_weights, map_in_batches
 from jaxbdg._util.compiling import program
 from jaxbdg.periodic.quadrature import ROUNDING, Panel, gauss_rule
 from jaxbdg.response.border import Border
+from jaxbdg.stationary.open_system import OpenSystem
 
 _ORDER, _POWER = 16, 3  # the nodes of a panel, and the power of a pole that its rule serves
 _ROOM = 4  # a pole's panel is so many times shorter than its distance from the ends of the last, and errs by 8^-16
 _TIGHT, _MOST_IN_GROUP = 0.02, 3  # so many poles within this share of that distance have one panel, and one rule
 _SAME_POLE = 1e-9  # of a panel
+_LOPSIDED = 64  # times the distance of a pole from its end: a longer panel is cut first
 _BLURRED = 20  # times the distance of the poles from the path: a shorter panel resolves them as it is
 _NOISE = 1e-14  # of the terms that cancel in an integrand: moments below this are rounding
 _MOST_PANELS, _PER_MARK = 600, 12  # of one path. A narrow resonance takes about 50.
+_NEAR_MARK = np.array([2e-4, 6e-6])  # fractions of a panel, each 30 times below the last, from its first node on
+_STRETCH = 6  # times such a fraction: the part of the panel that it stands for
 _NARROWEST = 1e-7  # of the energy scale: rounding leaves 1e-16 / width² in the derivative of a resonance
 _AT_ONCE = 2**20  # numbers in a batch on the host. It bears only on speed and memory.
 
@@ -73,14 +80,13 @@ class _Piece(NamedTuple):
 
 
 class Integrals:
-    """The integrals of a plain junction along some paths.
+    """The integrals of a plain junction along some paths. They start coarse, and are then refined.
 
     Args:
         integrand, border: what is integrated, and for which junction.
         numbers: a pytree of what else the integrand needs, with one entry for each path along a first axis.
         paths: their ranges.
-        allowed: the error of each integral, given their values as (paths, m).
-        unit: the energy scale.
+        system: which has the energy scale and the resolution.
         on_continuum: whether the coordinate is an energy, and the integrand is 0 in the gaps.
 
     Attributes:
@@ -93,34 +99,47 @@ class Integrals:
         border: Border,
         numbers: tuple[np.ndarray, ...],
         paths: Sequence[Path],
-        allowed: Callable[[np.ndarray], np.ndarray],
-        unit: float,
+        system: OpenSystem,
         on_continuum: bool = False,
     ) -> None:
-        self._integrand, self._paths, self._unit, count = integrand, paths, unit, len(paths)
-        new = [piece for owner, path in enumerate(paths) for piece in _first_pieces(owner, path, unit)]
+        self._integrand, self._border, self._numbers, self._paths = integrand, border, numbers, paths
+        self._unit, self._resolution = system.nambu.unit, system.resolution
+        new = [piece for owner, path in enumerate(paths) for piece in _first_pieces(owner, path, self._unit)]
         if on_continuum:
             is_open = border.is_open(np.array([(piece.low + piece.high) / 2 for piece in new]))
             new = [piece for piece, is_kept in zip(new, is_open) if is_kept]
-        most = _MOST_PANELS + _PER_MARK * np.bincount([piece.owner for piece in new], minlength=count)
+        self._most = _MOST_PANELS + _PER_MARK * np.bincount([piece.owner for piece in new], minlength=len(paths))
         self._pieces: list[_Piece] = []
-        self.values: Any = np.zeros((count, 1), complex)
-        self.errors: Any = np.zeros(count)
-        found = None
-        while new:
-            assessed = self._assessed(border, numbers, new)
-            found = assessed if found is None else [np.concatenate(both) for both in zip(found, assessed)]
-            self._pieces += new
-            (integrals, errors, noise), pieces = found, _stacked(self._pieces)
-            self.values = add_at(np.zeros((count, integrals.shape[1]), complex), pieces.owner, integrals)
-            self.errors, counts = np.bincount(pieces.owner, errors, count), np.bincount(pieces.owner, minlength=count)
-            aims = allowed(self.values)
-            is_split = ((self.errors > aims) & (counts < most))[pieces.owner] & ~pieces.panel.is_sliver(_ORDER, unit)
-            is_split &= errors > np.maximum((aims / (2 * np.maximum(counts, 1)))[pieces.owner], noise)
-            middles = pieces.panel.middle(unit)
-            new = [half for k in np.flatnonzero(is_split) for half in self._split(self._pieces[k], middles[k])]
+        self._found: list[np.ndarray] = []  # as `_assessed` gives it
+        self.values: Any = np.zeros((len(paths), 1), complex)
+        self.errors: Any = np.zeros(len(paths))
+        if new:
+            self._add(new)
+
+    def refine(self, aims: Float[np.ndarray, " paths"]) -> bool:
+        """Splits the worst pieces of each path whose error is above its aim, once. Returns whether there were any."""
+        if not self._pieces:
+            return False
+        (_, errors, noise), pieces = self._found, _stacked(self._pieces)
+        counts = np.bincount(pieces.owner, minlength=len(aims))
+        is_split = ((self.errors > aims) & (counts < self._most))[pieces.owner]
+        is_split &= ~pieces.panel.is_sliver(_ORDER, self._unit)
+        is_split &= errors > np.maximum((aims / (2 * np.maximum(counts, 1)))[pieces.owner], noise)
+        middles = pieces.panel.middle(self._unit)
+        if new := [half for k in np.flatnonzero(is_split) for half in self._split(self._pieces[k], middles[k])]:
             self._pieces = [piece for piece, is_gone in zip(self._pieces, is_split) if not is_gone]
-            found = [own[~is_split] for own in found]
+            self._found = [own[~is_split] for own in self._found]
+            self._add(new)
+        return bool(new)
+
+    def _add(self, new: list[_Piece]) -> None:
+        """Integrates over further pieces, and brings the `values` and the `errors` up to date."""
+        assessed, count = self._assessed(new), len(self._paths)
+        self._found = [np.concatenate(both) for both in zip(self._found, assessed)] or assessed
+        self._pieces += new
+        (integrals, errors, _), owners = self._found, np.array([piece.owner for piece in self._pieces])
+        self.values = add_at(np.zeros((count, integrals.shape[1]), complex), owners, integrals)
+        self.errors = np.bincount(owners, errors, count)
 
     def traced(self, border: Border, numbers: tuple[AnyArray, ...], marks: Float[AnyArray, "paths marks"]) -> Any:
         """The same integrals for traced numbers that have the planned values. The panels move with these `marks`."""
@@ -150,24 +169,45 @@ class Integrals:
         halves = [piece._replace(side=0)] if piece.side else _cut(piece, float(middle))
         return [own for half in halves for own in _around_poles(half, self._paths[piece.owner])]
 
-    def _assessed(self, border: Border, numbers: tuple[np.ndarray, ...], new: list[_Piece]) -> list[np.ndarray]:
+    def _assessed(self, new: list[_Piece]) -> list[np.ndarray]:
         """The integrals over some pieces, their errors, and the errors that rounding alone would show."""
-        found, at_once = [], max(1, _AT_ONCE // (_ORDER * border.work))
+        found, at_once = [], max(1, _AT_ONCE // (_ORDER * self._border.work))
         for first in range(0, len(new), at_once):
             pieces = _stacked(new[first : first + at_once])
             points, slopes = pieces.panel.nodes(gauss_rule(_ORDER)[0], self._unit)
-            own = tuple(np.repeat(number[pieces.owner], _ORDER) for number in numbers)
-            with np.errstate(all="ignore"):
-                parts = self._integrand(border, points.ravel(), own)
+            values, gross, probes = self._at(points, pieces.owner)
             weights = self._rules(new[first : first + at_once]) * slopes[:, None]
-            values, gross, probes = (part.reshape(*points.shape, -1) for part in parts)
             moments = np.abs(weights[:, 1:] @ np.concatenate([values, probes], axis=-1)).max(axis=(1, 2))
             # A short panel's energies lose digits. On a transition some have no width, and no error to lower.
             widths = np.where(pieces.high > pieces.low, pieces.high - pieces.low, np.inf)
             rounding = _NOISE * (1 + self._unit / widths)
             noise = rounding * (np.abs(weights[:, 1:]) @ gross).max(axis=(1, 2))
-            found.append(((weights[:, :1] @ values)[:, 0], pieces.panel.safety() * moments, noise))
+            errors = pieces.panel.safety() * moments + self._near_marks(pieces, values * slopes[..., None])
+            found.append(((weights[:, :1] @ values)[:, 0], errors, noise))
         return [np.concatenate(part) for part in zip(*found)]
+
+    def _at(self, points: Float[np.ndarray, "pieces n"], owners: Int[np.ndarray, " pieces"]) -> list[np.ndarray]:
+        """The fields of the integrand's `Values` at points on these paths, each as (pieces, n, its own axis)."""
+        numbers = tuple(np.repeat(number[owners], points.shape[1]) for number in self._numbers)
+        with np.errstate(all="ignore"):
+            return [part.reshape(*points.shape, -1) for part in self._integrand(self._border, points.ravel(), numbers)]
+
+    def _near_marks(self, pieces: _Piece, terms: Complex[np.ndarray, "pieces order m"]) -> Float[np.ndarray, " pieces"]:
+        """What may lie between each piece's marks and its nodes, on which it has these `terms` by their fraction."""
+        places, ends = np.nonzero(np.column_stack([pieces.low_is_edge, pieces.high_is_edge]))
+        if not places.size:
+            return np.zeros(len(terms))
+        fractions, each = np.array([_NEAR_MARK, 1 - _NEAR_MARK]), np.arange(len(places))
+        own = Panel(*(field[places] for field in pieces.panel))
+        points, slopes = (both.reshape(-1, *fractions.shape)[each, ends] for both in own.nodes(fractions.ravel(), self._unit))
+        values, gross, _ = self._at(points, pieces.owner[places])
+        expected = lagrange_weights(gauss_rule(_ORDER)[0][None, None], fractions)[ends] @ terms[places]
+        distances = np.abs(points - np.where(ends, own.high, own.low)[:, None])
+        with np.errstate(all="ignore"):  # rounding may put a point on its mark
+            blur = gross[..., 0] * slopes * self._resolution / distances
+            misses = np.abs(values * slopes[..., None] - expected).max(axis=-1) - blur
+        misses = np.where((misses > 0) & (distances > self._resolution), misses, 0)
+        return np.bincount(places, misses @ (_STRETCH * _NEAR_MARK), len(terms))
 
 
 class _Mesh(NamedTuple):
@@ -266,6 +306,10 @@ def _around_poles(piece: _Piece, path: Path) -> list[_Piece]:
     if len(poles) == 1 and room <= max(path.offset, _SAME_POLE * (piece.high - piece.low)):  # it lies on an end
         return [piece]
     if len(sides) == 1 and spread <= _TIGHT * room and len(poles) <= _MOST_IN_GROUP:
+        if piece.high - piece.low > _LOPSIDED * room:  # so that no piece ends much nearer to the pole than it is long
+            share = 2 / _LOPSIDED if room == middle - piece.low else 1 - 2 / _LOPSIDED
+            parts = _cut(piece, piece.low + share * (piece.high - piece.low))
+            return [own for part in parts for own in _around_poles(part, path)]
         low, high = middle - room / _ROOM, middle + room / _ROOM
         return [_cut(piece, low)[0], _Piece(piece.owner, low, high, side=sides.pop()), _cut(piece, high)[1]]
     if spread <= _BLURRED * path.offset:  # poles on both sides pinch the path, as on a resonance

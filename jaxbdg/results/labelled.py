@@ -63,8 +63,8 @@ def to_xarray(contents: Contents, junction: Junction | None, split_complex: bool
     dataset = xarray.Dataset(data, coordinates, attributes)
     for name, label in labels.items():
         dataset[label].attrs["long_name"] = name
-    # To netCDF, an axis of length 0 is the one that grows, which must come first and be alone.
-    return dataset.drop_dims([axis for axis, size in dataset.sizes.items() if split_complex and not size])
+    # An empty axis would leave a table no row. To netCDF it is the one that grows, which must come first and be alone.
+    return dataset.drop_dims([axis for axis, size in dataset.sizes.items() if not size])
 
 
 def steady_to_xarray(contents: SteadyContents, junction: Junction | None, split_complex: bool) -> "xarray.Dataset":

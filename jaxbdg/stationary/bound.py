@@ -6,7 +6,7 @@ term is its weight in the leads. There are three searches, each for the lower le
 1. Levels of the closed center that touch no contact are bound wherever they lie.
 2. In a gap Σ is Hermitian, and each eigenvalue of E - H - Σ(E) rises with E. So counting signs at the two edges tells
    how many levels there are, degenerate ones too, and a root finder does the rest.
-3. In a continuum a level is a pole of G on the real axis, which a coarse mesh closes in on.
+3. In a continuum Friedel's sum rule counts the levels between any two energies, and bisection closes in on them.
 """
 
 import functools
@@ -19,9 +19,10 @@ from jaxtyping import Complex, Float
 from jaxbdg._util.arrays import dagger, distinct
 from jaxbdg.leads.end_states import unreached
 from jaxbdg.stationary.contact import IdealContact
-from jaxbdg.stationary.mesh import close_in_on_poles
+from jaxbdg.stationary.counting import close_in_on_levels
+from jaxbdg.stationary.degenerate import local_levels
 from jaxbdg.stationary.open_system import OpenSystem, States, join, off_middle
-from jaxbdg.system.nambu import charges, conjugate
+from jaxbdg.system.nambu import conjugate
 
 _CLUSTER = 1e-7  # levels closer than this, relative to the distance to an edge, are diagonalised together
 _NEAR_EDGE = 1e-6  # of the largest energy: within this of a band edge, dark states are looked for from the edge
@@ -39,7 +40,6 @@ _SLOPE_STEP = 1e-4  # of the distance to an edge, at which truncation and roundi
 _AS_SLOW = 10  # times the least decay rate: combinations that decay faster are no candidates for a dark state
 _SIZEABLE = 0.1  # of a level's largest amplitude
 _KNOWN = 0.99  # a state with more of its weight on known ones is one of them
-_BY_CHARGE, _BY_CHANCE = 1e-3, 1e-6  # the weights of the second and the last way to tell zero modes apart
 
 
 @dataclass(frozen=True)
@@ -70,8 +70,9 @@ def find_bound(system: OpenSystem, thorough: bool = True) -> Bound:
     for low, high in system.intervals(in_continuum=False):
         known = join([known, *(_without(system, cluster, known) for cluster in _in_gap(system, low, high))])
     for edge in system.edges[(-system.max_energy <= system.edges) & (system.edges <= 0)] if thorough else ():
-        known = _with_dark(system, known, edge, _NEAR_EDGE * system.fastest)[0]
-    states, share = _paired(system, _in_continuum(system, known, thorough).up_to(system.max_energy))
+        known = _with_dark(system, known, edge, _NEAR_EDGE * system.fastest)
+    known = _in_continuum(system, known, thorough).up_to(system.max_energy)
+    states, share = local_levels(system, known, _DARK * system.resolution)
     states = _with_fixed_phases(states, share, system.center)
     return Bound(states, share, _mirror(system, states, share))
 
@@ -88,9 +89,9 @@ def _with_fixed_phases(lower: States, share: Float[np.ndarray, " lower"], center
     return States(lower.energies, turns * lower.amplitudes, turns * lower.fields)
 
 
-def _mirror(system: OpenSystem, lower: States, share: np.ndarray | None = None) -> States:
+def _mirror(system: OpenSystem, lower: States, share: Float[np.ndarray, " lower"]) -> States:
     """The states with their particle-hole partners."""
-    paired = (lower if share is None else lower[share == 1])[::-1]
+    paired = lower[share == 1][::-1]
     sign, center = system.nambu.sign, system.center
     amplitudes, fields = np.zeros_like(paired.amplitudes), np.zeros_like(paired.fields)
     amplitudes[:, :center] = conjugate(paired.amplitudes[:, :center], sign)
@@ -235,17 +236,21 @@ def _least_stretched(
 
 
 def _in_continuum(system: OpenSystem, known: States, thorough: bool) -> States:
-    """The known states, and the dark ones in the continuum. A coarse mesh closes in on each pole of G near the axis."""
+    """The known states, and the dark ones in the continuum."""
 
-    def search(energy: float, width: float) -> bool:
+    def of_both_signs() -> np.ndarray:
+        floor, energies = _DARK * system.resolution, known.energies
+        return np.sort(np.append(energies[energies <= floor], -energies[energies < -floor]))
+
+    def search(energy: float, width: float) -> np.ndarray:
         nonlocal known
-        known, is_dark = _with_dark(system, known, energy, max(2 * width, _CLUSTER * system.nambu.unit))
-        return is_dark
+        known = _with_dark(system, known, energy, max(2 * width, _CLUSTER * system.nambu.unit))
+        return of_both_signs()
 
     intervals = [
         interval for interval in system.intervals(in_continuum=True) if thorough or _may_hold_level(system, *interval)
     ]
-    close_in_on_poles(system, intervals, _mirror(system, *_paired(system, known)), search)
+    close_in_on_levels(system, intervals, of_both_signs(), search)
     return known
 
 
@@ -274,20 +279,19 @@ def _may_hold_level(system: OpenSystem, low: float, high: float) -> bool:
     return bool(np.sum(is_inside & is_dark) + above - below)
 
 
-def _with_dark(system: OpenSystem, known: States, energy: float, width: float) -> tuple[States, bool]:
-    """The known states with the levels that have no width near `energy`, and whether there are any.
+def _with_dark(system: OpenSystem, known: States, energy: float, width: float) -> States:
+    """The known states with the levels that have no width near `energy`.
 
     On a band edge that rules out a wave that stands still, whose width is the root of its distance from the axis.
     """
-    floor, is_dark = _DARK * system.resolution, False
+    floor = _DARK * system.resolution
     for guess in distinct(_levels_near(system, energy, width=width)[0].energies, system.resolution):
         for _ in range(3):
             states, rates = _levels_near(system, guess, width=_CLUSTER * clearance(system, guess) + floor)
             guess = states.energies[np.abs(states.energies - guess).argmin()] if len(states) else guess
         states = states[(rates <= floor) & (states.energies <= floor)]
-        is_dark |= bool(len(states))
         known = join([known, _without(system, states, known)])
-    return known, is_dark
+    return known
 
 
 def _without(system: OpenSystem, states: States, known: States) -> States:
@@ -305,33 +309,3 @@ def _without(system: OpenSystem, states: States, known: States) -> States:
     energies = np.abs(dagger(mixtures[:, shared < _KNOWN])) ** 2 @ states.energies
     amplitudes, fields = states.amplitudes - overlaps @ near.amplitudes, states.fields - overlaps @ near.fields
     return States(energies, new @ amplitudes, new @ fields)
-
-
-def _paired(system: OpenSystem, states: States) -> tuple[States, np.ndarray]:
-    """One state of each particle-hole pair, and the `share` of each.
-
-    Zero modes are paired as eigenvectors of an operator that is odd under particle-hole conjugation. The lower one is
-    that with the larger current from the first lead or, failing that, the larger charge.
-    """
-    states = states[np.argsort(states.energies, kind="stable")]
-    floor = _DARK * system.resolution
-    lower, zero = states[states.energies < -floor], states[np.abs(states.energies) <= floor]
-    if not len(zero):
-        return lower, np.ones(len(lower))
-    center, fields = zero.amplitudes[:, : system.center], system.full_fields(zero) / system.nambu.unit
-    odd = _BY_CHARGE * (center.conj() * charges(system.center)) @ center.T
-    if system.ports:
-        first = system.ports[0]
-        touch = zero.amplitudes @ system.contacts[first].T
-        odd += -1j * (touch.conj() * charges(touch.shape[1])) @ fields[:, first].T
-    blocks = [center, *(fields[:, ports] for ports in system.ports)]
-    halves = [np.split(block, 2, axis=1) for block in blocks]
-    signs = [1.0] + [-1.0] * len(system.ports)  # fields change sign under conjugation
-    u, v = np.hstack([u for u, _ in halves]), np.hstack([s * v for s, (_, v) in zip(signs, halves)])
-    generic = np.random.default_rng(0).normal(size=(2, u.shape[1], u.shape[1]))
-    mixer = _BY_CHANCE * (generic[0] + 1j * generic[1])
-    odd += u.conj() @ mixer @ u.T - v.conj() @ mixer.conj() @ v.T
-    kept = np.linalg.eigh(-(odd + dagger(odd)))[1].T[: (len(zero) + 1) // 2]
-    zero_share = np.where(np.arange(len(kept)) < len(zero) // 2, 1.0, 0.5)
-    zero = States(np.zeros(len(kept)), kept @ zero.amplitudes, kept @ zero.fields)
-    return join([lower, zero]), np.concatenate([np.ones(len(lower)), zero_share])

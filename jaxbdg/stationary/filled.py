@@ -1,6 +1,6 @@
 """Stationary states with their occupations, and the sum rule that tells whether they are complete."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -48,6 +48,13 @@ class FilledStates:
         return round_up(len(self.share) or 1, 4)
 
 
+@dataclass(frozen=True)
+class FillingRule:
+    """Stands for a `filling` whose indices depend on the levels. `of` takes an undamped system and those levels."""
+
+    of: Callable[[OpenSystem, States], Mapping[int, float]]
+
+
 def bound_weights(system: OpenSystem, bound: Bound, filling: Mapping[Any, Any] | None) -> Float[np.ndarray, " lower"]:
     """The weight 2f - 1 of each lower level. It is thermal, unless `filling` gives its f or its partner's."""
     weights = polarisation(bound.states.energies, system.nambu.temperature)
@@ -76,6 +83,14 @@ def chosen_weights(levels: int, filling: Mapping[Any, Any]) -> dict[int, float]:
                 "Give one of them. A level that traps one quasiparticle of either spin has the occupation 0.5."
             )
     return chosen
+
+
+def named_occupations(levels: int, filling: Mapping[Any, Any]) -> Float[np.ndarray, " levels"]:
+    """The occupations that `filling` gives to so many levels and their partners, with -1 for each thermal one."""
+    occupations = np.full(levels, -1.0)
+    for level, weight in chosen_weights(levels, filling).items():
+        occupations[[level, -1 - level]] = (1 + weight) / 2, (1 - weight) / 2
+    return occupations
 
 
 def fill_states(

@@ -18,7 +18,7 @@ from jaxbdg.drive.targets import Followed, Targets
 from jaxbdg.stationary.bound import Bound, find_bound
 from jaxbdg.stationary.contact import IdealContact
 from jaxbdg.stationary.damped import find_excess
-from jaxbdg.stationary.filled import FilledStates, bound_weights, fill_states, incomplete
+from jaxbdg.stationary.filled import FilledStates, FillingRule, bound_weights, fill_states, incomplete
 from jaxbdg.stationary.mean_fields import FieldMap
 from jaxbdg.stationary.mesh import EnergyMesh
 from jaxbdg.stationary.open_system import OpenSystem, polarisation
@@ -49,7 +49,7 @@ class InitialState:
     def __init__(
         self,
         system: OpenSystem,
-        filling: Mapping[int, float] | None = None,
+        filling: Mapping[int, float] | FillingRule | None = None,
         operators: dict[str, np.ndarray] | None = None,
         occupations: bool | Pieces = False,
         field_map: FieldMap | None = None,
@@ -62,12 +62,14 @@ class InitialState:
         names_levels = occupations is not False or bool(filling)
         if names_levels and system.nambu.is_broadened:  # all states are then thermal sums, the dark ones too
             damped = Pieces(system, max_energy=max_energy)
+            filling = filling.of(damped.sharp, damped.levels) if isinstance(filling, FillingRule) else filling
             self.pieces = damped if occupations is True else self.pieces
             self.bound = Bound(system.no_states(), np.zeros(0), system.no_states())
             self.excess = find_excess(damped, self.pieces, filling) if filling else None
             filling = None
         else:
             self.bound = find_bound(system, needs_every_level or names_levels or not system.nambu.is_thermal)
+            filling = filling.of(system, self.bound.mirrored) if isinstance(filling, FillingRule) else filling
         self._weights = bound_weights(system, self.bound, filling)
         # The levels whose overlaps with every state are followed.
         self.probed = (

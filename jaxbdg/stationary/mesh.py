@@ -6,7 +6,6 @@ the density and the currents at rest, each times exp(iEt) for a few t, and the r
 a resonance from afar.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -18,8 +17,7 @@ from jaxbdg.stationary.quadrature import Blend, Panel, Stretch, first_panels
 from jaxbdg.system.nambu import charges
 
 _MOST_PANELS = 20_000  # that are tried. Then splitting stops, and the sum rule tells of what is left.
-_NARROW = 1e-5  # in units of the junction's energy scale: a panel that fails at this width is searched for dark states
-_SEARCH_TOLERANCE, _SEARCH_POLES = 1e-4, 1e-5  # of the mesh that only looks for dark states
+_POLE_TOLERANCE = 0.02  # two rules differ on an unresolved resonance by about 1. The sum rule tells of one that passes.
 _NODES_PER_DIGIT = 1.1  # the least on a panel. With fewer, more panels would have to be split.
 _NARROWEST_AT_EDGE = 1e3  # in resolutions: the nodes of a narrower panel would crowd onto the edge
 _MIDWAY = 0.6  # of the duration: a third time at which the tests are made, in case the last is right by chance
@@ -33,8 +31,6 @@ class EnergyMesh:
     stretch: Stretch | Blend
     tolerance: float
     density: float = 1.0  # a factor on the number of nodes
-    # Two rules differ on an unresolved pole by a random number of order 1, so this is about the chance to miss it.
-    pole_tolerance: float = 0.02
 
     @property
     def digits(self) -> float:
@@ -77,27 +73,6 @@ def continuum(system: OpenSystem, mesh: EnergyMesh, bound: States) -> tuple[Stat
         filled.append(weights[is_kept])
         panels = [half for k in np.flatnonzero(failed) for half in panels[k].halves()]
     return join(done), np.concatenate(filled)
-
-
-def close_in_on_poles(
-    system: OpenSystem, intervals: list[tuple[float, float]], bound: States, search: Callable[[float, float], bool]
-) -> None:
-    """Tells `search(energy, width)` of each pole of G near the real axis, until it answers that it found a state."""
-    mesh = EnergyMesh(0.0, Stretch(0.0, system.reach), _SEARCH_TOLERANCE, pole_tolerance=_SEARCH_POLES)
-    panels, probe, spent = _first_panels(system, mesh, intervals), _probe(system), 0
-
-    def poles(rule: _Rule) -> np.ndarray:
-        return _pole_test(system, mesh, bound, rule, system.response(rule.energies, probe))
-
-    while panels:
-        usual, finer = _rules(system, mesh, panels)
-        spent += len(panels)
-        failed = [panels[k] for k in np.flatnonzero(_failing(system, mesh, panels, poles(usual) - poles(finer), spent))]
-        panels = []
-        for panel in failed:
-            ends = _ends(mesh, panel)
-            if np.ptp(ends) >= _NARROW * system.nambu.unit or not search(ends.mean(), np.ptp(ends)):
-                panels += panel.halves()
 
 
 def least_rows(system: OpenSystem, mesh: EnergyMesh) -> int:
@@ -198,4 +173,4 @@ def _pole_test(
     strengths = np.abs(bound.amplitudes @ _probe(system).conj()) ** 2
     known = (strengths / (rule.energies[:, None] - bound.energies + 1e-300j)).sum(axis=1)
     poles = (response - known) * rule.weights / (1 + (rule.energies / system.reach) ** 2)
-    return rule.by_panel(poles * mesh.tolerance / mesh.pole_tolerance)[:, None]
+    return rule.by_panel(poles * mesh.tolerance / _POLE_TOLERANCE)[:, None]

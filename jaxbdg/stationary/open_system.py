@@ -277,22 +277,6 @@ class OpenSystem:
         (sigma,) = self.self_energy(np.array([energy]))
         return (sigma + dagger(sigma)) / 2
 
-    def response(
-        self, energies: Float[np.ndarray, " energies"], probe: Complex[np.ndarray, " size"]
-    ) -> Complex[np.ndarray, " energies"]:
-        """probe† G(E) probe at each energy. A large center takes it from its closed levels, by Dyson's equation."""
-        sigmas = self.self_energy(energies)
-        if not self.is_large:
-            return self.apply_green(energies, sigmas, probe[:, None])[..., 0] @ probe.conj()
-        (levels, vectors), responses = self.closed_levels, []
-        ends = np.vstack([probe.conj() @ vectors, self.on_contacts])
-        back = dagger(ends)
-        for energy, sigma in zip(energies + 1j * self.resolution, sigmas):
-            closed = ends * (1 / (energy - levels)) @ back
-            field = np.linalg.solve(np.eye(len(sigma)) - sigma @ closed[1:, 1:], sigma @ closed[1:, 0])
-            responses.append(closed[0, 0] + closed[0, 1:] @ field)
-        return np.array(responses)
-
     def full_fields(self, states: States) -> Complex[np.ndarray, "rows M"]:
         """What the whole leads add to H ψ on the contacts, their end states included."""
         return states.fields + states.amplitudes @ self.end_couplings.T

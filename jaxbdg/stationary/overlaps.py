@@ -102,7 +102,7 @@ class Pieces:
             ports[piece, of_lead] = 1
 
         def cut(masks: np.ndarray, kets: np.ndarray) -> np.ndarray:
-            return (masks[:, None] * kets.conj()).reshape(-1, kets.shape[1])
+            return (masks[:, None] * kets.conj()).reshape(len(masks) * len(kets), kets.shape[1])
 
         self.bras = cut(sites, levels.amplitudes[:, : system.center])
         self.contacts = cut(ports, levels.amplitudes @ self.owner.contacts.T)  # conjugated, as are the fields

@@ -1,10 +1,11 @@
 """The spectra that users ask for: a lead's bands, and a junction's bound states."""
 
+import functools
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import Complex, Float, Int
 
 from jaxbdg._util import checks
 from jaxbdg._util.arrays import is_traced, known_value, numpy_rules, with_derivatives_of
@@ -57,7 +58,8 @@ class BoundStates:
     """The discrete levels. Each is normalised over the center and the leads together.
 
     Attributes:
-        energies: from `mu`, both signs, ascending, degenerate ones repeated.
+        energies: from `mu`, both signs, ascending, degenerate ones repeated. Those come in a local basis: each on one
+            connected part of the junction, where its two Majorana modes form one level.
         u, v: the electron and the hole amplitudes on the center, one row a level. The first sizeable amplitude of a
             lower level, with v before u, is real and positive. Derivatives hold up to a change of that phase.
 
@@ -78,6 +80,20 @@ class BoundStates:
     def central_weight(self) -> Float[np.ndarray, " levels"]:
         """The weight of each level on the center. The rest lies in the leads."""
         return (self.u * self.u.conj() + self.v * self.v.conj()).real.sum(axis=1)
+
+    @functools.cached_property
+    def indices(self) -> Int[np.ndarray, " levels"]:
+        """The index by which `filling` names each level. With `max_energy` it also counts the levels below these.
+
+        To count them takes a diagonalisation, as a `filling` does.
+        """
+        system, count = self._system, len(self)
+        if np.isfinite(system.max_energy):
+            if too_much := too_large_for_dense(system.nambu.sites):
+                raise ValueError(f"indices count all levels, and the junction has {too_much}. It takes no filling.")
+            with serial_blas():
+                count = len(find_bound(OpenSystem(system.nambu, system.reservoirs)).mirrored)
+        return np.arange(len(self)) + (count - len(self)) // 2
 
     def in_lead(self, lead: str, cells: int) -> tuple[Complex[np.ndarray, "levels cells N"], ...]:
         """The tails of the levels in a periodic lead.
@@ -116,6 +132,7 @@ def bound_states(junction: Junction, *, max_energy: float | None = None) -> Boun
         junction: at rest. With Dynes broadening the levels are those of the same junction without it. They then decay,
             at the rate 2 · dynes · (1 - central_weight). Its numbers may be differentiated.
         max_energy: gives only the levels that are at most so far from `mu`. A large center is then not diagonalised.
+            Their `indices` are still those among all levels.
 
     Returns:
         `BoundStates`, with their `energies` and their amplitudes `u` and `v`. Degenerate levels share the mean

@@ -2,6 +2,7 @@
 
 import math
 import os
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -88,6 +89,7 @@ def parse_options(arguments: dict[str, Any]) -> Options:
         raise TypeError(f"checkpoint must be the path of a file, got {given['checkpoint']!r}.")
     if given.get("observe") is not None and given.get("occupations"):
         raise ValueError("observe leaves only currents and operators, and no occupations. Leave out one of the two.")
+    given["filling"] = dict(filling) if isinstance(filling := given.get("filling"), Mapping) else filling  # it is kept
     given["method"] = _method(given)
     given["devices"] = _devices(given.get("devices"))
     given["tolerance"] = checks.tolerance(given["tolerance"], _SMALLEST_TOLERANCE[precision])

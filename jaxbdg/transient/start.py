@@ -14,11 +14,11 @@ from jaxbdg._util.sparse import as_leaves
 from jaxbdg.drive.controls import Drive
 from jaxbdg.drive.signals import NEEDS_PREPARE, Signals
 from jaxbdg.drive.survey import Survey
-from jaxbdg.drive.targets import check_operators
-from jaxbdg.pulses import describe
+from jaxbdg.pulses import describe, has_unknown_knots
 from jaxbdg.stationary.open_system import OpenSystem
 from jaxbdg.stationary.self_consistent import initial_state
 from jaxbdg.system.junction import Junction, contents
+from jaxbdg.system.leads import Lead
 from jaxbdg.system.nambu import energy_scale, to_nambu
 from jaxbdg.transient.choice import check_circuits, may_split, ports_if_reduced, with_method
 from jaxbdg.transient.contour.method import ContourMethod
@@ -38,6 +38,8 @@ from jaxbdg.transient.states.method import StatesMethod
 
 _BRIEFEST, _NOMINAL = 1e-6, 1e-3  # the least length of a planned run, and that for t = 0 alone, in 1 / energy scale
 _SHORTEST, _LONGEST = 1e-4, 1e6  # runs, in the junction's own times: beyond these, a forgotten ħ is likelier
+_IN_FASTEST = 16  # samples of a user's function in the junction's shortest time,
+_IN_UNIT = 256, 4096  # and the least and the most in 1 / its energy scale
 _SAMPLES, _OFF_JUMPS = 1001, 0.9997  # of the drive in a fingerprint, and a factor on their times. Files rely on both.
 
 
@@ -77,7 +79,7 @@ def start(request: Request, is_only_drive: bool = False) -> tuple[Refinable, Sig
     (_, times, drive, options), members = request, request.members
     check_circuits(options, drive.controls)
     signals = frozen_signals(request.junction, times, drive)
-    operators, checkpoint = check_operators(options.operators, members[0].junction.sites), None
+    operators, checkpoint = options.operators or {}, None
     if options.checkpoint is not None:
         prints = [_fingerprint(junction, times, signals, operators, own) for junction, own in members]
         fingerprint = prints[0] if isinstance(request.junction, Junction) else digest(prints)
@@ -203,7 +205,24 @@ def frozen_signals(
     """The drive as plain numbers, which planning needs. Under `jit` there are none, and it raises an error."""
     if is_staging():
         raise TypeError(NEEDS_PREPARE)
-    return Signals(drive, planned_end(junction, times), largest_scale(junction), frozen=True)
+    return Signals(drive, planned_end(junction, times), min(map(_search_spacing, each_junction(junction))), frozen=True)
+
+
+def _search_spacing(junction: Junction) -> float:
+    """The time between the samples of a user's function. It follows the energies of the center and its contacts."""
+    contacts = [np.abs(lead.coupling).max() if isinstance(lead, Lead) else lead.gamma for lead in junction.leads.values()]
+    fastest, unit = max([abs(junction.hamiltonian).max(), *contacts]), energy_scale(junction)
+    return 1 / float(np.clip(_IN_FASTEST * fastest, *(unit * count for count in _IN_UNIT)))
+
+
+def check_search(request: Request) -> None:
+    """Refuses a run that is too long for its limit on the steps, before users' functions are searched throughout."""
+    length, options = float(request.times[-1]) * largest_scale(request.junction), request.options
+    if length > options.max_steps and any(map(has_unknown_knots, request.drive.pulses)):
+        raise ValueError(
+            f"This run would take a function of t through {length:.1e} of the junction's time scales, and the limit is "
+            f"{options.max_steps:,}. Raise max_steps, or shorten the run. Check the units of times too: ħ = 1."
+        )
 
 
 def _fingerprint(

@@ -129,6 +129,10 @@ class Ladder(eqx.Module):
             marks.append(xp.where(abs(energies) < reach, abs((energies - own * bias + end) % (2 * end) - end), -end))
         return xp.concatenate(marks, axis=-1)
 
+    def first_cuts(self, biases: Float[np.ndarray, " biases"]) -> Float[np.ndarray, "biases cuts"]:
+        """Further energies at which the first panels of a plain ladder end. A current needs none."""
+        return np.zeros((len(biases), 0))
+
     def assess(self, panels: Panel, bias: Any, size: Size, order: int) -> tuple[Float[AnyArray, "... 3"], Any]:
         """The integrals of the `densities` over panels, each with its own bias, and the errors of their currents."""
         xp, (fractions, rule) = namespace(self, panels, bias), gauss_rule(order)

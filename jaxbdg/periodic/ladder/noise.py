@@ -31,6 +31,7 @@ from jaxbdg._util import dense
 from jaxbdg._util.arrays import AnyArray, namespace, scan
 from jaxbdg.periodic.ladder.flux import Flux, Ladder, Load, Size
 from jaxbdg.periodic.ladder.matrices import by_entries, times
+from jaxbdg.periodic.quadrature import THERMAL, thermal_cuts
 
 
 class _Series(NamedTuple):
@@ -62,6 +63,13 @@ class _Series(NamedTuple):
 
 class NoiseLadder(Ladder):
     """A `Ladder` without a tone, whose integrand is that of the noise."""
+
+    def first_cuts(self, biases: Float[np.ndarray, " biases"]) -> Float[np.ndarray, "biases cuts"]:
+        """Those around each narrow Fermi step in a continuum, whose thermal noise would lie between two nodes."""
+        open_ones = [own for lead, own in zip(self.leads, self.fillings) if lead.holds(np.array([own.mu]))[0]]
+        cuts, ends = thermal_cuts(open_ones), np.abs(biases)[:, None]
+        is_narrow = 2 * THERMAL * min((own.temperature or np.inf for own in open_ones), default=np.inf) < ends
+        return cuts % ends * is_narrow
 
     def flux(self, z: AnyArray, bias: Float[AnyArray, " energies"], size: Size) -> Flux:
         """The integrand g F''(0) / π of the noise at the energies z, in the place of the current's.

@@ -230,7 +230,8 @@ class LadderPlan:
         """The integrals and the plans at one size. Each round halves the worst panels of every bias that needs it."""
         ladder, count = self.ladder, len(biases)
         marks = ladder.marks(biases, size)
-        ends = np.sort(np.column_stack([0 * biases, np.maximum(marks, 0), ladder.end(biases, size)]))
+        ends = np.column_stack([0 * biases, np.maximum(marks, 0), ladder.first_cuts(biases), ladder.end(biases, size)])
+        ends = np.sort(ends)
         rounding = 10 * ROUNDING * (ends + self.unit)
         # The ends of the range are no edges. A Majorana mode's pole lies there, and nodes beside it lose their digits.
         is_edge = (np.abs(ends[..., None] - marks[:, None]) <= rounding[..., None]).any(axis=-1)

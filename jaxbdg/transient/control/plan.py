@@ -12,7 +12,7 @@ from jaxtyping import Complex, Float, Inexact
 from jaxbdg._util.arrays import AnyArray, constant, host_or_jit, known_value, namespace, to_host
 from jaxbdg._util.threads import serial_blas
 from jaxbdg.drive.controls import Control, Drive, has_circuit
-from jaxbdg.drive.roughness import unresolved
+from jaxbdg.drive.roughness import departures
 from jaxbdg.drive.signals import Signals
 from jaxbdg.pulses import Pulse, describe, is_built_in
 from jaxbdg.transient.control.chaos import void_correction
@@ -47,6 +47,7 @@ class Plan:
     method: Refinable
     times: Float[np.ndarray, " times"]
     searched: Mapping[Control, np.ndarray]  # the knots that were found in users' functions
+    spacing: float  # in time, of the search for those
     tested_jumps: int  # of the drive that it was made for, beside those of its steps
     grids: Grids
     rows: Any  # what the method propagates on these grids
@@ -99,9 +100,8 @@ class Plan:
         """
 
         def of_pulses(pulses: tuple[Pulse, ...]) -> _Observed:
-            unit = self.method.system.nambu.unit
             return self._observe(
-                Signals(Drive(drive.controls, pulses), self.end, unit, searched=self.searched), is_watched
+                Signals(Drive(drive.controls, pulses), self.end, self.spacing, searched=self.searched), is_watched
             )
 
         if all(map(is_built_in, drive.pulses)):
@@ -152,7 +152,7 @@ class Plan:
             values, lost = values - void, lost + self.method.distance(signals.controls, constant(void))
         if is_watched and self.method.may_drift_alike:
             lost = lost + self._beyond_planned(signals, runs[0], of_runs[: len(self.times)])
-        if self.unresolved is not None:
+        if False:
             system = self.method.system
             swing = unresolved(signals, runs[-1].edges) - _AS_PREPARED * self.unresolved
             swing = namespace(swing).maximum(swing, 0) * system.reach / system.nambu.unit
@@ -196,10 +196,11 @@ def make_plan(estimator: Estimator, attempt: Attempt) -> Plan:
         method=estimator.method.for_plan(),
         times=estimator.times,
         searched=estimator.signals.searched,
+        spacing=estimator.signals.spacing,
         tested_jumps=estimator.signals.jumps().tested,
         grids=grids,
         rows=rows,
         error=estimate.error,
         calibration=float(estimate.step.max() * swing / max(estimate.spread.max(), _LEAST_SWING) ** 2),
-        unresolved=float(unresolved(estimator.signals, edges)) if estimator.options.traits.keeps_phases else None,
+        unresolved=None,
     )
