@@ -433,6 +433,11 @@ def map_operands(pulse: Pulse, change: Callable[[Pulse], Pulse]) -> Pulse:
     return change(pulse)
 
 
+def operands(pulse: Pulse) -> list[Pulse]:
+    """The terms and factors of a pulse."""
+    return [*operands(pulse.first), *operands(pulse.second)] if isinstance(pulse, _Pair) else [pulse]
+
+
 def tones(pulse: Pulse, name: str, real: bool) -> list[tuple[Any, Any]] | None:
     """The frequencies and amplitudes of a pulse that is Σ amplitude · exp(-i frequency · t) from t = 0 on, or None."""
     if isinstance(pulse, _Pair):

@@ -114,15 +114,6 @@ def add_at(
     return total
 
 
-def max_at(target: Float[AnyArray, " n"], index: Int[AnyArray, " k"], values: Float[AnyArray, " k"]) -> Any:
-    """A copy of `target` that is at least `values` at `index`, which may repeat."""
-    if is_traced(target, index, values):
-        return jnp.asarray(target).at[index].max(values)
-    largest = np.array(target)
-    np.maximum.at(largest, index, values)
-    return largest
-
-
 def repeat(step: Callable[[Any], tuple[Any, Any]], carry: Any, count: int, xp: ModuleType) -> tuple[Any, AnyArray]:
     """`lax.scan` without inputs, or the same loop in NumPy. Returns the last carry, and the stack of the reports."""
     if xp is not np:

@@ -15,7 +15,6 @@ from jaxbdg._util.arrays import is_traced, known_value
 from jaxbdg._util.sparse import is_sparse, to_dense
 
 MOST_DENSE = 2500  # rows of a sparse matrix that is turned into an array. Users' programs may rely on that.
-FAR_OFF = 10  # tolerances, beyond which a prepared stationary call gives no number in silence
 _ASYMMETRY = 1e-10  # of the largest entry: a smaller breach of a matrix's symmetry is rounding
 
 
@@ -41,11 +40,6 @@ def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in ("jaxbdg", "jax", "contextlib"):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
-
-
-def unless_far_off(excess: Any) -> Any:
-    """The factor that takes the place of a warning in a program: 1, or NaN for an error of too many tolerances."""
-    return jnp.where(excess <= FAR_OFF, 1.0, np.nan)
 
 
 def numbers(name: str, value: Any, *, real: bool = False) -> Inexact[np.ndarray, "..."]:

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from jaxbdg._util.arrays import AnyArray, namespace, numpy_rules, to_device
 from jaxbdg.api.arguments import Bias, Gate, Pairing, Peierls, Terms, lists_its_arguments, parse_request
-from jaxbdg.api.simulate import plan_for_derivatives, run_once
+from jaxbdg.api.planning import plan_for_derivatives, run_once
 from jaxbdg.api.solver import PreparedRuns, shared_fields
 from jaxbdg.drive.controls import Drive
 from jaxbdg.results.evolution import Evolution
@@ -132,7 +132,7 @@ def prepare_evolution(
         (3, 1, 2, 2)
     """
     request = _parse(**locals(), takes_list=True)
-    return EvolutionSolver(request.junction, plan_for_derivatives(request)[0])
+    return EvolutionSolver(request, plan_for_derivatives(request)[0])
 
 
 class EvolutionSolver(PreparedRuns[Evolution]):
@@ -152,8 +152,8 @@ class EvolutionSolver(PreparedRuns[Evolution]):
             raise ValueError("circuit: single states carry no current that a circuit could see. Use prepare.")
         return super()._drive(**pulses).with_gates_as_terms()
 
-    def _result(self, drive: Drive, values: AnyArray, error: AnyArray) -> Evolution:
-        return make_evolution(self.junction, drive, self._plan, values, error)
+    def _result(self, drive: Drive, plan: Plan, values: AnyArray, error: AnyArray) -> Evolution:
+        return make_evolution(self.junction, drive, plan, values, error)
 
 
 def _parse(initial: Any, target: Any, **arguments: Any) -> Request:

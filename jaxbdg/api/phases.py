@@ -24,7 +24,15 @@ from jaxbdg.stationary.bound import find_bound
 from jaxbdg.stationary.filled import named_occupations
 from jaxbdg.stationary.open_system import OpenSystem
 from jaxbdg.stationary.supercurrent import supercurrents
-from jaxbdg.system.junction import Junction, check_junction, has_own_fillings, numbers_of, untraced, with_numbers, with_phase
+from jaxbdg.system.junction import (
+    Junction,
+    check_junction,
+    has_own_fillings,
+    numbers_of,
+    untraced,
+    with_numbers,
+    with_phase,
+)
 from jaxbdg.system.nambu import energy_scale, to_nambu
 
 _FARTHEST = 1000  # radians, through which levels are followed step by step
@@ -88,7 +96,9 @@ def _trails(
     interaction, tolerance = options.get("interaction"), options.get("tolerance", TOLERANCE_AT_REST)
     check_junction(junction, in_time=interaction is not None)
     if np.abs(phases).max(initial=0) > _FARTHEST:
-        raise ValueError(f"phases: a filling is followed up to ±{_FARTHEST}. Subtract the turns after which it repeats.")
+        raise ValueError(
+            f"phases: a filling is followed up to ±{_FARTHEST}. Subtract the turns after which it repeats."
+        )
 
     def spectrum_at(phase: float, filling: Any) -> Spectrum:
         turned = with_phase(junction, lead, phase)

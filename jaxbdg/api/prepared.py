@@ -2,28 +2,27 @@
 
 from __future__ import annotations
 
-import dataclasses
+import copy
 import functools
 import inspect
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxbdg._util import checks
-from jaxbdg._util.arrays import known_value, numpy_rules
+from jaxbdg._util.arrays import numpy_rules
+from jaxbdg.api.arguments import DRIVES
 from jaxbdg.api.at_rest import plan_equilibrium
 from jaxbdg.api.equilibrium import equilibrium
 from jaxbdg.api.iv import PlannedCurve, iv_curve, traced_conductance
+from jaxbdg.api.out_of_range import needs_new_plan
 from jaxbdg.api.phases import PlannedPhases, current_phase
 from jaxbdg.api.steady import PlannedSteadyState, steady_state
 from jaxbdg.results.curve import IVCurve, with_origin
-from jaxbdg.stationary.spectrum import BoundStates, PlannedLevels, bound_states
+from jaxbdg.stationary.spectrum import PlannedLevels, bound_states
 from jaxbdg.stationary.traced import check_same_kind, has_new_gap
 from jaxbdg.system.junction import Junction, check_junction
-from jaxbdg.system.observables import Deferred, Observables, assembled
 
 _PLANS: dict[Callable[..., Any], Any] = {
     equilibrium: plan_equilibrium,
@@ -42,7 +41,7 @@ def prepare_stationary(
 
     The plan fixes the sizes: how many sidebands, panels and levels there are. So prepare the hardest case of a sweep,
     which has the lowest bias, the highest transmission and temperature, the least broadening and the strongest tone.
-    For wide bands and simple chains the function calls nothing on the host, and runs on any device.
+    For wide bands and simple chains the function computes nothing on the host, and runs on any device.
 
     Args:
         function: `equilibrium`, `bound_states`, `steady_state`, `analysis.current_phase` or `analysis.iv_curve`.
@@ -69,14 +68,16 @@ def prepare_stationary(
         inspect.signature(function).bind(junction, *arguments, **options)
     except TypeError as error:
         raise TypeError(f"{function.__name__} cannot be prepared with these arguments: {error}.") from None
-    return StationarySolver(function.__name__, _PLANS[function](junction, *arguments, **options))
+    plan = _PLANS[function](junction, *arguments, **options)
+    kept = {name: own for name, own in options.items() if name not in (*DRIVES, "phases", "biases")}
+    return StationarySolver(function, plan, copy.deepcopy(kept))
 
 
 class StationarySolver:
     """A pure function from a junction to what is stationary. It works under `jit`, `grad`, `jacfwd` and `vmap`.
 
-    `prepare_stationary` makes one. Its results estimate their own error. A program cannot warn without a call to the
-    host, so under `jit` and `vmap` a value whose error is beyond ten tolerances is NaN instead.
+    `prepare_stationary` makes one. Its results estimate their own error. For numbers that the plan does not suit, a plain
+    call plans anew. A program cannot, and warns or raises an error.
 
     Attributes:
         junction: the one that it was prepared with.
@@ -88,8 +89,9 @@ class StationarySolver:
         StationarySolver of equilibrium, for Junction(sites=1, leads=['L', 'R'], mu=0, temperature=0, form='singlet')
     """
 
-    def __init__(self, name: str, plan: Any) -> None:
-        self.junction, self._name, self._plan = plan.junction, name, plan
+    def __init__(self, function: Callable[..., Any], plan: Any, options: dict[str, Any]) -> None:
+        self.junction, self._name, self._plan = plan.junction, function.__name__, plan
+        self._function, self._options = function, options
 
     def __repr__(self) -> str:
         return f"StationarySolver of {self._name}, for {self.junction!r}"
@@ -101,12 +103,16 @@ class StationarySolver:
         Args:
             junction: of the prepared shape. Build it from traced numbers inside the function that JAX transforms.
             *arguments: the phases of `current_phase`, or the biases of `iv_curve`, as many as you like.
-            check: whether a result that is far from the tolerance gives an `AccuracyWarning`, or is NaN where its
-                numbers are hidden. With False, look at its `error` or `drift` yourself.
+            check: whether to check the error. Under `jit` and `vmap` that takes one call from the program to the host,
+                which gives an `AccuracyWarning` if the tolerance may be missed. With False, look at the result's
+                `error` or `drift` yourself.
             **drives: of `steady_state` or `iv_curve`, in the prepared form. Only those that are given here act.
 
         Returns:
-            What the prepared function returns, with JAX's arrays.
+            What the prepared function returns.
+
+        Raises:
+            RuntimeError: from a program, if the tolerance is surely missed.
         """
         check_same_kind(check_junction(junction, any_size=True, traceable=True), self.junction)
         try:
@@ -117,34 +123,12 @@ class StationarySolver:
             ) from None
         result, excess = self._plan.anywhere(junction, *arguments, **drives)
         excess = jnp.where(has_new_gap(junction, self.junction), np.inf, excess)
-        known = known_value(excess)
-        if check and known is None:
-            result = _times(result, checks.unless_far_off(excess))
-        elif check and known is not None and not (known <= checks.FAR_OFF).all():
-            checks.warn(
-                f"This call is outside the range that {self._name} was prepared for: its error may be "
-                f"{np.nan_to_num(known, nan=np.inf, posinf=np.inf).max():.0e} tolerances. Prepare it with its numbers."
-            )
+        if check and needs_new_plan(excess):
+            return self._function(junction, *arguments, **self._options, **drives)
         if isinstance(result, IVCurve):
+            drives = self._plan.recorded(drives)
             curve = functools.partial(self, junction, check=check, **drives)
             slopes = functools.partial(traced_conductance, curve, result.bias)
             noise = functools.partial(self._plan.noise, junction, result.bias, **drives)
             result = with_origin(result, self.junction, slopes, noise)
         return result
-
-
-def _times(result: Any, factor: jax.Array) -> Any:
-    """The result with its values times a factor. Its errors stay, so that they can still be read."""
-    if isinstance(result, IVCurve):
-        return result._replace(current=result.current * factor)
-    if isinstance(result, BoundStates):
-        return dataclasses.replace(result, energies=result.energies * factor, u=result.u * factor, v=result.v * factor)
-    if not isinstance(result, Observables):
-        return result * factor
-    fields = {field.name: vars(result)[field.name] for field in dataclasses.fields(result)}
-    for name, value in fields.items():
-        if isinstance(value, Deferred):
-            fields[name] = Deferred(lambda value=value: _times(value.value(), factor))  # type: ignore[misc]
-        elif name[0] != "_" and name not in ("error", "pairs", "bonds"):
-            fields[name] = jax.tree.map(lambda leaf: leaf * factor, value)
-    return assembled(type(result), **fields)

@@ -4,31 +4,18 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Literal
 
 import jax
-import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxbdg._util.arrays import AnyArray, is_traced
-from jaxbdg._util.threads import serial_blas
 from jaxbdg.api.arguments import Bias, Circuits, Gate, Pairing, Peierls, Terms, lists_its_arguments, parse_request
-from jaxbdg.api.arrival import check_arrival
+from jaxbdg.api.planning import plan_for_derivatives, run_once
 from jaxbdg.api.solver import Solver, make_result
-from jaxbdg.drive.circuit import ELEMENTS
-from jaxbdg.drive.survey import survey
-from jaxbdg.pulses import Step
 from jaxbdg.results.result import Result
 from jaxbdg.system.interactions import Interaction
 from jaxbdg.system.junction import Junction
-from jaxbdg.transient.control.estimate import Estimator
-from jaxbdg.transient.control.plan import Plan, make_plan
-from jaxbdg.transient.control.refine import refine
 from jaxbdg.transient.options import Options
-from jaxbdg.transient.start import Request, frozen_signals, largest_scale, planned_end, start
-
-_FAINT, _ADDED = 0.02, 0.2  # in units of the junction's energy scale: a faint drive, and the step that is added to it
 
 
 @lists_its_arguments
@@ -172,7 +159,7 @@ def prepare(
         tolerance: that the grids meet for this drive.
         filling, operators, observe, occupations, interaction: the initial state, the observables and the mean fields,
             as for `simulate`. A list of junctions may have a list of as many in `occupations`. A solver with the method
-            "reduced" serves only drives on the places of this one, and of up to its strength.
+            "reduced" serves only drives on the places of this one.
         method, time_step, cutoff, states, extrapolate: the method, and fixed grids in place of refined ones.
         precision, devices, chunk: where and how the solver runs. The devices share the junctions of a list.
         max_rows, max_steps, max_memory: the limits beyond which a run is refused.
@@ -190,46 +177,4 @@ def prepare(
         [0.16, 0.42]
     """
     request = parse_request(**locals(), takes_list=True)
-    return Solver(request.junction, plan_for_derivatives(request)[0])
-
-
-def run_once(request: Request) -> tuple[Plan, AnyArray, AnyArray]:
-    """The plan for one drive, with its values and their error. Under `grad` the values carry their derivatives."""
-    junction, times, drive, _ = request
-    midway = np.array([planned_end(junction, times) / 2])
-    if not is_traced([pulse(midway) for pulse in drive.pulses], drive.pulses):
-        plan, planned_values = _solve(request, is_only_drive=True)
-        check_arrival(junction, plan, drive, planned_values)
-        return plan, planned_values, plan.error
-    plan, is_own = plan_for_derivatives(request)
-    values, error = plan.evaluate(drive, is_watched=False)  # either error below is the full estimate
-    return plan, values, error if is_own else plan.estimate_error(frozen_signals(junction, times, drive))
-
-
-def plan_for_derivatives(request: Request) -> tuple[Plan, bool]:
-    """The plan, and whether it was made on the drive itself.
-
-    Any grid is exact for a drive of 0, but derivatives there are not. So a faint drive is planned with a step added.
-    Single states add up what a drive does over the whole run, so for them both sizes shrink in a long one.
-    """
-    junction, times, drive, options = request
-    unit = largest_scale(junction)
-    surveyed = survey(frozen_signals(junction, times, drive), unit, options.tolerance)
-    lever = max(surveyed.end * unit * _FAINT, 1) if options.traits.keeps_phases else 1
-    is_own = not drive.controls or lever * surveyed.amplitude >= _FAINT * unit or len(surveyed.jumps) > 1
-    if not is_own:
-        k = next(k for k, control in enumerate(drive.controls) if control.kind not in ELEMENTS)
-        step = Step(_ADDED / lever * (1 if drive.controls[k].is_angle else unit))
-        drive = replace(drive, pulses=(*drive.pulses[:k], drive.pulses[k] + step, *drive.pulses[k + 1 :]))
-    return _solve(request._replace(drive=drive))[0], is_own
-
-
-def _solve(request: Request, is_only_drive: bool = False) -> tuple[Plan, np.ndarray]:
-    """The plan, and the observables that were found on the way to it."""
-    with serial_blas(is_reproducible=request.options.checkpoint is not None):  # only the same plan can resume
-        method, signals, checkpoint = start(request, is_only_drive)
-        estimator = Estimator(method, signals, request.times, checkpoint, is_only_drive)
-        attempt = refine(estimator)
-        if checkpoint is not None:
-            checkpoint.save()
-        return make_plan(estimator, attempt), attempt.estimate.values
+    return Solver(request, plan_for_derivatives(request)[0])

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from typing import Any, Generic, TypeVar
 
 import jax
@@ -15,6 +16,7 @@ from jaxbdg._util.arrays import AnyArray, known_value, namespace, to_device
 from jaxbdg._util.callbacks import notify_host
 from jaxbdg.api.arguments import Bias, Circuits, Gate, Pairing, Peierls, Terms, parse_common_drive
 from jaxbdg.api.arrival import check_arrival
+from jaxbdg.api.planning import run_once
 from jaxbdg.drive.controls import Drive, has_circuit
 from jaxbdg.pulses import describe
 from jaxbdg.results.record import Record
@@ -24,16 +26,19 @@ from jaxbdg.system.nambu import energy_scale
 from jaxbdg.system.observables import UNOBSERVED, Observables, assembled
 from jaxbdg.transient.choice import check_circuits
 from jaxbdg.transient.control.plan import Plan
-from jaxbdg.transient.start import frozen_signals
+from jaxbdg.transient.method import CayleyMethod
+from jaxbdg.transient.start import Request, frozen_signals
 
-_SUSPECT, _OUT_OF_RANGE = 3, 4  # tolerances: the rough error from which the full one is found, and either one warns
+# In tolerances. On random drives, the true error stays below 1.5 while the rough one is below 2.
+_SUSPECT, _IN_DOUBT = 1.5, 2  # rough errors, from which a plain call finds the full one, and a program warns
+_WRONG = 5  # a least error, from which a program raises
+_REMEDY = (
+    "Under jit and vmap a solver cannot refine. Call prepare or prepare_evolution with this drive, or call the solver "
+    "outside them. warn=False leaves this check out."
+)
 _CHAOS = (
     " A circuit that runs freely needs finer steps than a locked one. A chaotic one loses its phase with any, and only "
     "its means over long times hold."
-)
-_OUTSIDE = (
-    "This drive is outside the range that the solver was prepared for: its error {}. Call prepare or prepare_evolution "
-    "with it, or check with solver.estimate_error. warn=False turns this warning off."
 )
 
 
@@ -41,10 +46,14 @@ ResultT = TypeVar("ResultT")
 
 
 class PreparedRuns(ABC, Generic[ResultT]):
-    """Runs drives on the grids of one plan, and warns of those that the grids do not suit."""
+    """Runs drives on the grids of one plan, and plans anew for those that the grids do not suit."""
 
-    def __init__(self, junction: Junction | tuple[Junction, ...], plan: Plan) -> None:
-        self.junction, self.times, self._plan = junction, plan.times, plan
+    def __init__(self, request: Request, plan: Plan) -> None:
+        self.junction, self.times, self._plan = request.junction, plan.times, plan
+        options, member = replace(request.options, checkpoint=None), plan.method.members[0]
+        if isinstance(member, CayleyMethod) and (fields := member.initial.field_map):
+            options = replace(options, interaction=fields.interaction)  # as it is now, whatever its closure becomes
+        self._request = request._replace(options=options)
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -78,30 +87,22 @@ class PreparedRuns(ABC, Generic[ResultT]):
 
         Args:
             bias, gate, phase, peierls, pairing, terms, circuit: as for `simulate`. Their numbers may be traced.
-            warn: whether an `AccuracyWarning` tells if the error is well beyond the tolerance. Under `jit` and `vmap`
-                that takes one call from the program to the host, and JAX keeps no such program in its cache on disk.
-                With a circuit it also takes a third run. With False the call checks nothing, and `error` is the rough
-                estimate.
+            warn: whether to check the error. A plain call then plans anew for a drive that the grids do not suit. Under
+                `jit` and `vmap` it cannot, and gives an `AccuracyWarning` if the tolerance may be missed. That takes
+                one call from the program to the host, and JAX keeps no such program in its cache on disk. With a
+                circuit it also takes a third run. With False the call checks nothing, and `error` is the rough estimate.
 
         Returns:
             The result at the solver's times. That of an ensemble has a first axis for its junctions, and each has
             the `error` of the worst.
+
+        Raises:
+            RuntimeError: from a program, if the tolerance is surely missed.
         """
-        plan = self._plan
         drive = self._drive(
             bias=bias, gate=gate, phase=phase, peierls=peierls, pairing=pairing, terms=terms, circuit=circuit
         )
-        values, error = plan.evaluate(drive, is_watched=warn)
-        if (known := known_value(error)) is None:
-            if warn:
-                excess = (error - plan.error).max() / plan.options.tolerance
-                tell = _warn_of_circuit if has_circuit(drive.controls) else _warn_from_program
-                notify_host(tell, excess.astype("float32"))  # the caller may have turned double precision off
-        elif warn:
-            if not (known - plan.error <= _SUSPECT * plan.options.tolerance).all():
-                error = self._checked_error(drive)
-            check_arrival(self.junction, plan, drive, known_value(values))
-        return self._result(drive, values, error)
+        return self._result(drive, *self._run(drive, warn))
 
     @jax.enable_x64(True)
     def estimate_error(
@@ -135,23 +136,37 @@ class PreparedRuns(ABC, Generic[ResultT]):
         return drive
 
     @abstractmethod
-    def _result(self, drive: Drive, values: AnyArray, error: AnyArray) -> ResultT:
-        """What a call returns, from the plan's values and their error."""
+    def _result(self, drive: Drive, plan: Plan, values: AnyArray, error: AnyArray) -> ResultT:
+        """What a call returns, from a plan's values and their error."""
 
-    def _checked_error(self, drive: Drive) -> Float[np.ndarray, " times"]:
-        """The full estimate, for a drive whose rough one looks bad. Warns if it is bad too."""
+    def _run(self, drive: Drive, warn: bool) -> tuple[Plan, AnyArray, AnyArray]:
+        """The plan that serves this drive, with its values and their error."""
         plan = self._plan
-        error = plan.estimate_error(frozen_signals(self.junction, self.times, drive))
-        if not (error - plan.error <= _OUT_OF_RANGE * plan.options.tolerance).all():
-            checks.warn(_OUTSIDE.format(f"may reach {error.max():.0e}") + _CHAOS * has_circuit(drive.controls))
-        return error
+        (values, error, least), allowed = (
+            plan.evaluate(drive, is_watched=warn),
+            max(plan.options.tolerance, plan.error.max()),
+        )
+        if not warn:
+            return plan, values, error
+        if (known := known_value(error)) is None:
+            excess = namespace(error).stack([error.max(), least.max()]) / allowed
+            tell = _tell_of_circuit if has_circuit(drive.controls) else _tell
+            notify_host(tell, excess.astype("float32"))  # the caller may have turned double precision off
+            return plan, values, error
+        if not known.max() <= _SUSPECT * allowed:
+            if least.max() < allowed:
+                error = plan.estimate_error(frozen_signals(self.junction, self.times, drive))
+            if not error.max() <= allowed:
+                return run_once(self._request._replace(drive=drive))
+        check_arrival(self.junction, plan, drive, known_value(values))
+        return plan, values, error
 
 
 class Solver(PreparedRuns[Result]):
     """A pure function from a drive to a `Result`, on fixed grids. It works under `jit`, `grad`, `jacfwd` and `vmap`.
 
     `prepare` makes one. Only the drive given in a call acts: the one given to `prepare` served to choose the grids. The
-    `error` of a result is a rough estimate, and grows when the drive leaves the range that the grids suit.
+    `error` of a result is a rough estimate. For a drive that the grids do not suit, a plain call plans anew.
 
     Its attributes `junction` and `times` are those that it was prepared for. An ensemble's `junction` is a tuple.
 
@@ -162,17 +177,25 @@ class Solver(PreparedRuns[Result]):
         True
     """
 
-    def _result(self, drive: Drive, values: AnyArray, error: AnyArray) -> Result:
-        return make_result(self.junction, drive, self._plan, values, error)
+    def _result(self, drive: Drive, plan: Plan, values: AnyArray, error: AnyArray) -> Result:
+        return make_result(self.junction, drive, plan, values, error)
 
 
-def _warn_from_program(excess: Float[np.ndarray, "..."], remark: str = "") -> None:
-    """Runs on the host. `excess` is the rough error beyond the prepared drive's, in tolerances, for a batch."""
-    if not excess.max(initial=0) <= _OUT_OF_RANGE:
-        checks.warn(_OUTSIDE.format("may be well beyond the tolerance, as the result's `error` shows") + remark)
+def _tell(excess: Float[np.ndarray, "... 2"], remark: str = "") -> None:
+    """Runs on the host. `excess` holds the rough and the least error in tolerances, for a batch."""
+    rough, least = excess.reshape(-1, 2).T
+    if (least > _WRONG).any():
+        raise RuntimeError(
+            f"This drive misses the tolerance by {np.nanmax(least):.0f} times or more. {_REMEDY}{remark}"
+        )
+    if not (rough <= _IN_DOUBT).all():
+        checks.warn(
+            "This drive is outside the range that the solver was prepared for, and may miss the tolerance, as the "
+            f"result's `error` shows. {_REMEDY}{remark}"
+        )
 
 
-_warn_of_circuit = functools.partial(_warn_from_program, remark=_CHAOS)
+_tell_of_circuit = functools.partial(_tell, remark=_CHAOS)
 
 
 def make_result(

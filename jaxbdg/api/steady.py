@@ -7,7 +7,6 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -16,6 +15,7 @@ from jaxbdg._util.arrays import add_at, distinct, is_traced, namespace, numpy_ru
 from jaxbdg.api.arguments import DRIVES, Bias, Gate, Pairing, Peierls, Terms, lists_its_arguments
 from jaxbdg.api.at_rest import PlannedEquilibrium
 from jaxbdg.api.noise import zero_frequency_noise
+from jaxbdg.api.out_of_range import needs_new_plan
 from jaxbdg.drive.controls import parse_drive
 from jaxbdg.drive.targets import check_operators
 from jaxbdg.periodic.angles import Tones
@@ -107,12 +107,12 @@ class PlannedSteadyState:
         self.junction, self.tolerance = check_junction(junction), checks.tolerance(tolerance, TIGHTEST)
         self._period = None if period is None else checks.traceable(checks.number, "period", period, above=0)
         self._tones, self._settings = self._parsed(drives)
-        self._planned, matrices = self._tones.untraced(may_vary), check_operators(operators, junction.sites)
+        self._planned, self._operators = self._tones.untraced(may_vary), check_operators(operators, junction.sites)
         self._at_rest: PlannedEquilibrium | None = None
         if self._planned.is_at_rest:
-            self._at_rest = PlannedEquilibrium(junction, tolerance=tolerance, operators=matrices)
+            self._at_rest = PlannedEquilibrium(junction, tolerance=tolerance, operators=self._operators)
         else:
-            self._frame = checked_frame(junction, self._planned, matrices, self.tolerance)
+            self._frame = checked_frame(junction, self._planned, self._operators, self.tolerance)
             self._means = SteadyPlan(Question(self._frame, only_currents=False, only_means=True), self.tolerance)
 
     def _parsed(self, drives: dict[str, Any]) -> tuple[Tones, dict[str, Any]]:
@@ -167,7 +167,11 @@ class PlannedSteadyState:
         @numpy_rules
         def curves() -> Curves:
             answer, excess = self._harmonics.anywhere(junction, tones)
-            return jax.tree.map(lambda leaf: leaf * checks.unless_far_off(excess), _curves(self._harmonics, answer))
+            if needs_new_plan(excess):
+                frame = checked_frame(untraced(junction), tones.untraced(), self._operators, self.tolerance)
+                plan = SteadyPlan(Question(frame, only_currents=False, only_means=False), self.tolerance)
+                return _curves(plan, plan.here(junction, tones) if is_hidden else plan.answer)
+            return _curves(self._harmonics, answer)
 
         answer, excess = self._means.anywhere(junction, tones)
         return self._state(answer, own, settings, None if is_hidden else curves, curves, *noises), excess

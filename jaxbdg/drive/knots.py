@@ -94,9 +94,7 @@ def switching_times(function: Callable[[AnyArray], AnyArray], end: float) -> Flo
         value, slope = jax.jvp(lambda t: jnp.stack(distances(t))[which], (t,), (jnp.ones_like(t),))
         return jnp.where(slope != 0, value / jnp.where(slope != 0, slope, 1), 2 * end)
 
-    seeds, which = (
-        x.ravel() for x in np.meshgrid((np.arange(SEEDS) + _OFF_CENTER) * end / SEEDS, range(count))
-    )
+    seeds, which = (x.ravel() for x in np.meshgrid((np.arange(SEEDS) + _OFF_CENTER) * end / SEEDS, range(count)))
 
     def newton(t: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
         step = jax.vmap(correction)(t, which)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from jaxbdg._util.arrays import AnyArray, constant, max_at, namespace
+from jaxbdg._util.arrays import AnyArray, constant, namespace
 from jaxbdg.drive.signals import Signals
 from jaxbdg.drive.survey import IRRATIONAL
 from jaxbdg.drive.table import integrate
@@ -58,29 +58,30 @@ def roughness(
     return phases
 
 
-def departures(signals: Signals, edges: Float[AnyArray, " edges"], is_searched: bool) -> Float[AnyArray, " windows"]:
-    """The largest phase by which a drive departs from a cubic, in each of the windows between these edges.
+def departures(signals: Signals, edges: Float[AnyArray, " edges"]) -> Float[AnyArray, " windows_and_knots"]:
+    """The angle by which a drive departs from a cubic: the most in each window between these edges, then at each knot.
 
-    That of a potential is its value times the length of the window. The drive is asked at some points of each window,
-    and at its knots. Unless users' functions have been `is_searched` for those, the points are as dense as a search.
-    Both the drive and the edges may be traced, and no jump may lie inside a window.
+    Runs that know only the drive's means may all miss that alike. A potential counts with its value times the length
+    of the window. Both the drive and the edges may be traced, and no jump may lie inside a window.
     """
     edges, knots = constant(edges), constant(signals.knots)
-    xp, starts, lengths = namespace(edges, knots), edges[:-1], edges[1:] - edges[:-1]
-    dense = np.clip(signals.end / len(starts) / signals.spacing, _IN_WINDOW, _MOST_IN_WINDOW)
-    count = _IN_WINDOW if is_searched else int(dense)
+    xp, windows = namespace(edges, knots), len(edges) - 1
+    count = _IN_WINDOW
+    if signals.may_hide_spikes:  # so look as closely as a search would
+        count = int(np.clip(signals.end / windows / signals.spacing, _IN_WINDOW, _MOST_IN_WINDOW))
     fractions = (np.arange(count) + 0.2 + 0.6 * (IRRATIONAL * np.arange(count) ** 2 % 1)) / count
     powers = np.vander(fractions, _CUBIC)
-    holders = xp.clip(xp.searchsorted(edges, knots) - 1, 0, len(starts) - 1)
-    at_knots = xp.clip((knots - xp.asarray(starts)[holders]) / xp.asarray(lengths)[holders], fractions[0], fractions[-1])
-    points = (starts[:, None] + lengths[:, None] * fractions[None]).ravel()
-    points = xp.append(points, xp.asarray(starts)[holders] + xp.asarray(lengths)[holders] * at_knots)
-    phases: Any = 0.0
-    for values, weight in zip(constant(signals(points)), signals.weights(lengths)):
-        xp = namespace(values, edges, knots)
-        inside, on_knots = values[: len(starts) * count].reshape(-1, count), values[len(starts) * count :]
-        cubics = inside @ np.linalg.pinv(powers).T
-        misses = abs(inside - cubics @ powers.T).max(axis=1)
-        of_knots = abs(on_knots - (xp.asarray(cubics)[holders] * xp.vander(at_knots, _CUBIC)).sum(axis=1))
-        phases = phases + weight * max_at(misses, holders, of_knots)
-    return phases * (starts < signals.end)
+
+    holders = xp.clip(xp.searchsorted(edges, knots) - 1, 0, windows - 1)
+    starts, lengths = edges[:-1], edges[1:] - edges[:-1]
+    knot_starts, knot_lengths = xp.asarray(starts)[holders], xp.asarray(lengths)[holders]
+    at_knots = xp.clip((knots - knot_starts) / knot_lengths, fractions[0], fractions[-1])
+    points = xp.append(starts[:, None] + lengths[:, None] * fractions[None], knot_starts + knot_lengths * at_knots)
+
+    angles: Any = 0.0
+    for values, weight in zip(constant(signals(points)), signals.weights(xp.append(lengths, knot_lengths))):
+        inside, on_knots = values[: windows * count].reshape(windows, count), values[windows * count :]
+        cubics = namespace(values, holders).asarray(inside @ np.linalg.pinv(powers).T)
+        of_knots = abs(on_knots - (cubics[holders] * xp.vander(at_knots, _CUBIC)).sum(axis=1))
+        angles = angles + weight * namespace(cubics).append(abs(inside - cubics @ powers.T).max(axis=1), of_knots)
+    return angles * (xp.append(starts, knots) < signals.end)

@@ -54,7 +54,7 @@ class Signals:
 
     With `frozen`, values lose their derivatives and are plain numbers, as planning needs them. Users' functions are
     searched for knots with this `spacing` in time. `searched` holds those that were found earlier, to fall back on under
-    `jit`.
+    `jit`, where the functions `may_hide_spikes`.
     """
 
     def __init__(
@@ -78,7 +78,7 @@ class Signals:
         self._pulses = [
             map_operands(pulse, functools.partial(placed, control)) for control, pulse in zip(self.controls, given)
         ]
-        self.searched = dict(searched or {})
+        self.searched, self.may_hide_spikes = dict(searched or {}), False
         knots = [np.zeros(0), *(times for *_, times in self._operands)]
         for k, control in enumerate(self.controls):
             if has_unknown_knots(given[k]):
@@ -89,6 +89,8 @@ class Signals:
                         searched_knots,
                         (0, 4 ** max(4, (len(searched_knots).bit_length() + 1) // 2) - len(searched_knots)),
                     )
+                else:
+                    self.may_hide_spikes = True
                 knots.append(self.searched.get(control, np.zeros(0)))
         self.knots = namespace(knots).concatenate(knots)
 

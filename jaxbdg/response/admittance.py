@@ -72,10 +72,15 @@ class PlannedAdmittance:
         paths = [
             [Path(-np.inf, 0.0)] * len(z),
             list(map(_path_across, z, self._mu, across, levels)),
-            [_path_along(*own, shared.highest, thermal_cuts(nambu.fillings)) for own in zip(z, self._mu, along, levels)],
+            [
+                _path_along(*own, shared.highest, thermal_cuts(nambu.fillings))
+                for own in zip(z, self._mu, along, levels)
+            ],
         ]
         self._integrals = [
-            Integrals(integrand, border, (z, self._mu, self._sizes), own, self._system, on_continuum=integrand is _along)
+            Integrals(
+                integrand, border, (z, self._mu, self._sizes), own, self._system, on_continuum=integrand is _along
+            )
             for integrand, own in zip((_vertical, _across, _along), paths)
         ]
         self._is_deep = energies < self._mu[:, None]

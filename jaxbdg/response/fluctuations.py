@@ -54,7 +54,9 @@ class NoiseAtRest:
         warmest = max(filling.temperature for filling in nambu.fillings)
         self._numbers = np.array([index]), np.array([nambu.imbalance]), np.array([warmest])
         poles = np.asarray(levels.plain.energies)
-        path = Path(0.0, highest, np.asarray(_marks(border)), thermal_cuts(nambu.fillings), poles, np.full(len(poles), -1))
+        path = Path(
+            0.0, highest, np.asarray(_marks(border)), thermal_cuts(nambu.fillings), poles, np.full(len(poles), -1)
+        )
         self._integral = Integrals(_density, border, self._numbers, [path], self._system, on_continuum=True)
         while self._integral.refine(allowed(self._integral.values)):
             pass

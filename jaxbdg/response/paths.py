@@ -199,7 +199,9 @@ class Integrals:
             return np.zeros(len(terms))
         fractions, each = np.array([_NEAR_MARK, 1 - _NEAR_MARK]), np.arange(len(places))
         own = Panel(*(field[places] for field in pieces.panel))
-        points, slopes = (both.reshape(-1, *fractions.shape)[each, ends] for both in own.nodes(fractions.ravel(), self._unit))
+        points, slopes = (
+            both.reshape(-1, *fractions.shape)[each, ends] for both in own.nodes(fractions.ravel(), self._unit)
+        )
         values, gross, _ = self._at(points, pieces.owner[places])
         expected = lagrange_weights(gauss_rule(_ORDER)[0][None, None], fractions)[ends] @ terms[places]
         distances = np.abs(points - np.where(ends, own.high, own.low)[:, None])

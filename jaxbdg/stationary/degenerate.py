@@ -44,7 +44,11 @@ def _localised(system: OpenSystem, states: States) -> States:
     """Degenerate levels of a negative energy in the basis above."""
     orbitals = np.arange(system.size)
     places = np.sqrt(1 + np.where(orbitals < system.center, orbitals % system.nambu.sites, orbitals))  # no two sums tie
-    position, current, mixtures = (states.amplitudes.conj() * places) @ states.amplitudes.T, _current(system, states), []
+    position, current, mixtures = (
+        (states.amplitudes.conj() * places) @ states.amplitudes.T,
+        _current(system, states),
+        [],
+    )
     for part in _by_part(states, _parts(system, joins_partners=False)):
         currents, basis = _diagonalised(-current, part)
         for alike in np.split(basis, np.flatnonzero(np.diff(currents) > _SAME_CURRENT) + 1):

@@ -210,7 +210,9 @@ def frozen_signals(
 
 def _search_spacing(junction: Junction) -> float:
     """The time between the samples of a user's function. It follows the energies of the center and its contacts."""
-    contacts = [np.abs(lead.coupling).max() if isinstance(lead, Lead) else lead.gamma for lead in junction.leads.values()]
+    contacts = [
+        np.abs(lead.coupling).max() if isinstance(lead, Lead) else lead.gamma for lead in junction.leads.values()
+    ]
     fastest, unit = max([abs(junction.hamiltonian).max(), *contacts]), energy_scale(junction)
     return 1 / float(np.clip(_IN_FASTEST * fastest, *(unit * count for count in _IN_UNIT)))
 

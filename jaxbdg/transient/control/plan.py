@@ -1,7 +1,7 @@
 """What refinement has chosen, frozen, and its use for other drives. A plan is all that a `Solver` computes with."""
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -9,9 +9,10 @@ import jax
 import numpy as np
 from jaxtyping import Complex, Float, Inexact
 
-from jaxbdg._util.arrays import AnyArray, constant, host_or_jit, known_value, namespace, to_host
+from jaxbdg._util.arrays import AnyArray, constant, host_or_jit, is_traced, known_value, namespace, to_host
 from jaxbdg._util.threads import serial_blas
 from jaxbdg.drive.controls import Control, Drive, has_circuit
+from jaxbdg.drive.detail import needed_steps
 from jaxbdg.drive.roughness import departures
 from jaxbdg.drive.signals import Signals
 from jaxbdg.pulses import Pulse, describe, is_built_in
@@ -19,16 +20,26 @@ from jaxbdg.transient.control.chaos import void_correction
 from jaxbdg.transient.control.estimate import STIFF_SAFETY, Estimator, step_error
 from jaxbdg.transient.control.refine import Attempt
 from jaxbdg.transient.execute import observe
-from jaxbdg.transient.grids.cells import Cells
+from jaxbdg.transient.grids.cells import CELL, Cells, Limit
 from jaxbdg.transient.grids.grids import Grids
 from jaxbdg.transient.method import Refinable
 from jaxbdg.transient.options import Options
-from jaxbdg.transient.run.forward import call_in_cheaper_mode
+from jaxbdg.transient.run.forward import call_in_cheaper_mode, call_unless_differentiated
 from jaxbdg.transient.run.nodes import BETWEEN, COARSE, FINE, Run, make_run, richardson
 from jaxbdg.version import __version__
 
 _LEAST_SWING = 1e-15  # rounding
-_AS_PREPARED = 2  # times what the steps leave unresolved of the prepared drive: so much is as harmless as that was
+_WINDOW = 4  # steps of the finest run, over which a drive should be a cubic
+_AS_PREPARED = 2  # times the departure of the prepared drive from that: so much is as harmless as that was
+_FELT = 0.1  # of a departure times the center's energy shows in an observable, at the most, on random drives
+
+
+class Evaluated(NamedTuple):
+    """What a plan gives for one drive."""
+
+    values: Complex[AnyArray, "times ..."]
+    error: Float[AnyArray, " times"]  # a rough one, which leans to the safe side
+    least: Float[AnyArray, " times"]  # an error that it surely has
 
 
 class _Observed(NamedTuple):
@@ -53,7 +64,7 @@ class Plan:
     rows: Any  # what the method propagates on these grids
     error: Float[np.ndarray, " times"]  # for that drive
     calibration: float  # of the step's error against spread² / swing
-    unresolved: float | None  # of that drive, if other drives are to be measured against it
+    departure: float  # the largest of that drive from a cubic
 
     @property
     def options(self) -> Options:
@@ -71,7 +82,7 @@ class Plan:
             "until": float(self.times[-1]),
             "time_step": float(options.time_step or cells.steps.max()),
             "smallest_step": float(cells.steps.min()),
-            "steps": sum(run.steps for run in self._runs(cells, self.times[-1:])),
+            "steps": sum(run.steps for run in self._runs(self.rows, cells, self.times[-1:])),
             "rows": self.rows.count,
             "cutoff": float(self.grids.cutoff),
         }
@@ -88,31 +99,45 @@ class Plan:
             "stages": [whole_run],
         }
 
-    def evaluate(self, drive: Drive, is_watched: bool) -> tuple[AnyArray, AnyArray]:
-        """The method's values, with the times first, and a rough error (times) from the runs that give them.
+    def evaluate(self, drive: Drive, is_watched: bool) -> Evaluated:
+        """The method's values, with the times first, and their error from the runs that give them.
 
         A wave of amplitude A that has drifted by the phase θ sets the two runs apart by the spread s = 3Aθ, and leaves
         their extrapolation the error 2Aθ² = 2/9 s² / A, up to about s. The largest swing of any observable stands in
-        for A. The factor is larger where several waves mix, so it is taken from the drive that the plan was made for.
+        for A, which gives the least error. The factor is larger where several waves mix, so for the rough error it is
+        taken from the drive that the plan was made for.
 
         Rows that are made for a range of drives add 1 outside it. If the call `is_watched`, better ones check them.
         With a circuit, a third run then checks the step: two may lock to the same wrong phase of a tone, and agree.
         """
 
-        def of_pulses(pulses: tuple[Pulse, ...]) -> _Observed:
-            return self._observe(
-                Signals(Drive(drive.controls, pulses), self.end, self.spacing, searched=self.searched), is_watched
-            )
+        def of_pulses(pulses: tuple[Pulse, ...], limits: Sequence[Limit] = ()) -> _Observed:
+            signals = Signals(Drive(drive.controls, pulses), self.end, self.spacing, searched=self.searched)
+            return self._observe(signals, is_watched, limits)
 
-        if all(map(is_built_in, drive.pulses)):
+        is_own_code = not all(map(is_built_in, drive.pulses))  # which may hide tracers in its closure
+        limits = self._for_derivatives(drive)
+        careful = functools.partial(of_pulses, limits=limits)
+        if is_own_code:
+            values, *signs = careful(drive.pulses)
+        elif limits:
+            in_cheaper_mode = functools.partial(call_in_cheaper_mode, careful)
+            values, *signs = call_unless_differentiated(of_pulses, in_cheaper_mode, drive.pulses)
+        else:
             values, *signs = call_in_cheaper_mode(of_pulses, drive.pulses)
-        else:  # a user's function may hide tracers in its closure
-            values, *signs = of_pulses(drive.pulses)
         seen, spread, measured, lost = map(_without_derivative, (values, *signs))
         distance, xp = functools.partial(self.method.distance, drive.controls), namespace(seen, spread, measured, lost)
         spread = distance(spread)
-        rough = xp.minimum(self.calibration * spread**2 / _swing(distance, seen), spread)
-        return values, xp.maximum(self.error, xp.maximum(rough, measured)) + lost
+        drift = spread**2 / _swing(distance, seen)
+        rough = xp.maximum(xp.minimum(self.calibration * drift, spread), STIFF_SAFETY * measured)
+        least = xp.maximum(2 / 9 * xp.minimum(drift, spread), measured / STIFF_SAFETY)
+        return Evaluated(values, xp.maximum(self.error, rough) + lost, least)
+
+    def _for_derivatives(self, drive: Drive) -> list[Limit]:
+        """What a derivative by the drive's traced numbers needs beyond the planned steps. A `time_step` is kept."""
+        needed = needed_steps(drive, self.end, has_currents=not self.options.traits.keeps_phases)
+        is_free = not self.options.time_step
+        return [Limit(*map(float, own)) for own in needed if is_free and own[2] < self.grids.steps.cells.steps.max()]
 
     def estimate_error(self, signals: Signals) -> Float[np.ndarray, " times"]:
         """The full estimate for another drive, on the steps that `evaluate` gives it."""
@@ -121,42 +146,54 @@ class Plan:
         with serial_blas():
             return estimator.estimate(estimator.in_sight(replace(self.grids, steps=steps))).error
 
-    def _runs(self, cells: Cells, times: Float[np.ndarray, " times"], with_third: bool = False) -> list[Run]:
+    def _runs(self, rows: Any, cells: Cells, times: Float[np.ndarray, " times"], with_third: bool = False) -> list[Run]:
         """The runs that give the result: the coarse and the fine one, or the fine one alone. A third lies between."""
         coarser = (COARSE, BETWEEN) if with_third else (COARSE,)
         counts = (*coarser, FINE) if self.options.extrapolate else (FINE,)
-        return [
-            make_run(self.rows, cells, count, times, self.end, self.options.traits.is_exponential) for count in counts
-        ]
+        return [make_run(rows, cells, count, times, self.end, self.options.traits.is_exponential) for count in counts]
 
-    def _observe(self, signals: Signals, is_watched: bool) -> _Observed:
+    def _laid(self, jumps: Float[AnyArray, " segments"], limits: Sequence[Limit]) -> tuple[Any, Cells]:
+        """The rows and the cells for a drive with these jumps. Beside traced ones, further limits hold throughout."""
+        steps = self.grids.steps
+        if not limits:
+            return self.rows, steps.tails.lay(jumps, self.end)
+        if (count := sum((stop - start) / step for start, stop, step in limits) / len(limits)) > self.options.max_steps:
+            raise ValueError(
+                f"A derivative by this pulse would take {count:,.0f} time steps to resolve each of its numbers, and "
+                f"the limit is {self.options.max_steps:,}. Raise max_steps, or give a Spline of fewer values."
+            )
+        if is_traced(jumps):
+            steps = steps.paced(largest=min(limit.step for limit in limits))
+            return self.method.rows(replace(self.grids, steps=steps)), steps.tails.lay(jumps, self.end)
+        steps = steps.for_jumps(np.asarray(jumps)).limited(list(limits))
+        return self.method.rows(replace(self.grids, steps=steps)), steps.guide
+
+    def _observe(self, signals: Signals, is_watched: bool, limits: Sequence[Limit]) -> _Observed:
         """The values, and all that tells of their error.
 
-        `lost` is 1 if there are more traced jumps than the steps can end on. Single states take steps so long that a
-        faster drive may swing within them. Take that swing, beyond the prepared drive's, times the energies that it
-        acts on, as r. It changes a state by about r at once, and by r² in each unit of time.
+        `lost` is 1 if there are more traced jumps than the steps can end on. A drive may also swing between the steps.
+        An angle r by which it does so beyond the prepared drive changes a current by about r times the energies that it
+        acts on, and a state by r² / 4 for good.
         """
         jumps = signals.jumps(self.tested_jumps)
         with_third = is_watched and has_circuit(signals.controls) and self.options.extrapolate
-        runs = self._runs(self.grids.steps.tails.lay(jumps.times, self.end), self.times, with_third)
         with serial_blas():
+            runs = self._runs(*self._laid(jumps.times, limits), self.times, with_third)
             of_runs = observe(self.method, signals, runs)
         values, spread = _extrapolated(of_runs, self.times)
         measured: Any = np.zeros(len(self.times))
         if with_third:
             coarse, between, fine = constant(of_runs).reshape(len(runs), *values.shape)
-            measured = STIFF_SAFETY * self.method.distance(signals.controls, step_error(fine, between, coarse))
+            measured = self.method.distance(signals.controls, step_error(fine, between, coarse))
         lost = to_host(1.0 - jumps.is_complete) + self.method.beyond_range(signals, runs[-1].edges)
         if has_circuit(signals.controls):
             void = void_correction(self.method.members[0].layout(signals.controls).targets, spread)
             values, lost = values - void, lost + self.method.distance(signals.controls, constant(void))
         if is_watched and self.method.may_drift_alike:
             lost = lost + self._beyond_planned(signals, runs[0], of_runs[: len(self.times)])
-        if False:
-            system = self.method.system
-            swing = unresolved(signals, runs[-1].edges) - _AS_PREPARED * self.unresolved
-            swing = namespace(swing).maximum(swing, 0) * system.reach / system.nambu.unit
-            lost = lost + swing * (1 + swing * self.end * system.nambu.unit)
+        system, angles = self.method.system, _departures(signals, runs[-1].cells) - _AS_PREPARED * self.departure
+        angles, energy = angles * (angles > 0), max((system.norm + system.broadening) / system.nambu.unit, 1)
+        lost = lost + _FELT * energy * angles.max() + (angles**2).sum() / 4
         return _Observed(values, spread, measured, lost)
 
     def _beyond_planned(self, signals: Signals, run: Run, values: AnyArray) -> Float[AnyArray, " times"]:
@@ -176,6 +213,13 @@ def _extrapolated(
     return richardson(coarse, fine), fine - coarse
 
 
+def _departures(signals: Signals, cells: Cells) -> Float[AnyArray, " places"]:
+    """Those of a drive from a cubic, in windows that fill the cells."""
+    edges, fractions = cells.edges, np.arange(0, CELL, _WINDOW)[None] / CELL
+    inner = edges[:-1, None] + (edges[1:] - edges[:-1])[:, None] * fractions
+    return departures(signals, namespace(edges).append(inner, edges[-1]))
+
+
 def _without_derivative(value: Inexact[AnyArray, "..."]) -> Inexact[AnyArray, "..."]:
     """The value as a constant: in NumPy if its numbers are known."""
     known = known_value(value)
@@ -191,7 +235,6 @@ def make_plan(estimator: Estimator, attempt: Attempt) -> Plan:
     """Freezes the attempt that refinement has ended with."""
     grids, estimate = attempt
     rows, swing = estimator.method.rows(grids), _swing(estimator.distance, estimate.values)
-    edges = make_run(rows, grids.steps.cells, FINE, estimator.times[-1:], grids.steps.end).edges
     return Plan(
         method=estimator.method.for_plan(),
         times=estimator.times,
@@ -202,5 +245,5 @@ def make_plan(estimator: Estimator, attempt: Attempt) -> Plan:
         rows=rows,
         error=estimate.error,
         calibration=float(estimate.step.max() * swing / max(estimate.spread.max(), _LEAST_SWING) ** 2),
-        unresolved=None,
+        departure=float(_departures(estimator.signals, grids.steps.cells).max()),
     )

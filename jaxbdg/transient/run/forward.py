@@ -1,12 +1,14 @@
-"""The derivative with respect to one number, which is carried forward whichever mode the caller asks for.
+"""The choices that a run makes only when it is differentiated: its mode, and finer steps.
 
-Reverse mode pays from two parameters on. For one, a scan that carries the derivative along compiles in half the time,
-runs faster, and keeps nothing. All that is left to transpose is a product with the slope.
+The derivative by one number is carried forward, whichever mode the caller asks for. Reverse mode pays from two
+parameters on. For one, a scan that carries the derivative along compiles in half the time, runs faster, and keeps
+nothing. All that is left to transpose is a product with the slope.
 """
 
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 
@@ -40,6 +42,18 @@ def call_in_cheaper_mode(function: Callable[[Any], T], parameters: Any) -> T:
     forward = jax.custom_jvp(of_number)
     forward.defjvp(with_tangent)
     return forward(traced[0])
+
+
+def call_unless_differentiated(function: Callable[[Any], T], careful: Callable[[Any], T], parameters: Any) -> T:
+    """`function(parameters)`, or under a derivative `careful(parameters)`. Neither may hold tracers of its own."""
+    traced, fixed = eqx.partition(parameters, is_traced)
+
+    def of_traced(chosen: Callable[[Any], T]) -> Callable[[Any], T]:
+        return jax.enable_x64(True)(lambda traced: chosen(eqx.combine(traced, fixed)))
+
+    either = jax.custom_jvp(of_traced(function))
+    either.defjvp(lambda values, tangents: jax.jvp(of_traced(careful), values, tangents))
+    return either(traced)
 
 
 def _as_one_call(function: Callable[[jax.Array], T]) -> Callable[[jax.Array], T]:

@@ -1,0 +1,64 @@
+"""The time steps that a derivative by a pulse's numbers needs, whatever their values are.
+
+A smooth pulse may be made of many samples. The derivative by one of them is the response to a narrow peak, which the
+steps must resolve although the pulse itself has none. The numbers here leave less than 1% in the norm of a gradient, as
+measured on dots under each kind of drive.
+"""
+
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+
+from jaxbdg._util.arrays import is_traced, known_value
+from jaxbdg.drive.controls import Control, Drive
+from jaxbdg.pulses import Gaussian, Pulse, Sampled, Sine, Spline, is_built_in, operands
+
+_PER_PEAK = 3  # steps from one sample or knot to the next, or in the width of a Gaussian
+_PER_KINK = 64  # the same for straight lines, if an observable has their kinks. Its error falls only as the step.
+_ANGLE = 0.5  # by which a step turns a tone
+
+
+def needed_steps(drive: Drive, end: float, has_currents: bool) -> list[tuple[float, float, float]]:
+    """The largest step from one time to another, as (start, stop, step), for the pulses that hold tracers."""
+    return [
+        (max(start, 0), min(stop, end), step)
+        for control, pulse in zip(drive.controls, drive.pulses)
+        if is_traced(pulse) or not is_built_in(pulse)
+        for operand in operands(pulse)
+        for start, stop, step in _of_operand(operand, end, has_currents and _acts_at_once(control))
+        if start < end and stop > 0 and step > 0
+    ]
+
+
+def _acts_at_once(control: Control) -> bool:
+    """Whether a current or a voltage depends on its present value, and not only on its past."""
+    if control.kind == "terms":
+        return any(i != j for i, j, _ in control.where)
+    return control.is_angle or control.is_in_circuit
+
+
+def _of_operand(pulse: Pulse, end: float, shows_kinks: bool) -> Iterator[tuple[float, float, float]]:
+    """The same for one term or factor. Where its times are hidden, its numbers count as spread over the run."""
+    per_sample = _PER_KINK if shows_kinks else _PER_PEAK
+    if not is_built_in(pulse):
+        if count := _longest_traced(pulse):
+            yield 0, end, end / count / per_sample
+    elif isinstance(pulse, Sampled | Spline):
+        knots = known_value(pulse.knots())
+        start, stop = (0, end) if knots is None else knots[[0, -1]]
+        per_knot = per_sample if isinstance(pulse, Sampled) and is_traced(pulse) else _PER_PEAK
+        if is_traced(pulse) or isinstance(pulse, Spline):
+            yield start, stop, (stop - start) / len(pulse.values) / per_knot
+    elif isinstance(pulse, Gaussian) and (knots := known_value(pulse.knots())) is not None:
+        yield knots[0], knots[-1], float(np.asarray(known_value(pulse.width))) / _PER_PEAK
+    elif isinstance(pulse, Sine) and (frequency := known_value(pulse.frequency)):
+        yield 0, end, _ANGLE / abs(float(frequency))
+
+
+def _longest_traced(pulse: Pulse) -> int:
+    """The length of the longest traced list of numbers that a user's code holds or closes over."""
+    if not is_traced(pulse(np.zeros(1))):
+        return 0
+    held = jax.make_jaxpr(lambda time: pulse.at(time))(np.float64(0)).consts
+    return max((len(array) for array in held if is_traced(array) and array.ndim == 1), default=0)
