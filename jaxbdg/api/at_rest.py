@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxbdg._util import checks
-from jaxbdg._util.arrays import constant, is_traced, to_device, with_derivatives_of
+from jaxbdg._util.arrays import constant, is_traced, known_value, to_device, with_derivatives_of
 from jaxbdg._util.machine import COMPLEX, in_gigabytes, usable_memory
 from jaxbdg._util.progress import Progress
 from jaxbdg._util.threads import serial_blas
@@ -215,7 +215,8 @@ class PlannedEquilibrium:
     def anywhere(self, junction: Junction) -> tuple[Equilibrium, Any]:
         """The equilibrium for any numbers, and its error in tolerances."""
         total, bound, error = self.traced(junction, is_planned=False)
-        return self._result(total, bound, error), error / self.tolerance
+        has_other_levels = (known := known_value(bound)) is not None and np.isnan(known).any()
+        return self._result(total, bound, error), np.inf if has_other_levels else error / self.tolerance
 
     def traced(
         self, junction: Junction, is_planned: bool, has_shares: bool = True, filling: Any = None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Literal
@@ -11,12 +12,14 @@ import numpy as np
 from jaxtyping import Complex, Float
 from numpy.typing import ArrayLike
 
-from jaxbdg._util.arrays import AnyArray, namespace, numpy_rules, to_device
+from jaxbdg._util.arrays import AnyArray, is_hidden, namespace, numpy_rules, to_device
+from jaxbdg.api import sea
 from jaxbdg.api.arguments import Bias, Gate, Pairing, Peierls, Terms, lists_its_arguments, parse_request
 from jaxbdg.api.planning import plan_for_derivatives, run_once
 from jaxbdg.api.solver import PreparedRuns, shared_fields
 from jaxbdg.drive.controls import Drive
-from jaxbdg.results.evolution import Evolution
+from jaxbdg.drive.signals import known
+from jaxbdg.results.evolution import Evolution, Sea, with_sea
 from jaxbdg.system.junction import Junction
 from jaxbdg.transient.control.plan import Plan
 from jaxbdg.transient.options import Options
@@ -52,7 +55,7 @@ def evolve(
     """Follow single states under a drive, without the Fermi sea: the junction's levels, or wave packets.
 
     Args:
-        junction: whose states are followed. Its temperature plays no part.
+        junction: whose states are followed. Its temperature plays a part only in a `fidelity`.
         times: the output times, ascending from 0 or later, at any spacing.
         initial: wave packets (u, v) on the center, as two arrays (states, sites) for electrons and holes. The leads
             start empty. None starts one state in each level of `bound_states(junction)`.
@@ -82,7 +85,10 @@ def evolve(
         1.0
     """
     request = _parse(**locals())
-    return make_evolution(request.junction, request.drive, *run_once(request))
+    plan, values, error = run_once(request)
+    evolution = make_evolution(request.junction, request.drive, plan, values, error)
+    among = functools.partial(sea.of_one_drive, _kept(request, plan, evolution), count=evolution.leakage.shape[-1])
+    return with_sea(evolution, Sea(functools.cache(among)))
 
 
 @lists_its_arguments
@@ -132,7 +138,7 @@ def prepare_evolution(
         (3, 1, 2, 2)
     """
     request = _parse(**locals(), takes_list=True)
-    return EvolutionSolver(request, plan_for_derivatives(request)[0])
+    return EvolutionSolver(request, *plan_for_derivatives(request)[:2])
 
 
 class EvolutionSolver(PreparedRuns[Evolution]):
@@ -147,13 +153,28 @@ class EvolutionSolver(PreparedRuns[Evolution]):
         1.0
     """
 
+    def __init__(self, request: Request, plan: Plan, values: np.ndarray) -> None:
+        self._typical = make_evolution(request.junction, request.drive, plan, values, plan.error)
+        super().__init__(sea.recorded(request, plan), plan)
+        self._sea = functools.cache(functools.partial(sea.SeaSolver, self._request, count=values.shape[-1]))
+
     def _drive(self, **pulses: Any) -> Drive:
         if pulses["circuit"] is not None:
             raise ValueError("circuit: single states carry no current that a circuit could see. Use prepare.")
         return super()._drive(**pulses).with_gates_as_terms()
 
-    def _result(self, drive: Drive, plan: Plan, values: AnyArray, error: AnyArray) -> Evolution:
-        return make_evolution(self.junction, drive, plan, values, error)
+    def _result(self, drive: Drive, plan: Plan, values: AnyArray, error: AnyArray, warn: bool) -> Evolution:
+        evolution = make_evolution(self.junction, drive, plan, values, error)
+        drive = _kept(self._request._replace(drive=drive), plan, evolution).drive
+        return with_sea(evolution, Sea(lambda levels: self._sea(levels).of_drive(drive, warn), self._typical, warn))
+
+
+def _kept(request: Request, plan: Plan, evolution: Evolution) -> Request:
+    """The request as a later run of its sea needs it. It is left as it is if no fidelity could ask for that."""
+    if not evolution.starts_in_levels or is_hidden(evolution):
+        return request
+    is_closed = evolution.leakage.shape[-1] <= 2 and known(evolution.leakage).max() < plan.options.tolerance
+    return request if is_closed else sea.recorded(request, plan)
 
 
 def _parse(initial: Any, target: Any, **arguments: Any) -> Request:

@@ -27,13 +27,13 @@ def run_once(request: Request) -> tuple[Plan, AnyArray, AnyArray]:
         plan, planned_values = _solve(request, is_only_drive=isinstance(junction, Junction))
         check_arrival(junction, plan, drive, planned_values)
         return plan, planned_values, plan.error
-    plan, is_own = plan_for_derivatives(request)
+    plan, _, is_own = plan_for_derivatives(request)
     values = plan.evaluate(drive, is_watched=False).values
     return plan, values, plan.error if is_own else plan.estimate_error(frozen_signals(junction, times, drive))
 
 
-def plan_for_derivatives(request: Request) -> tuple[Plan, bool]:
-    """The plan, and whether it was made on the drive itself.
+def plan_for_derivatives(request: Request) -> tuple[Plan, np.ndarray, bool]:
+    """The plan, the values that were found on the way to it, and whether it was made on the drive itself.
 
     Any grid is exact for a drive of 0, but derivatives there are not. So a faint drive is planned with a step added.
     Single states add up what a drive does over the whole run, so for them both sizes shrink in a long one.
@@ -47,7 +47,7 @@ def plan_for_derivatives(request: Request) -> tuple[Plan, bool]:
         k = next(k for k, control in enumerate(drive.controls) if control.kind not in ELEMENTS)
         step = Step(_ADDED / lever * (1 if drive.controls[k].is_angle else unit))
         drive = replace(drive, pulses=(*drive.pulses[:k], drive.pulses[k] + step, *drive.pulses[k + 1 :]))
-    return _solve(request._replace(drive=drive))[0], is_own
+    return *_solve(request._replace(drive=drive)), is_own
 
 
 def _solve(request: Request, is_only_drive: bool = False) -> tuple[Plan, np.ndarray]:

@@ -102,7 +102,7 @@ class PreparedRuns(ABC, Generic[ResultT]):
         drive = self._drive(
             bias=bias, gate=gate, phase=phase, peierls=peierls, pairing=pairing, terms=terms, circuit=circuit
         )
-        return self._result(drive, *self._run(drive, warn))
+        return self._call(drive, warn)
 
     @jax.enable_x64(True)
     def estimate_error(
@@ -136,16 +136,18 @@ class PreparedRuns(ABC, Generic[ResultT]):
         return drive
 
     @abstractmethod
-    def _result(self, drive: Drive, plan: Plan, values: AnyArray, error: AnyArray) -> ResultT:
+    def _result(self, drive: Drive, plan: Plan, values: AnyArray, error: AnyArray, warn: bool) -> ResultT:
         """What a call returns, from a plan's values and their error."""
+
+    def _call(self, drive: Drive, warn: bool) -> ResultT:
+        """The result of a drive that has been checked."""
+        return self._result(drive, *self._run(drive, warn), warn)
 
     def _run(self, drive: Drive, warn: bool) -> tuple[Plan, AnyArray, AnyArray]:
         """The plan that serves this drive, with its values and their error."""
         plan = self._plan
-        (values, error, least), allowed = (
-            plan.evaluate(drive, is_watched=warn),
-            max(plan.options.tolerance, plan.error.max()),
-        )
+        values, error, least = plan.evaluate(drive, is_watched=warn)
+        allowed = max(plan.options.tolerance, plan.error.max())
         if not warn:
             return plan, values, error
         if (known := known_value(error)) is None:
@@ -177,7 +179,7 @@ class Solver(PreparedRuns[Result]):
         True
     """
 
-    def _result(self, drive: Drive, plan: Plan, values: AnyArray, error: AnyArray) -> Result:
+    def _result(self, drive: Drive, plan: Plan, values: AnyArray, error: AnyArray, warn: bool) -> Result:
         return make_result(self.junction, drive, plan, values, error)
 
 

@@ -66,6 +66,7 @@ class Followed(NamedTuple):
     levels: int
     probes: int  # their overlaps: one for each level, or one for each of its pieces in the center and the leads
     angles: Sequence[float] | None  # by which the contacts must turn, if they are the levels of another junction
+    coherent: tuple[int, ...] = ()  # levels among which the whole matrix <d†_m d_n> is observed
 
 
 class Targets:
@@ -100,7 +101,7 @@ class Targets:
         """
         spins, is_whole = nambu.degeneracy, observed is None or bool(driven.mean_fields)
         self._nambu, self._has_occupations, self.observed = nambu, followed is not None, observed
-        self._levels, self._probes, angles = followed or (0, 0, None)
+        self._levels, self._probes, angles, coherent = followed or (0, 0, None, ())
         self._moments: dict[tuple[int, int], int] = {}
         self._entries: list[Entry] = []
         self._scales: list[float] = []
@@ -133,7 +134,12 @@ class Targets:
             for name, given in operators.items()
             if self._is_wanted(name)
         }
-        self._occupations = np.array([self._add(self._occupation(k, angles, driven)) for k in range(self._levels)], int)
+        self._occupations = np.array([self._add(self._moment(k, k, angles, driven)) for k in range(self._levels)], int)
+        among = [self._moment(first, second, angles, driven) for first in coherent for second in coherent]
+        parts = [
+            [term._replace(coefficient=part * term.coefficient) for term in own] for own in among for part in (1, -1j)
+        ]
+        self._coherences = np.array(list(map(self._add, parts)), int).reshape(len(coherent), len(coherent), 2)
         self.voltage_of = {name: self._add([], nambu.unit) for name in in_circuits}
         self.flux_of = {name: self._add([], np.inf) for name in in_circuits}  # the tolerance does not cover it
         self.missed = [self._add([])] if in_circuits else []
@@ -156,8 +162,8 @@ class Targets:
         """Whether the user gets the current of the lead, or the operator, of this name."""
         return self.observed is None or name in self.observed
 
-    def _occupation(self, level: int, angles: Sequence[float] | None, driven: DrivenHamiltonian) -> list[Entry]:
-        """The terms of one level's occupation, which is the square of the sum of its pieces' overlaps.
+    def _moment(self, level: int, other: int, angles: Sequence[float] | None, driven: DrivenHamiltonian) -> list[Entry]:
+        """The terms of <d†_other d_level>, the occupation if both are one. Each has the sum of its pieces' overlaps.
 
         For another junction's level, the pieces add up with the cosines of the angles that their leads are off by.
         Those are ±1 when the drive has turned the junction into that one: a whole turn of a phase flips the sign of a
@@ -165,10 +171,15 @@ class Targets:
         """
         places = range(2 * self._nambu.sites + level, 2 * self._nambu.sites + self._probes, self._levels)
         if angles is None:
-            return [Entry(a, b, 1) for a in places for b in places]
+            return [Entry(a, b + other - level, 1) for a in places for b in places]
         pieces = list(zip(places, [0, *angles], [[], *map(driven.turning, range(len(angles)))]))
         return [
-            Entry(a, b, np.exp(1j * way * (second - first)) / 2, conjugated(driven.factor(forward, backward), way < 0))
+            Entry(
+                a,
+                b + other - level,
+                np.exp(1j * way * (second - first)) / 2,
+                conjugated(driven.factor(forward, backward), way < 0),
+            )
             for a, first, forward in pieces
             for b, second, backward in pieces
             for way in (1, -1)
@@ -246,7 +257,8 @@ class Targets:
         nambu, first = self._nambu, 2 * self._nambu.sites
         probes = first + np.arange(self._probes).reshape(-1, self._levels or 1)
         partner = [np.roll(np.arange(first), nambu.sites), probes[:, ::-1].ravel()]
-        signs = [np.repeat([nambu.sign, 1], nambu.sites), np.ones(self._probes)]
+        is_lower = probes < probes[:, ::-1]  # an upper level is the partner of a lower one, as a hole is an electron's
+        signs = [np.repeat([nambu.sign, 1], nambu.sites), np.where(is_lower, nambu.sign, 1).ravel()]
         start = first + self._probes
         for flip in (1, -1):  # the contacts, then the fields
             for size in (len(lead.contact) for lead in nambu.leads):
@@ -275,6 +287,10 @@ class Targets:
             "pairs": self.pairs,
             "bonds": self.bonds,
         }
+
+    def coherences(self, values: Complex[AnyArray, "... observables"]) -> Complex[AnyArray, "... levels levels"]:
+        """The matrix <d†_m d_n> among the `coherent` levels, with n along its rows."""
+        return values[..., self._coherences].real @ np.array([1, 1j])
 
     def distance(self, difference: Complex[SameArray, "*batch _ observables"]) -> Float[SameArray, "*batch"]:
         """The size of a difference as the tolerance measures it: the largest over all observables, each in its scale.

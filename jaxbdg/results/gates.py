@@ -8,11 +8,9 @@ terms of them, the operator that fills a level is
 A unitary propagator W is the gate G with G d†_m G† = Σ_n W_nm d†_n. That gives the operators G γ† G†, whose vacuum is
 G |ground>, and with which the other states are filled.
 
-A propagator that leaks is U = W P, with a unitary W and a positive P. Of the weight that a level loses, a filled one
-can send only that which goes to empty states, and an empty one gains just that which goes to filled states. So on
-average over the many-body states, half of each level's leakage is lost, whatever fills the continuum. To first order
-in the leakage that is a factor |det U|^(1/2) on G. In the general form each quasiparticle is counted twice, and the
-power is 1/4.
+A propagator that leaks is U = W P, with a unitary W and a positive P. It makes a mixture, which `fidelity` describes. The
+gate is then that of W, times |det U|^(1/2), whose square is the chance that no quasiparticle is lost or gained, as a mean
+over the states. In the general form each quasiparticle is counted twice, and the power is 1/4.
 """
 
 import functools
@@ -47,6 +45,13 @@ def _creators(modes: int) -> Float[np.ndarray, "modes states states"]:
     return creators
 
 
+def fillers(pairs: int, is_singlet: bool) -> Float[np.ndarray, "levels states states"]:
+    """The matrix of each d†, for so many upper levels followed by their partners."""
+    creators = _creators(pairs * (1 + is_singlet))
+    up, down = (creators[::2], creators[1::2]) if is_singlet else (creators, creators)
+    return np.concatenate([up, dagger(down)])
+
+
 def many_body_gate(
     propagator: Complex[AnyArray, "*batch levels levels"], is_singlet: bool
 ) -> Complex[AnyArray, "*batch states states"]:
@@ -62,12 +67,10 @@ def _gate(
 ) -> Complex[AnyArray, "*batch states states"]:
     """The same, in NumPy or in JAX. `turned` holds G γ† G† for each mode, where the two spins alternate."""
     xp, pairs = namespace(propagator), propagator.shape[-1] // 2
-    creators = _creators(pairs * (1 + is_singlet))
-    up, down = (creators[::2], creators[1::2]) if is_singlet else (creators, creators)
-    fillers = xp.einsum("...nm,nab->m...ab", _unitary_part(propagator), np.concatenate([up, dagger(down)]))
-    turned = list(fillers[:pairs])
+    moved = xp.einsum("...nm,nab->m...ab", _unitary_part(propagator), fillers(pairs, is_singlet))
+    turned = list(moved[:pairs])
     if is_singlet:
-        turned = [creator for both in zip(turned, dagger(fillers[pairs:])) for creator in both]
+        turned = [creator for both in zip(turned, dagger(moved[pairs:])) for creator in both]
 
     onto_vacuum = functools.reduce(xp.matmul, (dagger(creator) @ creator for creator in turned))
     weights = xp.einsum("...aa->...a", onto_vacuum).real

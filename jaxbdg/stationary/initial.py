@@ -44,6 +44,7 @@ class InitialState:
         needs_every_level: whether to search thoroughly. Thermal sums still hold a level that was missed, as part of the
             continuum. A mesh of real energies does not, and users count the levels that they name.
         max_energy: beyond which the junction's own levels are not followed.
+        coherent: those of the followed levels whose whole density matrix is observed.
     """
 
     def __init__(
@@ -55,9 +56,10 @@ class InitialState:
         field_map: FieldMap | None = None,
         needs_every_level: bool = True,
         max_energy: float = np.inf,
+        coherent: tuple[int, ...] = (),
     ) -> None:
         self.system, self.unit, self.operators, self.field_map = system, system.nambu.unit, operators or {}, field_map
-        self.excess = None
+        self.excess, self._coherent = None, coherent
         self.pieces = occupations if isinstance(occupations, Pieces) else None
         names_levels = occupations is not False or bool(filling)
         if names_levels and system.nambu.is_broadened:  # all states are then thermal sums, the dark ones too
@@ -98,9 +100,9 @@ class InitialState:
         """The Hamiltonian and the observables as entries, for a drive that acts on these places. See `Targets`."""
         nambu, followed = self.system.nambu, None
         if isinstance(self.probed, Pieces):
-            followed = Followed(len(self.probed.levels), len(self.probed), self.probed.angles)
+            followed = Followed(len(self.probed.levels), len(self.probed), self.probed.angles, self._coherent)
         elif self.probed is not None:
-            followed = Followed(len(self.probed), len(self.probed), None)
+            followed = Followed(len(self.probed), len(self.probed), None, self._coherent)
         driven = DrivenHamiltonian(nambu, controls, interacting=self.field_map is not None)
         return driven, Targets(nambu, controls, driven, self.operators, followed, observed=observed)
 

@@ -45,10 +45,11 @@ def initial_state(
     occupations: bool | Junction = False,
     needs_every_level: bool = False,
     max_energy: float = np.inf,
+    coherent: tuple[int, ...] = (),
 ) -> InitialState:
     """The state at t = 0 of a junction and its `system`, with the mean fields of an interaction built in.
 
-    The keywords are those of `simulate`, and the last two are those of `InitialState`.
+    The keywords are those of `simulate`, and the last three are those of `InitialState`.
     """
     field_map = None
     if interaction is not None:
@@ -58,7 +59,7 @@ def initial_state(
     if isinstance(occupations, Junction):
         angles = -phases_between(junction, occupations) / 2
         followed = Pieces(system, to_nambu(occupations), angles.tolist(), max_energy)
-    return InitialState(system, filling, operators, followed, field_map, needs_every_level, max_energy)
+    return InitialState(system, filling, operators, followed, field_map, needs_every_level, max_energy, coherent)
 
 
 def _with_center(system: OpenSystem, junction: Junction) -> OpenSystem:

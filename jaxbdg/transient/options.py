@@ -34,7 +34,8 @@ _TRAITS = {
 class Options:
     """The keywords of `simulate` that are no part of the drive. Its docstring describes each.
 
-    `evolve` has the method "single", its `target` as `occupations`, its `initial` as `packets`, and `max_energy`.
+    `evolve` has the method "single", its `target` as `occupations`, its `initial` as `packets`, and `max_energy`. The
+    run of its Fermi sea observes the density matrix of the `coherent` levels.
     """
 
     tolerance: float = 1e-3
@@ -45,6 +46,7 @@ class Options:
     occupations: bool | Junction | tuple[Junction, ...] = False
     packets: Any = None
     max_energy: float = math.inf
+    coherent: tuple[int, ...] = ()
     interaction: Any = None
     time_step: float | None = None
     cutoff: float | None = None

@@ -153,6 +153,7 @@ def _start_member(
         occupations=options.occupations if isinstance(options.occupations, Junction) else bool(options.occupations),
         needs_every_level=not is_contour,
         max_energy=options.max_energy,
+        coherent=options.coherent,
     )
     if is_contour:
         return ContourMethod(initial, options, surveyed, grids, drive.controls, parts)

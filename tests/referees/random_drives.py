@@ -59,7 +59,10 @@ def pulse(seed):
         if isinstance(prepared, Sampled):
             return Sampled(GRID, prepared.values * rng.uniform(0.5, 1.2) + 0.03 * rng.normal(size=len(GRID)))
         return jax.tree.map(lambda leaf: leaf * rng.uniform(0.7, 1.15, np.shape(leaf)), prepared)
-    size, time = between(0.05, 4) * rng.choice([-1, 1]) / (1 if kind in ("bias", "gate") else 3), rng.uniform(0, END - 2)
+    size, time = (
+        between(0.05, 4) * rng.choice([-1, 1]) / (1 if kind in ("bias", "gate") else 3),
+        rng.uniform(0, END - 2),
+    )
     samples = np.linspace(0, END, 200)
     other = [
         Sine(size, between(0.3, 200)),

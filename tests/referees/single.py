@@ -4,6 +4,7 @@ import functools
 
 import numpy as np
 import scipy.integrate
+import scipy.linalg
 
 from referees.finite import Finite
 
@@ -109,3 +110,27 @@ class Fock:
 
         solution = scipy.integrate.solve_ivp(derivative, (0, end), states.ravel(), "DOP853", rtol=1e-10, atol=1e-11)
         return states.conj().T @ solution.y[:, -1].reshape(states.shape)
+
+    def fidelity(self, levels, upper, term, pulse, end, target, states):
+        """The mean fidelity on these `states` of those four, if all other levels start thermal and are traced out."""
+        at_rest = self.hamiltonian(self.junction.hamiltonian, self.junction.pairing)
+        added, size = self.hamiltonian(term, 0 * term), len(at_rest)
+        fillers = [
+            self.filler(levels.u[k], levels.v[k]) for k in (upper[0], -1 - upper[0] if self.is_singlet else upper[1])
+        ]
+        first, second = fillers[0], fillers[1].conj().T if self.is_singlet else fillers[1]
+        empty = first.conj().T @ first @ second.conj().T @ second
+        rest = empty @ scipy.linalg.expm(-at_rest / self.junction.temperature)
+        makers = np.array([np.eye(size), first @ second, first, second])[states]
+
+        def derivative(time, y):
+            return (-1j * (at_rest + pulse(time) * added) @ y.reshape(size, size)).ravel()
+
+        solution = scipy.integrate.solve_ivp(
+            derivative, (0, end), np.eye(size).ravel() + 0j, "DOP853", rtol=1e-9, atol=1e-10
+        )
+        moved, wanted = solution.y[:, -1].reshape(size, size) @ makers, np.tensordot(target.T, makers, 1)
+        started = np.einsum("iab,bc,jdc->ijad", moved, rest / rest.trace(), moved.conj(), optimize=True)
+        asked = np.einsum("iab,bc,jdc->ijad", wanted, empty, wanted.conj(), optimize=True)
+        total = np.einsum("iiab,jjba->", started, asked) + np.einsum("ijab,jiba->", started, asked)
+        return total.real / (len(makers) * (len(makers) + 1))

@@ -1,5 +1,6 @@
 """The gate that an `Evolution` gives, against the many-body problem in Fock space."""
 
+import copy
 from dataclasses import replace
 
 import jax
@@ -39,14 +40,82 @@ def test_the_gate_is_that_of_fock_space_up_to_one_phase(form, sites):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("form", "sites"), [("singlet", 3), ("general", 4)])
-def test_leakage_costs_the_fidelity_that_it_does_in_fock_space(form, sites):
-    rng = np.random.default_rng(2)
-    evolution, exact = both_gates(closed(rng, form, sites, 3.0), hermitian(rng, sites), Gaussian(0.5, 3.0, 0.3))
-    for qubit, states in (("pair", slice(2)), ("spin", slice(2, 4))):
-        target = scipy.linalg.polar(exact[states, states])[0]
-        missed = 1 - mean_fidelity(exact[states, states], target)
-        assert missed > 2e-3 and 1 - evolution.fidelity(target, qubit)[0] == pytest.approx(missed, rel=0.03)
+@pytest.mark.parametrize(("form", "sites"), [("singlet", 2), ("general", 4)])
+def test_the_fidelity_under_strong_leakage_is_that_of_fock_space(form, sites):
+    rng, pulse = np.random.default_rng(2), Gaussian(1.5, 3.0, 0.4)
+    junction, term = replace(closed(rng, form, sites, 1.0), temperature=0.7), hermitian(rng, sites)
+    evolution, levels = jb.evolve(junction, [6.0], terms=[(term, pulse)], tolerance=1e-5), jb.bound_states(junction)
+    upper = len(levels) // 2 + np.arange(2)
+    for qubit, states in (("pair", slice(2)), ("spin", slice(2, 4)), ("pair", slice(4))):
+        target = scipy.linalg.expm(1j * hermitian(rng, states.stop - (states.start or 0)))
+        exact = Fock(junction).fidelity(levels, upper, term, pulse, 6.0, target, states)
+        assert evolution.fidelity(target, qubit)[0] == pytest.approx(exact, abs=3e-5)
+
+
+def leaking_dot(gate, cells=40):
+    """The fidelity of the identity after a gate of length 1 on LEAKING, from finite leads and Wick's theorem."""
+    bonds, is_dot = (
+        np.where(abs(np.arange(2 * cells) - cells + 0.5) < 1, 0.5**0.5, 1),
+        np.arange(2 * cells + 1) == cells,
+    )
+    x, z = np.array([[0, 1], [1, 0]]), np.diag([1, -1])
+    at_rest = np.kron(z, np.diag(bonds, 1) + np.diag(bonds, -1) + 0.2 * np.diag(is_dot)) + np.kron(x, np.diag(~is_dot))
+    vectors, lower = np.linalg.eigh(at_rest)[1], 2 * cells
+    rows = (vectors.T @ scipy.linalg.expm(-1j * (at_rest + gate * np.kron(z, np.diag(is_dot)))) @ vectors)[lower:][:2]
+    total = 0
+    for basis in (np.linalg.eigh(pauli)[1][:, ::way] for pauli in (x, 1j * x @ z, z) for way in (1, -1)):
+        filled = np.column_stack([rows[:, :lower], rows[:, lower : lower + 2] @ basis[:, 0]])
+        seen = basis.conj().T @ filled @ filled.conj().T @ basis
+        total += (seen[0, 0] - np.linalg.det(seen)).real / 6
+    return total
+
+
+LEAKING = jb.models.dot(level=0.2, lead_hopping=1.0)
+
+
+def test_a_leaking_fidelity_has_the_fermi_sea_of_its_own_drive():
+    evolutions = [
+        jb.evolve(LEAKING, [1.0], gate={0: lambda t: height + 0 * t}, max_energy=1.0)  # noqa: B023
+        for height in (1.5, 3.0)
+    ]
+    found = [evolution.fidelity(np.eye(2))[0] for evolution in evolutions]
+    np.testing.assert_allclose(found, [leaking_dot(1.5), leaking_dot(3.0)], atol=1e-3)
+    with pytest.raises(ValueError, match="Ask the original evolution"):
+        jax.tree.map(np.asarray, evolutions[1]).fidelity(np.eye(2))
+    np.testing.assert_array_equal(copy.deepcopy(evolutions[1]).propagator, evolutions[1].propagator)
+
+
+@pytest.mark.slow
+def test_a_program_has_the_fermi_sea_if_the_prepared_drive_leaks_and_else_warns():
+    def program(prepared):
+        solver = jb.prepare_evolution([LEAKING] * 2, [1.0], gate={0: prepared}, max_energy=1.0, time_step=0.01)
+        return lambda gate: solver(gate={0: gate}).fidelity(np.eye(2))[1, 0]
+
+    value, slope = jax.jit(jax.value_and_grad(program(3.0)))(2.5)
+    assert value == pytest.approx(leaking_dot(2.5), abs=1e-3)
+    assert slope == pytest.approx((leaking_dot(2.501) - leaking_dot(2.499)) / 0.002, abs=2e-3)
+    gentle = program(0.1)
+    assert gentle(2.5) == pytest.approx(leaking_dot(2.5), abs=1e-3)
+    with pytest.warns(jb.AccuracyWarning, match="Fermi sea"):
+        jax.jit(gentle)(2.5).block_until_ready()
+        jax.effects_barrier()
+
+
+@pytest.mark.slow
+def test_under_broadening_the_ground_state_stays_and_each_spin_of_a_pair_decays():
+    evolution = jb.evolve(jb.models.dot(level=0.2, gamma=0.4, phase=2.8, dynes=4e-3), [200.0])
+    stays = abs(evolution.propagator[-1, 1, 1]) ** 2
+    assert stays < 0.7 and evolution.fidelity(np.eye(2), rotating=True) == pytest.approx((1 + stays**2) / 2, abs=5e-3)
+
+
+def test_the_fidelity_of_many_levels_is_that_of_their_gate_unless_they_leak():
+    rng = np.random.default_rng(4)
+    evolution = jb.evolve(closed(rng, "singlet", 3), [1.0], terms=[(hermitian(rng, 3), 1.0)])
+    target = scipy.linalg.polar(evolution.gate([3, 4, 5])[0])[0]
+    assert evolution.fidelity(target, levels=[3, 4, 5]) > 0.999 > 0.9 > evolution.fidelity(np.eye(64), levels=[3, 4, 5])
+    evolution = jb.evolve(closed(rng, "singlet", 4), [1.0], terms=[(hermitian(rng, 4), 1.0)])
+    with pytest.raises(ValueError, match="at most 4 quasiparticles"):
+        evolution.fidelity(np.eye(64), levels=[4, 5, 6])
 
 
 @pytest.mark.parametrize("is_singlet", [True, False])
