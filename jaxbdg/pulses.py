@@ -402,7 +402,7 @@ def as_pulse(value: PulseLike, name: str = "pulse") -> Pulse:
         return value
     if callable(value):
         return _Function(value)
-    if isinstance(value, list | tuple) or getattr(value, "ndim", 0):
+    if isinstance(value, list | tuple) or getattr(value, "shape", ()) != ():
         raise ValueError(
             f"{name} must be one number, a pulse or a function of t, got several values. For values in time, give "
             "jaxbdg.pulses.Sampled(times, values). For a sweep, use jax.vmap over a prepared solver, or iv_curve."

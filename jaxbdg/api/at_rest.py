@@ -120,7 +120,7 @@ class PlannedTotals:
         return self._result(total, error, lambda: self._dense.anywhere(junction)[0].bound), error / self.tolerance
 
     def traced(
-        self, junction: Junction, is_planned: bool, has_shares: bool = False, filling: None = None
+        self, junction: Junction, is_planned: bool, has_shares: bool = False, filling: Any = None
     ) -> tuple[Any, None, Any]:
         """The totals from JAX's programs, and their error. It has neither shares nor a filling."""
         system, moments = self._system, self._moments

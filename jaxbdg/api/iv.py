@@ -69,6 +69,7 @@ def iv_curve(
     check_passed_on(options, iv_curve, simulate)
     biases = checks.traceable(checks.numbers, "biases", biases, real=True).ravel()
     sweep = Sweep(check_junction(junction, any_size=True, traceable=True), lead, t_max, tolerance, period, options)
+    slopes: Callable[[], Any]
     if is_traced(numbers_of(junction), biases) or sweep.is_driven_by_tracers:
         curve = numpy_rules(functools.partial(sweep.with_derivatives, junction))
         found, slopes = curve(biases), functools.partial(traced_conductance, curve, biases)

@@ -76,8 +76,8 @@ def prepare_stationary(
 class StationarySolver:
     """A pure function from a junction to what is stationary. It works under `jit`, `grad`, `jacfwd` and `vmap`.
 
-    `prepare_stationary` makes one. Its results estimate their own error. For numbers that the plan does not suit, a plain
-    call plans anew. A program cannot, and warns or raises an error.
+    `prepare_stationary` makes one. Its results estimate their own error. For numbers that the plan does not suit, a
+    plain call plans anew. A program cannot, and warns or raises an error.
 
     Attributes:
         junction: the one that it was prepared with.

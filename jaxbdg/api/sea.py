@@ -33,7 +33,7 @@ def recorded(request: Request, plan: Plan) -> Request:
 
     drive, edges = request.drive, np.asarray(plan.grids.steps.guide.edges)
     if any(map(is_live, drive.pulses)):
-        knots = np.concatenate(list(frozen_signals(request.junction, request.times, drive).searched.values()) or [[]])
+        knots = frozen_signals(request.junction, request.times, drive).knots
         times = np.unique(np.append(np.linspace(edges[:-1], edges[1:], _SAMPLES), knots).clip(0, plan.end))
 
         def sampled(pulse: Pulse) -> Pulse:

@@ -90,7 +90,7 @@ class PreparedRuns(ABC, Generic[ResultT]):
             warn: whether to check the error. A plain call then plans anew for a drive that the grids do not suit. Under
                 `jit` and `vmap` it cannot, and gives an `AccuracyWarning` if the tolerance may be missed. That takes
                 one call from the program to the host, and JAX keeps no such program in its cache on disk. With a
-                circuit it also takes a third run. With False the call checks nothing, and `error` is the rough estimate.
+                circuit it also takes a third run. With False the call checks nothing.
 
         Returns:
             The result at the solver's times. That of an ensemble has a first axis for its junctions, and each has

@@ -67,7 +67,7 @@ def _misfits(
 def branch_points(function: Callable[[AnyArray], AnyArray], end: float) -> Float[np.ndarray, " hints"]:
     """About the times at which a plain function takes another branch.
 
-    However short the pulse where((start < t) & (t < stop), a, 0) is, t - start and t - stop change their signs for good.
+    However short the pulse where((start < t) & (t < stop), a, 0) is, t - start and t - stop change sign for good.
     """
     distances, count = _switches(function)
     if not count:

@@ -53,8 +53,8 @@ class Signals:
     """The values of a drive up to the time `end`.
 
     With `frozen`, values lose their derivatives and are plain numbers, as planning needs them. Users' functions are
-    searched for knots with this `spacing` in time. `searched` holds those that were found earlier, to fall back on under
-    `jit`, where the functions `may_hide_spikes`.
+    searched for knots with this `spacing` in time. `searched` holds those that were found earlier, to fall back on
+    under `jit`, where the functions `may_hide_spikes`.
     """
 
     def __init__(

@@ -22,8 +22,8 @@ from jaxbdg.stationary.filled import FillingRule, chosen_weights
 from jaxbdg.stationary.open_system import OpenSystem, States, fermi_function
 from jaxbdg.stationary.traced_levels import DEGENERATE
 
-_LONGEST, _SHORTEST = np.pi / 4, 1e-6  # steps of the phase. No level swings back within the first.
-_TIE = 1e-7  # of the energy scale: levels that nothing tells apart by more keep their order
+_LONGEST, _SHORTEST = np.pi / 4, 1e-10  # steps of the phase. No level swings back within the first.
+_TIE = 1e-7  # of the energy scale: levels whose slopes differ by less keep their order
 _NEW = -1  # the name of a level that the junction as given does not have
 
 
@@ -44,7 +44,7 @@ class Spectrum(NamedTuple):
             return cls(energies, np.append(lower, -lower), system)
         border, columns = Border.plain(system), levels.amplitudes.T
         amplitudes = border.on_border(np.vstack([columns, system.contacts @ columns, system.full_fields(levels).T]))
-        matrix = -dagger(amplitudes) @ border.currents[place] @ amplitudes / 2
+        matrix = np.asarray(-dagger(amplitudes) @ border.currents[place] @ amplitudes / 2)
         slopes = matrix.diagonal().real.copy()
         for own in np.split(np.arange(len(slopes)), np.flatnonzero(np.diff(energies) > DEGENERATE * nambu.unit) + 1):
             if len(own) > 1:
@@ -78,7 +78,7 @@ class Trail(NamedTuple):
         step, before, unit = phase - self.phase, self.spectrum, spectrum.system.nambu.unit
         starts, stops = (np.array([own.energies, step * own.slopes]) for own in (before, spectrum))
         edges = np.append(spectrum.system.edges, 4 * spectrum.system.reach)  # the last takes what just vanishes
-        rows, columns, exits, entries = _matched(starts, stops, edges, _TIE * unit)
+        rows, columns, exits, entries = _matched(starts, stops, edges, _TIE * unit * abs(step))
 
         names, gone = np.full(len(spectrum.energies), _NEW), list(self.gone)
         names[columns] = self.names[rows]
@@ -129,7 +129,11 @@ def _cut(
     if (_miss(before, after) > np.maximum(abs(before[0]), abs(after[0])) ** 2 / 4 + tiny**2).any():
         return 0.5
     is_crossed = (before[0] * after[0] < 0) & (np.minimum(abs(before[0]), abs(after[0])) > tiny)
-    return float((before[0][is_crossed] / (before[0] - after[0])[is_crossed]).min()) if is_crossed.any() else None
+    if not is_crossed.any():
+        return None
+    (start, leaving), (stop, arriving) = before[:, is_crossed], after[:, is_crossed]
+    by_newton = np.where(abs(start) < abs(stop), -start / leaving, 1 - stop / arriving)
+    return float(np.where((by_newton > 0) & (by_newton < 1), by_newton, start / (start - stop)).min())
 
 
 def follow(

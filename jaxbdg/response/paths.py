@@ -6,8 +6,8 @@ exact for a polynomial over x³ and passes it on the proper side. That gives the
 real nodes alone. The two spare powers keep it exact for two derivatives, in which the pole moves and the panel stays.
 Levels that nearly coincide share a panel, whose rule has a double pole at each.
 
-A level next to a band edge changes the integrand only as near to that edge, on its other side, and may have left through
-it as well. No Gauss node lies there. So a panel is also held to its polynomial at two points much nearer to its mark.
+A level that is about to pass through a band edge, or has just done so, changes the integrand only very near to that
+edge. No Gauss node lies there. So a panel is also held to its polynomial at two points much nearer to its mark.
 
 Many paths are refined together, one for each frequency.
 """
@@ -186,7 +186,7 @@ class Integrals:
             found.append(((weights[:, :1] @ values)[:, 0], errors, noise))
         return [np.concatenate(part) for part in zip(*found)]
 
-    def _at(self, points: Float[np.ndarray, "pieces n"], owners: Int[np.ndarray, " pieces"]) -> list[np.ndarray]:
+    def _at(self, points: Float[np.ndarray, "pieces n"], owners: Int[np.ndarray, " pieces"]) -> list[Any]:
         """The fields of the integrand's `Values` at points on these paths, each as (pieces, n, its own axis)."""
         numbers = tuple(np.repeat(number[owners], points.shape[1]) for number in self._numbers)
         with np.errstate(all="ignore"):

@@ -1,14 +1,14 @@
 """The mean fidelity of a qubit whose levels leak, from Wick's theorem.
 
-The operators that empty some levels evolve as d(t) = U d + b. Here U is the propagator among those levels, and b is what
-has come in from all other states, the *sea*. That starts in a Gaussian state, so all that counts of it is
+The operators that empty some levels evolve as d(t) = U d + b. Here U is the propagator among those levels, and b is
+what has come in from all other states, the *sea*. That starts in a Gaussian state, so it counts only through
 
     c_nm = <[b†_m, b_n]> / 2.
 
 This is what the matrix <d†_m d_n> gains if the levels start half filled. It lies between ±(1 - U U†) / 2.
 
-List all d and d† as Ψ_a, with Ψ(t) = X Ψ + b and Y_ab = <[b_a, b_b]> / 2. The antisymmetrised products B_S of subsets S
-of them are a basis of all operators on the levels. With the sea traced out, each evolves into Λ(B_S) = Σ_R L_RS B_R, and
+List all d and d† as Ψ_a, with Ψ(t) = X Ψ + b and Y_ab = <[b_a, b_b]> / 2. The antisymmetrised products B_S of their
+subsets are a basis of all operators on the levels. With the sea traced out, they evolve into Λ(B_S) = Σ_R L_RS B_R, by
 
     Λ(Ψ_a ∧ B_S) = (X Ψ)_a ∧ Λ(B_S) + Σ_b ± Y_ab Λ(B_S without b).
 

@@ -8,9 +8,9 @@ terms of them, the operator that fills a level is
 A unitary propagator W is the gate G with G d†_m G† = Σ_n W_nm d†_n. That gives the operators G γ† G†, whose vacuum is
 G |ground>, and with which the other states are filled.
 
-A propagator that leaks is U = W P, with a unitary W and a positive P. It makes a mixture, which `fidelity` describes. The
-gate is then that of W, times |det U|^(1/2), whose square is the chance that no quasiparticle is lost or gained, as a mean
-over the states. In the general form each quasiparticle is counted twice, and the power is 1/4.
+A propagator that leaks is U = W P, with a unitary W and a positive P. It makes a mixture, which `fidelity` describes.
+The gate is then that of W times |det U|^(1/2), which shortens it by what its states lose on average. In the general
+form each quasiparticle is counted twice, and the power is 1/4.
 """
 
 import functools

@@ -16,7 +16,7 @@ But phases run back only as fast as Σ changes, which is by a radian for each fa
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
@@ -37,7 +37,7 @@ class _Samples(NamedTuple):
     counts: Float[np.ndarray, " k"]
     scattering: Complex[np.ndarray, "k m m"]
 
-    def at(self, places: np.ndarray | slice) -> "_Samples":
+    def at(self, places: Any) -> "_Samples":
         return _Samples(*(field[places] for field in self))
 
     def joined(self, other: "_Samples") -> "_Samples":

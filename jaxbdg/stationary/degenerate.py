@@ -101,7 +101,7 @@ def _diagonalised(
 
 
 def _parts(system: OpenSystem, joins_partners: bool) -> Int[np.ndarray, " size"]:
-    """For each orbital, the number of its connected part. Orbitals and their particle-hole partners may count as one."""
+    """For each orbital, the number of its connected part. Electrons and their holes may count as joined."""
     joined = scipy.sparse.lil_array(system.pattern, dtype=float)
     if joins_partners:
         sites = np.arange(system.nambu.sites)

@@ -215,7 +215,7 @@ def _search_spacing(junction: Junction) -> float:
         np.abs(lead.coupling).max() if isinstance(lead, Lead) else lead.gamma for lead in junction.leads.values()
     ]
     fastest, unit = max([abs(junction.hamiltonian).max(), *contacts]), energy_scale(junction)
-    return 1 / float(np.clip(_IN_FASTEST * fastest, *(unit * count for count in _IN_UNIT)))
+    return 1 / float(unit * np.clip(_IN_FASTEST * fastest / unit, *_IN_UNIT))
 
 
 def check_search(request: Request) -> None:

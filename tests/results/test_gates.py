@@ -104,8 +104,10 @@ def test_a_program_has_the_fermi_sea_if_the_prepared_drive_leaks_and_else_warns(
 @pytest.mark.slow
 def test_under_broadening_the_ground_state_stays_and_each_spin_of_a_pair_decays():
     evolution = jb.evolve(jb.models.dot(level=0.2, gamma=0.4, phase=2.8, dynes=4e-3), [200.0])
-    stays = abs(evolution.propagator[-1, 1, 1]) ** 2
-    assert stays < 0.7 and evolution.fidelity(np.eye(2), rotating=True) == pytest.approx((1 + stays**2) / 2, abs=5e-3)
+    stays = float(abs(evolution.propagator[-1, 1, 1])) ** 2
+    assert stays < 0.7 and evolution.fidelity(np.eye(2), rotating=True)[0] == pytest.approx(
+        (1 + stays**2) / 2, abs=5e-3
+    )
 
 
 def test_the_fidelity_of_many_levels_is_that_of_their_gate_unless_they_leak():
