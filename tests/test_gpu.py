@@ -169,7 +169,7 @@ import warnings, jax, jaxbdg as jb
 solver = jb.prepare(jb.models.dot(), [5.0], bias={"L": 0.3}, tolerance=1e-2)
 with warnings.catch_warnings(record=True) as caught:
     warnings.simplefilter("always")
-    jax.jit(lambda bias: solver(bias={"L": bias}).current["L"])(30.0).block_until_ready()
+    jax.jit(lambda size: solver(bias={"L": jb.pulses.Sine(size, 200.0)}).current["L"])(1.0).block_until_ready()
     jax.effects_barrier()
 assert jb.AccuracyWarning in [one.category for one in caught]
 """

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
@@ -9,8 +10,8 @@ from jaxbdg._util import checks
 from jaxbdg._util.arrays import known_value
 from jaxbdg._util.callbacks import notify_host
 
-# Estimated errors in tolerances. They come from the last moments of Gauss panels, and are far above the true ones.
-_IN_DOUBT, _WRONG = 1.5, 1e4
+# Estimated errors in tolerances. They come from the last moments of Gauss panels, and may be 160 times the true ones.
+_IN_DOUBT, _WRONG = 1.5, 500
 _REMEDY = (
     "Under jit and vmap it cannot plan anew. Call prepare_stationary with these numbers, or call the solver outside "
     "them. check=False leaves this check out."
@@ -23,6 +24,11 @@ def needs_new_plan(excess: Any) -> bool:
         notify_host(_tell, excess.astype("float32"))  # the caller may have turned double precision off
         return False
     return not (known <= _IN_DOUBT).all()
+
+
+def unless_wrong(excess: Any) -> Any:
+    """1, or NaN where a program raises. An exported one cannot, and has only this factor on its values."""
+    return jnp.where(excess <= _WRONG, 1.0, np.nan)
 
 
 def _tell(excess: Float[np.ndarray, "..."]) -> None:

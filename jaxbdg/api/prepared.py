@@ -3,26 +3,29 @@
 from __future__ import annotations
 
 import copy
+import dataclasses
 import functools
 import inspect
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxbdg._util.arrays import numpy_rules
+from jaxbdg._util.arrays import is_hidden, numpy_rules
 from jaxbdg.api.arguments import DRIVES
 from jaxbdg.api.at_rest import plan_equilibrium
 from jaxbdg.api.equilibrium import equilibrium
 from jaxbdg.api.iv import PlannedCurve, iv_curve, traced_conductance
-from jaxbdg.api.out_of_range import needs_new_plan
+from jaxbdg.api.out_of_range import needs_new_plan, unless_wrong
 from jaxbdg.api.phases import PlannedPhases, current_phase
 from jaxbdg.api.steady import PlannedSteadyState, steady_state
 from jaxbdg.results.curve import IVCurve, with_origin
-from jaxbdg.stationary.spectrum import PlannedLevels, bound_states
+from jaxbdg.stationary.spectrum import BoundStates, PlannedLevels, bound_states
 from jaxbdg.stationary.traced import check_same_kind, has_new_gap
 from jaxbdg.system.junction import Junction, check_junction
+from jaxbdg.system.observables import Deferred, Observables, assembled
 
 _PLANS: dict[Callable[..., Any], Any] = {
     equilibrium: plan_equilibrium,
@@ -125,6 +128,8 @@ class StationarySolver:
         excess = jnp.where(has_new_gap(junction, self.junction), np.inf, excess)
         if check and needs_new_plan(excess):
             return self._function(junction, *arguments, **self._options, **drives)
+        if check and is_hidden(excess):
+            result = _times(result, unless_wrong(excess))
         if isinstance(result, IVCurve):
             drives = self._plan.recorded(drives)
             curve = functools.partial(self, junction, check=check, **drives)
@@ -132,3 +137,20 @@ class StationarySolver:
             noise = functools.partial(self._plan.noise, junction, result.bias, **drives)
             result = with_origin(result, self.junction, slopes, noise)
         return result
+
+
+def _times(result: Any, factor: jax.Array) -> Any:
+    """The result with its values times a factor. Its errors stay, so that they can still be read."""
+    if isinstance(result, IVCurve):
+        return result._replace(current=result.current * factor)
+    if isinstance(result, BoundStates):
+        return dataclasses.replace(result, energies=result.energies * factor, u=result.u * factor, v=result.v * factor)
+    if not isinstance(result, Observables):
+        return result * factor
+    fields = {field.name: vars(result)[field.name] for field in dataclasses.fields(result)}
+    for name, value in fields.items():
+        if isinstance(value, Deferred):
+            fields[name] = Deferred(lambda value=value: _times(value.value(), factor))  # type: ignore[misc]
+        elif name[0] != "_" and name not in ("error", "pairs", "bonds"):
+            fields[name] = jax.tree.map(lambda leaf: leaf * factor, value)
+    return assembled(type(result), **fields)

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -15,7 +16,7 @@ from jaxbdg._util.arrays import add_at, distinct, is_traced, namespace, numpy_ru
 from jaxbdg.api.arguments import DRIVES, Bias, Gate, Pairing, Peierls, Terms, lists_its_arguments
 from jaxbdg.api.at_rest import PlannedEquilibrium
 from jaxbdg.api.noise import zero_frequency_noise
-from jaxbdg.api.out_of_range import needs_new_plan
+from jaxbdg.api.out_of_range import needs_new_plan, unless_wrong
 from jaxbdg.drive.controls import parse_drive
 from jaxbdg.drive.targets import check_operators
 from jaxbdg.periodic.angles import Tones
@@ -113,7 +114,9 @@ class PlannedSteadyState:
             self._at_rest = PlannedEquilibrium(junction, tolerance=tolerance, operators=self._operators)
         else:
             self._frame = checked_frame(junction, self._planned, self._operators, self.tolerance)
-            self._means = SteadyPlan(Question(self._frame, only_currents=False, only_means=True), self.tolerance)
+            self._means = SteadyPlan(
+                Question(self._frame, only_currents=False, only_means=True), self.tolerance, may_vary
+            )
 
     def _parsed(self, drives: dict[str, Any]) -> tuple[Tones, dict[str, Any]]:
         """The terms of a drive, and the settings of its result."""
@@ -171,7 +174,7 @@ class PlannedSteadyState:
                 frame = checked_frame(untraced(junction), tones.untraced(), self._operators, self.tolerance)
                 plan = SteadyPlan(Question(frame, only_currents=False, only_means=False), self.tolerance)
                 return _curves(plan, plan.here(junction, tones) if is_hidden else plan.answer)
-            return _curves(self._harmonics, answer)
+            return jax.tree.map(lambda leaf: leaf * unless_wrong(excess), _curves(self._harmonics, answer))
 
         answer, excess = self._means.anywhere(junction, tones)
         return self._state(answer, own, settings, None if is_hidden else curves, curves, *noises), excess

@@ -16,19 +16,23 @@ from jaxbdg.pulses import Gaussian, Pulse, Sampled, Sine, Spline, is_built_in, o
 
 _PER_PEAK = 3  # steps from one sample or knot to the next, or in the width of a Gaussian
 _PER_KINK = 64  # the same for straight lines, if an observable has their kinks. Its error falls only as the step.
+_FOR_ANGLES = (
+    1.2  # times smaller for any phase, which halves the error. A current follows it at once, and its slope too.
+)
 _ANGLE = 0.5  # by which a step turns a tone
 
 
-def needed_steps(drive: Drive, end: float, has_currents: bool) -> list[tuple[float, float, float]]:
-    """The largest step from one time to another, as (start, stop, step), for the pulses that hold tracers."""
-    return [
-        (max(start, 0), min(stop, end), step)
-        for control, pulse in zip(drive.controls, drive.pulses)
-        if is_traced(pulse) or not is_built_in(pulse)
-        for operand in operands(pulse)
-        for start, stop, step in _of_operand(operand, end, has_currents and _acts_at_once(control))
-        if start < end and stop > 0 and step > 0
-    ]
+def needed_steps(drive: Drive, end: float, planned: float, has_currents: bool) -> list[tuple[float, float, float]]:
+    """The (start, stop, step) of each stretch in which traced pulses need a smaller step than the `planned` one."""
+    needed: list[tuple[float, float, float]] = []
+    for control, pulse in zip(drive.controls, drive.pulses):
+        if is_traced(pulse) or (not is_built_in(pulse) and is_traced(pulse(np.zeros(1)))):
+            for operand in operands(pulse):
+                needed += _of_operand(operand, end, has_currents and _acts_at_once(control))
+            if has_currents and control.is_angle:
+                needed.append((0, end, planned / _FOR_ANGLES))
+    clipped = ((float(max(start, 0)), float(min(stop, end)), float(step)) for start, stop, step in needed)
+    return [(start, stop, step) for start, stop, step in clipped if start < stop and 0 < step < planned]
 
 
 def _acts_at_once(control: Control) -> bool:
@@ -58,7 +62,5 @@ def _of_operand(pulse: Pulse, end: float, shows_kinks: bool) -> Iterator[tuple[f
 
 def _longest_traced(pulse: Pulse) -> int:
     """The length of the longest traced list of numbers that a user's code holds or closes over."""
-    if not is_traced(pulse(np.zeros(1))):
-        return 0
-    held = jax.make_jaxpr(lambda time: pulse.at(time))(np.float64(0)).consts
+    held = jax.make_jaxpr(lambda time: pulse.at(time))(np.float64(0)).consts if is_traced(pulse(np.zeros(1))) else []
     return max((len(array) for array in held if is_traced(array) and array.ndim == 1), default=0)

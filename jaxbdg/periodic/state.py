@@ -42,9 +42,10 @@ class SteadyPlan:
 
     The sidebands give all observables. Small mean currents are then found again, by the ladder where it serves, and
     otherwise by a finer integral. An ideal point contact has no other observable to integrate, so the ladder is enough.
+    A plan whose numbers `may_vary` takes the ladder in any case, since its currents may become small.
     """
 
-    def __init__(self, question: Question, tolerance: float) -> None:
+    def __init__(self, question: Question, tolerance: float, may_vary: bool = False) -> None:
         self.question, self.tolerance, frame = question, tolerance, question.frame
         self._finer: Evaluation | None = None
         self._ladder: tuple[ladder.LadderPlan, list[ladder.Point]] | None = None
@@ -54,7 +55,8 @@ class SteadyPlan:
             else:
                 first = solve(question, tolerance)
                 is_rough = self._allowed(first.harmonics, in_any_case=True) < first.whole_error <= tolerance
-                if is_rough and (frame.nambu.is_point_contact or not self._try_ladder()):
+                has_ladder = (is_rough or may_vary) and not frame.nambu.is_point_contact and self._try_ladder()
+                if is_rough and not has_ladder:
                     finer = for_small_currents(first, tolerance, lambda attempt: self._allowed(attempt.harmonics))
                     self._finer = finer and Evaluation(finer)
         self._first = Evaluation(first)
@@ -134,7 +136,7 @@ class SteadyPlan:
                 own[0] for own in evaluate.anywhere(self._ladder[0], junction, tones, np.zeros(1), self._ladder[1])
             ]
         answer = self._joined(*self._first.anywhere(junction, tones), finer, of_ladder)
-        allowed = self._allowed(answer.harmonics) if finer or of_ladder else self.tolerance
+        allowed = self._allowed(answer.harmonics)
         return answer, namespace(answer.error).maximum(answer.error / self.tolerance, answer.current_error / allowed)
 
 

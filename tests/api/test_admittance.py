@@ -70,6 +70,29 @@ def test_the_pair_transition_of_a_point_contact_has_its_known_strength():
     np.testing.assert_allclose(values, values[0, 0] * np.array([[1, -1], [-1, 1]]), rtol=1e-6)
 
 
+@pytest.mark.parametrize(
+    ("transmission", "phase", "tolerance"), [(3e-5, 1.0, 1e-6), (1e-3, 0.1, 1e-3), (1e-6, 1.0, 1e-3)]
+)
+def test_a_tunnel_junction_absorbs_only_beyond_twice_its_gap_and_in_proportion(transmission, phase, tolerance):
+    """The quasiparticle current and its term in cos φ, as integrals over the densities of states."""
+    z = np.array([1.2, 1.8, 2.2, 3.0])
+    found = jb.admittance(jb.models.point_contact(transmission, phase=phase), z, tolerance=tolerance)
+    angles = np.pi * (np.arange(400) + 0.5) / 400
+    energies = z[:, None] / 2 + (z[:, None] / 2 - 1) * np.cos(angles) * (z[:, None] > 2)
+    others = z[:, None] - energies
+    right = ((energies * others - np.cos(phase)) / np.sqrt((energies + 1) * (others + 1))).mean(axis=1) / z * (z > 2)
+    values = np.asarray(found.values["L"]["L"])
+    assert (abs(values.real - transmission * right) <= found.error + transmission**2).all()
+    assert (found.error <= np.maximum(tolerance * abs(values), 1e-10)).all()
+
+
+def test_many_frequencies_are_taken_in_chunks(monkeypatch):
+    z = np.linspace(-2.1, 3, 5) + 0.1j
+    whole = jb.admittance(jb.models.dot(phase=1.0), z).values["L"]["R"]
+    monkeypatch.setattr(jb.api.admittance, "_AT_ONCE", 2)
+    np.testing.assert_allclose(jb.admittance(jb.models.dot(phase=1.0), z).values["L"]["R"], whole, atol=1e-12)
+
+
 def test_a_normal_point_contact_is_a_resistor():
     np.testing.assert_allclose(matrix(jb.models.point_contact(0.3, gap=0), [1e-3, 2, 1j])[0, 0], 0.3 / np.pi, atol=1e-6)
 

@@ -156,7 +156,11 @@ def test_a_circuit_is_a_pytree_for_grad():
     )
     assert slopes.source.stop == pytest.approx(float(voltage(1.7001) - voltage(1.6999)) / 2e-4, abs=1e-5)
     assert slopes.resistance == pytest.approx(float(voltage(1.7, 2.0001) - voltage(1.7, 1.9999)) / 2e-4, abs=1e-6)
-    assert np.isnan(slopes.capacitance) and slopes.inductance == 0
+    circuits = (Circuit("L", resistance=2.0, capacitance=own, source=Step(0.4, stop=1.7)) for own in (2e-3, 0.0))
+    with_it, without = (jb.simulate(DOT, [3.0], circuit=own, tolerance=1e-6).voltage["L"][0] for own in circuits)
+    assert slopes.capacitance == pytest.approx(float(with_it - without) / 2e-3, rel=0.05) and slopes.inductance == 0
+    with pytest.raises(ValueError, match="capacitance: without a resistor"):
+        jax.grad(lambda own: solver(circuit=Circuit("L", capacitance=own, inductance=1.0)).voltage["L"][0])(0.0)
 
 
 @pytest.mark.slow

@@ -236,12 +236,12 @@ def test_beyond_its_limit_a_gradient_keeps_little_more_than_its_table(monkeypatc
 
 
 @slow
-def test_a_solver_warns_of_a_tone_that_swings_within_its_steps():
+def test_a_solver_sees_a_tone_that_swings_within_its_steps():
     solver = jb.prepare_evolution(DOT, [30.0], phase={"L": Sine(0.1, 0.33)})
     error = jax.jit(lambda frequency: solver(phase={"L": Sine(0.1, frequency)}, warn=False).error[0])
     assert error(0.6) < 2e-3 and error(12.0) > 5e-3  # from which a program warns
-    with pytest.warns(jb.AccuracyWarning, match="outside the range"):
-        solver(phase={"L": Sine(0.3, 12.0)})
+    fast = {"L": Sine(0.3, 12.0)}
+    np.testing.assert_allclose(solver(phase=fast).propagator, jb.evolve(DOT, [30.0], phase=fast).propagator, atol=1e-9)
 
 
 @slow

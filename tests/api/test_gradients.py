@@ -171,9 +171,9 @@ def test_a_changed_closure_is_never_stale(solver):
 
 def test_leaving_the_prepared_range_is_noticed(solver):
     assert solver.estimate_error(bias={"L": 1.0}).max() < 1e-3
-    with pytest.warns(jb.AccuracyWarning, match="outside the range.*Call prepare"):
-        rough = solver(bias={"L": 5.0})
-    error = np.abs(rough.current["L"] - jb.simulate(solver.junction, TIMES, bias={"L": 5.0}).current["L"]).max()
+    rough, right = solver(bias={"L": 5.0}, warn=False), jb.simulate(solver.junction, TIMES, bias={"L": 5.0})
+    error = np.abs(rough.current["L"] - right.current["L"]).max()
+    np.testing.assert_allclose(solver(bias={"L": 5.0}).current["L"], right.current["L"], atol=1e-9)
     assert 2e-3 < error < 3 * min(rough.error.max(), solver.estimate_error(bias={"L": 5.0}).max())
 
 

@@ -1,3 +1,5 @@
+import math
+
 import numpy as np
 import pytest
 from referees import closed_forms, ladder
@@ -103,3 +105,16 @@ def test_only_the_lack_of_a_steady_state_becomes_nan_or_a_run(options, monkeypat
     monkeypatch.setattr("jaxbdg.periodic.ladder.plan.LadderPlan.points", broken)
     with pytest.raises(ValueError, match="something else"):
         iv_curve(dot(), [1.0], **options)
+
+
+def test_what_is_found_later_is_that_of_the_drive_as_it_was():
+    junction, matrix, gate = dot(gap=(0, 1), temperature=0.05, dynes=(0, 0.02)), np.eye(1), {0: 0.5}
+    constant = iv_curve(junction, [0.3], gate=gate)
+    size = [0.1]
+    periodic = iv_curve(junction, [0.3], terms=[(matrix, lambda t: size[0] * math.sin(t))], period=2 * np.pi)
+    gate[0] = matrix[0, 0] = size[0] = constant.bias[0] = 1.5
+    fresh = iv_curve(junction, [0.3], gate={0: 0.5})
+    np.testing.assert_allclose([constant.conductance, constant.noise], [fresh.conductance, fresh.noise], rtol=1e-9)
+    np.testing.assert_allclose(
+        periodic.conductance, iv_curve(junction, [0.3], gate={0: Sine(0.1, 1)}).conductance, rtol=1e-2
+    )

@@ -143,3 +143,15 @@ def loaded(folder):
 def test_what_is_not_covered_is_refused_by_name(call, message, tmp_path):
     with pytest.raises(ValueError, match=message):
         call(tmp_path)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("options", [{"gap": 0}, {"dynes": 0.1}])
+def test_it_starts_linearly_in_the_temperature(options):
+    def noise(temperature, **tolerance):
+        contact = point_contact(0.5, temperature=temperature, **options)
+        return jb.steady_state(contact, bias={"L": 0.8}, **tolerance).noise["L"]
+
+    cold, warm, warmer = (float(noise(temperature, tolerance=1e-10)) for temperature in (0.0, 1e-3, 2e-3))
+    right = (4 * warm - warmer - 3 * cold) / 2e-3 if "dynes" in options else 4 * 0.5**2 / np.pi
+    assert right > 1e-3 and jax.jacfwd(noise)(0.0) == pytest.approx(right, rel=1e-3)

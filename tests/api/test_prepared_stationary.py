@@ -14,23 +14,28 @@ from jaxbdg.pulses import Sine
 slow = pytest.mark.slow
 
 
-def swept(function, points):
+def swept(function, points, last_fails=False):
     """The values at all points from one program, which must lower for CUDA with no call to the host."""
     program, points = jax.jit(jax.vmap(function)), np.array(points, float)
     assert "callback" not in jax.export.export(program, platforms=["cuda"])(points).mlir_module()
-    return np.asarray(program(points))
+    if not last_fails:
+        return np.asarray(program(points))
+    with pytest.raises(RuntimeError, match="misses the tolerance"):
+        program(points).block_until_ready()
+    return np.asarray(program(np.append(points[:-1], points[:1], axis=0)))
 
 
 @slow
-def test_a_curve_serves_other_contacts_and_is_nan_beyond_its_ladder():
+def test_a_curve_serves_other_contacts_and_raises_beyond_its_ladder():
     solver, biases = jb.prepare_stationary(iv_curve, point_contact(0.9), [0.45], tolerance=1e-5), [0.47, 2.2]
     points = [(0.9, 1.0), (0.03, 1.07), (0.9, 8.0)]
-    currents = swept(lambda p: solver(point_contact(p[0], gap=p[1]), biases).current, points)
+    currents = swept(lambda p: solver(point_contact(p[0], gap=p[1]), biases).current, points, last_fails=True)
     expected = [[ladder.current(transmission, bias, (gap, gap)) for bias in biases] for transmission, gap in points[:2]]
     np.testing.assert_allclose(currents[:2], expected, rtol=1e-5)
-    assert np.isnan(currents[2, 0])
-    with pytest.warns(jb.AccuracyWarning, match="outside the range that iv_curve was prepared for"):
-        assert np.isfinite(solver(point_contact(0.9), [0.05, 2.2]).current).all()
+    assert (
+        solver(point_contact(0.9), [0.05, 2.2]).current[0]
+        == iv_curve(point_contact(0.9), [0.05, 2.2], tolerance=1e-5).current[0]
+    )
 
 
 @slow
@@ -43,13 +48,12 @@ def test_a_steady_state_serves_other_levels_and_biases_and_has_their_slopes():
         return jnp.append(state.density, state.pairing.real)
 
     solver = jb.prepare_stationary(jb.steady_state, junction(0), bias={"L": 0.8}, tolerance=1e-3)
-    points, way = np.array([(0.4, 0.93), (-0.3, 2.5), (0, -0.9)]), np.array([1.0, 0.5])
-    found = swept(lambda p: jnp.array(jax.jvp(lambda q: observed(solver, q), (p,), (way,))), points)
+    points, way = np.array([(0.4, 0.93), (-0.3, 2.5), (0, -0.9)]), np.array([1.0, 0.5])  # the last has other sidebands
+    found = swept(lambda p: jnp.array(jax.jvp(lambda q: observed(solver, q), (p,), (way,))), points, last_fails=True)
     for point, (values, slopes) in zip(points[:2], found):
         above, below = (observed(jb.steady_state, point + step * way) for step in (1e-3, -1e-3))
         np.testing.assert_allclose(values, (above + below) / 2, atol=1e-3)
         np.testing.assert_allclose(slopes, (above - below) / 2e-3, atol=3e-3)
-    assert np.isnan(found[2]).all()  # the other sign has other sidebands
 
 
 @slow
@@ -59,9 +63,11 @@ def test_levels_are_followed_until_their_number_changes():
 
     points = [(0.1, 1.0), (0.12, 1.3), (6.0, 1.0)]
     solver = jb.prepare_stationary(jb.bound_states, junction(points[0]))
-    energies = swept(lambda p: solver(junction(p)).energies, points)
+    energies = swept(lambda p: solver(junction(p)).energies, points, last_fails=True)
     np.testing.assert_allclose(energies[:2], [jb.bound_states(junction(p)).energies for p in points[:2]], atol=1e-7)
-    assert np.isnan(energies[2]).all() and len(jb.bound_states(junction(points[2]))) != energies.shape[1]
+    assert len(solver(junction(points[2]))) == len(jb.bound_states(junction(points[2]))) != energies.shape[1]
+    exported = jax.export.export(jax.jit(lambda point: solver(junction(point)).energies))(np.zeros(2))
+    assert np.isnan(exported.call(np.array(points[2]))).all()
 
 
 @slow
@@ -77,12 +83,12 @@ def test_an_equilibrium_keeps_its_filling_and_its_shares():
 
 
 @slow
-def test_a_plain_call_takes_all_its_numbers_and_warns_if_they_leave_the_scale():
+def test_a_plain_call_takes_all_its_numbers_and_plans_anew_if_they_leave_the_scale():
     solver = jb.prepare_stationary(current_phase, dot(lead_hopping=2.0), [1.0])
     other = dot(level=0.3, gamma=0.4, gap=(1, 0.7), lead_hopping=3.0, temperature=0.1, dynes=0.02)
     assert solver(other, [2.0]) == pytest.approx(current_phase(other, [2.0]), abs=1e-6)
-    with pytest.warns(jb.AccuracyWarning, match="outside the range"):
-        solver(dot(gamma=1e7, gap=1e7, lead_hopping=2e7), [2.0])
+    scaled = solver(dot(gamma=1e7, gap=1e7, lead_hopping=2e7), [2.0])
+    assert scaled / 1e7 == pytest.approx(current_phase(dot(lead_hopping=2.0), [2.0]), abs=1e-6)
 
 
 @slow

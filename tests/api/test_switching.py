@@ -108,14 +108,16 @@ def solver():
 
 
 @pytest.mark.slow
-def test_a_sweep_under_jit_warns_once_and_only_beyond_the_prepared_range(solver):
+def test_a_sweep_under_jit_warns_once_or_raises_and_only_beyond_the_prepared_range(solver):
     sweep = jax.jit(jax.vmap(lambda bias: solver(bias={"L": Ramp(bias, 3.0)}).current["L"]))
-    for biases, count in (([0.0, 0.3, -0.8], 0), ([0.5, 9.0, 10.0], 1)):
+    for biases, count in (([0.0, 0.3, -0.8], 0), ([0.5, 2.0, 2.2], 1)):
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             sweep(np.array(biases)).block_until_ready()
             jax.effects_barrier()
         assert ["outside the range" in str(one.message) for one in caught] == [True] * count
+    with pytest.raises(RuntimeError, match="misses the tolerance"):
+        sweep(np.array([0.5, 0.3, 10.0])).block_until_ready()
 
 
 @pytest.mark.parametrize(("warn", "callbacks"), [(True, 1), (False, 0)])

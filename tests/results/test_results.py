@@ -113,6 +113,16 @@ def test_a_failed_save_keeps_the_old_file(result, tmp_path, monkeypatch):
     assert path.read_text() == "old" and len(list(tmp_path.iterdir())) == 1
 
 
+def test_a_save_removes_the_draft_of_one_that_was_killed(result, tmp_path, monkeypatch):
+    with monkeypatch.context() as killed:
+        killed.setattr(os, "replace", lambda *_: None)
+        killed.setattr(Path, "unlink", lambda *_, **__: None)
+        result.save(tmp_path / "run[1].npz")
+        result.save(tmp_path / "other.npz")
+    result.save(tmp_path / "run[1].npz")
+    assert sorted(path.name[:6] for path in tmp_path.iterdir()) == [".other", "run[1]"]
+
+
 def test_saving_changes_the_content_of_a_file_and_nothing_else(result, tmp_path):
     target, link, twin = (tmp_path / name for name in ("target", "link", "twin"))
     target.touch(0o600)
@@ -231,7 +241,7 @@ def test_netcdf_holds_a_dot_and_any_name_of_an_operator(junction, engine, tmp_pa
     for name in operators:
         np.testing.assert_array_equal(by_name[name].sel(part="total"), result.operators[name])
     assert by_name["n_2"].name == "operator_n_2"
-    assert {"operator_Δn", "bond_current"} <= set(result.to_xarray())
+    assert "operator_Δn" in result.to_xarray() and len(result.to_xarray().to_dataframe())
 
 
 def test_plots_come_in_the_users_numbers_the_gap_or_laboratory_units():

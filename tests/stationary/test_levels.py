@@ -171,7 +171,7 @@ def test_degenerate_levels_lie_on_one_chain_each_in_the_order_of_the_chains(bond
 
 
 def test_a_kramers_pair_comes_as_a_phase_would_split_it():
-    center, reversal = hermitian(np.random.default_rng(0), 8), np.kron(np.eye(4), SINGLET)
+    center, reversal = hermitian(np.random.default_rng(0), 12), np.kron(np.eye(6), SINGLET)
 
     def currents(phase):
         leads = {

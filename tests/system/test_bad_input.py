@@ -55,6 +55,7 @@ CASES = {
     r"width must be positive": lambda: Gaussian(1, 0, 0),
     r"stop must not come before start": lambda: Step(1, 2, 1),
     r"times and values must have one length": lambda: Sampled([0, 1], [1]),
+    r"several values.*Sampled.*jax.vmap": lambda: run(bias={"L": np.ones(3)}),
     r"amplitude must be one number \(sweep with jax.vmap": lambda: Sine([1, 2], 1),
     r"pulse <lambda> failed at t = .*ZeroDivisionError": lambda: run(bias={"L": lambda t: math.sin(t) / 0}),
     r"pulse <lambda> must return one number": lambda: run(bias={"L": lambda t: jnp.array([t, t])}),

@@ -105,8 +105,8 @@ def test_a_solver_has_gradients_and_keeps_to_its_range():
     steps = np.diag([1e-3, 1e-2])
     differences = [(charge(numbers + step) - charge(numbers - step)) / (2 * step.max()) for step in steps]
     np.testing.assert_allclose(jax.jit(jax.grad(charge))(numbers), differences, rtol=0.01)
-    with pytest.warns(jb.AccuracyWarning):
-        solver(**drive(0.5))
+    assert solver(**drive(0.5), warn=False).error.min() >= 1
+    assert_agrees(solver(**drive(0.5)).current["L"], wire(left_gap=0.5), **drive(0.5))
     with pytest.raises(ValueError, match=r"gate\[2\] was not driven"):
         solver(gate={2: 0.1})
 

@@ -135,9 +135,9 @@ class Plan:
 
     def _for_derivatives(self, drive: Drive) -> list[Limit]:
         """What a derivative by the drive's traced numbers needs beyond the planned steps. A `time_step` is kept."""
-        needed = needed_steps(drive, self.end, has_currents=not self.options.traits.keeps_phases)
-        is_free = not self.options.time_step
-        return [Limit(*map(float, own)) for own in needed if is_free and own[2] < self.grids.steps.cells.steps.max()]
+        planned, has_currents = self.grids.steps.cells.steps.max(), not self.options.traits.keeps_phases
+        needed = [] if self.options.time_step else needed_steps(drive, self.end, planned, has_currents)
+        return [Limit(*own) for own in needed]
 
     def estimate_error(self, signals: Signals) -> Float[np.ndarray, " times"]:
         """The full estimate for another drive, on the steps that `evaluate` gives it."""
@@ -157,7 +157,7 @@ class Plan:
         steps = self.grids.steps
         if not limits:
             return self.rows, steps.tails.lay(jumps, self.end)
-        if (count := sum((stop - start) / step for start, stop, step in limits) / len(limits)) > self.options.max_steps:
+        if (count := max((stop - start) / step for start, stop, step in limits)) > self.options.max_steps:
             raise ValueError(
                 f"A derivative by this pulse would take {count:,.0f} time steps to resolve each of its numbers, and "
                 f"the limit is {self.options.max_steps:,}. Raise max_steps, or give a Spline of fewer values."
