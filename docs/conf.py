@@ -15,7 +15,7 @@ from jaxbdg import __version__
 
 project, release = "jaxbdg", __version__
 root_doc = "README"
-include_patterns = ["README.md", "docs/*.md", "docs/*.rst", "notebooks/*.ipynb"]
+include_patterns = ["README.md", "CHANGELOG.md", "docs/*.md", "docs/*.rst", "notebooks/*.ipynb"]
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 
 myst_enable_extensions = ["dollarmath"]
@@ -38,7 +38,7 @@ _MANUAL = (
 _CONTENTS = {
     "Manual": [f"docs/{page}" for page in _MANUAL.split()],
     "Notebooks": ["notebooks/*"],
-    "Reference": ["docs/reference", "docs/api", "docs/architecture"],
+    "Reference": ["docs/reference", "docs/api", "CHANGELOG", "docs/architecture"],
 }
 
 

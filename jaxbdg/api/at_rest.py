@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 import operator
 from collections.abc import Callable, Mapping
@@ -169,9 +170,7 @@ class PlannedTotals:
                 f"the junction has {too_much}. Take the levels from bound_states with max_energy."
             )
             return assembled(Equilibrium, **whole, bound=bound, continuum=continuum, error=to_device(error))
-        share = Deferred(find_bound)
-        rest = Deferred(lambda: jax.tree.map(operator.sub, Observables(**whole), share.value()))
-        return assembled(Equilibrium, **whole, bound=share, continuum=rest, error=to_device(error))
+        return _with_shares(Observables(**whole), Deferred(find_bound), error)
 
 
 class PlannedEquilibrium:
@@ -205,18 +204,29 @@ class PlannedEquilibrium:
 
     def here(self, junction: Junction) -> Equilibrium:
         """The equilibrium of a junction that has the planned numbers, which may carry derivatives."""
-        total, bound = self.values
-        if is_traced(numbers_of(junction)):
-            moving = self.traced(junction, is_planned=True)[:2]
-            check_agreement(self.targets.distance((moving[0] - total) * np.array([[1], [0]])), self.tolerance)
-            total, bound = with_derivatives_of((total, bound), moving)
-        return self._result(total, bound, self.error)
+        if not is_traced(numbers_of(junction)):  # only the shares need every level
+            share = Deferred(lambda: self._observables(self._complete.values[1]))
+            return _with_shares(self._observables(self.values[0]), share, self.error)
+        plan = self._complete
+        (total, bound), moving = plan.values, plan.traced(junction, is_planned=True)[:2]
+        check_agreement(self.targets.distance((moving[0] - total) * np.array([[1], [0]])), self.tolerance)
+        return self._result(*with_derivatives_of((total, bound), moving), self.error)
 
     def anywhere(self, junction: Junction) -> tuple[Equilibrium, Any]:
         """The equilibrium for any numbers, and its error in tolerances."""
-        total, bound, error = self.traced(junction, is_planned=False)
+        total, bound, error = self._complete.traced(junction, is_planned=False)
         has_other_levels = (known := known_value(bound)) is not None and np.isnan(known).any()
         return self._result(total, bound, error), np.inf if has_other_levels else error / self.tolerance
+
+    @functools.cached_property
+    def _complete(self) -> PlannedEquilibrium:
+        """The plan with the dark levels that only a thorough search finds. Without them the totals are the same."""
+        plan = copy.copy(self)
+        with serial_blas():
+            plan._initial = self._initial.with_every_level()
+            if plan._initial is not self._initial:
+                plan.values = plan._initial.equilibrium(self.tolerance)[0]
+        return plan
 
     def traced(
         self, junction: Junction, is_planned: bool, has_shares: bool = True, filling: Any = None
@@ -261,7 +271,15 @@ class PlannedEquilibrium:
         frame = Frame(self.junction, Tones.of(Drive(), self._initial.unit), self._initial.operators, tolerance)
         return SteadyPlan(Question(frame, only_currents=False, only_means=True, is_beyond_thermal=True), tolerance)
 
+    def _observables(self, values: Any) -> Observables:
+        return to_device(Observables(**self.targets.unpack(values + 0j)))
+
     def _result(self, total: Any, bound: Any, error: Any) -> Equilibrium:
-        unpack = self.targets.unpack
-        of_bound, of_continuum = Observables(**unpack(bound + 0j)), Observables(**unpack(total - bound))
-        return to_device(Equilibrium(**unpack(total), bound=of_bound, continuum=of_continuum, error=to_device(error)))
+        share = self._observables(bound)
+        return _with_shares(self._observables(total), Deferred(lambda: share), error)
+
+
+def _with_shares(whole: Observables, bound: Deferred, error: Any) -> Equilibrium:
+    """The equilibrium whose shares are found when they are first asked for."""
+    rest = Deferred(lambda: jax.tree.map(operator.sub, whole, bound.value()))
+    return assembled(Equilibrium, **vars(whole), bound=bound, continuum=rest, error=to_device(error))

@@ -156,7 +156,7 @@ class PreparedRuns(ABC, Generic[ResultT]):
             notify_host(tell, excess.astype("float32"))  # the caller may have turned double precision off
             return plan, values, error
         if not known.max() <= _SUSPECT * allowed:
-            if least.max() < allowed:
+            if least.max() < allowed and known.max() < 1:  # or else the full estimate could only confirm it
                 error = plan.estimate_error(frozen_signals(self.junction, self.times, drive))
             if not error.max() <= allowed:
                 return run_once(self._request._replace(drive=drive))

@@ -141,7 +141,7 @@ class PlannedSteadyState:
                 self._at_rest.here(junction),
                 functools.partial(Curves.constant, self._at_rest.here(self.junction)),
             )
-            traced = functools.partial(Curves.constant, state) if is_traced(state) else None
+            traced = functools.partial(Curves.constant, state) if is_traced(state.density) else None
             return make_steady_state(state, state.error, 0.0, self.junction, self._settings, plain, traced, *noises)
         if not is_moving:
             return self._state(self._means.answer, self.junction, self._settings, self._plain_curves, None, *noises)

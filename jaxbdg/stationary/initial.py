@@ -62,6 +62,7 @@ class InitialState:
         self.excess, self._coherent = None, coherent
         self.pieces = occupations if isinstance(occupations, Pieces) else None
         names_levels = occupations is not False or bool(filling)
+        self._is_thorough = needs_every_level or names_levels or not system.nambu.is_thermal
         if names_levels and system.nambu.is_broadened:  # all states are then thermal sums, the dark ones too
             damped = Pieces(system, max_energy=max_energy)
             filling = filling.of(damped.sharp, damped.levels) if isinstance(filling, FillingRule) else filling
@@ -70,13 +71,19 @@ class InitialState:
             self.excess = find_excess(damped, self.pieces, filling) if filling else None
             filling = None
         else:
-            self.bound = find_bound(system, needs_every_level or names_levels or not system.nambu.is_thermal)
+            self.bound = find_bound(system, self._is_thorough)
             filling = filling.of(system, self.bound.mirrored) if isinstance(filling, FillingRule) else filling
         self._weights = bound_weights(system, self.bound, filling)
         # The levels whose overlaps with every state are followed.
         self.probed = (
             self.bound.mirrored.up_to(max_energy) if occupations is True and self.pieces is None else self.pieces
         )
+
+    def with_every_level(self) -> "InitialState":
+        """The same state at rest after a thorough search, which is itself unless that finds further levels."""
+        if self._is_thorough or len(find_bound(self.system).mirrored) == len(self.bound.mirrored):
+            return self
+        return InitialState(self.system, operators=self.operators, field_map=self.field_map)
 
     @property
     def levels(self) -> FilledStates:

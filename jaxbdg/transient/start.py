@@ -151,7 +151,7 @@ def _start_member(
         filling=options.filling,
         interaction=options.interaction,
         occupations=options.occupations if isinstance(options.occupations, Junction) else bool(options.occupations),
-        needs_every_level=not is_contour,
+        needs_every_level=not is_contour or options.observe is None,  # which leaves out the bound share
         max_energy=options.max_energy,
         coherent=options.coherent,
     )

@@ -103,6 +103,22 @@ def test_a_level_in_the_continuum_of_the_other_spin_is_never_lost():
     np.testing.assert_allclose(jb.equilibrium(junction).bound.density, of_levels, atol=1e-6)
 
 
+def test_a_level_that_is_dark_by_fine_tuning_counts_as_bound_everywhere():
+    """The center continues one decaying wave of a lead, at an energy at which the lead's other wave travels."""
+    energy, cell = -2.0, np.array([[1.0, 0.5], [0.5, -1.0]])  # of a lead with the hopping -1
+    size = np.sqrt(energy**2 - 0.5**2)
+    ratio = np.roots([1, -(1 + size), 1]).min()  # from one cell to the next
+    wave = np.array([0.5, energy + size])
+    (u, v), rest = wave, energy * wave + ratio * np.array([1, -1]) * wave * 0.8**2
+    level, gap = np.linalg.solve([[u, v], [-v, u]], rest)
+    junction = jb.Junction([[level]], {"S": jb.Lead(cell[0, 0], -1, cell[0, 1], [[-0.8]])}, pairing=gap)
+    levels = jb.bound_states(junction)
+    assert np.abs(levels.energies - energy).min() < 1e-9
+    right = 2 * (levels.energies < 0) @ np.abs(levels.u) ** 2
+    np.testing.assert_allclose(jb.equilibrium(junction).bound.density, right, atol=1e-6)
+    np.testing.assert_allclose(jb.simulate(junction, [0.0]).bound.density[0], right, atol=1e-3)
+
+
 @pytest.mark.parametrize("transmission", [0.3, 0.9, 1 - 1e-8, 1.0])
 def test_an_excited_contact_is_followed_to_the_edge_and_crosses_only_if_it_is_ballistic(transmission):
     phases = np.linspace(-2 * np.pi, 4 * np.pi, 25)
