@@ -1,5 +1,6 @@
 """`current_phase`: the current at rest, for many phases of one lead."""
 
+import copy
 import functools
 from typing import Any
 
@@ -126,7 +127,7 @@ class PlannedPhases:
     def __init__(self, junction: Junction, phases: Any, *, lead: str = "L", **options: Any) -> None:
         self.junction, self._lead = _checked(check_junction(junction, any_size=True), lead, options), lead
         first = np.append(checks.numbers("phases", phases, real=True), 0.0)[:1]
-        self._filling, self._levels = options.pop("filling", None), 0
+        self._filling, self._levels = copy.copy(options.pop("filling", None)), 0
         if self._filling:
             (trail,) = _trails(junction, lead, first, self._filling, options)
             options, self._levels = options | {"filling": trail.filling}, len(trail.names)

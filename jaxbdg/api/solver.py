@@ -158,7 +158,7 @@ class PreparedRuns(ABC, Generic[ResultT]):
         if not known.max() <= _SUSPECT * allowed:
             if least.max() < allowed and known.max() < 1:  # or else the full estimate could only confirm it
                 error = plan.estimate_error(frozen_signals(self.junction, self.times, drive))
-            if not error.max() <= allowed:
+            if not error.max() <= _SUSPECT * allowed:
                 return run_once(self._request._replace(drive=drive))
         check_arrival(self.junction, plan, drive, known_value(values))
         return plan, values, error

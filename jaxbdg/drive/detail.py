@@ -5,6 +5,7 @@ steps must resolve although the pulse itself has none. The numbers here leave le
 measured on dots under each kind of drive.
 """
 
+import contextlib
 from collections.abc import Iterator
 
 import jax
@@ -15,20 +16,21 @@ from jaxbdg.drive.controls import Control, Drive
 from jaxbdg.pulses import Gaussian, Pulse, Sampled, Sine, Spline, is_built_in, operands
 
 _PER_PEAK = 3  # steps from one sample or knot to the next, or in the width of a Gaussian
+_FOR_AMPLITUDES = 2  # the same for single states, which answer more smoothly than a current
 _PER_KINK = 64  # the same for straight lines, if an observable has their kinks. Its error falls only as the step.
-_FOR_ANGLES = (
-    1.2  # times smaller for any phase, which halves the error. A current follows it at once, and its slope too.
-)
+_FOR_ANGLES = 1.2  # times the planned steps for any phase, whose slope a current feels. That halves the error.
 _ANGLE = 0.5  # by which a step turns a tone
 
 
 def needed_steps(drive: Drive, end: float, planned: float, has_currents: bool) -> list[tuple[float, float, float]]:
     """The (start, stop, step) of each stretch in which traced pulses need a smaller step than the `planned` one."""
     needed: list[tuple[float, float, float]] = []
+    per_peak = _PER_PEAK if has_currents else _FOR_AMPLITUDES
     for control, pulse in zip(drive.controls, drive.pulses):
         if is_traced(pulse) or (not is_built_in(pulse) and is_traced(pulse(np.zeros(1)))):
+            shows_kinks = has_currents and _acts_at_once(control)
             for operand in operands(pulse):
-                needed += _of_operand(operand, end, has_currents and _acts_at_once(control))
+                needed += _of_operand(operand, end, per_peak, _PER_KINK if shows_kinks else per_peak)
             if has_currents and control.is_angle:
                 needed.append((0, end, planned / _FOR_ANGLES))
     clipped = ((float(max(start, 0)), float(min(stop, end)), float(step)) for start, stop, step in needed)
@@ -42,25 +44,25 @@ def _acts_at_once(control: Control) -> bool:
     return control.is_angle or control.is_in_circuit
 
 
-def _of_operand(pulse: Pulse, end: float, shows_kinks: bool) -> Iterator[tuple[float, float, float]]:
-    """The same for one term or factor. Where its times are hidden, its numbers count as spread over the run."""
-    per_sample = _PER_KINK if shows_kinks else _PER_PEAK
+def _of_operand(pulse: Pulse, end: float, per_peak: int, per_sample: int) -> Iterator[tuple[float, float, float]]:
+    """The stretch of one term or factor, if it has one. Times that are hidden count as spread over the run."""
     if not is_built_in(pulse):
         if count := _longest_traced(pulse):
             yield 0, end, end / count / per_sample
-    elif isinstance(pulse, Sampled | Spline):
+    elif isinstance(pulse, Sampled | Spline) and is_traced(pulse):
         knots = known_value(pulse.knots())
         start, stop = (0, end) if knots is None else knots[[0, -1]]
-        per_knot = per_sample if isinstance(pulse, Sampled) and is_traced(pulse) else _PER_PEAK
-        if is_traced(pulse) or isinstance(pulse, Spline):
-            yield start, stop, (stop - start) / len(pulse.values) / per_knot
+        yield start, stop, (stop - start) / len(pulse.values) / (per_peak if isinstance(pulse, Spline) else per_sample)
     elif isinstance(pulse, Gaussian) and (knots := known_value(pulse.knots())) is not None:
-        yield knots[0], knots[-1], float(np.asarray(known_value(pulse.width))) / _PER_PEAK
+        yield knots[0], knots[-1], float(np.asarray(known_value(pulse.width))) / per_peak
     elif isinstance(pulse, Sine) and (frequency := known_value(pulse.frequency)):
         yield 0, end, _ANGLE / abs(float(frequency))
 
 
 def _longest_traced(pulse: Pulse) -> int:
     """The length of the longest traced list of numbers that a user's code holds or closes over."""
-    held = jax.make_jaxpr(lambda time: pulse.at(time))(np.float64(0)).consts if is_traced(pulse(np.zeros(1))) else []
+    held = jax.tree.leaves(pulse)
+    if is_traced(pulse(np.zeros(1))):
+        with contextlib.suppress(jax.errors.JAXTypeError):  # it may treat t with NumPy
+            held += jax.make_jaxpr(lambda time: pulse.at(time))(np.float64(0)).consts
     return max((len(array) for array in held if is_traced(array) and array.ndim == 1), default=0)

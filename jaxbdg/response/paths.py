@@ -197,18 +197,19 @@ class Integrals:
         places, ends = np.nonzero(np.column_stack([pieces.low_is_edge, pieces.high_is_edge]))
         if not places.size:
             return np.zeros(len(terms))
-        fractions, each = np.array([_NEAR_MARK, 1 - _NEAR_MARK]), np.arange(len(places))
-        own = Panel(*(field[places] for field in pieces.panel))
+        own, fractions = Panel(*(field[places] for field in pieces.panel)), np.array([_NEAR_MARK, 1 - _NEAR_MARK])
         points, slopes = (
-            both.reshape(-1, *fractions.shape)[each, ends] for both in own.nodes(fractions.ravel(), self._unit)
+            np.where(ends[:, None], high, low) for low, high in zip(*(own.nodes(end, self._unit) for end in fractions))
         )
-        values, gross, _ = self._at(points, pieces.owner[places])
-        expected = lagrange_weights(gauss_rule(_ORDER)[0][None, None], fractions)[ends] @ terms[places]
         distances = np.abs(points - np.where(ends, own.high, own.low)[:, None])
-        with np.errstate(all="ignore"):  # rounding may put a point on its mark
-            blur = gross[..., 0] * slopes * self._resolution / distances
-            misses = np.abs(values * slopes[..., None] - expected).max(axis=-1) - blur
-        misses = np.where((misses > 0) & (distances > self._resolution), misses, 0)
+        is_resolved = distances > self._resolution  # the others move to a node, and count for nothing
+        nodes = gauss_rule(_ORDER)[0]
+        points = np.where(is_resolved, points, own.nodes(nodes[_ORDER // 2, None], self._unit)[0])
+        values, gross, _ = self._at(points, pieces.owner[places])
+        expected = lagrange_weights(nodes[None, None], fractions)[ends] @ terms[places]
+        blur = gross[..., 0] * slopes * self._resolution / np.maximum(distances, self._resolution)
+        misses = np.abs(values * slopes[..., None] - expected).max(axis=-1) - blur
+        misses = np.where(is_resolved & (misses > 0), misses, 0)
         return np.bincount(places, misses @ (_STRETCH * _NEAR_MARK), len(terms))
 
 

@@ -59,6 +59,19 @@ def test_a_plain_call_plans_anew_for_what_falls_between_its_steps(pulse):
     np.testing.assert_allclose(solver(gate={0: pulse}).operators["n"], right, atol=1e-9)
 
 
+def test_a_jump_that_lands_just_before_an_output_is_seen_and_then_resolved():
+    solver, late = jb.prepare(DOT, TIMES, gate={0: Step(0.7, 2.25)}), {0: Step(0.7, 2.9999)}
+    right, unchecked = jb.simulate(DOT, TIMES, gate=late, tolerance=3e-4).current["L"], solver(gate=late, warn=False)
+    assert abs(unchecked.current["L"] - right).max() < unchecked.error.max()
+    np.testing.assert_allclose(solver(gate=late).current["L"], right, atol=1.3e-3)
+
+
+def test_a_single_output_at_a_tight_tolerance_is_not_taken_for_wrong():
+    solver = jb.prepare_evolution(DOT, [8.0], gate={0: Sine(0.3, 1.0)}, tolerance=1e-7)
+    drive = jb.drive.controls.parse_drive(DOT, gate={0: Sine(0.29, 1.0)}).with_gates_as_terms()
+    assert solver._plan.evaluate(drive, is_watched=True).least.max() < 1e-7
+
+
 @pytest.mark.slow
 def test_a_program_sees_a_spike_of_a_function_that_has_moved():
     solver = jb.prepare(DOT, TIMES, gate={0: Gaussian(1.0, 4.0, 2.0)})

@@ -29,6 +29,7 @@ from jaxbdg.transient.run.nodes import BETWEEN, COARSE, FINE, Run, make_run, ric
 from jaxbdg.version import __version__
 
 _LEAST_SWING = 1e-15  # rounding
+_OVERRATED = 5  # times the true error: what a third run may show once the runs have drifted apart
 _WINDOW = 4  # steps of the finest run, over which a drive should be a cubic
 _AS_PREPARED = 2  # times the departure of the prepared drive from that: so much is as harmless as that was
 _FELT = 0.1  # of a departure times the center's energy shows in an observable, at the most, on random drives
@@ -104,8 +105,8 @@ class Plan:
 
         A wave of amplitude A that has drifted by the phase θ sets the two runs apart by the spread s = 3Aθ, and leaves
         their extrapolation the error 2Aθ² = 2/9 s² / A, up to about s. The largest swing of any observable stands in
-        for A, which gives the least error. The factor is larger where several waves mix, so for the rough error it is
-        taken from the drive that the plan was made for.
+        for A. The factor is larger where several waves mix, so it is taken from the drive that the plan was made for.
+        The least error keeps the factor, and takes A as 1 or more, since few outputs may show no swing.
 
         Rows that are made for a range of drives add 1 outside it. If the call `is_watched`, better ones check them.
         With a circuit, a third run then checks the step: two may lock to the same wrong phase of a tone, and agree.
@@ -127,10 +128,9 @@ class Plan:
             values, *signs = call_in_cheaper_mode(of_pulses, drive.pulses)
         seen, spread, measured, lost = map(_without_derivative, (values, *signs))
         distance, xp = functools.partial(self.method.distance, drive.controls), namespace(seen, spread, measured, lost)
-        spread = distance(spread)
-        drift = spread**2 / _swing(distance, seen)
-        rough = xp.maximum(xp.minimum(self.calibration * drift, spread), STIFF_SAFETY * measured)
-        least = xp.maximum(2 / 9 * xp.minimum(drift, spread), measured / STIFF_SAFETY)
+        spread, swing = distance(spread), _swing(distance, seen)
+        rough = xp.maximum(xp.minimum(self.calibration * spread**2 / swing, spread), STIFF_SAFETY * measured)
+        least = xp.maximum(2 / 9 * spread**2 / xp.maximum(swing + spread, 1), measured / _OVERRATED)
         return Evaluated(values, xp.maximum(self.error, rough) + lost, least)
 
     def _for_derivatives(self, drive: Drive) -> list[Limit]:
@@ -186,6 +186,8 @@ class Plan:
             coarse, between, fine = constant(of_runs).reshape(len(runs), *values.shape)
             measured = self.method.distance(signals.controls, step_error(fine, between, coarse))
         lost = to_host(1.0 - jumps.is_complete) + self.method.beyond_range(signals, runs[-1].edges)
+        is_ahead = runs[0].delays[:, 0] > 0  # of all midpoints since a jump, where the runs differ in the first order
+        lost = lost + is_ahead * self.method.distance(signals.controls, constant(spread))
         if has_circuit(signals.controls):
             void = void_correction(self.method.members[0].layout(signals.controls).targets, spread)
             values, lost = values - void, lost + self.method.distance(signals.controls, constant(void))
