@@ -18,12 +18,11 @@ from jaxbdg.pulses import Gaussian, Pulse, Sampled, Sine, Spline, is_built_in, o
 _PER_PEAK = 3  # steps from one sample or knot to the next, or in the width of a Gaussian
 _FOR_AMPLITUDES = 2  # the same for single states, which answer more smoothly than a current
 _PER_KINK = 64  # the same for straight lines, if an observable has their kinks. Its error falls only as the step.
-_FOR_ANGLES = 1.2  # times the planned steps for any phase, whose slope a current feels. That halves the error.
 _ANGLE = 0.5  # by which a step turns a tone
 
 
-def needed_steps(drive: Drive, end: float, planned: float, has_currents: bool) -> list[tuple[float, float, float]]:
-    """The (start, stop, step) of each stretch in which traced pulses need a smaller step than the `planned` one."""
+def needed_steps(drive: Drive, end: float, has_currents: bool) -> list[tuple[float, float, float]]:
+    """The (start, stop, step) of each stretch in which a traced pulse limits the step."""
     needed: list[tuple[float, float, float]] = []
     per_peak = _PER_PEAK if has_currents else _FOR_AMPLITUDES
     for control, pulse in zip(drive.controls, drive.pulses):
@@ -31,10 +30,8 @@ def needed_steps(drive: Drive, end: float, planned: float, has_currents: bool) -
             shows_kinks = has_currents and _acts_at_once(control)
             for operand in operands(pulse):
                 needed += _of_operand(operand, end, per_peak, _PER_KINK if shows_kinks else per_peak)
-            if has_currents and control.is_angle:
-                needed.append((0, end, planned / _FOR_ANGLES))
     clipped = ((float(max(start, 0)), float(min(stop, end)), float(step)) for start, stop, step in needed)
-    return [(start, stop, step) for start, stop, step in clipped if start < stop and 0 < step < planned]
+    return [(start, stop, step) for start, stop, step in clipped if start < stop and step > 0]
 
 
 def _acts_at_once(control: Control) -> bool:

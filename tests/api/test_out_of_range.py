@@ -39,7 +39,7 @@ def test_a_solver_is_right_for_random_drives_or_tells(seed, record_property):
     right, _ = told(random_drives.right, seed)
     plain, unchecked = (np.abs(told(call, pulse, warn)[0] - right).max() for warn in (True, False))
     compiled, has_sign = told(jax.jit(call), pulse)
-    record_property("outcome", (plain, unchecked, has_sign, compiled is None))
+    record_property("outcome", [float(plain), float(unchecked), has_sign, compiled is None])
     assert plain <= 1.5e-3
     assert unchecked > 1e-3 if compiled is None else has_sign or np.abs(compiled - right).max() <= 1.5e-3
     assert not (has_sign and random_drives.is_alike(seed))

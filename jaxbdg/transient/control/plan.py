@@ -135,9 +135,10 @@ class Plan:
 
     def _for_derivatives(self, drive: Drive) -> list[Limit]:
         """What a derivative by the drive's traced numbers needs beyond the planned steps. A `time_step` is kept."""
-        planned, has_currents = self.grids.steps.cells.steps.max(), not self.options.traits.keeps_phases
-        needed = [] if self.options.time_step else needed_steps(drive, self.end, planned, has_currents)
-        return [Limit(*own) for own in needed]
+        options, planned = self.options, self.grids.steps.cells.steps.max()
+        needed = [] if options.time_step else needed_steps(drive, self.end, not options.traits.keeps_phases)
+        looser = max(options.tolerance / Options.tolerance, 1) ** 0.5  # their error falls as the square of the step
+        return [Limit(start, stop, looser * step) for start, stop, step in needed if looser * step < planned]
 
     def estimate_error(self, signals: Signals) -> Float[np.ndarray, " times"]:
         """The full estimate for another drive, on the steps that `evaluate` gives it."""
