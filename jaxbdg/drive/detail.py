@@ -5,7 +5,6 @@ steps must resolve although the pulse itself has none. The numbers here leave le
 measured on dots under each kind of drive.
 """
 
-import contextlib
 from collections.abc import Iterator
 
 import jax
@@ -44,7 +43,7 @@ def _acts_at_once(control: Control) -> bool:
 def _of_operand(pulse: Pulse, end: float, per_peak: int, per_sample: int) -> Iterator[tuple[float, float, float]]:
     """The stretch of one term or factor, if it has one. Times that are hidden count as spread over the run."""
     if not is_built_in(pulse):
-        if count := _longest_traced(pulse):
+        if (count := count_traced(pulse)) > 1:
             yield 0, end, end / count / per_sample
     elif isinstance(pulse, Sampled | Spline) and is_traced(pulse):
         knots = known_value(pulse.knots())
@@ -56,10 +55,22 @@ def _of_operand(pulse: Pulse, end: float, per_peak: int, per_sample: int) -> Ite
         yield 0, end, _ANGLE / abs(float(frequency))
 
 
-def _longest_traced(pulse: Pulse) -> int:
-    """The length of the longest traced list of numbers that a user's code holds or closes over."""
-    held = jax.tree.leaves(pulse)
-    if is_traced(pulse(np.zeros(1))):
-        with contextlib.suppress(jax.errors.JAXTypeError):  # it may treat t with NumPy
-            held += jax.make_jaxpr(lambda time: pulse.at(time))(np.float64(0)).consts
-    return max((len(array) for array in held if is_traced(array) and array.ndim == 1), default=0)
+def count_traced(pulse: Pulse) -> int:
+    """How many traced numbers a user's code combines with the time: its samples, or the weights of its basis.
+
+    A function that takes one entry from a long array of parameters has one.
+    """
+    try:
+        program = jax.make_jaxpr(lambda time: pulse.at(time))(np.float64(0))
+    except jax.errors.JAXTypeError:  # it treats t with NumPy
+        return sum(array.size for array in jax.tree.leaves(pulse) if is_traced(array))
+    numbers = {id(name): value.size for name, value in zip(program.jaxpr.constvars, program.consts) if is_traced(value)}
+    held, timed, combined = sum(numbers.values()), set(map(id, program.jaxpr.invars)), {}
+    for operation in program.eqns:
+        inputs = {id(name): numbers.get(id(name), 0) for name in operation.invars}
+        if timed.isdisjoint(inputs):
+            numbers |= {id(name): min(sum(inputs.values()), name.aval.size) for name in operation.outvars}
+        else:
+            timed.update(map(id, operation.outvars))
+            combined |= inputs
+    return min(sum(combined.values()), held)

@@ -106,7 +106,7 @@ def test_one_parameter_is_carried_forward_under_any_nesting_of_transformations(s
     assert jax.grad(jax.jit(function))(2.23) == pytest.approx(slope_of(function), abs=1e-6)
     summed = jax.jit(jax.grad(lambda stops: jax.vmap(function)(stops).sum()))
     assert summed(np.array([1.0, 2.23]))[1] == pytest.approx(slope_of(function), abs=1e-6)
-    slope = jax.jit(jax.grad(lambda u: charge(solver(bias={"L": u}))))
+    slope = jax.jit(jax.grad(lambda u: charge(solver(bias={"L": u}, warn=False))))
     assert jax.grad(slope)(2.23) == pytest.approx(slope_of(slope), abs=1e-5)
 
 

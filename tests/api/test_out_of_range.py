@@ -10,7 +10,8 @@ import pytest
 from referees import random_drives
 
 import jaxbdg as jb
-from jaxbdg.pulses import Gaussian, Ramp, Sampled, Sine, Spline, Step
+from jaxbdg.drive.detail import count_traced
+from jaxbdg.pulses import Gaussian, Ramp, Sampled, Sine, Spline, Step, as_pulse
 
 SEEDS = range(int(os.environ["DRIVES"])) if "DRIVES" in os.environ else (11, 24, 40, 57)
 
@@ -130,3 +131,19 @@ def test_a_gradient_resolves_each_number_of_a_smooth_pulse(shape, kind):
 
     right = gradient(time_step=GRID[1] / (16 if kind == "bias" else 300))
     assert np.linalg.norm(gradient() - right) < 0.01 * np.linalg.norm(right)
+
+
+@pytest.mark.parametrize(
+    ("function", "samples"),
+    [
+        (lambda p, t: p[0] * jnp.sin(p[1] * t), 2),
+        (lambda p, t: jnp.interp(t, np.linspace(0, 6, 500), p[0] * np.ones(500)), 1),
+        (lambda p, t: p[0] * jnp.interp(t, np.linspace(0, 6, 20), p[10:]), 21),
+        (lambda p, t: sum(p[k] * jnp.sin(k * t) for k in range(12)), 12),
+        (lambda p, t: jnp.sin(t * np.arange(30)) @ p, 30),
+    ],
+)
+def test_the_numbers_that_a_function_combines_with_the_time_count_as_its_samples(function, samples):
+    counts = []
+    jax.make_jaxpr(lambda p: counts.append(count_traced(as_pulse(lambda t: function(p, t)))))(np.ones(30))
+    assert counts == [samples]
