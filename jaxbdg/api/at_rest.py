@@ -210,7 +210,8 @@ class PlannedEquilibrium:
         plan = self._complete
         (total, bound), moving = plan.values, plan.traced(junction, is_planned=True)[:2]
         check_agreement(self.targets.distance((moving[0] - total) * np.array([[1], [0]])), self.tolerance)
-        return self._result(*with_derivatives_of((total, bound), moving), self.error)
+        total, bound = with_derivatives_of((total, bound), moving)
+        return self._result(total, bound, self.error)
 
     def anywhere(self, junction: Junction) -> tuple[Equilibrium, Any]:
         """The equilibrium for any numbers, and its error in tolerances."""

@@ -65,7 +65,8 @@ def count_traced(pulse: Pulse) -> int:
     except jax.errors.JAXTypeError:  # it treats t with NumPy
         return sum(array.size for array in jax.tree.leaves(pulse) if is_traced(array))
     numbers = {id(name): value.size for name, value in zip(program.jaxpr.constvars, program.consts) if is_traced(value)}
-    held, timed, combined = sum(numbers.values()), set(map(id, program.jaxpr.invars)), {}
+    held, timed = sum(numbers.values()), set(map(id, program.jaxpr.invars))
+    combined: dict[int, int] = {}
     for operation in program.eqns:
         inputs = {id(name): numbers.get(id(name), 0) for name in operation.invars}
         if timed.isdisjoint(inputs):
