@@ -13,7 +13,7 @@ import jaxbdg as jb
 from jaxbdg.drive.detail import count_traced
 from jaxbdg.pulses import Gaussian, Ramp, Sampled, Sine, Spline, Step, as_pulse
 
-SEEDS = range(int(os.environ["DRIVES"])) if "DRIVES" in os.environ else (11, 24, 40, 57)
+SEEDS = range(int(os.environ["DRIVES"])) if "DRIVES" in os.environ else (6, 11, 24, 40, 57)
 
 
 def told(program, *arguments):

@@ -117,7 +117,7 @@ def test_a_sweep_under_jit_warns_once_or_raises_and_only_beyond_the_prepared_ran
             jax.effects_barrier()
         assert ["outside the range" in str(one.message) for one in caught] == [True] * count
     with pytest.raises(RuntimeError, match="misses the tolerance"):
-        sweep(np.array([0.5, 0.3, 10.0])).block_until_ready()
+        sweep(np.array([0.5, 0.3, 20.0])).block_until_ready()
 
 
 @pytest.mark.parametrize(("warn", "callbacks"), [(True, 1), (False, 0)])

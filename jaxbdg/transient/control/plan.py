@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Complex, Float, Inexact
+from jaxtyping import Bool, Complex, Float, Inexact
 
 from jaxbdg._util.arrays import AnyArray, constant, host_or_jit, is_traced, known_value, namespace, to_host
 from jaxbdg._util.threads import serial_blas
@@ -187,8 +187,7 @@ class Plan:
             coarse, between, fine = constant(of_runs).reshape(len(runs), *values.shape)
             measured = self.method.distance(signals.controls, step_error(fine, between, coarse))
         lost = to_host(1.0 - jumps.is_complete) + self.method.beyond_range(signals, runs[-1].edges)
-        is_ahead = runs[0].delays[:, 0] > 0  # of all midpoints since a jump, where the runs differ in the first order
-        lost = lost + is_ahead * self.method.distance(signals.controls, constant(spread))
+        lost = lost + _is_just_after(jumps.times, runs[0]) * self.method.distance(signals.controls, constant(spread))
         if has_circuit(signals.controls):
             void = void_correction(self.method.members[0].layout(signals.controls).targets, spread)
             values, lost = values - void, lost + self.method.distance(signals.controls, constant(void))
@@ -221,6 +220,12 @@ def _departures(signals: Signals, cells: Cells) -> Float[AnyArray, " places"]:
     edges, fractions = cells.edges, np.arange(0, CELL, _WINDOW)[None] / CELL
     inner = edges[:-1, None] + (edges[1:] - edges[:-1])[:, None] * fractions
     return departures(signals, namespace(edges).append(inner, edges[-1]))
+
+
+def _is_just_after(jumps: Float[AnyArray, " segments"], run: Run) -> Bool[AnyArray, " times"]:
+    """Whether each output lies between a jump and the next midpoint, where the runs differ in the first order."""
+    since, delays = constant(run.times[:, None] - jumps[None]), constant(run.delays)
+    return (delays[:, 0] > 0) & ((since > 0) & (since < delays[:, 1:2])).any(axis=1)
 
 
 def _without_derivative(value: Inexact[AnyArray, "..."]) -> Inexact[AnyArray, "..."]:
