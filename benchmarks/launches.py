@@ -144,7 +144,7 @@ PROGRAMS = {
     **_at_rest("current_phase", 24),
     **_at_rest("long_wire", 5600),
     **_at_rest("iv_curve", 1150, waits=1),
-    **_at_rest("steady_state", 2200, waits=2),
+    **_at_rest("steady_state", 2200, waits=3),
 }
 
 
