@@ -243,6 +243,8 @@ def make_plan(estimator: Estimator, attempt: Attempt) -> Plan:
     """Freezes the attempt that refinement has ended with."""
     grids, estimate = attempt
     rows, swing = estimator.method.rows(grids), _swing(estimator.distance, estimate.values)
+    # The spread swings, and few outputs miss its peak: a single one sees half of its square, on average.
+    peak = max(estimate.spread.max(), _LEAST_SWING) ** 2 * (1 + 1 / len(estimator.times))
     return Plan(
         method=estimator.method.for_plan(),
         times=estimator.times,
@@ -252,6 +254,6 @@ def make_plan(estimator: Estimator, attempt: Attempt) -> Plan:
         grids=grids,
         rows=rows,
         error=estimate.error,
-        calibration=float(estimate.step.max() * swing / max(estimate.spread.max(), _LEAST_SWING) ** 2),
+        calibration=float(estimate.step.max() * swing / peak),
         departure=float(_departures(estimator.signals, grids.steps.cells).max()),
     )
