@@ -94,7 +94,7 @@ class Trail(NamedTuple):
         first = np.hstack([starts[:, rows], starts[:, left], entries[new] * np.array([[1], [0]])])
         last = np.hstack([stops[:, columns], exits[left] * np.array([[1], [0]]), stops[:, new]])
         is_followed = np.isin(np.concatenate([self.names[rows], self.names[left], names[new]]), list(self.occupations))
-        return trail, _cut(first, last, is_followed, len(rows), DEGENERATE * unit)
+        return trail, _cut(first, last, is_followed, np.append(exits[left], entries[new]), DEGENERATE * unit)
 
 
 def _miss(start: Float[np.ndarray, "2 ..."], stop: Float[np.ndarray, "2 ..."]) -> Float[np.ndarray, "..."]:
@@ -119,9 +119,19 @@ def _matched(
 
 
 def _cut(
-    first: Float[np.ndarray, "2 all"], last: Float[np.ndarray, "2 all"], is_followed: np.ndarray, kept: int, tiny: float
+    first: Float[np.ndarray, "2 all"],
+    last: Float[np.ndarray, "2 all"],
+    is_followed: np.ndarray,
+    edges: Float[np.ndarray, " leaving_and_coming"],
+    tiny: float,
 ) -> float | None:
-    """Where to cut a step with these ends, if it does not hold. All levels but the first `kept` leave or come."""
+    """Where to cut a step with these ends, if it does not hold. The last levels leave or come by these `edges`.
+
+    A level that passes through an edge does not feel that band, and so crosses any level that does. A cut there would
+    put it right on the edge, where rounding spoils its slope.
+    """
+    kept = first.shape[1] - len(edges)
+    passes = np.pad((first[0, :, None] - edges) * (last[0, :, None] - edges) < 0, [(0, 0), (kept, 0)])
     rise, tangent = (last[0] - first[0])[kept:], (first[1] + last[1])[kept:]
     if (rise * (rise - tangent) > tiny * abs(rise))[is_followed[kept:]].any():  # its tangent does not reach the edge
         return 0.5
@@ -129,6 +139,7 @@ def _cut(
     if (_miss(before, after) > np.maximum(abs(before[0]), abs(after[0])) ** 2 / 4 + tiny**2).any():
         return 0.5
     is_crossed = (before[0] * after[0] < 0) & (np.minimum(abs(before[0]), abs(after[0])) > tiny)
+    is_crossed &= ~(passes | passes.T)[is_followed]
     if not is_crossed.any():
         return None
     (start, leaving), (stop, arriving) = before[:, is_crossed], after[:, is_crossed]

@@ -62,7 +62,9 @@ class Sweep:
 
 @pytest.mark.parametrize(
     "seed",
-    range(int(os.environ["SWEEPS"])) if "SWEEPS" in os.environ else [0, pytest.param(35, marks=pytest.mark.slow)],
+    range(int(os.environ["SWEEPS"]))
+    if "SWEEPS" in os.environ
+    else [0, *(pytest.param(n, marks=pytest.mark.slow) for n in (19, 35))],
 )
 def test_levels_and_their_currents_follow_finite_leads_through_a_sweep(seed):
     sweep = Sweep(seed)
