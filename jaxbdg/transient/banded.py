@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Complex, Int
+from jaxtyping import Array, Complex
 
 from jaxbdg._util import dense
 from jaxbdg._util.arrays import AnyArray
@@ -40,19 +40,6 @@ def factorise(band: Complex[Array, "slabs size band"]) -> Factorisation:
         return slab.from_after[-width:], slab
 
     return jax.lax.scan(eliminate, jnp.zeros((width, width), band.dtype), band)[1]
-
-
-def refactorise(
-    known: Complex[Array, "1 size size"], matrix: Complex[Array, "1 size size"], varying: Int[AnyArray, " few"]
-) -> Factorisation:
-    """The same for a dense `matrix` that differs from the `known` one by c, among a few `varying` orbitals.
-
-    With the known inverse A, Woodbury's formula gives A - A[:, v] c (1 + A[v, v] c)⁻¹ A[v, :].
-    """
-    factorisation, among = factorise(known), jnp.ix_(varying, varying)
-    (inverse,), change = factorisation.inverse, matrix[0][among] - known[0][among]
-    middle = apply(change, dense.inverse(jnp.eye(len(varying), dtype=change.dtype) + apply(inverse[among], change)))
-    return factorisation._replace(inverse=(inverse - apply(inverse[:, varying], apply(middle, inverse[varying])))[None])
 
 
 def solve(factorisation: Factorisation, vectors: Vectors) -> Vectors:

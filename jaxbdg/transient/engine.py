@@ -8,6 +8,7 @@ from jaxtyping import Bool, Complex, Float, Int
 from jaxbdg._util.arrays import AnyArray
 from jaxbdg.drive.moments import Readout
 from jaxbdg.transient.feedback import Feedback, FeedbackState
+from jaxbdg.transient.kernel import Coupling, FreeBlock
 from jaxbdg.transient.memory import Memory
 from jaxbdg.transient.small_step import SmallCenter
 from jaxbdg.transient.step import Center
@@ -19,7 +20,7 @@ class Engine(eqx.Module):
     center: Center
     readout: Readout
     feedback: Feedback | None
-    is_dense: bool = eqx.field(static=True)  # to step a basis, and apply the block's matrix to the rows
+    coupling: Coupling | None  # to take each block by the kernel. Without it, every step is solved on the rows.
     recorded: Int[AnyArray, " orbitals"] | None = None  # to report these amplitudes of each row, not observables
     small: SmallCenter | None = None  # the same center, in the form that is quickest for a few rows
 
@@ -50,7 +51,8 @@ class Stepping(NamedTuple):
     filling: Float[AnyArray, "2 tracked"]  # of the leading rows, among which are the bound states, and their partners
     offset: Complex[AnyArray, "steps 2 pairs"]  # added to the total and the bound moments, in each step of a block
     at_rest: Complex[AnyArray, " observables"]
-    memory: Memory | None  # only `advance` needs this and the next two, whose shapes follow the fits
+    free: FreeBlock | None = None  # if the engine has a coupling
+    memory: Memory | None = None  # only `advance` needs this and the next two, whose shapes follow the fits
     correlation: Any = None  # what the contour method adds: a `contour.carry.Correlation`
     turned: Any = None  # what single states have in place of the memory: a `single.carry.TurnedBlock`
 

@@ -198,12 +198,12 @@ def _take_legs(
         leg = Leg(table[k], job.wanted[k])
         leg = leg if team.device_mesh is None else team.place(leg)
         stepping = _placed_stepping(team, job, steppings, k)
-        built, amplitudes = build(engine, stepping.without_fits(), leg)
+        built, forces = build(engine, stepping.without_fits(), leg)
         total = None
         for j, tile in enumerate(tiles):
             carries[j], sums = advance(team.device_mesh, built, stepping, tile, carries[j])
             total = sums if total is None else add(total, sums)
-        queue.append((k, read(engine, stepping.without_fits(), leg, amplitudes, total)))
+        queue.append((k, read(engine, stepping.without_fits(), leg, forces, total)))
 
         is_last, is_due = k + 1 == len(table), checkpoint is not None and checkpoint.is_due()
         while len(queue) > (0 if is_last or is_due else _AHEAD):

@@ -3,6 +3,7 @@
 A small center is stored in its own order, as one dense matrix. A large one is reordered into a band and cut into slabs.
 """
 
+import functools
 from dataclasses import dataclass, replace
 
 import equinox as eqx
@@ -25,13 +26,13 @@ from jaxbdg.transient.circuits import Circuits
 from jaxbdg.transient.engine import Engine, Stepping
 from jaxbdg.transient.feedback import Feedback, FeedbackState
 from jaxbdg.transient.memory import Kernel
+from jaxbdg.transient.rest import AtRest
 from jaxbdg.transient.step import Center, Probes
 
 _LARGEST_DENSE = 160  # Nambu orbitals: beyond this, banded solves on the rows were measured to beat a block's matrix
-# These three bear only on speed.
+# These two bear only on speed.
 _SLAB_SIZE = 12  # the least. Larger slabs mean fewer and fuller matrix products.
 _NARROW = 4  # a band pays if the center is more than so many times as wide
-_FEW = 4  # correcting an inverse pays if the center has so many times the orbitals that change
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +45,15 @@ class Layout:
     at_rest: Factors
     reader: MomentReader
     engine: Engine
+
+    @functools.cached_property
+    def rest(self) -> AtRest:
+        """The junction at rest, if its center is stored as one dense matrix."""
+        return AtRest.of(self.engine.center, self.reader, self.at_rest)
+
+    def for_kernel(self) -> "Layout":
+        """This layout with an engine that takes each block by the kernel."""
+        return replace(self, engine=replace(self.engine, readout=self.rest.readout, coupling=self.rest.coupling))
 
     @property
     def system(self) -> OpenSystem:
@@ -78,7 +88,6 @@ class Layout:
             filling=np.pad(filled.filling, [(0, 0), (0, filled.tracked - len(filled.share))]),
             offset=xp.broadcast_to(offset, (len(kernel.echo), *moments.shape)),
             at_rest=self.engine.readout.observables(moments, self.at_rest)[0],
-            memory=kernel.memory,
         )
 
 
@@ -110,8 +119,8 @@ def lay_out(
         feedback = Feedback(
             interaction, circuits, FeedbackState(at_rest.mean_fields, circuits.at_rest() if circuits else None)
         )
-    engine = Engine(center, reader.readout, feedback, is_dense)
-    return Layout(driven, targets, driven.columns(), at_rest, reader, engine)
+    layout = Layout(driven, targets, driven.columns(), at_rest, reader, Engine(center, reader.readout, feedback, None))
+    return layout.for_kernel() if is_dense else layout
 
 
 def arrange_center(
@@ -121,10 +130,8 @@ def arrange_center(
     touched, touch = np.unique(contacts.column, return_inverse=True)
     place, slabs, slab_size, width = _slabs(system, hamiltonian, is_dense)
     hamiltonian = hamiltonian._replace(row=place[hamiltonian.row], column=place[hamiltonian.column])
-    varying = _varying(system, hamiltonian, contacts)
-    few = varying if is_dense and 0 < _FEW * len(varying) <= slabs * slab_size else None
     contacts, ports = contacts._replace(column=touch), len(system.contacts)
-    return Center(hamiltonian, contacts, place[touched], None, few, slabs, slab_size, width, ports), place
+    return Center(hamiltonian, contacts, place[touched], None, slabs, slab_size, width, ports), place
 
 
 def _slabs(
@@ -139,15 +146,6 @@ def _slabs(
             slab = max(_SLAB_SIZE, width)
             return np.argsort(order), round_up(size, slab) // slab, slab, max(width, 1)
     return np.arange(size), 1, size, 0
-
-
-def _varying(system: OpenSystem, hamiltonian: Entries, contacts: Entries) -> Int[np.ndarray, " orbitals"]:
-    """The orbitals among which the matrix of a step changes. A driven lead joins all those that it touches."""
-    varying = [hamiltonian.row[hamiltonian.is_driven]]
-    for ports in system.ports:
-        of_lead = (contacts.row >= ports.start) & (contacts.row < ports.stop)
-        varying.append(contacts.column[of_lead & contacts.is_driven[of_lead].any()])
-    return np.unique(np.concatenate(varying))
 
 
 def _probes(reader: MomentReader, probed: States | Pieces, at_rest: Factors, gauge: Int[np.ndarray, " size"]) -> Probes:

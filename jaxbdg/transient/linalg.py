@@ -67,7 +67,17 @@ def apply(matrix: Complex[AnyArray, "m n"], vectors: Vectors) -> Vectors:
         return functools.reduce(jnp.add, (matrix[:, k, None] * vectors[None, k] for k in range(len(vectors))))
     if matrix.size * vectors.shape[-1] < _WORTH_PACKING:
         return matrix @ vectors
-    return unpack(apply_real(real_form(matrix), pack(vectors)))
+    return _large_product(matrix, vectors)
+
+
+@jax.jit
+def _large_product(left: Complex[AnyArray, "m n"], right: Complex[AnyArray, "n k"]) -> Complex[Array, "m k"]:
+    """A complex product, which a CPU takes as one real product."""
+
+    def as_real(left: Array, right: Array) -> Array:
+        return unpack(_real_product(real_form(left), pack(right)))
+
+    return jax.lax.platform_dependent(left, right, cpu=as_real, default=jnp.matmul)
 
 
 def small_product(left: Complex[AnyArray, "m n"], right: Complex[AnyArray, "n k"]) -> Complex[Array, "m k"]:

@@ -75,9 +75,16 @@ class Memory(NamedTuple):
 class Kernel(NamedTuple):
     """The memory for one size of the step: between blocks, and within one."""
 
-    memory: Memory
+    leads: tuple[ComplexModes, ...]
     instant: Complex[AnyArray, "M M"]  # κ_0
     echo: Complex[AnyArray, "steps M M"]  # κ_1, κ_2, ...
+
+    @property
+    def memory(self) -> Memory:
+        """The modes in their real form."""
+        return Memory(
+            tuple(Modes(real_form(emit), real_form(absorb), pack(decay)) for emit, absorb, decay in self.leads)
+        )
 
 
 def cayley_factors(
@@ -93,27 +100,18 @@ def cayley_factors(
 
 def memory_kernel(fits: Sequence[Poles], half_step: Float[AnyArray, ""], steps: int) -> Kernel:
     """The matrices above for blocks of so many `steps`, from the fit of each lead. The half step δ may be traced."""
-    leads, instant, echo = complex_kernel(fits, half_step, steps)
-    packed = (Modes(real_form(emit), real_form(absorb), pack(decay)) for emit, absorb, decay in leads)
-    return Kernel(Memory(tuple(packed)), instant, echo)
-
-
-def complex_kernel(
-    fits: Sequence[Poles], half_step: Float[AnyArray, ""], steps: int
-) -> tuple[list[ComplexModes], Complex[AnyArray, "M M"], Complex[AnyArray, "steps M M"]]:
-    """The parts of `memory_kernel` as complex matrices: each lead's modes, κ_0, and κ_1, κ_2, ..."""
     xp, ports = namespace(half_step), sum(len(fit.constant) for fit in fits)
     leads, kernel, first = [], np.zeros((steps + 1, ports, ports), complex), 0
     for fit in fits:
         damping, powers = cayley_factors(fit.poles, half_step, steps)
         intake, size = -2j * half_step * damping[:, None] * fit.absorb, len(fit.constant)
         emit, absorb = fit.emit * damping * powers[:-1, None], powers[-2::-1, :, None] * intake
-        emitting, absorbing = emit.reshape(steps * size, -1), absorb.swapaxes(0, 1).reshape(-1, steps * size)
+        emitting, absorbing = emit.reshape(steps * size, len(intake)), xp.hstack(list(absorb))
         leads.append(ComplexModes(emitting, absorbing, powers[-1][:, None]))
         of_lead = xp.concatenate([(fit.constant + fit.emit @ intake / 2)[None], emit @ intake])
         kernel = kernel + xp.pad(of_lead, [(0, 0), *[(first, ports - first - size)] * 2])
         first += size
-    return leads, kernel[0], kernel[1:]
+    return Kernel(tuple(leads), kernel[0], kernel[1:])
 
 
 def stationary_modes(

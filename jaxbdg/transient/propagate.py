@@ -1,31 +1,28 @@
 """Takes a leg of time steps in three calls: `build` once, `advance` for each tile of rows, and `read` their sum.
 
-A block of a few Cayley steps is a linear map from its inputs to outputs of the same shape:
+A block of a few Cayley steps is linear in what enters it. For real rows those are its *inputs*: the center before the
+block, and the history in each step. The history is the field that the leads would put on the contacts if the block sent
+nothing into them: see `memory`. Its *outputs* are the center after it, and the amplitudes on the contacts in each step.
 
-    x = (the center before the block, the history in each step),
-    M x = (the center after the block, the amplitudes on the contacts in each step).
-
-The history is the field that the leads would put on the contacts if the block sent nothing into them: see `memory`.
-
-1. `build` finds M for all blocks of the leg at once, by stepping the identity. On the way it finds the matrices Z_j,
-   with which the amplitudes in the middle of step j are z = Z_j x. None of this depends on the rows.
+1. `build` has the `kernel` find the forces f = Φ ξ of all blocks of the leg at once, on a basis ξ of what enters them.
+   None of this depends on the rows.
 2. `advance` scans over the blocks with matrix products alone. Its carry is the center and the leads' modes. For each
-   block it returns the Gram matrix X = Σ weight · x x† over the rows, which adds up over tiles and devices.
-3. `read` forms the moments Z_j X Z_j† of each step, and from those the observables.
+   block it returns the Gram matrix X = Σ weight · ξ ξ† over the rows, which adds up over tiles and devices.
+3. `read` has the amplitudes in the middle of step j as z = Z_j ξ. It forms their moments Z_j X Z_j†, and from those the
+   observables.
 
-M is not built if it is too large, if the rows are too few to be worth it, or if it depends on the state through
-`feedback`. `build` then returns `SingleSteps`, and `advance` reads the observables as it goes. So it does for
-the reduced method, which has an engine of its own and no center, and takes the leg as it is.
+Φ cannot be found beforehand if it depends on the state through `feedback`. And a long center with real rows, or a few
+single states, are quicker to step themselves. `build` then returns `SingleSteps`, and `advance` reads the observables as
+it goes. So it does for the reduced method, which has an engine of its own and no center, and takes the leg as it is.
 """
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Complex, Float
+from jaxtyping import Array, Bool, Complex, Float, Inexact
 
 from jaxbdg._util.arrays import AnyArray
 from jaxbdg.drive.entries import Factors
@@ -33,13 +30,14 @@ from jaxbdg.drive.moments import View
 from jaxbdg.leads.poles import Poles
 from jaxbdg.transient.engine import Engine, Leg, Stepping
 from jaxbdg.transient.feedback import FeedbackState
+from jaxbdg.transient.kernel import on_basis
 from jaxbdg.transient.linalg import Batch, Vectors, apply, real_form, unpack
-from jaxbdg.transient.platforms import map_needed, short_scan
+from jaxbdg.transient.platforms import map_needed
 from jaxbdg.transient.step import Cayley, Midpoint
 
 ROWS = "rows"  # names the axis of devices over which rows are sharded
 KEPT = "kept"  # names the values that reverse mode keeps, so that it need not run the memory again
-_WORTH_SKIPPING = 100  # inputs of a block. With fewer, one product for all its steps beats reading only those wanted.
+_WORTH_SKIPPING = 2e5  # multiplications to read a step. With fewer, one product for the whole block is quicker.
 
 _full_precision = jax.default_matmul_precision("highest")  # or GPUs round single precision to 10 bits
 
@@ -48,11 +46,10 @@ TakeStep: TypeAlias = Callable[[Vectors, Any, Any], tuple[Midpoint, Any, Any]]
 
 
 class Products(eqx.Module):
-    """A leg as the matrices M of its blocks."""
+    """A leg as one matrix for each block: that from its inputs to its outputs in the real form, or else its Φ."""
 
-    matrices: Float[AnyArray, "blocks inputs 2 inputs 2"]
+    matrices: Inexact[AnyArray, "blocks ..."]
     wanted: Bool[AnyArray, " blocks"]  # whether any of its steps will be read
-    steps: int = eqx.field(static=True)  # in a block
     tracked: int | None = eqx.field(static=True)  # how many leading rows are read one by one. None is all of them.
 
 
@@ -66,16 +63,16 @@ class SingleSteps(eqx.Module):
 
 
 class Sums(NamedTuple):
-    """All that observables need to know of the inputs x of a block. The sums of several tiles add up."""
+    """All that observables need to know of the basis ξ of a block. The sums of several tiles add up."""
 
-    gram: Float[AnyArray, "inputs inputs"]  # Re X + Im X, which holds all of the Hermitian X = Σ weight · x x†
-    tracked: Batch  # the x of the leading rows, among which are the bound states
+    gram: Float[AnyArray, "basis basis"]  # Re X + Im X, which holds all of the Hermitian X = Σ weight · ξ ξ†
+    tracked: Batch  # the ξ of the leading rows, among which are the bound states
     first: Float[AnyArray, ""]  # 1 if the run's first row is among these, else 0
 
     def view(self) -> View:
-        """How amplitudes that were found on the basis of the inputs relate to the rows."""
+        """How amplitudes that were found on the basis relate to the rows."""
         gram, tracked = jax.lax.complex(self.gram + self.gram.T, self.gram - self.gram.T) / 2, unpack(self.tracked)
-        return View(lambda on_basis: apply(on_basis, gram), lambda on_basis: apply(on_basis, tracked), self.first)
+        return View(lambda matrix: apply(matrix, gram), lambda matrix: apply(matrix, tracked), self.first)
 
 
 class Carry(Protocol):
@@ -99,21 +96,23 @@ class Seeds(Protocol):
 @_full_precision
 def build(
     engine: Engine, stepping: Stepping, leg: Leg
-) -> tuple[Products | SingleSteps | Leg, Complex[Array, "blocks steps amplitudes inputs"] | None]:
-    """All that is independent of the rows: what `advance` needs, and the Z_j that `read` needs."""
+) -> tuple[Products | SingleSteps | Leg, Complex[Array, "blocks forces basis"] | None]:
+    """All that is independent of the rows: what `advance` needs, and the Φ that `read` needs."""
     if not isinstance(engine, Engine):
         return leg, None
     tracked = stepping.filling.shape[-1] if engine.recorded is None else None
     if engine.feedback is not None:
         return SingleSteps(engine, leg, None, tracked), None
-    if not engine.is_dense:
+    if engine.coupling is None or stepping.free is None:
 
         def factorised(block: Stepping, table: AnyArray) -> Cayley:
-            return _over_steps(lambda factors: engine.stepper.cayley(factors, block.half_step, block.instant), table)
+            return jax.vmap(lambda drive: engine.stepper.cayley(Factors(drive), block.half_step, block.instant))(table)
 
         return SingleSteps(engine, leg, jax.vmap(factorised)(stepping, leg.table), tracked), None
-    matrices, amplitudes = jax.vmap(functools.partial(_block_matrix, engine))(stepping, leg.table)
-    return Products(real_form(matrices), jnp.any(leg.wanted, axis=1), leg.table.shape[1], tracked), amplitudes
+    matrices = forces = jax.vmap(engine.coupling.forces)(stepping.free, leg.table)
+    if stepping.free.outputs is not None:
+        matrices = real_form(jax.vmap(on_basis)(stepping.free.outputs, forces))
+    return Products(matrices, jnp.any(leg.wanted, axis=1), tracked), forces
 
 
 @_full_precision
@@ -129,21 +128,26 @@ def read(
     engine: Engine,
     stepping: Stepping,
     leg: Leg,
-    amplitudes: Complex[Array, "blocks steps amplitudes inputs"] | None,
+    forces: Complex[Array, "blocks forces basis"] | None,
     sums: Sums | Array,
 ) -> Array:
     """The observables of each step as (steps, 2, observables), or recorded amplitudes as (steps, recorded, rows)."""
 
     def read_block(block: tuple[Stepping, Leg, Array, Sums]) -> Array:
-        stepping, (table, wanted), amplitudes, sums = block
-        of_step = functools.partial(read_step, engine, stepping, sums.view())
-        steps = Factors(table), amplitudes, stepping.offset
-        if amplitudes.shape[-1] < _WORTH_SKIPPING:
-            return jax.vmap(of_step)(*steps)
-        return map_needed(lambda step: of_step(*step), wanted, steps)
+        stepping, (table, wanted), forces, sums = block
+        assert stepping.free is not None
+        view, steps = sums.view(), (table, stepping.free.amplitudes, stepping.offset)
+
+        def of_step(step: tuple[AnyArray, ...]) -> Array:
+            drive, amplitudes, offset = step
+            return read_step(engine, stepping, view, Factors(drive), on_basis(amplitudes, forces), offset)
+
+        if stepping.free.amplitudes[0].size * stepping.free.basis < _WORTH_SKIPPING:
+            return jax.vmap(of_step)(steps)
+        return map_needed(of_step, wanted, steps)
 
     if isinstance(sums, Sums):
-        sums = map_needed(read_block, jnp.any(leg.wanted, axis=1), (stepping.without_fits(), leg, amplitudes, sums))
+        sums = map_needed(read_block, jnp.any(leg.wanted, axis=1), (stepping.without_fits(), leg, forces, sums))
     return sums.reshape(-1, *sums.shape[2:])
 
 
@@ -190,27 +194,3 @@ def step_through(
 
     (inputs, feedback), (contacts, reports) = scan(step, (inputs, feedback), steps)
     return jnp.concatenate([inputs[:size], contacts.reshape(count * ports, *inputs.shape[1:])]), feedback, reports
-
-
-def _block_matrix(
-    engine: Engine, stepping: Stepping, table: Complex[AnyArray, "steps columns"]
-) -> tuple[Complex[AnyArray, "inputs inputs"], Complex[Array, "steps amplitudes inputs"]]:
-    """M and the Z_j of one block, whose drive has the factors in `table`."""
-    center, ports, first = engine.center, engine.center.ports, Factors(jax.lax.stop_gradient(table[0]))
-
-    def step_matrix(factors: Factors) -> Array:
-        cayley = center.cayley(factors, stepping.half_step, stepping.instant, like=first)
-        return center.on_basis(cayley, stepping.half_step, stepping.instant).amplitudes
-
-    def take_step(inputs: Vectors, _: None, matrix: Array) -> tuple[Midpoint, None, Vectors]:
-        amplitudes = apply(matrix, inputs)
-        return Midpoint(*jnp.split(amplitudes, [len(inputs) - ports, len(inputs)])), None, amplitudes
-
-    basis, steps = jnp.eye(center.inputs(len(table)), dtype=table.dtype), _over_steps(step_matrix, table)
-    matrix, _, amplitudes = step_through(stepping, take_step, basis, None, steps, short_scan)
-    return matrix, amplitudes
-
-
-def _over_steps(function: Callable[[Factors], Any], table: Complex[AnyArray, "steps columns"]) -> Any:
-    """A function of one step's factors, for all steps of a block in one batch."""
-    return jax.vmap(lambda drive: function(Factors(drive)))(table)

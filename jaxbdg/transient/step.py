@@ -68,7 +68,6 @@ class Center(eqx.Module):
     contacts: Entries  # its columns count the orbitals in `touched`
     touched: Int[AnyArray, " touched"]
     probes: Probes | None
-    varying: Int[AnyArray, " orbitals"] | None  # the only ones that the drive touches, if they are few
     slabs: int = eqx.field(static=True)
     slab_size: int = eqx.field(static=True)
     width: int = eqx.field(static=True)
@@ -90,25 +89,13 @@ class Center(eqx.Module):
         """How many amplitudes enter a block of so many steps."""
         return self.size + (0 if self.probes is None else len(self.probes.energies)) + steps * self.ports
 
-    def cayley(
-        self,
-        factors: Factors,
-        half_step: Float[AnyArray, ""],
-        instant: Complex[AnyArray, "M M"],
-        like: Factors | None = None,
-    ) -> Cayley:
-        """The matrices of a step with these factors, the half step δ, and κ_0 = `instant`.
-
-        Given the factors of another step that it is `like`, only that one is inverted, and its inverse is corrected.
-        """
-        probes, coupling, matrix = self.probes, None, self._matrix(factors, half_step, instant)
+    def cayley(self, factors: Factors, half_step: Float[AnyArray, ""], instant: Complex[AnyArray, "M M"]) -> Cayley:
+        """The matrices of a step with these factors, the half step δ, and κ_0 = `instant`."""
+        probes, coupling = self.probes, None
         if probes is not None:
             still = self._probe_coupling(probes, probes.at_rest) if probes.reference is None else probes.reference
             coupling = self._probe_coupling(probes, factors) - still
-        if like is None or self.varying is None:
-            return Cayley(banded.factorise(matrix), self._contacts(factors), coupling)
-        known = self._matrix(like, half_step, instant)
-        return Cayley(banded.refactorise(known, matrix, self.varying), self._contacts(factors), coupling)
+        return Cayley(banded.factorise(self._matrix(factors, half_step, instant)), self._contacts(factors), coupling)
 
     def midpoint(
         self, cayley: Cayley, half_step: Float[AnyArray, ""], instant: Complex[AnyArray, "M M"], inputs: Vectors
@@ -116,25 +103,7 @@ class Center(eqx.Module):
         """Solves one step for these inputs: the state ψ before it, with the history below."""
         state, history = jnp.split(inputs, [len(inputs) - self.ports])
         rhs = state[: self.size].at[self.touched].add(apply(-1j * half_step * dagger(cayley.contacts), history))
-        return self._completed(cayley, half_step, instant, inputs, banded.solve(cayley.factorisation, rhs))
-
-    def on_basis(self, cayley: Cayley, half_step: Float[AnyArray, ""], instant: Complex[AnyArray, "M M"]) -> Midpoint:
-        """The same for a dense center and the identity as its inputs, which is mostly the inverse that it holds."""
-        (inverse,), basis = cayley.factorisation.inverse, jnp.eye(self.inputs(1), dtype=instant.dtype)
-        from_probes = jnp.zeros((self.size, self.inputs(0) - self.size), inverse.dtype)
-        from_history = apply(inverse[:, self.touched], -1j * half_step * dagger(cayley.contacts))
-        return self._completed(cayley, half_step, instant, basis, jnp.hstack([inverse, from_probes, from_history]))
-
-    def _completed(
-        self,
-        cayley: Cayley,
-        half_step: Float[AnyArray, ""],
-        instant: Complex[AnyArray, "M M"],
-        inputs: Vectors,
-        center: Vectors,
-    ) -> Midpoint:
-        """The whole midpoint from x on the `center`: V x, y, and the Cayley step of the probes' overlaps."""
-        state, history = jnp.split(inputs, [len(inputs) - self.ports])
+        center = banded.solve(cayley.factorisation, rhs)
         contact = apply(cayley.contacts, center[self.touched])
         field = history + apply(instant, contact)
         if self.probes is not None and cayley.probe_coupling is not None:

@@ -1,27 +1,24 @@
 """The scan of the contour method, in which a few rows and one Gram matrix stand for all states.
 
-Write each state as its stationary self plus a deviation X, on the center and the leads' modes. X starts at 0. The
-inputs of a block (see `propagate`) are x = P X + g, where P recalls the history from the modes, and g is the stationary
-part. With the block's matrix M, and M₀ at rest, only the outputs o that the drive changes are passed on:
+Write each state as its stationary self plus a deviation X, which starts at 0. X lives on the center and the leads'
+modes, in the basis that diagonalises them together at rest. The `kernel` finds the forces of a block as f = Φ ξ. With
+g the stationary part of ξ,
 
-    o = M x - M₀ g,      X' = F X + A o.
+    ξ = P X + g,      X' = p X + G Φ ξ,
 
-F lets the modes fade and drops the old center, and A feeds the modes and stores the new center.
+where p is diagonal. Observables need <ξ ξ†>, where <...> sums over the occupied states. That takes K = <X X†> and
+<X g†>. The second seems to need every state. But g is correlated between blocks j apart as a sum of a few exponentials,
+L λ^(j-1) R, so that
 
-Observables need <x x†>, where <...> sums over the occupied states. That takes K = <X X†> and <X g†>. The second seems
-to need every state. But g is correlated between blocks j apart as a sum of a few exponentials, L λ^(j-1) R, so that
-
-    <X g†> = Y L†,      Y' = F Y conj(λ) + A (M (P Y conj(λ) + R†) - M₀ R†).
+    <X g†> = Y L†,      Y' = p Y conj(λ) + G Φ (P Y conj(λ) + R†).
 
 This is the equation of X itself. Each column of Y is the deviation of one state at a complex energy, which has the
-stationary inputs R† and is seen from the frame that turns with it. These are the rows of this method.
+stationary part R† and is seen from the frame that turns with it. These are the rows of this method. With them
 
-The Gram matrix then follows from X' = F X + A o as
+    <ξ X†> = P K + L Y†,      <ξ ξ†> = <ξ X†> P† + P Y L† + <g g†>,
+    K' = p K p† + E + E†,      E = G Φ (<ξ X†> p† + <ξ ξ†> Φ† G† / 2).
 
-    K' = G + G†,      G = F K F† / 2 + A (<o X†> F† + <o o†> A† / 2),
-
-where <o X†> and <o g†> are the outputs of the columns of <X X†> and <X g†>, taken through the block like any state, and
-<o o†> takes their adjoints through it once more.
+No product has the size of X on all three sides, so a step costs the square of that size.
 """
 
 from typing import NamedTuple
@@ -29,45 +26,51 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax.ad_checkpoint import checkpoint_name
-from jaxtyping import Array, Float
+from jaxtyping import Array, Complex
 
-from jaxbdg._util.arrays import AnyArray
+from jaxbdg._util.arrays import AnyArray, dagger
 from jaxbdg.transient.engine import Leg, Stepping
 from jaxbdg.transient.feedback import FeedbackState
-from jaxbdg.transient.linalg import Batch, adjoint, apply_real, multiply, real_form
-from jaxbdg.transient.memory import Memory
-from jaxbdg.transient.platforms import map_needed, sliced_in_graph
+from jaxbdg.transient.linalg import apply, pack
+from jaxbdg.transient.platforms import sliced_in_graph
 from jaxbdg.transient.propagate import KEPT, Products, SingleSteps, Sums
-from jaxbdg.transient.stepwise import block_matrix
+from jaxbdg.transient.stepwise import forces_with_feedback
 
-
-class Stationary(NamedTuple):
-    """The stationary part g of some columns, and the M₀ g that the undriven block makes of it."""
-
-    inputs: Batch
-    outputs: Batch
+_NARROWER = 0.8  # of the basis: with fewer forces than that, it pays to find them before they act on X
 
 
 class Correlation(NamedTuple):
-    """The stationary states as one block sees them, which depends on the size of its steps."""
+    """The deviations and the stationary states as one block sees them, which depends on the size of its steps."""
 
-    turn: Float[AnyArray, "1 2 rows"]  # conj(λ)
-    fade: Float[AnyArray, "1 2 carry"]  # the conjugate of what a block leaves of each entry of X
-    states: Stationary  # R†
-    gram: Stationary  # <g g†>
-    gather: Float[AnyArray, "inputs 2 rows 2"]  # L
-    undriven: Float[AnyArray, "inputs 2 inputs 2"]  # M₀
+    decay: Complex[AnyArray, "..."]  # p: its diagonal, or all of it if the junction has no good basis of eigenstates
+    turn: Complex[AnyArray, " rows"]  # conj(λ)
+    gather: Complex[AnyArray, "basis columns"]  # [P, L]
+    push: Complex[AnyArray, "size forces"]  # G
+    stationary: Complex[AnyArray, "basis rows_and_basis"]  # [R†, <g g†>]
 
-    def stationary(self, inputs: Batch) -> Stationary:
-        """Columns with these stationary inputs g."""
-        return Stationary(inputs, apply_real(self.undriven, inputs))
+    def turned(self, columns: Complex[AnyArray, "n columns"]) -> Complex[Array, "n columns"]:
+        """[A p†, B conj(λ)] for the columns [A, B]."""
+        if self.decay.ndim == 1:
+            return columns * jnp.append(self.decay.conj(), self.turn)[None]
+        on_carry, on_rows = jnp.split(columns, [len(self.decay)], axis=1)
+        return jnp.hstack([apply(on_carry, dagger(self.decay)), on_rows * self.turn[None]])
+
+    def decayed(self, columns: Complex[Array, "size columns"]) -> Complex[AnyArray, "size columns"]:
+        """p times the columns."""
+        return self.decay[:, None] * columns if self.decay.ndim == 1 else apply(self.decay, columns)
+
+
+class _Entry(NamedTuple):
+    """What enters a block."""
+
+    columns: Complex[Array, "basis columns"]  # [<ξ X†> p†, P Y conj(λ) + R†], of which the second is ξ of the rows
+    gram: Complex[Array, "basis basis"]  # <ξ ξ†>
 
 
 class Deviations(NamedTuple):
     """The carry. It does not depend on the size of the steps, which may therefore change from block to block."""
 
-    rows: Float[AnyArray, "carry 2 rows"]  # Y, with the bound states first
-    gram: Float[AnyArray, "carry 2 carry"]  # K
+    columns: Complex[AnyArray, "size columns"]  # [K, Y], with the bound states first in Y
     feedback: FeedbackState | None = None
 
     def start(self, _: object, feedback: FeedbackState | None) -> tuple[tuple[()], "Deviations"]:
@@ -78,27 +81,23 @@ class Deviations(NamedTuple):
         self, built: Products | SingleSteps, stepping: Stepping, *unused: object
     ) -> tuple["Deviations", Sums | Array]:
         """The carry after one leg, and the `Sums` of each block or, with feedback, the observables of its steps."""
-        size, _, count = self.rows.shape
-        steps = stepping.echo.shape[1]
 
-        def block_of(memory: Memory) -> _Block:
-            return _Block(memory, size - memory.size, steps, [count, count + size])
+        def sums(entry: _Entry) -> Sums:
+            gram, bound = entry.gram.real + entry.gram.imag, entry.columns[:, len(self.columns) :][:, : built.tracked]
+            return Sums(gram, pack(bound), jnp.ones((), gram.dtype))
 
-        def known_block(carry: Deviations, given: tuple[Array, Memory, Correlation]) -> tuple[Deviations, Batch]:
-            matrix, memory, correlation = sliced_in_graph(given)
-            entry = block_of(memory).enter(carry, correlation)
-            return block_of(memory).leave(carry, correlation, entry, matrix), sliced_in_graph(entry.inputs)
+        def known_block(carry: Deviations, given: tuple[Array, Correlation]) -> tuple[Deviations, Sums]:
+            forces, correlation = sliced_in_graph(given)
+            entry = carry._enter(correlation)
+            return Deviations(carry._leave(correlation, entry, forces)), sums(entry)
 
         def fed_block(carry: Deviations, given: tuple[Leg, Stepping]) -> tuple[Deviations, Array]:
-            """The inputs do not depend on the block's matrix, so their sums can tell the feedback what that is."""
+            """What enters a block does not depend on its forces, and so can tell the feedback what those are."""
             leg, own = sliced_in_graph(given)
-            assert isinstance(built, SingleSteps) and own.memory is not None
-            block = block_of(own.memory)
-            entry = block.enter(carry, own.correlation)
-            view = block.sums(entry.inputs, built.tracked).view()
-            matrix, feedback, observables = block_matrix(built.engine, own, view, carry.feedback, leg)
-            after = block.leave(carry, own.correlation, entry, real_form(matrix))
-            return after._replace(feedback=feedback), observables
+            assert isinstance(built, SingleSteps)
+            entry = carry._enter(own.correlation)
+            forces, feedback, values = forces_with_feedback(built.engine, own, sums(entry).view(), carry.feedback, leg)
+            return Deviations(carry._leave(own.correlation, entry, forces), feedback), values
 
         # The reverse pass reads each block's constants where they are, and stores no copies of them.
         policy = jax.checkpoint_policies.save_only_these_names(KEPT)
@@ -106,81 +105,29 @@ class Deviations(NamedTuple):
             return jax.lax.scan(
                 jax.checkpoint(fed_block, prevent_cse=False, policy=policy), self, (built.leg, stepping)
             )
-        turn = jax.checkpoint(known_block, prevent_cse=False, policy=policy)
-        carry, inputs = jax.lax.scan(turn, self, (built.matrices, stepping.memory, stepping.correlation))
-        sums = map_needed(
-            lambda own: block_of(own[1]).sums(own[0], built.tracked), built.wanted, (inputs, stepping.memory)
-        )
-        return carry, jax.tree.map(lambda array: checkpoint_name(array, KEPT), sums)
+        block = jax.checkpoint(known_block, prevent_cse=False, policy=policy)
+        return jax.lax.scan(block, self, (built.matrices, stepping.correlation))
 
+    def _enter(self, correlation: Correlation) -> _Entry:
+        """The products of the carry with P and L."""
+        size, rows = len(self.columns), len(correlation.turn)
+        of_carry, of_states = jnp.split(correlation.gather, [size], axis=1)
+        states, stationary_gram = jnp.split(correlation.stationary, [rows], axis=1)
+        crossed = apply(of_states, dagger(self.columns[:, size:]))
+        seen = apply(of_carry, self.columns) + jnp.pad(crossed, [(0, 0), (0, rows)])  # [<ξ X†>, P Y]
+        gram = apply(seen, dagger(correlation.gather)) + stationary_gram
+        columns = correlation.turned(seen) + jnp.pad(states, [(0, 0), (size, 0)])
+        return _Entry(checkpoint_name(columns, KEPT), checkpoint_name(gram, KEPT))
 
-class _Entry(NamedTuple):
-    """The rows, the columns of <X X†> and those of <X g†> as they enter a block, side by side."""
-
-    rows: Batch  # Y conj(λ)
-    inputs: Batch  # x
-    undriven: Batch  # M₀ g
-
-
-class _Block(NamedTuple):
-    """P, M, F and A of one block, on any columns of deviations. `center` counts the amplitudes before the modes."""
-
-    memory: Memory
-    center: int
-    steps: int
-    cuts: list[int]  # between the three kinds of columns of an `_Entry`
-
-    def enter(self, carry: Deviations, correlation: Correlation) -> _Entry:
-        """All three kinds take the block as states do. Their stationary parts are R†, <g X†> = L Y† and <g g†>."""
-        rows, crossed = multiply(correlation.turn, carry.rows), apply_real(correlation.gather, adjoint(carry.rows))
-        steady = jax.tree.map(_beside, correlation.states, correlation.stationary(crossed), correlation.gram)
-        inputs = self.inputs(_beside(rows, carry.gram, adjoint(crossed)), steady.inputs)
-        return _Entry(rows, checkpoint_name(inputs, KEPT), steady.outputs)
-
-    def leave(
-        self, carry: Deviations, correlation: Correlation, entry: _Entry, matrix: Float[AnyArray, "inputs 2 inputs 2"]
-    ) -> Deviations:
-        """Y' and K', after the block with this matrix M."""
-        outputs = apply_real(matrix, entry.inputs) - entry.undriven
-        of_rows, with_carry, with_stationary = jnp.split(outputs, self.cuts, axis=-1)
-        # Those outputs are o of the rows, <o X†> and <o g†>. The adjoints of the last two give <o o†>.
-        again = correlation.stationary(adjoint(with_stationary))
-        inputs = checkpoint_name(self.inputs(adjoint(with_carry), again.inputs), KEPT)
-        squared = apply_real(matrix, inputs) - again.outputs
-        half = adjoint(self.pass_on(adjoint(with_carry), squared / 2))  # <o X†> F† + <o o†> A† / 2
-        after = self.pass_on(_beside(entry.rows, multiply(correlation.fade / 2, carry.gram)), _beside(of_rows, half))
-        rows, half = jnp.split(after, self.cuts[:1], axis=-1)  # Y' and G
-        return Deviations(rows, half + adjoint(half))
-
-    def sums(self, inputs: Batch, tracked: int | None) -> Sums:
-        """<x x†> = P <X x†> + <g x†> and the inputs of the bound states, from the `inputs` of an `_Entry`."""
-        rows, with_carry, with_stationary = jnp.split(inputs, self.cuts, axis=-1)
-        gram = self.inputs(adjoint(with_carry), adjoint(with_stationary))
-        return Sums(gram[:, 0] + gram[:, 1], rows[..., :tracked], jnp.ones((), gram.dtype))
-
-    def inputs(self, deviations: Batch, stationary: Batch) -> Batch:
-        """x = P X + g."""
-        center, *modes = self._split(deviations)
-        history = self.memory.recall(tuple(modes), self._by_step(stationary))
-        return jnp.concatenate([center + stationary[: self.center], history.reshape(-1, *center.shape[1:])])
-
-    def pass_on(self, deviations: Batch, outputs: Batch) -> Batch:
-        """X' = F X + A o."""
-        modes = self.memory.advance(tuple(self._split(deviations)[1:]), self._by_step(outputs))
-        return jnp.concatenate([outputs[: self.center], *modes])
-
-    def _split(self, deviations: Batch) -> list[Batch]:
-        """The center, and then the modes of each lead."""
-        sizes = [self.center, *(len(lead.decay) for lead in self.memory.leads)]
-        return list(jax.lax.split(deviations, sizes))
-
-    def _by_step(self, vectors: Batch) -> Float[AnyArray, "steps M 2 columns"]:
-        """What lies below the center in the inputs or outputs of a block, by step."""
-        return vectors[self.center :].reshape(
-            self.steps, (len(vectors) - self.center) // self.steps, *vectors.shape[1:]
-        )
-
-
-def _beside(*batches: Batch) -> Batch:
-    """Several sets of columns as one."""
-    return jnp.concatenate(batches, axis=-1)
+    def _leave(
+        self, correlation: Correlation, entry: _Entry, forces: Complex[AnyArray, "forces basis"]
+    ) -> Complex[Array, "size columns"]:
+        """[K', Y'] after the block with this Φ."""
+        push, (columns, gram), beside_rows = correlation.push, entry, [(0, 0), (0, len(correlation.turn))]
+        if len(forces) < _NARROWER * len(gram):
+            columns, gram = apply(forces, columns), apply(apply(forces, gram), dagger(forces))
+        else:
+            push = apply(push, forces)
+        gain = apply(push, columns + jnp.pad(apply(gram / 2, dagger(push)), beside_rows))  # [E, what Y gains]
+        mirrored = jnp.pad(dagger(gain[:, : len(gain)]), beside_rows)
+        return correlation.decayed(correlation.turned(self.columns)) + gain + mirrored

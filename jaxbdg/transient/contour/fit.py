@@ -14,7 +14,6 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-import scipy
 from jaxtyping import Bool, Complex, Float, Num
 
 from jaxbdg._util.arrays import dagger
@@ -25,6 +24,7 @@ from jaxbdg.stationary.damped import Excess
 from jaxbdg.stationary.filled import FilledStates
 from jaxbdg.stationary.open_system import OpenSystem
 from jaxbdg.stationary.thermal import Continuum, lowest_energy
+from jaxbdg.transient.contour.eigenbasis import generator, side_by_side
 
 _SAMPLES_PER_DIGIT = 0.7  # of the target, within the distance to the nearest branch point
 _AT_RESONANCE = 0.5  # the spacing, as a fraction of the distance to it: a simple pole needs few samples
@@ -194,14 +194,8 @@ class Fitter:
 
 def _resonances(system: OpenSystem, fits: tuple[Poles, ...]) -> Complex[np.ndarray, " poles"]:
     """The complex energies of the levels that lie in a continuum, from the center joined to the leads' fitted modes."""
-    center, first = slice(system.center), system.center
-    matrix = scipy.linalg.block_diag(system.nambu.hamiltonian + 0j, *(np.diag(fit.poles) for fit in fits))
-    for fit, ports in zip(fits, system.ports):
-        contact, modes = system.contacts[ports, center], slice(first, first + len(fit.poles))
-        matrix[center, center] += dagger(contact) @ fit.constant @ contact
-        matrix[center, modes], matrix[modes, center] = dagger(contact) @ fit.emit, fit.absorb @ contact
-        first = modes.stop
-    levels = np.linalg.eigvals(matrix)
+    contacts = system.contacts[:, : system.center]
+    levels = np.linalg.eigvals(generator(system.nambu.hamiltonian, contacts, dagger(contacts), side_by_side(fits)))
     return (levels.real - 1j * np.abs(levels.imag))[_is_open(system.reservoirs, levels.real)]
 
 

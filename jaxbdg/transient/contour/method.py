@@ -27,7 +27,7 @@ from jaxbdg.stationary.initial import InitialState
 from jaxbdg.stationary.open_system import OpenSystem
 from jaxbdg.transient.contour.fit import Contour, Contours, Fitter
 from jaxbdg.transient.contour.parts import lay_out_part
-from jaxbdg.transient.contour.rows import ComplexRows
+from jaxbdg.transient.contour.rows import Basis, ComplexRows
 from jaxbdg.transient.contour.splitting import Part, heaviest
 from jaxbdg.transient.grids.grids import Grids
 from jaxbdg.transient.layout import Layout
@@ -47,8 +47,8 @@ _WIDER = 4  # that energy is rounded to a power of this, so that most rounds kee
 
 # The sizes to which the carry is padded, which bear only on speed.
 _COMPILATION = 1e8  # costs as much as so many steps times the square of rows and modes
-_LEAST_ROWS, _LEAST_MODES = 64, 32  # of the size that recurs: smaller ones would save a short run next to nothing
-_MULTIPLE = 4  # of the rows and of each lead's modes, which fills the lanes of a vector unit
+_LEAST_SIZE = 64  # of the rows and of the modes that recur: smaller ones would save a short run next to nothing
+_MULTIPLE = 4  # of the rows and of the modes, which fills the lanes of a vector unit
 
 
 class ContourMethod(CayleyMethod[Contours]):
@@ -122,13 +122,14 @@ class ContourMethod(CayleyMethod[Contours]):
     ) -> tuple[Tiling, list[EngineRows]]:
         """The rows act on each other, so they form one tile."""
         sizes = _padded_sizes(runs, least, mapped is not None, _COMPILATION if self._kept_rows is None else 0)
-        most_rows, *most_modes = sizes.max(axis=0).tolist()
-        tiling = tile_complex_rows(layout.engine, sum(most_modes), most_rows, team, mapped)
+        basis, (most_rows, most_modes) = Basis.cheapest(layout), sizes.max(axis=0).tolist()
+        longest = math.gcd(*(run.per_cell for run in runs))
+        tiling = tile_complex_rows(layout.engine, most_modes, most_rows, basis, longest, team, mapped)
         prepared = {} if self._kept_rows is None else self._kept_rows
         rows: list[EngineRows] = []
-        for run, (count, *modes) in zip(runs, sizes.tolist()):
-            if (key := (layout, run.rows, count, *modes)) not in prepared:
-                prepared[key] = ComplexRows(layout, run.rows, tiling.block, count, modes)
+        for run, (count, modes) in zip(runs, sizes.tolist()):
+            if (key := (layout, run.rows, tiling.block, count, modes)) not in prepared:
+                prepared[key] = ComplexRows(layout, run.rows, basis, tiling.block, count, modes, self.options.precision)
             rows.append(prepared[key])
         return tiling, rows
 
@@ -142,21 +143,18 @@ class ContourMethod(CayleyMethod[Contours]):
 
 def _padded_sizes(
     runs: Sequence[Run[Contour]], shared: Least, is_one_program: bool, may_waste: float
-) -> Int[np.ndarray, "runs sizes"]:
-    """For each run, the number of rows and then that of each lead's modes, with padding.
+) -> Int[np.ndarray, "runs 2"]:
+    """For each run, the number of rows and that of the leads' modes, with padding.
 
     Each new set of sizes compiles the scan again. So the runs take one set, or else sets that are likely to recur,
     unless their padding costs more than `may_waste`, in the unit of `_COMPILATION`.
     """
-    counts = [[run.rows.count, *(len(fit.poles) for fit in run.rows.fits)] for run in runs]
-    counts = np.maximum(counts, [shared.rows, *shared.modes]).tolist()
+    counts = [[run.rows.count, sum(len(fit.poles) for fit in run.rows.fits)] for run in runs]
+    counts = np.maximum(counts, [shared.rows, sum(shared.modes)]).tolist()
     least = np.array([[round_up(count or 1, _MULTIPLE) for count in of_run] for of_run in counts])
     if is_one_program:
         return np.broadcast_to(least.max(axis=0), least.shape)
-    recurring = np.array([
-        [max(recurring_size(rows), _LEAST_ROWS), *(max(recurring_size(count), _LEAST_MODES) for count in modes)]
-        for rows, *modes in counts
-    ])  # fmt: skip
+    recurring = np.array([[max(recurring_size(count), _LEAST_SIZE) for count in of_run] for of_run in counts])
     steps = np.array([run.steps for run in runs])
     for sizes in (np.broadcast_to(recurring.max(axis=0), least.shape), recurring):
         if steps @ (sizes.sum(axis=1) ** 2 - least.sum(axis=1) ** 2) < may_waste:

@@ -5,96 +5,118 @@ With D = 1 / (1 + iδq) and λ = 2D - 1 for each step, a pole l r / (z - q) corr
     C_nm = l D_n λ_n-1 ⋯ λ_m+1 D_m r,      C_nn = l D_n r / 2 + h.c.
 
 Here u is the center, its overlaps with the levels that are followed, and the leads' fields. Each step brings its own
-factor, so blocks with steps of different sizes join as equal ones do. The stationary inputs g of a block are linear in
-the u of its steps, which gives L, R and <g g†>.
+factor, so blocks with steps of different sizes join as equal ones do. The basis ξ of a block is linear in the u that its
+steps would have without the drive, which gives P, L, R and <g g†>.
 """
 
 import functools
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
 import numpy as np
-import scipy
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Bool, Complex, Float, Int
 
-from jaxbdg._util import dense
-from jaxbdg._util.arrays import AnyArray, dagger, namespace, repeat
+from jaxbdg._util.arrays import AnyArray, dagger, namespace
 from jaxbdg.drive.moments import View
 from jaxbdg.leads.poles import Poles
-from jaxbdg.transient.contour.carry import Correlation, Deviations, Stationary
-from jaxbdg.transient.contour.fit import Contour, FirstDeviation
+from jaxbdg.transient.contour.carry import Correlation, Deviations
+from jaxbdg.transient.contour.eigenbasis import diagonalise, generator, side_by_side
+from jaxbdg.transient.contour.fit import Contour
 from jaxbdg.transient.engine import Stepping
+from jaxbdg.transient.grids.size import contour_columns
+from jaxbdg.transient.kernel import FreeBlock
 from jaxbdg.transient.layout import Layout
-from jaxbdg.transient.linalg import pack, real_form
 from jaxbdg.transient.memory import Kernel, cayley_factors, memory_kernel
+from jaxbdg.transient.rest import AtRest
 from jaxbdg.transient.run.work import EngineRows
 
 _KEPT_SIZES = 32  # of the step, whose matrices are kept. A jump that moves brings new ones in every call.
+_BLOCKS = (1, 2, 4, 8)  # steps, which must divide those of a cell
+_PASS, _LAUNCH = 15, 5e4  # in multiplications: the passes over one entry of the carry, and the calls of one block
 
 
-class _Undriven(NamedTuple):
-    """The junction at rest. Its blocks are found apart from the engine, so that they cost a program nothing."""
+class Basis(NamedTuple):
+    """What ξ is made of. A block holds one such set for each `stride` of its steps.
 
-    hamiltonian: Complex[np.ndarray, "size size"]
-    contacts: Complex[np.ndarray, "M size"]
-    pushes: Complex[np.ndarray, "size M"]  # how the fields act: V†, followed by their push on the probes
+    With a stride of 1 these are the amplitudes u that the drive and the observables need. Where those are many, it is
+    cheaper to take the inputs of a longer stretch: the center before it, and the history in each of its steps. The
+    stride bears on what becomes of the fits' small errors, so it depends on the junction alone. The block does not.
+    """
 
-    def to_inputs(self, half_step: Float[AnyArray, ""], kernel: Kernel) -> Complex[AnyArray, "inputs steps_u"]:
-        """The matrix from the midpoints u of a stationary state in each step to its inputs g.
+    stride: int
+    block: int  # the steps in a block that suit a CPU
+    used: Bool[np.ndarray, "stride u"]  # the amplitudes on which a set depends
+    size: int  # of one set
 
-        The state before the block is (1 + iδH) x + iδ V† y, and the history is y_m - Σ_j κ_j V x_m-j.
+    @classmethod
+    def cheapest(cls, layout: Layout) -> "Basis":
+        """The one with the fewest multiplications in a step, for fits of the usual size.
+
+        A damped overlap feels the noise of the leads in every step, and so does not follow from earlier inputs.
         """
-        xp, (ports, size), steps = namespace(half_step), self.contacts.shape, len(kernel.echo)
-        center, fields = np.split(np.eye(size + ports), [size])
-        state = center + 1j * half_step * (self.hamiltonian @ center + self.pushes @ fields)
-        echoes = xp.concatenate([kernel.instant[None], kernel.echo[:-1]]) @ (self.contacts @ center)
-        later = (steps - 1) * (size + ports)
-        return xp.vstack([xp.pad(state, [(0, 0), (0, later)]), np.kron(np.eye(steps), fields) - _causal(echoes)])
+        rest = layout.rest
+        (ports, state), touched = rest.contacts.shape, rest.driven.shape[1]
+        from_u = np.insert(np.eye(state + ports, dtype=bool), [state] * ports, False, axis=0)
+        from_u[state : state + ports, :state] = rest.contacts != 0
+        needed = from_u[np.concatenate([rest.watched, rest.orbitals, state + ports + rest.ports])].any(axis=0)
+        bases = [cls(1, steps, needed[None], int(needed.sum())) for steps in _BLOCKS]
+        for steps in () if layout.engine.center.has_damped_probes else _BLOCKS[1:]:
+            used = np.vstack([np.ones_like(needed), *[from_u[state:].any(axis=0)] * (steps - 1)])
+            bases.append(cls(steps, steps, used, state + steps * ports))
+        columns = contour_columns(layout.system)
 
-    def block(
-        self, half_step: Float[AnyArray, ""], kernel: Kernel
-    ) -> tuple[Complex[AnyArray, "inputs inputs"], Complex[AnyArray, "steps amplitudes inputs"]]:
-        """M₀ and its Z_j: what `propagate.build` would find for a block without a drive."""
-        xp, contacts, (ports, size) = namespace(half_step), self.contacts, self.contacts.shape
-        instant, echo = kernel.instant, kernel.echo
-        state, history = np.split(np.eye(size + len(echo) * ports, dtype=complex), [size])
-        embedded = self.hamiltonian + self.pushes @ instant @ contacts
-        inverse = dense.inverse(np.eye(size) + 1j * half_step * embedded)
+        def cost(basis: Basis) -> float:
+            size, forces, carry = basis.size * basis.block // basis.stride, touched * basis.block, columns / 2
+            of_block = columns * ((size + min(size, forces)) * (carry + size) + (size / 2 + _PASS) * carry) + _LAUNCH
+            return of_block / basis.block + size * (touched * forces + len(rest.watched) * (size + forces) / 2)
 
-        def step(carry: tuple[AnyArray, AnyArray]) -> tuple[tuple[AnyArray, AnyArray], AnyArray]:
-            state, history = carry  # whose first entry is always the one that is due
-            center = inverse @ (state - 1j * half_step * (self.pushes @ history[0]))
-            contact = contacts @ center
-            later = xp.concatenate([history[1:], 0 * history[:1]]) + echo @ contact
-            return (2 * center - state, later), xp.vstack([center, contact, history[0] + instant @ contact])
+        return min(bases, key=cost)
 
-        first = state, history.reshape(len(echo), ports, state.shape[1])
-        (state, _), amplitudes = repeat(step, first, len(echo), xp)
-        return xp.vstack([state, amplitudes[:, size : size + ports].reshape(-1, state.shape[1])]), amplitudes
+    def matrices(
+        self, rest: AtRest, half_step: Float[AnyArray, ""], kernel: Kernel, block: FreeBlock
+    ) -> tuple[Complex[AnyArray, "basis used"], FreeBlock]:
+        """The matrix from the `used` amplitudes of all steps to ξ, and the `block` of `rest` on that basis."""
+        xp, sets = namespace(half_step), np.eye(len(kernel.echo) // self.stride)
+        to_inputs = rest.to_inputs(half_step, kernel, self.stride)[:, self.used.ravel()]
+
+        def rebased(matrices: AnyArray) -> AnyArray:
+            first = matrices[: self.stride, :, : len(to_inputs)].reshape(-1, len(to_inputs))
+            on_basis = xp.kron(sets, first @ to_inputs if self.stride == 1 else first)
+            on_basis = on_basis.reshape(*matrices.shape[:2], len(sets) * self.size)
+            return xp.concatenate([on_basis, matrices[..., block.basis :]], axis=2)
+
+        touched, amplitudes = rebased(block.touched), rebased(block.amplitudes[:, rest.watched])
+        to_basis = xp.kron(sets, np.eye(self.size, dtype=complex) if self.stride == 1 else to_inputs)
+        return to_basis, block._replace(touched=touched, amplitudes=amplitudes, outputs=None)
 
 
 class ComplexRows(EngineRows):
     """The rows of one fit of the continuum, for blocks of so many `steps` of any size.
 
-    There are `count` rows and the given numbers of `modes` in each lead, both filled up with ones that do nothing.
+    There are `count` rows and so many `modes` of all leads, both filled up with ones that do nothing.
     """
 
-    def __init__(self, layout: Layout, contour: Contour, steps: int, count: int, modes: Sequence[int]) -> None:
-        self._layout, self._bound, self._steps, self._undriven = layout, contour.bound, steps, _undriven(layout)
-        self._fits = [fit.padded(size) for fit, size in zip(contour.fits, modes)]
-        ports, size = self._undriven.contacts.shape
-        to_u = np.eye(size + ports)  # from the amplitudes of the fitted correlation to u
+    def __init__(
+        self, layout: Layout, contour: Contour, basis: Basis, steps: int, count: int, modes: int, precision: str
+    ) -> None:
+        self._layout, self._bound, self._basis, self._steps = layout, contour.bound, basis, steps
+        self._leads, rest = side_by_side(contour.fits), layout.rest
+        ports, state = rest.contacts.shape
+        whole = generator(rest.hamiltonian, rest.contacts, rest.pushes, self._leads)
+        self._eigenbasis = diagonalise(whole, self._leads, precision).padded(state + modes)
+        to_u = np.eye(state + ports)  # from the amplitudes of the fitted correlation to u
         if layout.reader.pieces is None:  # then the continuum has no overlaps
-            to_u = np.delete(to_u, np.s_[layout.reader.size : size], axis=1)
+            to_u = np.delete(to_u, np.s_[layout.reader.size : state], axis=1)
         self._poles = _after_bound_states(layout, contour, to_u).padded(count)
         self._thermal = layout.reader.thermal_moments(contour.bound, contour.at_rest)
 
-        carry, start = size + sum(modes), contour.start
-        gram = np.zeros((carry, carry), complex) if start is None else _first_gram(start, modes)
-        self._first = Deviations(np.zeros((carry, 2, count)), pack(gram))
-        excess = 0 if start is None else layout.reader.excess_moments(start.excess)
-        super().__init__(tiles=1, modes=sum(modes), at_rest=self._thermal + excess)
+        self._first, at_rest = np.zeros((state + modes, state + modes + count), complex), self._thermal
+        if contour.start is not None:
+            excess = contour.start.excess
+            deviations = self._eigenbasis.bras @ np.hstack([excess.amplitudes, excess.overlaps, *contour.start.modes]).T
+            self._first[:, : state + modes] = deviations * excess.weights @ dagger(deviations)
+            at_rest = at_rest + layout.reader.excess_moments(excess)
+        super().__init__(tiles=1, modes=modes, at_rest=at_rest)
         self._known_stepping = functools.lru_cache(_KEPT_SIZES)(self._stepping)
 
     def steppings(self, half_steps: Float[np.ndarray, " sizes"]) -> list[Stepping]:
@@ -104,50 +126,40 @@ class ComplexRows(EngineRows):
         return jax.vmap(self._stepping)(half_steps)
 
     def seeds(self, tile: int) -> Deviations:
-        return self._first
+        return Deviations(self._first)
 
     def _stepping(self, half_step: Float[AnyArray, ""]) -> Stepping:
         """The stepping for one size of the step, which may be traced, with the `Correlation` that its blocks see."""
-        xp, bound, readout = namespace(half_step), self._bound, self._layout.engine.readout
-        kernel = memory_kernel(self._fits, half_step, self._steps)
-        to_inputs = self._undriven.to_inputs(half_step, kernel)
-        turn, gather, states, gram = _between_blocks(self._poles, half_step, self._steps, to_inputs)
-        matrix, amplitudes = self._undriven.block(half_step, kernel)
-        decays = [np.zeros((len(self._undriven.hamiltonian), 2, 1)), *(lead.decay for lead in kernel.memory.leads)]
-        fade = xp.concatenate(decays).T * np.array([[1], [-1]])
-        of_states, of_gram = (Stationary(pack(inputs), pack(matrix @ inputs)) for inputs in (states, gram))
-        correlation = Correlation(pack(turn[None]), fade, of_states, of_gram, real_form(gather), real_form(matrix))
+        xp, rest, steps, (energies, kets, bras) = namespace(half_step), self._layout.rest, self._steps, self._eigenbasis
+        kernel = memory_kernel([self._leads], half_step, steps)
+        ((emit, absorb, fade),), (ports, state) = kernel.leads, rest.contacts.shape
+        on_inputs = rest.block(half_step, kernel)
+        assert on_inputs.outputs is not None
+        of_inputs, of_forces = xp.split(on_inputs.outputs, [on_inputs.basis], axis=1)
+        recall = xp.vstack([kets[:state], emit @ kets[state:]])  # from X to the inputs
+        feed = xp.hstack([bras[:, :state], bras[:, state:] @ absorb])  # from the outputs to X
+        if energies is None:
+            decay = bras[:, state:] @ (fade * kets[state:]) + feed @ of_inputs @ recall
+        else:
+            decay = cayley_factors(energies, half_step, steps)[1][-1]
+
+        to_basis, block = self._basis.matrices(rest, half_step, kernel, on_inputs)
+        step, amplitude = np.tile(self._basis.used, (steps // self._basis.stride, 1)).nonzero()
+        used = on_inputs.amplitudes[step, amplitude + ports * (amplitude >= state), : on_inputs.basis]
+        turn, gather, states, half = _between_blocks(self._poles, half_step, steps, step, amplitude)
+        states, half = to_basis @ states, to_basis @ half @ dagger(to_basis)
+        gather, gram = xp.hstack([to_basis @ used @ recall, to_basis @ gather]), half + dagger(half)
+        correlation = Correlation(decay, turn, gather, feed @ of_forces, xp.hstack([states, gram]))
 
         # The readout adds what the fit and the midpoints miss of the equilibrium, which therefore stays exact.
-        def seen(on_inputs: AnyArray) -> AnyArray:
-            of_bound = readout.plain_sum(on_inputs @ states[:, : bound.count], bound.filling)
-            return xp.stack([readout.total(on_inputs, _view(gram)), of_bound])
+        def seen(on_basis: AnyArray) -> AnyArray:
+            of_bound = rest.readout.plain_sum(on_basis @ states[:, : self._bound.count], self._bound.filling)
+            return xp.stack([rest.readout.total(on_basis, _view(gram)), of_bound])
 
-        offset = self._thermal - (np.stack(list(map(seen, amplitudes))) if xp is np else jax.vmap(seen)(amplitudes))
-        return self._layout.stepping(bound, half_step, kernel, self.at_rest, offset)._replace(correlation=correlation)
-
-
-def _first_gram(start: FirstDeviation, sizes: Sequence[int]) -> Complex[np.ndarray, "carry carry"]:
-    """K at t = 0, for leads whose modes have been padded to these sizes."""
-    excess = start.excess
-    modes = (
-        np.pad(amplitudes, [(0, 0), (0, size - amplitudes.shape[1])]) for amplitudes, size in zip(start.modes, sizes)
-    )
-    deviations = np.hstack([excess.amplitudes, excess.overlaps, *modes]).T
-    return deviations * excess.weights @ dagger(deviations)
-
-
-def _undriven(layout: Layout) -> _Undriven:
-    """The junction at rest as dense matrices, with the equations of the followed levels below the center's."""
-    system, probes = layout.system, layout.engine.center.probes
-    hamiltonian = scipy.linalg.block_diag(system.nambu.hamiltonian, np.diag([] if probes is None else probes.energies))
-    contacts = np.pad(system.contacts[:, : system.center], [(0, 0), (0, layout.reader.probes)])
-    pushes, center = dagger(contacts), slice(system.center)
-    if (pieces := layout.reader.pieces) is not None:
-        on_center = pieces.bras @ system.nambu.hamiltonian - pieces.energies[:, None] * pieces.bras
-        hamiltonian[system.center :, center] = on_center + pieces.fields @ contacts[:, center]
-        pushes[system.center :] = pieces.bras @ pushes[center] - pieces.contacts
-    return _Undriven(hamiltonian, contacts, pushes)
+        undriven = block.amplitudes[..., : block.basis]
+        offset = self._thermal - (np.stack(list(map(seen, undriven))) if xp is np else jax.vmap(seen)(undriven))
+        stepping = self._layout.stepping(self._bound, half_step, kernel, self.at_rest, offset)
+        return stepping._replace(free=block, correlation=correlation)
 
 
 def _after_bound_states(layout: Layout, contour: Contour, to_u: Float[np.ndarray, "u n"]) -> Poles:
@@ -163,25 +175,23 @@ def _after_bound_states(layout: Layout, contour: Contour, to_u: Float[np.ndarray
 
 
 def _between_blocks(
-    poles: Poles, half_step: Float[AnyArray, ""], steps: int, to_inputs: Complex[AnyArray, "inputs steps_u"]
+    poles: Poles,
+    half_step: Float[AnyArray, ""],
+    steps: int,
+    step: Int[np.ndarray, " used"],
+    amplitude: Int[np.ndarray, " used"],
 ) -> tuple[AnyArray, ...]:
-    """For the inputs g of a block of so many steps: conj(λ), L and R† of their correlation, and <g g†>."""
-    xp, size = namespace(half_step), len(poles.constant)
+    """conj(λ), L and R† for some amplitudes u in some steps of a block, and the C of their <u u†> = C + C†."""
+    xp, lag = namespace(half_step), np.subtract.outer(step, step)
     damping, powers = cayley_factors(poles.poles, half_step, steps)
-    emit, absorb = poles.emit * (damping * powers[:-1, None]), (damping * powers[-2::-1])[:, :, None] * poles.absorb
-    equal = emit[0] @ poles.absorb / 2 + 1j * poles.constant / (2 * half_step)  # which is white noise
-    half = to_inputs @ _causal(xp.concatenate([equal[None], emit[:-1] @ absorb[-1]])) @ dagger(to_inputs)
-    gather, states = emit.reshape(steps * size, -1), dagger(absorb).reshape(steps * size, -1)
-    return powers[-1].conj(), to_inputs @ gather, to_inputs @ states, half + dagger(half)
+    distinct, place = np.unique(amplitude, return_inverse=True)
+    emit, absorb = poles.emit[distinct] * (damping * powers[:-1, None]), poles.absorb[:, distinct]
+    equal = emit[0] @ absorb / 2 + 1j * poles.constant[np.ix_(distinct, distinct)] / (2 * half_step)  # white noise
+    by_lag = xp.concatenate([equal[None], emit[:-1] @ (damping[:, None] * absorb)])
+    states = (damping * powers[steps - 1 - step] * absorb.T[place]).conj()
+    return powers[-1].conj(), emit[step, place], states, by_lag[lag, place[:, None], place] * (lag >= 0)
 
 
-def _view(gram: Complex[AnyArray, "inputs inputs"]) -> View:
-    """The view of amplitudes on the basis of the inputs, for states whose inputs have this Gram matrix."""
+def _view(gram: Complex[AnyArray, "basis basis"]) -> View:
+    """The view of amplitudes on the basis, for states that have this Gram matrix on it."""
     return View(weigh=lambda amplitudes: amplitudes @ gram, track=lambda amplitudes: amplitudes, first=np.ones(()))
-
-
-def _causal(terms: Complex[AnyArray, "steps m n"]) -> Complex[AnyArray, "steps*m steps*n"]:
-    """The matrix with terms[j] on its j-th diagonal of blocks below the main one."""
-    steps, height, width = terms.shape
-    lag = np.subtract.outer(np.arange(steps), np.arange(steps))
-    return (terms[lag] * (lag >= 0)[..., None, None]).swapaxes(1, 2).reshape(steps * height, steps * width)

@@ -152,6 +152,6 @@ def program_text(engine: Engine, stepping: Stepping, leg: Leg, tile: Any, carry:
 @jax.jit
 def _whole_leg(engine: Engine, stepping: Stepping, leg: Leg, tile: Any, carry: Carry) -> Any:
     """One leg as one program, which is lowered for its text and never run."""
-    built, amplitudes = propagate.build(engine, stepping, leg)
+    built, forces = propagate.build(engine, stepping, leg)
     carry, sums = propagate.advance(built, stepping, tile, carry)
-    return carry, propagate.read(engine, stepping, leg, amplitudes, sums)
+    return carry, propagate.read(engine, stepping, leg, forces, sums)

@@ -5,7 +5,7 @@ The sizes follow from a rough model of the cost, and from the memory of the devi
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -37,11 +37,12 @@ class _Platform(NamedTuple):
     kept_bytes: float  # in reverse mode. Beyond this, recomputing is the better bargain.
     launch_rows: int  # a leg costs as much before its first row, apart from its matrices
     launch_work: float  # multiplications, for which the device would have time while it starts a block's kernels
+    basis: int  # of a block of complex rows: up to this size a longer block costs no more time
 
 
-_CPU = _Platform(leg=64, tile=128, working_bytes=2**26, kept_bytes=4e8, launch_rows=100, launch_work=0)
+_CPU = _Platform(leg=64, tile=128, working_bytes=2**26, kept_bytes=4e8, launch_rows=100, launch_work=0, basis=0)
 _ACCELERATOR = _Platform(
-    leg=256, tile=4096, working_bytes=math.inf, kept_bytes=math.inf, launch_rows=10_000, launch_work=1e8
+    leg=256, tile=4096, working_bytes=math.inf, kept_bytes=math.inf, launch_rows=10_000, launch_work=1e8, basis=256
 )
 
 
@@ -79,33 +80,34 @@ class Tiling(NamedTuple):
 
 
 class _Footprint(NamedTuple):
-    """Rough sizes in bytes, with working copies, for blocks of so many steps."""
+    """Rough sizes in bytes, with working copies, for blocks of so many steps and a basis of this size."""
 
     engine: Engine
     poles: int
     block: int
+    basis: int
 
-    @property
-    def inputs(self) -> int:
-        """The number of amplitudes that enter a block."""
-        return self.engine.center.inputs(self.block)
+    @classmethod
+    def of_rows(cls, engine: Engine, poles: int, block: int) -> "_Footprint":
+        """That of rows whose basis is the inputs of a block."""
+        return cls(engine, poles, block, engine.center.inputs(block))
 
     def of_block(self) -> int:
-        """One block's factorisations and, if it is dense, its matrix and its amplitudes on the basis."""
-        center = self.engine.center
-        factorisations = self.block * self.engine.stepper.numbers
-        on_basis = self.inputs * (self.inputs + self.block * center.inputs(2))
-        return _COPIES * COMPLEX * (factorisations + on_basis * self.engine.is_dense)
+        """One block's factorisations, or its free amplitudes and its matrix if the kernel takes it."""
+        if (coupling := self.engine.coupling) is None:
+            return _COPIES * COMPLEX * self.block * self.engine.stepper.numbers
+        amplitudes = int(self.engine.readout.left.max(initial=0)) + 1 + coupling.size
+        return _COPIES * COMPLEX * (self.basis + self.block * coupling.size) * (self.basis + self.block * amplitudes)
 
     def of_row(self, blocks: int) -> int:
-        """One row's carry before and after a block and, if they are dense, its inputs to the blocks of a leg."""
-        return COMPLEX * (2 * self.poles + self.inputs * (_COPIES + blocks * self.engine.is_dense))
+        """One row's carry before and after a block and, for the kernel, what enters the blocks of a leg."""
+        return COMPLEX * (2 * self.poles + self.basis * (_COPIES + blocks * (self.engine.coupling is not None)))
 
     def kept(self, blocks: int, rows: int) -> int:
-        """What reverse mode keeps of a leg: the inputs of its blocks with their Gram matrices, or else its carry."""
-        if self.engine.is_dense:
-            return COMPLEX * blocks * self.inputs * (rows + self.inputs)
-        return COMPLEX * rows * (self.poles + self.inputs)
+        """What reverse mode keeps of a leg: what enters its blocks with the Gram matrices, or else its carry."""
+        if self.engine.coupling is not None:
+            return COMPLEX * blocks * self.basis * (rows + self.basis)
+        return COMPLEX * rows * (self.poles + self.basis)
 
 
 class _Room(NamedTuple):
@@ -145,17 +147,20 @@ def _room(team: Team, mapped: Sequence[int] | None) -> _Room:
     return _Room(platform, memory, share, _BATCH_SHARE * for_pulses, pulses, for_rows, shards_pulses)
 
 
-def tile_complex_rows(engine: Engine, poles: int, rows: int, team: Team, mapped: Sequence[int] | None) -> Tiling:
-    """The tiling of the contour method, whose rows form one tile with the columns of their Gram matrices.
+def tile_complex_rows(
+    engine: Engine, poles: int, rows: int, basis: Any, longest: int, team: Team, mapped: Sequence[int] | None
+) -> Tiling:
+    """The tiling of the contour method, whose rows form one tile with the columns of their Gram matrix.
 
-    The block sets what becomes of the fits' small errors, so it depends on the junction alone. A damped probe feels the
-    noise of the leads in every step, and can take that in only with its state, at the start of a block.
+    `basis` is a `contour.rows.Basis`. A GPU takes longer blocks than it names, up to the `longest` that fit the cells.
     """
-    block = 1 if engine.center.has_damped_probes else min(_BLOCKS, key=lambda steps: _cost(engine, steps))
-    room, size = _room(team, mapped), _Footprint(engine, poles, block)
-    blocks, columns = room.blocks(size), rows + poles + engine.center.inputs(0) + 2 * size.inputs
+    room, block, state = _room(team, mapped), basis.block, engine.center.inputs(0)
+    while longest % (2 * block) == 0 and 2 * basis.size * block // basis.stride <= room.platform.basis:
+        block *= 2
+    size = _Footprint(engine, poles + state, block, basis.size * block // basis.stride)
+    blocks, columns = room.blocks(size), rows + poles + state
     room.check(columns, size.of_row(blocks), "Give method='states'.")
-    return Tiling(size.block, blocks * size.block, rows, 1, size.kept(blocks, columns), room)
+    return Tiling(block, blocks * block, rows, 1, size.kept(blocks, columns), room)
 
 
 def tile_real_rows(
@@ -170,7 +175,7 @@ def tile_real_rows(
     """The tiling of the states method, for runs of these rows and steps. `given` is the option `chunk`."""
     room = _room(team, mapped)
     platform, devices = room.platform, room.devices
-    footprints = [_Footprint(engine, poles, block) for block in _BLOCKS]
+    footprints = [_Footprint.of_rows(engine, poles, block) for block in _BLOCKS]
     affordable = [footprint for footprint in footprints if footprint.of_block() <= room.share] or footprints[:1]
     launch = platform.launch_work / (max(*rows, 1) * max(room.pulses, 1))  # for each row
     size = min(affordable, key=lambda footprint: _cost(engine, footprint.block) + launch / footprint.block)
@@ -186,7 +191,7 @@ def tile_real_rows(
         tile = given or min(platform.tile, fitting)
     else:  # a traced scan builds each leg's matrices again for each tile
         tiles = np.arange(_ROW_MULTIPLE, min(fitting, each.max() + _ROW_MULTIPLE) + 1, _ROW_MULTIPLE)
-        overhead = platform.launch_rows + _ROWS_PER_COLUMN * size.inputs * engine.is_dense
+        overhead = platform.launch_rows + _ROWS_PER_COLUMN * size.basis * (engine.coupling is not None)
         tile = int(tiles[np.argmin((np.ceil(each / tiles[:, None]) @ steps) * (tiles + overhead))])
     room.check(tile, size.of_row(blocks), "Give a smaller chunk or, with an interaction or a circuit, more devices.")
     load = 1 if given or engine.recorded is not None else max(fitting // tile, 1)
@@ -195,7 +200,8 @@ def tile_real_rows(
 
 def tile_single_rows(engine: Engine, poles: int, rows: int, team: Team, mapped: Sequence[int] | None) -> Tiling:
     """The tiling of single states, which are few and form one tile. Their turns make the block show in a result."""
-    room, size = _room(team, mapped), _Footprint(engine, poles, min(_BLOCKS, key=lambda steps: _cost(engine, steps)))
+    room = _room(team, mapped)
+    size = _Footprint.of_rows(engine, poles, min(_BLOCKS, key=lambda steps: _cost(engine, steps)))
     blocks, each = room.blocks(size), -(-rows // room.devices)
     room.check(each, size.of_row(blocks), "Give fewer wave packets.")
     kept = blocks * size.kept(blocks, each)  # the carry before each block
@@ -216,6 +222,7 @@ def _cost(engine: Engine, block: int) -> float:
     """The multiplications for one row and step, as far as they depend on the steps in a block."""
     center, inputs = engine.center, engine.center.inputs(block)
     passes = _PASS * _USUAL_POLES * center.ports / block
-    if not engine.is_dense:
+    if engine.coupling is None:
         return passes + block * center.ports**2
-    return passes + _PRODUCTS * inputs**2 / block + inputs**2 * center.size / _USUAL_ROWS
+    touched = engine.coupling.size
+    return passes + _PRODUCTS * inputs**2 / block + touched * inputs * (inputs + block * touched) / _USUAL_ROWS

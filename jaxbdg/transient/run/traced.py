@@ -199,9 +199,9 @@ def _scan(
             lambda leaf: leaf.at[sizes].get(mode="promise_in_bounds", wrap_negative_indices=False), stacks.stepping
         )
         leg = Leg(*_picked((table, stacks.destinations >= 0), now.leg))
-        built, amplitudes = build(engine, stepping, leg)
+        built, forces = build(engine, stepping, leg)
         carry, sums = advance_on(None if form.shards_pulses else form.device_mesh, built, stepping, tile, carry)
-        return (tile, carry), read(engine, stepping, leg, amplitudes, sums)
+        return (tile, carry), read(engine, stepping, leg, forces, sums)
 
     def turn(carried: tuple[Any, Array], given: tuple[_Schedule, Array]) -> tuple[tuple[Any, Array], None]:
         (state, outputs), (now, position) = carried, given

@@ -11,7 +11,7 @@ from jaxbdg._util.arrays import AnyArray, namespace
 from jaxbdg.leads.poles import Poles
 from jaxbdg.transient.engine import Stepping
 from jaxbdg.transient.layout import Layout
-from jaxbdg.transient.memory import complex_kernel, stationary_modes
+from jaxbdg.transient.memory import memory_kernel, stationary_modes
 from jaxbdg.transient.run.tiling import Tiling
 from jaxbdg.transient.run.work import EngineRows
 from jaxbdg.transient.single.carry import SingleCarry, TurnedBlock, lag
@@ -61,7 +61,7 @@ class SingleRows(EngineRows):
     def _stepping(self, half_step: Float[AnyArray, ""]) -> Stepping:
         """The stepping for one size, which may be traced. Amplitudes are recorded, so it has no fillings or moments."""
         xp, steps = namespace(half_step), self._steps
-        leads, instant, echo = complex_kernel(self._fits, half_step, steps)
+        leads, instant, echo = memory_kernel(self._fits, half_step, steps)
         change = xp.expm1(-1j * steps * lag(half_step, self._energies))[:, None] * self._sum_of_pieces
         nothing = np.zeros(0, complex)
         return Stepping(
@@ -71,7 +71,6 @@ class SingleRows(EngineRows):
             filling=np.zeros((2, 0)),
             offset=nothing.reshape(steps, 2, 0),
             at_rest=nothing,
-            memory=None,
             turned=TurnedBlock.of(leads, steps, self._levels, change),
         )
 

@@ -23,11 +23,12 @@ from jaxbdg.drive.moments import View
 from jaxbdg.leads.poles import Poles
 from jaxbdg.transient.engine import Stepping
 from jaxbdg.transient.feedback import FeedbackState
+from jaxbdg.transient.kernel import on_basis
 from jaxbdg.transient.linalg import Batch, apply, apply_real, multiply, pack
 from jaxbdg.transient.memory import stationary_modes
 from jaxbdg.transient.platforms import map_needed, sliced_in_graph
 from jaxbdg.transient.propagate import KEPT, Products, SingleSteps, Sums
-from jaxbdg.transient.stepwise import block_matrix, take_steps
+from jaxbdg.transient.stepwise import forces_with_feedback, take_steps
 
 # (the inputs of a block, the feedback, its stepping, its own data) -> (its outputs, the new feedback, a report)
 _TakeBlock: TypeAlias = Callable[[Batch, Any, Stepping, Any], tuple[Batch, Any, Any]]
@@ -85,7 +86,7 @@ class StateCarry(NamedTuple):
     ) -> tuple["StateCarry", Sums | Array]:
         """The carry after one leg, with the `Sums` of each block or, for single steps, their observables."""
         if isinstance(built, SingleSteps):
-            take = _block_on_basis if built.engine.is_dense else _block_on_rows
+            take = _block_on_rows if built.engine.coupling is None else _block_on_basis
             take_block = functools.partial(take, built, tile, is_sharded)
             return self._scan(take_block, stepping, tile, (built.leg, built.factorised))
 
@@ -145,5 +146,6 @@ def _block_on_basis(
     """One block of a small center with feedback, which follows from the Gram matrix of the inputs."""
     inputs = checkpoint_name(inputs, KEPT)
     view = tile.sums(inputs, built.tracked).view()
-    matrix, feedback, observables = block_matrix(built.engine, stepping, view, feedback, steps[0], is_sharded)
-    return apply(matrix, inputs), feedback, observables
+    forces, feedback, observables = forces_with_feedback(built.engine, stepping, view, feedback, steps[0], is_sharded)
+    assert stepping.free is not None and stepping.free.outputs is not None
+    return apply(on_basis(stepping.free.outputs, forces), inputs), feedback, observables

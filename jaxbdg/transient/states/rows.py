@@ -56,4 +56,8 @@ class RealRows(EngineRows):
     def _stepping(self, half_step: Float[AnyArray, ""], lost: Complex[AnyArray, "2 pairs"]) -> Stepping:
         """The stepping for one size, whose midpoints have `lost` so much of the moments at rest."""
         kernel = memory_kernel(self.fits, half_step, self._tiling.block)
-        return self._layout.stepping(self._filled, half_step, kernel, self.at_rest, lost)
+        stepping = self._layout.stepping(self._filled, half_step, kernel, self.at_rest, lost)
+        if self._layout.engine.coupling is not None:
+            block = self._layout.rest.block(half_step, kernel)
+            stepping = stepping._replace(free=block._replace(amplitudes=block.amplitudes[:, self._layout.rest.watched]))
+        return stepping._replace(memory=kernel.memory)

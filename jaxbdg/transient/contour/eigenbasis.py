@@ -1,0 +1,66 @@
+"""The center and the leads' modes as one matrix A, with i X' = A X at rest, and the basis that diagonalises it."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+from jaxtyping import Complex
+
+from jaxbdg.leads.poles import Poles
+
+# The Gram matrix loses the square of the factor by which the eigenvectors cancel. These leave it 1e-10 and 1e-5.
+_MOST_CANCELLED = {"double": 1e3, "single": 10}
+
+
+class Eigenbasis(NamedTuple):
+    """A = kets · diag(energies) · bras. Without energies the kets are unit vectors, and A is not diagonal on them."""
+
+    energies: Complex[np.ndarray, " size"] | None
+    kets: Complex[np.ndarray, "state_and_modes size"]
+    bras: Complex[np.ndarray, "size state_and_modes"]
+
+    def padded(self, size: int) -> "Eigenbasis":
+        """The same with further vectors up to this size, which are 0."""
+        added = 0, size - len(self.bras)
+        energies = None if self.energies is None else np.pad(self.energies, added)
+        return Eigenbasis(energies, np.pad(self.kets, [(0, 0), added]), np.pad(self.bras, [added, (0, 0)]))
+
+
+def side_by_side(fits: Sequence[Poles]) -> Poles:
+    """The self-energies of all leads as one function on all their ports."""
+    fits = [Poles.of_constant(np.zeros((0, 0), complex)), *fits]
+    constant, absorb, emit = (
+        scipy.linalg.block_diag(*matrices) for matrices in zip(*((fit.constant, fit.absorb, fit.emit) for fit in fits))
+    )
+    return Poles(constant, np.concatenate([fit.poles for fit in fits]), absorb, emit)
+
+
+def generator(
+    hamiltonian: Complex[np.ndarray, "state state"],
+    contacts: Complex[np.ndarray, "M state"],
+    pushes: Complex[np.ndarray, "state M"],
+    leads: Poles,
+) -> Complex[np.ndarray, "size size"]:
+    """A for i x' = H x + V† y, where `pushes` is V†, and the `leads` answer V x with y = S V x + C h, i h' = q h + B V x."""
+    return np.block([
+        [hamiltonian + pushes @ leads.constant @ contacts, pushes @ leads.emit],
+        [leads.absorb @ contacts, np.diag(leads.poles)],
+    ])  # fmt: skip
+
+
+def diagonalise(matrix: Complex[np.ndarray, "size size"], leads: Poles, precision: str) -> Eigenbasis:
+    """The eigenbasis of a `generator` with these leads, or the unit vectors if it would cost too many digits.
+
+    A is not Hermitian. Near an exceptional point, such as that of critical damping, two eigenvectors become one, and
+    a state is the small difference of large multiples of them. Σ_k |ket_ik bra_kj| tells by how much, once each mode is
+    scaled to emit as strongly as it absorbs.
+    """
+    emitted, absorbed = np.linalg.norm(leads.emit, axis=0), np.linalg.norm(leads.absorb, axis=1)
+    of_modes = np.sqrt(np.divide(emitted, absorbed, out=np.ones_like(emitted), where=emitted * absorbed > 0))
+    scales = np.append(np.ones(len(matrix) - len(of_modes)), of_modes)
+    energies, kets = np.linalg.eig(scales[:, None] * matrix / scales)
+    bras, info = scipy.linalg.lapack.zgesv(kets, np.eye(len(kets)))[2:]
+    if info == 0 and (np.abs(kets) @ np.abs(bras)).max() <= _MOST_CANCELLED[precision]:
+        return Eigenbasis(energies, kets / scales[:, None], bras * scales)
+    return Eigenbasis(None, *np.broadcast_to(np.eye(len(matrix), dtype=complex), (2, *matrix.shape)))
