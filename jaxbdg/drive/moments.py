@@ -6,11 +6,13 @@ in energy falls faster than that of the plain sum.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Complex, Float, Inexact, Int
+import numpy as np
+from jaxtyping import Bool, Complex, Float, Inexact, Int
 
 from jaxbdg._util.arrays import AnyArray, add_at, namespace
 from jaxbdg.drive.entries import Entries, Factors
@@ -34,6 +36,18 @@ class Readout(eqx.Module):
     signs: Float[AnyArray, " pairs"]
     entries: Entries  # from pairs to observables, of which all but pair amplitudes keep only their real part
     count: int = eqx.field(static=True)
+    deep: Entries | None = None  # the same for states far beyond the drive's energies, if they differ
+
+    def with_deep_states(self, is_phase: Bool[np.ndarray, " columns"], turning: Int[np.ndarray, " n"]) -> "Readout":
+        """The readout with `deep`, for a table in which these factors are pure phases.
+
+        Deep states follow a phase on a hopping at once: their moment across it turns back by as much as the hopping
+        turns. So what they add to a current or an operator is that at rest. With the factor it would be their kinetic
+        energy times the sine of the phase. The observables at the places `turning` keep their factors.
+        """
+        entries = self.entries
+        is_undone = is_phase[entries.drive // 2] & ~np.isin(entries.row, turning)
+        return replace(self, deep=entries._replace(drive=np.where(is_undone, 0, entries.drive)))
 
     def total(self, amplitudes: Amplitudes, view: View) -> Complex[AnyArray, " pairs"]:
         """Σ w (moment - partner's moment) / 2 of each pair, over the rows in view. It lacks the 1/2 of completeness."""
@@ -65,9 +79,17 @@ class Readout(eqx.Module):
         return moments[0] + self.signs[:, None] * moments[1]
 
     def observables(
-        self, moments: Complex[AnyArray, "sets pairs"], factors: Factors
+        self,
+        moments: Complex[AnyArray, "sets pairs"],
+        factors: Factors,
+        lost: Complex[AnyArray, "sets pairs"] | None = None,
     ) -> Complex[AnyArray, "sets observables"]:
-        """The observables of several sets of moments, in a step with these factors."""
+        """The observables of several sets of moments, in a step with these factors.
+
+        `lost` is what the midpoints of that step have lost of each moment at rest. It is added back through `deep`.
+        """
         terms = moments.T[self.entries.column] * self.entries.values(factors)[:, None]
+        if lost is not None:
+            terms = terms + lost.T[self.entries.column] * (self.deep or self.entries).values(factors)[:, None]
         empty = namespace(terms).zeros((self.count, len(moments)), terms.dtype)
         return add_at(empty, self.entries.row, terms).T

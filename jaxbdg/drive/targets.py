@@ -80,6 +80,7 @@ class Targets:
         voltage_of, flux_of: those of each circuit's voltage and its integral, by the name of its lead.
         missed: with circuits, that of the charge by which the steps have missed their equations.
         undriven: the places of those that an interaction sees.
+        turning: those that depend on the leads' phases even if all states follow them: pair amplitudes and levels.
         scales: the unit in which the error of each observable is measured.
         pairs, bonds: as in `Observables`.
         observed: the names of the only leads and operators that are wanted, or None.
@@ -151,6 +152,7 @@ class Targets:
             if (own_frame := driven.factor(*driven.pair_phases(i, j)[::-1])) != in_lab[k]:
                 seen_pairing[k] = self._add([Entry(i, n + j, 1, own_frame)])
         self.scales = np.array(self._scales)  # in which each error is measured
+        self.turning = np.concatenate([self.pairing, seen_pairing, self._occupations, self._coherences.ravel()])
         self.undriven = np.concatenate([
             self.currents,
             self._density,

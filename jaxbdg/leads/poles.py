@@ -160,15 +160,19 @@ def realise(
     left_z, right_z = np.repeat(z[::2], count), np.repeat(z[1::2], count)
     loewner = (left @ right_values - left_values @ right) / (left_z[:, None] - right_z)
 
-    rank = _FIRST_SKETCH
-    while True:
-        sketch = np.linalg.qr(loewner @ rng.normal(size=(len(right_z), min(rank, len(right_z)))))[0]
-        columns, strengths, rows = scipy.linalg.svd(dagger(sketch) @ loewner, full_matrices=False)
+    rank, images, seen = _FIRST_SKETCH, loewner[:, :0], loewner[:0]
+    while True:  # more columns leave the first ones of the sketch as they are, and so what those have seen
+        added = rng.normal(size=(len(right_z), min(rank, len(right_z)) - images.shape[1]))
+        images = np.hstack([images, loewner @ added])
+        sketch = np.linalg.qr(images)[0]
+        seen = np.vstack([seen, dagger(sketch[:, len(seen) :]) @ loewner])
+        columns, strengths, rows = scipy.linalg.svd(seen, full_matrices=False)
         if strengths[-_OVERSAMPLING:][0] < max(floor, _ABOVE_ROUNDING * strengths[0]) or rank >= len(right_z):
             break
         rank *= 2
     kept = strengths > min(max(floor, _ROUNDING * strengths[0]), strengths[0] / 2)
     project = dagger(sketch @ columns[:, kept] / np.sqrt(strengths[kept]))
     lift = dagger(rows[kept]) / np.sqrt(strengths[kept])
-    shifted = loewner * right_z - left_values @ right
-    return Realisation(strengths[kept], project @ shifted @ lift, project @ left_values)
+    absorb = project @ left_values
+    shifted = np.sqrt(strengths[kept, None]) * rows[kept] * right_z - absorb @ right  # as U† L = s V†
+    return Realisation(strengths[kept], shifted @ lift, absorb)

@@ -19,14 +19,16 @@ from jaxbdg.transient.grids.grids import first_grids
 from jaxbdg.transient.grids.size import contour_columns, passed_limit
 from jaxbdg.transient.layout import is_small
 from jaxbdg.transient.options import Options
+from jaxbdg.transient.reduced.method import ReducedMethod
 from jaxbdg.transient.reduced.ports import Ports, unserved_drive
-from jaxbdg.transient.reduced.series import reduced_cost
+from jaxbdg.transient.reduced.series import reduced_cost, stepping_cost
 
 _ROWS_PER_PORT = 40  # that a real mesh needs for its band edges, however short the run
 _ROWS_PER_LEVEL = 5  # of a large center, most of which are resonances
 _COLUMNS_PER_ROW = 2  # of the contour's carry cost as much as a dense real row, whose memory has twice the poles
 _BLOCK = 8  # steps, as is usual
-_RUNS, _DIAGONALISATIONS = 3, 20  # through all steps, and the cubes of the center's size that its initial state takes
+_RUNS = 9  # times the first guess of the steps, over all runs of all rounds
+_DIAGONALISATIONS = 20  # cubes of the size of the center, for its levels, or of the contour's carry, for its fits
 _WORTH_REDUCING = 48  # Nambu orbitals: the model of a smaller center is no smaller than the other methods' carry
 _TIGHTEST_REDUCED = 1e-5  # tolerance: below this, models grow fast and often fail to converge
 _CLEARLY = 2  # times cheaper must the reduced method be, because its size is the hardest to guess
@@ -71,6 +73,14 @@ def ports_if_reduced(
             UserWarning,
         )
     return all_ports if options.observe else []
+
+
+def is_outgrown(methods: Sequence[ReducedMethod], options: Options, drive: Survey) -> bool:
+    """Whether the first models have come out so large that another method is cheaper, if `options` leave the choice."""
+    if options.method != "auto" or too_large_for_dense(methods[0].system.nambu.sites):
+        return False
+    of_models = sum(stepping_cost(method.rows(method.first).count, method.first.steps.count) for method in methods)
+    return of_models > _CLEARLY * sum(_cayley_cost(method.system, drive, options) for method in methods)
 
 
 def _obstacle(nambu: Nambu, options: Options, controls: tuple[Control, ...]) -> str | None:
@@ -140,21 +150,28 @@ def with_method(
     if is_small(system) and not parts:
         # A circuit turns the noise of a thinned mesh into noise of its voltage.
         return contour if has_circuit(controls) or contour_columns(system) < _COLUMNS_PER_ROW * rows else states
-    of_contour = sum(_dense_cost(part) for part in parts or [system])
-    return contour if of_contour < _banded_cost(system, rows) else states
+    steps = _RUNS * grids.steps.count
+    of_contour = sum(_contour_cost(part, steps, options) for part in parts or [system])
+    return contour if of_contour < steps * _banded_cost(system, rows) else states
 
 
 def _cayley_cost(system: OpenSystem, drive: Survey, options: Options) -> float:
     """Multiplications in all runs of the cheaper one of "contour" and "states", with their search for the levels."""
-    steps = max(first_grids(system, drive, options).steps.count, drive.end * system.reach)
+    steps = _RUNS * first_grids(system, drive, options).steps.count
     rows = len(system.contacts) * (_ROWS_PER_PORT + drive.end * system.nambu.unit)  # without making their mesh
-    return _RUNS * steps * min(_dense_cost(system), _banded_cost(system, rows)) + _DIAGONALISATIONS * system.size**3
+    of_rows = min(_contour_cost(system, steps, options), steps * _banded_cost(system, rows))
+    return of_rows + _DIAGONALISATIONS * system.size**3
 
 
-def _dense_cost(system: OpenSystem) -> float:
-    """Multiplications in a step of the contour: its block is built and read, and takes its share of the carry."""
-    inputs = system.size + _BLOCK * len(system.contacts)
-    return inputs**2 * (2 * system.size + (contour_columns(system) + 3 * inputs) / _BLOCK)
+def _contour_cost(system: OpenSystem, steps: int, options: Options) -> float:
+    """Multiplications in the contour's fits and in so many steps, if the drive touches one of two leads.
+
+    Each amplitude of the basis, and each force, meets the whole carry. Unless few are observed, the center is read too.
+    """
+    ports, columns = len(system.contacts), contour_columns(system)
+    center = system.size * (options.observe is None)
+    of_step = columns**2 * (ports + center / _BLOCK / 2) + center * (center + _BLOCK * ports) ** 2
+    return steps * of_step + _DIAGONALISATIONS * columns**3
 
 
 def _banded_cost(system: OpenSystem, rows: float) -> float:

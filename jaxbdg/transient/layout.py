@@ -51,9 +51,11 @@ class Layout:
         """The junction at rest, if its center is stored as one dense matrix."""
         return AtRest.of(self.engine.center, self.reader, self.at_rest)
 
-    def for_kernel(self) -> "Layout":
-        """This layout with an engine that takes each block by the kernel."""
-        return replace(self, engine=replace(self.engine, readout=self.rest.readout, coupling=self.rest.coupling))
+    def finished(self, is_dense: bool) -> "Layout":
+        """This layout with the readout that its steps need and, if it `is_dense`, with the kernel's coupling."""
+        readout, coupling = (self.rest.readout, self.rest.coupling) if is_dense else (self.engine.readout, None)
+        readout = readout.with_deep_states(self.columns.amplitude < 0, self.targets.turning)
+        return replace(self, engine=replace(self.engine, readout=readout, coupling=coupling))
 
     @property
     def system(self) -> OpenSystem:
@@ -120,7 +122,7 @@ def lay_out(
             interaction, circuits, FeedbackState(at_rest.mean_fields, circuits.at_rest() if circuits else None)
         )
     layout = Layout(driven, targets, driven.columns(), at_rest, reader, Engine(center, reader.readout, feedback, None))
-    return layout.for_kernel() if is_dense else layout
+    return layout.finished(is_dense)
 
 
 def arrange_center(

@@ -37,7 +37,8 @@ from jaxbdg.transient.step import Cayley, Midpoint
 
 ROWS = "rows"  # names the axis of devices over which rows are sharded
 KEPT = "kept"  # names the values that reverse mode keeps, so that it need not run the memory again
-_WORTH_SKIPPING = 2e5  # multiplications to read a step. With fewer, one product for the whole block is quicker.
+# Multiplications to read one step, beyond which it pays to skip the blocks that nobody wants, and then single steps.
+_BLOCK_BY_BLOCK, _STEP_BY_STEP = 3e4, 2e5
 
 _full_precision = jax.default_matmul_precision("highest")  # or GPUs round single precision to 10 bits
 
@@ -142,12 +143,19 @@ def read(
             drive, amplitudes, offset = step
             return read_step(engine, stepping, view, Factors(drive), on_basis(amplitudes, forces), offset)
 
-        if stepping.free.amplitudes[0].size * stepping.free.basis < _WORTH_SKIPPING:
-            return jax.vmap(of_step)(steps)
-        return map_needed(of_step, wanted, steps)
+        return map_needed(of_step, wanted, steps) if work > _STEP_BY_STEP else jax.vmap(of_step)(steps)
 
     if isinstance(sums, Sums):
-        sums = map_needed(read_block, jnp.any(leg.wanted, axis=1), (stepping.without_fits(), leg, forces, sums))
+        assert stepping.free is not None
+        work, blocks = (
+            stepping.free.amplitudes[0, 0].size * stepping.free.basis,
+            (stepping.without_fits(), leg, forces, sums),
+        )
+        if work > _BLOCK_BY_BLOCK:
+            sums = map_needed(read_block, jnp.any(leg.wanted, axis=1), blocks)
+        else:
+            whole_leg = jax.tree.map(lambda array: array[None], blocks)
+            (sums,) = map_needed(jax.vmap(read_block), jnp.any(leg.wanted)[None], whole_leg)
     return sums.reshape(-1, *sums.shape[2:])
 
 
@@ -164,7 +172,7 @@ def read_step(
         return jnp.asarray(view.track(amplitudes[engine.recorded]))
     readout, amplitudes = engine.readout, engine.center.gauge_probes(factors, amplitudes)
     moments = jnp.stack([readout.total(amplitudes, view), readout.bound(amplitudes, view, stepping.filling)])
-    return jnp.asarray(readout.observables(moments + view.first * offset, factors))
+    return jnp.asarray(readout.observables(moments, factors, view.first * offset))
 
 
 def step_through(

@@ -20,7 +20,7 @@ from jaxbdg.stationary.self_consistent import initial_state
 from jaxbdg.system.junction import Junction, contents
 from jaxbdg.system.leads import Lead
 from jaxbdg.system.nambu import energy_scale, to_nambu
-from jaxbdg.transient.choice import check_circuits, may_split, ports_if_reduced, with_method
+from jaxbdg.transient.choice import check_circuits, is_outgrown, may_split, ports_if_reduced, with_method
 from jaxbdg.transient.contour.method import ContourMethod
 from jaxbdg.transient.contour.parts import conserved_parts
 from jaxbdg.transient.contour.splitting import heaviest
@@ -86,11 +86,12 @@ def start(request: Request, is_only_drive: bool = False) -> tuple[Refinable, Sig
         checkpoint = Checkpoint(options.checkpoint, fingerprint, options.checkpoint_interval, Team(options.devices))
     nambus = [to_nambu(junction) for junction, _ in members]
     surveyed = survey_for(options, signals, max(nambu.unit for nambu in nambus))
-    methods: Sequence[Method]
-    if all_ports := ports_if_reduced(nambus, options, drive.controls, operators, surveyed):
-        options = replace(options, method="reduced")
-        methods = [_start_reduced(ports, options, times, signals, surveyed, is_only_drive) for ports in all_ports]
-    else:
+    reduced = [
+        _start_reduced(ports, replace(options, method="reduced"), times, signals, surveyed, is_only_drive)
+        for ports in ports_if_reduced(nambus, options, drive.controls, operators, surveyed)
+    ]
+    methods: Sequence[Method] = reduced
+    if not reduced or is_outgrown(reduced, options, surveyed):
         systems = [OpenSystem(nambu) for nambu in nambus]
         if options.method == "auto" and len(members) > 1:  # all need the same, and only "states" serves every junction
             chosen = {
@@ -113,7 +114,7 @@ def _start_reduced(
     signals: Signals,
     surveyed: Survey,
     is_only_drive: bool,
-) -> Method:
+) -> ReducedMethod:
     """The reduced method of one junction, which has these `ports`."""
     grids = first_grids(ports.system, surveyed, options)
     method = ReducedMethod(ports, options, signals, surveyed, grids, is_only_drive)

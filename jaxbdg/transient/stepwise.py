@@ -118,7 +118,7 @@ def _agreeing(
         return jax.lax.psum(values, ROWS) if is_sharded else jnp.asarray(values)
 
     def observe(factors: Factors) -> Array:
-        return of_all_rows(engine.readout.observables((moments(factors) + view.first * offset[0])[None], factors)[0])
+        return of_all_rows(engine.readout.observables(moments(factors)[None], factors, view.first * offset[:1])[0])
 
     trial = feedback.solve(observe, state, drive, half_step, stepping.at_rest)
     factors = feedback.factors(state, trial, drive)

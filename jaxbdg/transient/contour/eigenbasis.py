@@ -8,6 +8,7 @@ import scipy
 from jaxtyping import Complex
 
 from jaxbdg.leads.poles import Poles
+from jaxbdg.transient.rest import AtRest
 
 # The Gram matrix loses the square of the factor by which the eigenvectors cancel. These leave it 1e-10 and 1e-5.
 _MOST_CANCELLED = {"double": 1e3, "single": 10}
@@ -49,13 +50,15 @@ def generator(
     ])  # fmt: skip
 
 
-def diagonalise(matrix: Complex[np.ndarray, "size size"], leads: Poles, precision: str) -> Eigenbasis:
-    """The eigenbasis of a `generator` with these leads, or the unit vectors if it would cost too many digits.
+def diagonalise(rest: AtRest, fits: Sequence[Poles], precision: str) -> Eigenbasis:
+    """The eigenbasis of A for these fits of the leads, or the unit vectors if it would cost too many digits.
 
     A is not Hermitian. Near an exceptional point, such as that of critical damping, two eigenvectors become one, and
     a state is the small difference of large multiples of them. Σ_k |ket_ik bra_kj| tells by how much, once each mode is
     scaled to emit as strongly as it absorbs.
     """
+    leads = side_by_side(fits)
+    matrix = generator(rest.hamiltonian, rest.contacts, rest.pushes, leads)
     emitted, absorbed = np.linalg.norm(leads.emit, axis=0), np.linalg.norm(leads.absorb, axis=1)
     of_modes = np.sqrt(np.divide(emitted, absorbed, out=np.ones_like(emitted), where=emitted * absorbed > 0))
     scales = np.append(np.ones(len(matrix) - len(of_modes)), of_modes)

@@ -25,6 +25,7 @@ from jaxbdg.drive.survey import Survey
 from jaxbdg.leads.poles import recurring_size
 from jaxbdg.stationary.initial import InitialState
 from jaxbdg.stationary.open_system import OpenSystem
+from jaxbdg.transient.contour.eigenbasis import Eigenbasis, diagonalise
 from jaxbdg.transient.contour.fit import Contour, Contours, Fitter
 from jaxbdg.transient.contour.parts import lay_out_part
 from jaxbdg.transient.contour.rows import Basis, ComplexRows
@@ -46,7 +47,7 @@ _SEEN = 0.15  # over the smallest step: the energy up to which the fits must be 
 _WIDER = 4  # that energy is rounded to a power of this, so that most rounds keep their fits
 
 # The sizes to which the carry is padded, which bear only on speed.
-_COMPILATION = 1e8  # costs as much as so many steps times the square of rows and modes
+_COMPILATION = 4e8  # costs as much as so many steps, times the basis per step, times the square of rows and modes
 _LEAST_SIZE = 64  # of the rows and of the modes that recur: smaller ones would save a short run next to nothing
 _MULTIPLE = 4  # of the rows and of the modes, which fills the lanes of a vector unit
 
@@ -81,6 +82,7 @@ class ContourMethod(CayleyMethod[Contours]):
         summed = np.clip(self.span * initial.unit / _BRIEF, 1, _MOST_SUMMED) if has_circuit(controls) else 1
         self._first_target = _FIRST_TARGET * options.tolerance / float(summed)
         self._by_rung: dict[tuple[int, int], Contours] = {}
+        self._eigenbases: dict[Contour, Eigenbasis] = {}
         self._kept_rows: dict[Hashable, ComplexRows] | None = None  # a plan keeps them, and compiles for each size
 
     @property
@@ -121,15 +123,20 @@ class ContourMethod(CayleyMethod[Contours]):
         self, layout: Layout, runs: Sequence[Run[Contour]], team: Team, mapped: list[int] | None, least: Least
     ) -> tuple[Tiling, list[EngineRows]]:
         """The rows act on each other, so they form one tile."""
-        sizes = _padded_sizes(runs, least, mapped is not None, _COMPILATION if self._kept_rows is None else 0)
-        basis, (most_rows, most_modes) = Basis.cheapest(layout), sizes.max(axis=0).tolist()
+        basis = Basis.cheapest(layout)
+        may_waste = _COMPILATION * basis.stride / basis.size if self._kept_rows is None else 0
+        sizes = _padded_sizes(runs, least, mapped is not None, may_waste)
+        most_rows, most_modes = sizes.max(axis=0).tolist()
         longest = math.gcd(*(run.per_cell for run in runs))
         tiling = tile_complex_rows(layout.engine, most_modes, most_rows, basis, longest, team, mapped)
         prepared = {} if self._kept_rows is None else self._kept_rows
         rows: list[EngineRows] = []
         for run, (count, modes) in zip(runs, sizes.tolist()):
             if (key := (layout, run.rows, tiling.block, count, modes)) not in prepared:
-                prepared[key] = ComplexRows(layout, run.rows, basis, tiling.block, count, modes, self.options.precision)
+                if run.rows not in self._eigenbases:
+                    self._eigenbases[run.rows] = diagonalise(layout.rest, run.rows.fits, self.options.precision)
+                eigenbasis = self._eigenbases[run.rows]
+                prepared[key] = ComplexRows(layout, run.rows, eigenbasis, basis, tiling.block, count, modes)
             rows.append(prepared[key])
         return tiling, rows
 
@@ -147,7 +154,7 @@ def _padded_sizes(
     """For each run, the number of rows and that of the leads' modes, with padding.
 
     Each new set of sizes compiles the scan again. So the runs take one set, or else sets that are likely to recur,
-    unless their padding costs more than `may_waste`, in the unit of `_COMPILATION`.
+    unless their padding costs more than `may_waste` steps times the square of rows and modes.
     """
     counts = [[run.rows.count, sum(len(fit.poles) for fit in run.rows.fits)] for run in runs]
     counts = np.maximum(counts, [shared.rows, sum(shared.modes)]).tolist()

@@ -69,7 +69,7 @@ def lay_out_part(whole: Layout, part: Part, initial: InitialState) -> PartLayout
     amplitudes = reader.amplitudes(FilledStates(levels, occupations, occupations, defect=0.0), slice(None))
     halves = np.outer([0.5, 0], np.ones(len(levels)))
     reader = replace(reader, constant=reader.constant - readout.plain_sum(amplitudes, halves))
-    layout = replace(whole, reader=reader, engine=Engine(center, readout, None, None)).for_kernel()
+    layout = replace(whole, reader=reader, engine=Engine(center, readout, None, None)).finished(is_dense=True)
     return PartLayout(layout, Continuum(part.system, levels), filled)
 
 

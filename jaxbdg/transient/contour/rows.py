@@ -20,7 +20,7 @@ from jaxbdg._util.arrays import AnyArray, dagger, namespace
 from jaxbdg.drive.moments import View
 from jaxbdg.leads.poles import Poles
 from jaxbdg.transient.contour.carry import Correlation, Deviations
-from jaxbdg.transient.contour.eigenbasis import diagonalise, generator, side_by_side
+from jaxbdg.transient.contour.eigenbasis import Eigenbasis, side_by_side
 from jaxbdg.transient.contour.fit import Contour
 from jaxbdg.transient.engine import Stepping
 from jaxbdg.transient.grids.size import contour_columns
@@ -97,13 +97,12 @@ class ComplexRows(EngineRows):
     """
 
     def __init__(
-        self, layout: Layout, contour: Contour, basis: Basis, steps: int, count: int, modes: int, precision: str
+        self, layout: Layout, contour: Contour, eigenbasis: Eigenbasis, basis: Basis, steps: int, count: int, modes: int
     ) -> None:
         self._layout, self._bound, self._basis, self._steps = layout, contour.bound, basis, steps
         self._leads, rest = side_by_side(contour.fits), layout.rest
         ports, state = rest.contacts.shape
-        whole = generator(rest.hamiltonian, rest.contacts, rest.pushes, self._leads)
-        self._eigenbasis = diagonalise(whole, self._leads, precision).padded(state + modes)
+        self._eigenbasis = eigenbasis.padded(state + modes)
         to_u = np.eye(state + ports)  # from the amplitudes of the fitted correlation to u
         if layout.reader.pieces is None:  # then the continuum has no overlaps
             to_u = np.delete(to_u, np.s_[layout.reader.size : state], axis=1)

@@ -12,7 +12,8 @@ would give an estimate between 1.3 and 15 times the error.
 **What is out of sight.** Where the step grows beyond `sight.VISIBLE`, the fast part of that estimate is measured just
 before. It is the amplitude of whatever rings then, and is charged to all later times, until the step is fine again.
 
-**The rows.** One run is repeated with better rows: on a finer mesh, or from tighter fits.
+**The rows.** One run is repeated with better rows: on a finer mesh, or from tighter fits. Fits that one round has
+found to be far better than needed are not checked again in the next.
 
 An error that oscillates can pass through 0 just at an output. So the runs are also compared at some earlier times, and
 each output is charged the largest difference in a window before it: see `windows`.
@@ -49,6 +50,7 @@ _SAFETY, STIFF_SAFETY, _FIRST_ORDER_SAFETY = 1.3, 2.0, 4.0
 _NOISE_IN_STEP = 3.5  # a noise σ gives the step's estimate 2 · 2.9 σ, and that of the rows 1.2 · 1.4 σ
 _ROUNDING = {"double": 1e-14, "single": 3e-7}  # of one step. Steps add up as a random walk,
 _ROUNDING_AT_REST = 10  # and the sums at rest leave so many times as much.
+_UNCHECKED = 0.2  # of the tolerance: so much may be charged for the rows, to spare a later round their check
 _LOST_PHASE = 0.5  # the angle by which the fastest state lags before the runs may beat
 _NEAR_OUTPUT = 4  # a solver serves all outputs but those within the spacing of its times, over this, after a jump
 _FIRST_WATCHED, _WATCHED = 10, 16  # in 1 / the largest energy, and so many times from there in each factor e
@@ -102,6 +104,14 @@ class _Runs(NamedTuple):
     of_rows: np.ndarray  # what better rows change
 
 
+class _Checked(NamedTuple):
+    """The last rows that were compared with better ones."""
+
+    rows: Any
+    steps: int  # of the finest run in that round
+    error: Float[np.ndarray, " times"]
+
+
 class Estimator:
     """Runs one drive on one problem, on whichever grids it is asked about."""
 
@@ -118,6 +128,7 @@ class Estimator:
         """Unless it `is_only_drive`, the first grids have steps that will suit other drives too."""
         self.method, self.signals, self.times, self.options = method, signals, times, method.options
         self.system, self._checkpoint = method.system, checkpoint
+        self._checked: _Checked | None = None
         self.distance = functools.partial(method.distance, signals.controls)
         self.drive = survey_for(self.options, signals, self.system.nambu.unit)
         self.sight = Sight(self.system, signals, self.drive, self.options.tolerance, self.options.traits.is_exponential)
@@ -146,7 +157,8 @@ class Estimator:
         throughout = np.linspace(0, self.times[-1], SAMPLES * bool(self.signals.circuits))
         others = np.concatenate([in_cells.ravel(), watched, throughout])
         windows = make_windows(self.drive, self.system.nambu.unit, times, others)
-        runs = self._run(grids, windows.times)
+        known = self._known_error_of_rows(grids)
+        runs = self._run(grids, windows.times, checks_rows=known is None)
 
         of_step = self._safety(steps, windows.times) * distance(runs.of_step) + distance(runs.off_guide)
         step = windows.largest(of_step, is_long=self.lag(steps.guide, times) > _LOST_PHASE)
@@ -154,6 +166,10 @@ class Estimator:
         if watched.size:
             of_rows = np.maximum(of_rows, np.maximum.accumulate(of_rows * (windows.times >= watched[0])))
         of_rows = self.method.safety * windows.largest(of_rows, is_long=self.method.errors_last)
+        if known is None:
+            self._checked = _Checked(self.method.rows(grids), steps.count, of_rows[:count].copy())
+        else:
+            of_rows[:count] = known
         of_rows += self.method.rows(grids).defect
         if grids.is_thinned:  # its noise differs from run to run, so the step's estimate has it too, several times over
             step = np.maximum(step - _NOISE_IN_STEP * of_rows, step / _NOISE_IN_STEP)
@@ -196,20 +212,34 @@ class Estimator:
             return np.zeros(0)
         return np.geomspace(first, last, 2 + int(_WATCHED * np.log(last / first)))
 
-    def _run(self, grids: Grids, times: Float[np.ndarray, " compared"]) -> _Runs:
+    def _known_error_of_rows(self, grids: Grids) -> Float[np.ndarray, " times"] | None:
+        """The error that an earlier round has measured for the same fits, if that is too small to ask again.
+
+        Finer steps see more of it, at most in proportion to their number. A circuit's voltage, a slope, can see more.
+        """
+        checked, method = self._checked, self.method
+        if checked is None or checked.rows is not method.rows(grids) or self.signals.circuits:
+            return None
+        error = checked.error * grids.steps.count / checked.steps
+        is_small = error.max() <= _UNCHECKED * self.options.tolerance
+        return error if is_small and method.errors_last and not method.may_drift_alike else None
+
+    def _run(self, grids: Grids, times: Float[np.ndarray, " compared"], checks_rows: bool) -> _Runs:
         """Three runs through the guide's cells measure the step, and a fourth with better rows measures the rows.
 
         If the result has to come from other cells, as a solver's or a user's, two more runs give it.
         """
-        steps, rows, better = grids.steps, self.method.rows(grids), self.method.rows(grids, checking=True)
+        steps, rows = grids.steps, self.method.rows(grids)
         asked = [(rows, steps.guide, per_cell) for per_cell in (COARSE, BETWEEN, FINE)]
         asked += [] if steps.is_own_guide else [(rows, steps.cells, per_cell) for per_cell in (COARSE, FINE)]
         # The coarse step is the cheaper one for better rows, but it would filter out some of the noise of thinning.
-        asked += [(better, steps.cells, FINE if grids.is_thinned else COARSE)]
+        if checks_rows:
+            asked += [(self.method.rows(grids, checking=True), steps.cells, FINE if grids.is_thinned else COARSE)]
         runs = [make_run(*arguments, times, self.signals.end, self.sight.is_exponential) for arguments in asked]
         observed = np.split(np.asarray(observe(self.method, self.signals, runs, self._checkpoint)), len(runs))
 
-        guide_coarse, guide_between, guide_fine, *of_result, with_better_rows = observed
+        with_better_rows = observed.pop() if checks_rows else None
+        guide_coarse, guide_between, guide_fine, *of_result = observed
         coarse, fine = of_result or (guide_coarse, guide_fine)
         values = richardson(coarse, fine) if self.options.extrapolate else fine
         if self.signals.circuits and self.options.extrapolate:
@@ -219,7 +249,7 @@ class Estimator:
             spread=fine - coarse,
             of_step=step_error(guide_fine, guide_between, guide_coarse),
             off_guide=values - richardson(guide_coarse, guide_fine),
-            of_rows=with_better_rows - (fine if grids.is_thinned else coarse),
+            of_rows=0 * fine if with_better_rows is None else with_better_rows - (fine if grids.is_thinned else coarse),
         )
 
     def _safety(self, steps: Steps, times: Float[np.ndarray, " compared"]) -> Float[np.ndarray, " compared"]:

@@ -148,7 +148,12 @@ def reduced_cost(ports: Ports, drive: Survey) -> float:
     size, system = _guessed_size(ports, drive), ports.system
     snapshots = _PER_SIZE * size
     of_model = snapshots**2 * (system.size + _PER_SIZE * snapshots) + _PER_SIZE * system.size * len(ports) * snapshots
-    return _SET_UP + 2 * of_model + _PER_STEP * size**3 * drive.end * max(system.reach, _slow(ports, drive))
+    return _SET_UP + 2 * of_model + stepping_cost(size, drive.end * max(system.reach, _slow(ports, drive)))
+
+
+def stepping_cost(size: float, steps: float) -> float:
+    """The multiplications in all runs of a model of this size, if the finest has so many steps."""
+    return _PER_STEP * size**3 * steps
 
 
 def _slow(ports: Ports, drive: Survey) -> float:

@@ -22,7 +22,7 @@ _USUAL_ROWS = 1000  # that share the making of a block's matrix
 _MEMORY_SHARE = 1 / 8  # of the device, for each of: the rows, a leg's matrices, and what reverse mode keeps
 _BATCH_SHARE = 1 / 2  # of the device, for a whole batch. A larger one is split.
 _ROWS_PER_COLUMN = 4  # a column of the basis costs as much as so many rows
-_BLOCKS_PER_LEG = 2  # a leg costs as much as so many further blocks
+_BLOCKS_PER_LEG = 4  # a leg costs as much as so many further blocks
 _COPIES = 4  # arrays of one size that are alive at once
 _PRODUCTS = 1.5  # with a block's inputs: its matrix, and half a product for their Gram matrix
 _ROW_MULTIPLE = 16  # fills the lanes of a vector unit
@@ -42,7 +42,7 @@ class _Platform(NamedTuple):
 
 _CPU = _Platform(leg=64, tile=128, working_bytes=2**26, kept_bytes=4e8, launch_rows=100, launch_work=0, basis=0)
 _ACCELERATOR = _Platform(
-    leg=256, tile=4096, working_bytes=math.inf, kept_bytes=math.inf, launch_rows=10_000, launch_work=1e8, basis=256
+    leg=512, tile=4096, working_bytes=math.inf, kept_bytes=math.inf, launch_rows=10_000, launch_work=1e8, basis=256
 )
 
 
