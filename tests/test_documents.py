@@ -51,6 +51,7 @@ def test_links_lead_somewhere(page):
         ("diode", r"designed: .* efficiency (\S+)", 0.4, 1),
         ("dispersive_readout", r"second-order formula by (\S+)", 0, 0.05),
         ("andreev_charge", r"whole charges by (\S+)", 0, 0.1),
+        ("reference_solver", r"differ by (\S+)", 0, 1e-3),
         ("inversion", r"recovered fields: (\S+)", 0, 1e-2),
     ],
 )
