@@ -103,8 +103,8 @@ def bound_states(chain: Chain) -> list[State]:
 def memory_kernel(chain: Chain, step: float, steps: int) -> np.ndarray:
     """κ_j as (steps, 4, 4): the y that a lead answers with, j steps after V ψ was 1 for one step.
 
-    Under Cayley steps, a delay by one step is a factor w at the energy E = (2i / step) (1 - w) / (1 + w). So the κ_j are
-    the Taylor coefficients of g(E(w)), which a Fourier sum on a circle gives.
+    Under Cayley steps, a delay by one step is a factor w at the energy E = (2i / step) (1 - w) / (1 + w). So the κ_j
+    are the Taylor coefficients of g(E(w)), which a Fourier sum on a circle gives.
     """
     count = 8 * steps
     radius = np.exp(-30 / count)

@@ -1,20 +1,20 @@
 """A block of Cayley steps in Dyson's form: the junction at rest, and a drive that scatters a few of its amplitudes.
 
-The drive changes the Hamiltonian of the center by δH and the contacts V by δV. That touches only r amplitudes, a = (x, h):
-x on some orbitals in the middle of a step, and the history h on the ports of the driven leads, whose field is
-y = h + κ_0 V x. It acts through the r *forces*
+The drive changes the Hamiltonian of the center by δH and the contacts V by δV. That touches only r amplitudes,
+a = (x, h): x on some orbitals in the middle of a step, and the history h on the ports of the driven leads, whose field
+is y = h + κ_0 V x. It acts through the r *forces*
 
     f = δ a,      δ = | δH + V† κ_0 V - V₀† κ_0 V₀     δV† |
                       | δV                             0   |.
 
-All else is the junction at rest, whose answer to a force is known. Stack the steps of a block. Then a = a₀ + Γ f, where a₀
-is what would be without the drive, and Γ is lower triangular. So
+All else is the junction at rest, whose answer to a force is known. Stack the steps of a block. Then a = a₀ + Γ f, where
+a₀ is what would be without the drive, and Γ is lower triangular. So
 
     f = T a₀,      T = δ (1 - Γ δ)⁻¹.
 
 This is found once for all rows, on a *basis* ξ of what enters the block, as a matrix Φ with f = Φ ξ. Every amplitude
-within the block, and all that leaves it, is then A ξ + B f with the matrices of a `FreeBlock`. What depends on the drive
-has the size r, however large the center and the leads' memory are.
+within the block, and all that leaves it, is then A ξ + B f with the matrices of a `FreeBlock`. What depends on the
+drive has the size r, however large the center and the leads' memory are.
 """
 
 from typing import NamedTuple

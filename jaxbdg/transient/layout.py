@@ -25,7 +25,7 @@ from jaxbdg.stationary.reader import MomentReader
 from jaxbdg.transient.circuits import Circuits
 from jaxbdg.transient.engine import Engine, Stepping
 from jaxbdg.transient.feedback import Feedback, FeedbackState
-from jaxbdg.transient.memory import Kernel
+from jaxbdg.transient.memory import MemoryKernel
 from jaxbdg.transient.rest import AtRest
 from jaxbdg.transient.step import Center, Probes
 
@@ -69,7 +69,7 @@ class Layout:
         self,
         filled: FilledStates,
         half_step: Float[AnyArray, ""],
-        kernel: Kernel,
+        kernel: MemoryKernel,
         moments: Complex[np.ndarray, "2 pairs"],
         offset: Complex[AnyArray, "... 2 pairs"],
     ) -> Stepping:

@@ -30,11 +30,6 @@ def unpack(batch: Float[AnyArray, "... 2 rows"]) -> Complex[Array, "... rows"]:
     return jax.lax.complex(batch[..., 0, :], batch[..., 1, :])
 
 
-def adjoint(batch: Float[AnyArray, "m 2 n"]) -> Float[AnyArray, "n 2 m"]:
-    """The conjugate transpose of a batch."""
-    return batch.T * jnp.array([1, -1], batch.dtype).reshape(1, 2, 1)
-
-
 def real_form(matrix: Complex[AnyArray, "*batch m n"]) -> Float[AnyArray, "*batch m 2 n 2"]:
     """The real matrix [[Re, -Im], [Im, Re]] of each entry, which acts on a batch as the complex one does."""
     return namespace(matrix).stack([pack(matrix), pack(1j * matrix)], axis=-1)
@@ -52,7 +47,7 @@ def apply_real(matrix: Float[AnyArray, "m 2 n 2"], batch: Batch) -> Batch:
     )
 
 
-def _real_product(matrix: Float[Array, "m 2 n 2"], batch: Batch) -> Batch:
+def _real_product(matrix: Float[AnyArray, "m 2 n 2"], batch: Batch) -> Batch:
     """A CPU's form of `apply_real`. Under `vmap` the rows stay one wide matrix."""
     (m, _, n, _), rows = matrix.shape, batch.shape[-1]
     to_each_row = jax.vmap(jnp.matmul, in_axes=(None, 1), out_axes=1)

@@ -25,23 +25,15 @@ from jaxtyping import Complex, Float
 
 from jaxbdg._util.arrays import AnyArray, namespace
 from jaxbdg.leads.poles import Poles
-from jaxbdg.transient.linalg import Batch, apply_real, multiply, pack, real_form
+from jaxbdg.transient.linalg import Batch, apply, multiply, pack
 
 
 class Modes(NamedTuple):
-    """The N modes of one lead with m ports, over one block. Complex matrices are in the real forms of `linalg`."""
+    """The N modes of one lead with m ports, over one block."""
 
-    emit: Float[AnyArray, "steps_m 2 N 2"]  # C D p^j, for the steps j = 0, 1, ... of the block
-    absorb: Float[AnyArray, "N 2 steps_m 2"]  # -2iδ p^(steps-1-j) D B
-    decay: Float[AnyArray, "N 2 1"]  # p^steps
-
-
-class ComplexModes(NamedTuple):
-    """The same as complex matrices, which are as fast on a few rows, and quicker to compile."""
-
-    emit: Complex[AnyArray, "steps_m N"]
-    absorb: Complex[AnyArray, "N absorbed"]
-    decay: Complex[AnyArray, "N 1"]
+    emit: Complex[AnyArray, "steps_m N"]  # C D p^j, for the steps j = 0, 1, ... of the block
+    absorb: Complex[AnyArray, "N absorbed"]  # -2iδ p^(steps-1-j) D B
+    decay: Complex[AnyArray, "N 1"]  # p^steps
 
 
 class Memory(NamedTuple):
@@ -49,17 +41,12 @@ class Memory(NamedTuple):
 
     leads: tuple[Modes, ...]
 
-    @property
-    def size(self) -> int:
-        """The number of modes."""
-        return sum(len(lead.decay) for lead in self.leads)
-
     def recall(
         self, modes: Sequence[Batch], incoming: Float[AnyArray, "steps M 2 rows"]
     ) -> Float[AnyArray, "steps M 2 rows"]:
         """The history incoming_j + C D p^j h: the field in each step j that is not due to the block itself."""
         steps, _, *shape = incoming.shape
-        fields = [apply_real(lead.emit, h).reshape(steps, -1, *shape) for lead, h in zip(self.leads, modes)]
+        fields = [apply(lead.emit, h).reshape(steps, -1, *shape) for lead, h in zip(self.leads, modes)]
         return incoming + jnp.concatenate(fields, axis=1) if fields else incoming
 
     def advance(self, modes: Sequence[Batch], contacts: Float[AnyArray, "steps M 2 rows"]) -> tuple[Batch, ...]:
@@ -67,24 +54,17 @@ class Memory(NamedTuple):
         advanced = []
         for lead, h in zip(self.leads, modes):
             contact, contacts = jnp.split(contacts, [len(lead.emit) // len(contacts)], axis=1)
-            absorbed = apply_real(lead.absorb, contact.reshape(-1, *h.shape[1:]))
-            advanced.append(multiply(lead.decay, h) + absorbed)
+            absorbed = apply(lead.absorb, contact.reshape(-1, *h.shape[1:]))
+            advanced.append(multiply(pack(lead.decay), h) + absorbed)
         return tuple(advanced)
 
 
-class Kernel(NamedTuple):
+class MemoryKernel(NamedTuple):
     """The memory for one size of the step: between blocks, and within one."""
 
-    leads: tuple[ComplexModes, ...]
+    leads: tuple[Modes, ...]
     instant: Complex[AnyArray, "M M"]  # κ_0
     echo: Complex[AnyArray, "steps M M"]  # κ_1, κ_2, ...
-
-    @property
-    def memory(self) -> Memory:
-        """The modes in their real form."""
-        return Memory(
-            tuple(Modes(real_form(emit), real_form(absorb), pack(decay)) for emit, absorb, decay in self.leads)
-        )
 
 
 def cayley_factors(
@@ -98,7 +78,7 @@ def cayley_factors(
     return damping, namespace(half_step).stack(powers)
 
 
-def memory_kernel(fits: Sequence[Poles], half_step: Float[AnyArray, ""], steps: int) -> Kernel:
+def memory_kernel(fits: Sequence[Poles], half_step: Float[AnyArray, ""], steps: int) -> MemoryKernel:
     """The matrices above for blocks of so many `steps`, from the fit of each lead. The half step δ may be traced."""
     xp, ports = namespace(half_step), sum(len(fit.constant) for fit in fits)
     leads, kernel, first = [], np.zeros((steps + 1, ports, ports), complex), 0
@@ -107,11 +87,11 @@ def memory_kernel(fits: Sequence[Poles], half_step: Float[AnyArray, ""], steps: 
         intake, size = -2j * half_step * damping[:, None] * fit.absorb, len(fit.constant)
         emit, absorb = fit.emit * damping * powers[:-1, None], powers[-2::-1, :, None] * intake
         emitting, absorbing = emit.reshape(steps * size, len(intake)), xp.hstack(list(absorb))
-        leads.append(ComplexModes(emitting, absorbing, powers[-1][:, None]))
+        leads.append(Modes(emitting, absorbing, powers[-1][:, None]))
         of_lead = xp.concatenate([(fit.constant + fit.emit @ intake / 2)[None], emit @ intake])
         kernel = kernel + xp.pad(of_lead, [(0, 0), *[(first, ports - first - size)] * 2])
         first += size
-    return Kernel(tuple(leads), kernel[0], kernel[1:])
+    return MemoryKernel(tuple(leads), kernel[0], kernel[1:])
 
 
 def stationary_modes(

@@ -12,8 +12,8 @@ nothing into them: see `memory`. Its *outputs* are the center after it, and the 
    observables.
 
 Φ cannot be found beforehand if it depends on the state through `feedback`. And a long center with real rows, or a few
-single states, are quicker to step themselves. `build` then returns `SingleSteps`, and `advance` reads the observables as
-it goes. So it does for the reduced method, which has an engine of its own and no center, and takes the leg as it is.
+single states, are quicker to step themselves. `build` then returns `SingleSteps`, and `advance` reads the observables
+as it goes. So it does for the reduced method, which has an engine of its own and no center, and takes the leg whole.
 """
 
 from collections.abc import Callable, Sequence
@@ -106,11 +106,12 @@ def build(
         return SingleSteps(engine, leg, None, tracked), None
     if engine.coupling is None or stepping.free is None:
 
-        def factorised(block: Stepping, table: AnyArray) -> Cayley:
+        def factorised(block: Stepping, table: AnyArray) -> Any:
             return jax.vmap(lambda drive: engine.stepper.cayley(Factors(drive), block.half_step, block.instant))(table)
 
         return SingleSteps(engine, leg, jax.vmap(factorised)(stepping, leg.table), tracked), None
-    matrices = forces = jax.vmap(engine.coupling.forces)(stepping.free, leg.table)
+    forces = jax.vmap(engine.coupling.forces)(stepping.free, leg.table)
+    matrices: AnyArray = forces
     if stepping.free.outputs is not None:
         matrices = real_form(jax.vmap(on_basis)(stepping.free.outputs, forces))
     return Products(matrices, jnp.any(leg.wanted, axis=1), tracked), forces

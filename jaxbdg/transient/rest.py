@@ -15,7 +15,7 @@ from jaxbdg.drive.entries import Entries, Factors, conjugated
 from jaxbdg.drive.moments import Readout
 from jaxbdg.stationary.reader import MomentReader
 from jaxbdg.transient.kernel import Coupling, FreeBlock
-from jaxbdg.transient.memory import Kernel
+from jaxbdg.transient.memory import MemoryKernel
 from jaxbdg.transient.step import Center
 
 
@@ -43,7 +43,7 @@ class AtRest:
     def of(cls, center: Center, reader: MomentReader, at_rest: Factors) -> "AtRest":
         """For a `center` that is stored as one dense matrix, whose entries have these factors before t = 0."""
         system, probes, own = reader.system, center.probes, slice(reader.system.center)
-        energies = [] if probes is None else probes.energies
+        energies = np.zeros(0) if probes is None else probes.energies
         hamiltonian = scipy.linalg.block_diag(system.nambu.hamiltonian + 0j, np.diag(energies))
         contacts = np.pad(system.contacts[:, own] + 0j, [(0, 0), (0, reader.probes)])
         pushes = dagger(contacts)
@@ -67,7 +67,7 @@ class AtRest:
         readout = replace(readout, left=left, right=right)
         return cls(hamiltonian, contacts, pushes, driven, orbitals, ports, watched, readout, coupling)
 
-    def block(self, half_step: Float[AnyArray, ""], kernel: Kernel) -> FreeBlock:
+    def block(self, half_step: Float[AnyArray, ""], kernel: MemoryKernel) -> FreeBlock:
         """A block with all amplitudes z, whose basis is its inputs: the state before it, and each step's history.
 
         Its outputs are the state after it, and each step's b. The kernel's force on an orbital is φ + V₀† κ_0 β.
@@ -98,7 +98,7 @@ class AtRest:
         return FreeBlock(touched, amplitudes, outputs, stiffness, own_instant)
 
     def to_inputs(
-        self, half_step: Float[AnyArray, ""], kernel: Kernel, steps: int
+        self, half_step: Float[AnyArray, ""], kernel: MemoryKernel, steps: int
     ) -> Complex[AnyArray, "inputs steps_u"]:
         """The matrix from the midpoints u = (x, y) of so many steps without a force to the inputs that they came from.
 
@@ -142,5 +142,5 @@ def _touched(
     within = np.searchsorted(orbitals, row), np.searchsorted(orbitals, column), *values
     row, column, value, drive, mean_field = (array[contacts.is_driven] for array in contacts)
     port, orbital = len(orbitals) + np.searchsorted(ports, row), np.searchsorted(orbitals, column)
-    forward, backward = (port, orbital, value, drive), (orbital, port, value.conj(), conjugated(drive))
+    forward, backward = (port, orbital, value, drive), (orbital, port, value.conj(), conjugated(np.asarray(drive)))
     return orbitals, ports, Entries(*map(np.concatenate, zip(within, (*forward, mean_field), (*backward, mean_field))))

@@ -64,8 +64,8 @@ def forces_with_feedback(
 ) -> tuple[Complex[Array, "forces basis"], FeedbackState, Complex[Array, "steps a b"]]:
     """The kernel's Φ for one block, the feedback after it, and what is read in each step.
 
-    `view` tells how the basis relates to the rows. A trial needs only the Gram matrix of the amplitudes z and a that its
-    step would have without a force of its own, since z then gains Γ₀ T a.
+    `view` tells how the basis relates to the rows. A trial needs only the Gram matrix of the amplitudes z and a that
+    its step would have without a force of its own, since z then gains Γ₀ T a.
     """
     block, coupling = stepping.free, engine.coupling
     assert block is not None and coupling is not None and state is not None

@@ -60,7 +60,7 @@ def test_the_unit_vectors_give_what_the_eigenbasis_does(monkeypatch):
 
 
 def test_a_critically_damped_junction_has_no_eigenbasis_and_is_still_right(monkeypatch):
-    """Two sites with the hopping t, of which one leaks at the rate 4t, have a single eigenvector for their electrons."""
+    """Two sites with the hopping t, of which one leaks at the rate 4t, have one eigenvector for their electrons."""
     junction = jb.Junction([[0, 0.5], [0.5, 0]], {"L": jb.WideBandLead(2.0, 0.0, 0)}, temperature=0.1)
     made = []
     monkeypatch.setattr(method, "diagonalise", lambda *given: made.append(eigenbasis.diagonalise(*given)) or made[-1])

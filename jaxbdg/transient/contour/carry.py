@@ -48,14 +48,14 @@ class Correlation(NamedTuple):
     push: Complex[AnyArray, "size forces"]  # G
     stationary: Complex[AnyArray, "basis rows_and_basis"]  # [R†, <g g†>]
 
-    def turned(self, columns: Complex[AnyArray, "n columns"]) -> Complex[Array, "n columns"]:
+    def turned(self, columns: Complex[AnyArray, "n columns"]) -> Complex[AnyArray, "n columns"]:
         """[A p†, B conj(λ)] for the columns [A, B]."""
         if self.decay.ndim == 1:
             return columns * jnp.append(self.decay.conj(), self.turn)[None]
         on_carry, on_rows = jnp.split(columns, [len(self.decay)], axis=1)
         return jnp.hstack([apply(on_carry, dagger(self.decay)), on_rows * self.turn[None]])
 
-    def decayed(self, columns: Complex[Array, "size columns"]) -> Complex[AnyArray, "size columns"]:
+    def decayed(self, columns: Complex[AnyArray, "size columns"]) -> Complex[AnyArray, "size columns"]:
         """p times the columns."""
         return self.decay[:, None] * columns if self.decay.ndim == 1 else apply(self.decay, columns)
 
@@ -63,8 +63,8 @@ class Correlation(NamedTuple):
 class _Entry(NamedTuple):
     """What enters a block."""
 
-    columns: Complex[Array, "basis columns"]  # [<ξ X†> p†, P Y conj(λ) + R†], of which the second is ξ of the rows
-    gram: Complex[Array, "basis basis"]  # <ξ ξ†>
+    columns: Complex[AnyArray, "basis columns"]  # [<ξ X†> p†, P Y conj(λ) + R†], of which the second is ξ of the rows
+    gram: Complex[AnyArray, "basis basis"]  # <ξ ξ†>
 
 
 class Deviations(NamedTuple):
@@ -82,21 +82,22 @@ class Deviations(NamedTuple):
     ) -> tuple["Deviations", Sums | Array]:
         """The carry after one leg, and the `Sums` of each block or, with feedback, the observables of its steps."""
 
-        def sums(entry: _Entry) -> Sums:
-            gram, bound = entry.gram.real + entry.gram.imag, entry.columns[:, len(self.columns) :][:, : built.tracked]
-            return Sums(gram, pack(bound), jnp.ones((), gram.dtype))
+        def seen(entry: _Entry) -> Array:
+            """All that is read of a block, as one array: <ξ ξ†>, and beside it the ξ of the leading rows."""
+            return jnp.hstack([entry.gram, entry.columns[:, len(self.columns) :][:, : built.tracked]])
 
-        def known_block(carry: Deviations, given: tuple[Array, Correlation]) -> tuple[Deviations, Sums]:
+        def known_block(carry: Deviations, given: tuple[Array, Correlation]) -> tuple[Deviations, Array]:
             forces, correlation = sliced_in_graph(given)
             entry = carry._enter(correlation)
-            return Deviations(carry._leave(correlation, entry, forces)), sums(entry)
+            return Deviations(carry._leave(correlation, entry, forces)), sliced_in_graph(seen(entry))
 
         def fed_block(carry: Deviations, given: tuple[Leg, Stepping]) -> tuple[Deviations, Array]:
             """What enters a block does not depend on its forces, and so can tell the feedback what those are."""
             leg, own = sliced_in_graph(given)
             assert isinstance(built, SingleSteps)
             entry = carry._enter(own.correlation)
-            forces, feedback, values = forces_with_feedback(built.engine, own, sums(entry).view(), carry.feedback, leg)
+            view = _sums(seen(entry)).view()
+            forces, feedback, values = forces_with_feedback(built.engine, own, view, carry.feedback, leg)
             return Deviations(carry._leave(own.correlation, entry, forces), feedback), values
 
         # The reverse pass reads each block's constants where they are, and stores no copies of them.
@@ -106,7 +107,8 @@ class Deviations(NamedTuple):
                 jax.checkpoint(fed_block, prevent_cse=False, policy=policy), self, (built.leg, stepping)
             )
         block = jax.checkpoint(known_block, prevent_cse=False, policy=policy)
-        return jax.lax.scan(block, self, (built.matrices, stepping.correlation))
+        carry, of_blocks = jax.lax.scan(block, self, (built.matrices, stepping.correlation))
+        return carry, jax.vmap(_sums)(checkpoint_name(of_blocks, KEPT))
 
     def _enter(self, correlation: Correlation) -> _Entry:
         """The products of the carry with P and L."""
@@ -131,3 +133,9 @@ class Deviations(NamedTuple):
         gain = apply(push, columns + jnp.pad(apply(gram / 2, dagger(push)), beside_rows))  # [E, what Y gains]
         mirrored = jnp.pad(dagger(gain[:, : len(gain)]), beside_rows)
         return correlation.decayed(correlation.turned(self.columns)) + gain + mirrored
+
+
+def _sums(seen: Complex[Array, "basis columns"]) -> Sums:
+    """The `Sums` of a block from its <ξ ξ†>, which has the ξ of the leading rows beside it."""
+    gram, tracked = jnp.split(seen, [len(seen)], axis=1)
+    return Sums(gram.real + gram.imag, pack(tracked), jnp.ones((), gram.real.dtype))

@@ -43,7 +43,7 @@ def generator(
     pushes: Complex[np.ndarray, "state M"],
     leads: Poles,
 ) -> Complex[np.ndarray, "size size"]:
-    """A for i x' = H x + V† y, where `pushes` is V†, and the `leads` answer V x with y = S V x + C h, i h' = q h + B V x."""
+    """A for i x' = H x + V† y, where `pushes` is V†, and the `leads` have y = S V x + C h and i h' = q h + B V x."""
     return np.block([
         [hamiltonian + pushes @ leads.constant @ contacts, pushes @ leads.emit],
         [leads.absorb @ contacts, np.diag(leads.poles)],

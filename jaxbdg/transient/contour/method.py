@@ -124,11 +124,13 @@ class ContourMethod(CayleyMethod[Contours]):
     ) -> tuple[Tiling, list[EngineRows]]:
         """The rows act on each other, so they form one tile."""
         basis = Basis.cheapest(layout)
-        may_waste = _COMPILATION * basis.stride / basis.size if self._kept_rows is None else 0
+        may_waste = _COMPILATION * basis.block / basis.of_block if self._kept_rows is None else 0
         sizes = _padded_sizes(runs, least, mapped is not None, may_waste)
         most_rows, most_modes = sizes.max(axis=0).tolist()
-        longest = math.gcd(*(run.per_cell for run in runs))
-        tiling = tile_complex_rows(layout.engine, most_modes, most_rows, basis, longest, team, mapped)
+        cell = math.gcd(*(run.per_cell for run in runs))
+        tiling = tile_complex_rows(
+            layout.engine, most_modes, most_rows, basis.block, basis.of_block, cell, team, mapped
+        )
         prepared = {} if self._kept_rows is None else self._kept_rows
         rows: list[EngineRows] = []
         for run, (count, modes) in zip(runs, sizes.tolist()):

@@ -5,8 +5,8 @@ With D = 1 / (1 + iδq) and λ = 2D - 1 for each step, a pole l r / (z - q) corr
     C_nm = l D_n λ_n-1 ⋯ λ_m+1 D_m r,      C_nn = l D_n r / 2 + h.c.
 
 Here u is the center, its overlaps with the levels that are followed, and the leads' fields. Each step brings its own
-factor, so blocks with steps of different sizes join as equal ones do. The basis ξ of a block is linear in the u that its
-steps would have without the drive, which gives P, L, R and <g g†>.
+factor, so blocks with steps of different sizes join as equal ones do. The basis ξ of a block is linear in the u that
+its steps would have without the drive, which gives P, L, R and <g g†>.
 """
 
 import functools
@@ -26,7 +26,7 @@ from jaxbdg.transient.engine import Stepping
 from jaxbdg.transient.grids.size import contour_columns
 from jaxbdg.transient.kernel import FreeBlock
 from jaxbdg.transient.layout import Layout
-from jaxbdg.transient.memory import Kernel, cayley_factors, memory_kernel
+from jaxbdg.transient.memory import MemoryKernel, cayley_factors, memory_kernel
 from jaxbdg.transient.rest import AtRest
 from jaxbdg.transient.run.work import EngineRows
 
@@ -48,6 +48,11 @@ class Basis(NamedTuple):
     used: Bool[np.ndarray, "stride u"]  # the amplitudes on which a set depends
     size: int  # of one set
 
+    @property
+    def of_block(self) -> int:
+        """The size of ξ in a CPU's block."""
+        return self.size * self.block // self.stride
+
     @classmethod
     def cheapest(cls, layout: Layout) -> "Basis":
         """The one with the fewest multiplications in a step, for fits of the usual size.
@@ -66,14 +71,14 @@ class Basis(NamedTuple):
         columns = contour_columns(layout.system)
 
         def cost(basis: Basis) -> float:
-            size, forces, carry = basis.size * basis.block // basis.stride, touched * basis.block, columns / 2
+            size, forces, carry = basis.of_block, touched * basis.block, columns / 2
             of_block = columns * ((size + min(size, forces)) * (carry + size) + (size / 2 + _PASS) * carry) + _LAUNCH
             return of_block / basis.block + size * (touched * forces + len(rest.watched) * (size + forces) / 2)
 
         return min(bases, key=cost)
 
     def matrices(
-        self, rest: AtRest, half_step: Float[AnyArray, ""], kernel: Kernel, block: FreeBlock
+        self, rest: AtRest, half_step: Float[AnyArray, ""], kernel: MemoryKernel, block: FreeBlock
     ) -> tuple[Complex[AnyArray, "basis used"], FreeBlock]:
         """The matrix from the `used` amplitudes of all steps to ξ, and the `block` of `rest` on that basis."""
         xp, sets = namespace(half_step), np.eye(len(kernel.echo) // self.stride)

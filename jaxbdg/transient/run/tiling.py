@@ -5,7 +5,7 @@ The sizes follow from a rough model of the cost, and from the memory of the devi
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -148,16 +148,16 @@ def _room(team: Team, mapped: Sequence[int] | None) -> _Room:
 
 
 def tile_complex_rows(
-    engine: Engine, poles: int, rows: int, basis: Any, longest: int, team: Team, mapped: Sequence[int] | None
+    engine: Engine, poles: int, rows: int, block: int, basis: int, cell: int, team: Team, mapped: Sequence[int] | None
 ) -> Tiling:
     """The tiling of the contour method, whose rows form one tile with the columns of their Gram matrix.
 
-    `basis` is a `contour.rows.Basis`. A GPU takes longer blocks than it names, up to the `longest` that fit the cells.
+    A CPU takes a `block` of so many steps, whose `basis` has this size. A GPU takes a multiple that divides the `cell`.
     """
-    room, block, state = _room(team, mapped), basis.block, engine.center.inputs(0)
-    while longest % (2 * block) == 0 and 2 * basis.size * block // basis.stride <= room.platform.basis:
-        block *= 2
-    size = _Footprint(engine, poles + state, block, basis.size * block // basis.stride)
+    room, state = _room(team, mapped), engine.center.inputs(0)
+    while cell % (2 * block) == 0 and 2 * basis <= room.platform.basis:
+        block, basis = 2 * block, 2 * basis
+    size = _Footprint(engine, poles + state, block, basis)
     blocks, columns = room.blocks(size), rows + poles + state
     room.check(columns, size.of_row(blocks), "Give method='states'.")
     return Tiling(block, blocks * block, rows, 1, size.kept(blocks, columns), room)

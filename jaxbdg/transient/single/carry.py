@@ -30,7 +30,7 @@ from jaxbdg._util.arrays import AnyArray, namespace
 from jaxbdg.leads.poles import Poles
 from jaxbdg.transient.engine import Engine, Stepping
 from jaxbdg.transient.linalg import Vectors, small_product
-from jaxbdg.transient.memory import ComplexModes
+from jaxbdg.transient.memory import Modes
 from jaxbdg.transient.platforms import short_scan, sliced_in_graph
 from jaxbdg.transient.propagate import KEPT, SingleSteps, step_through
 from jaxbdg.transient.step import Midpoint
@@ -46,12 +46,12 @@ class TurnedBlock(NamedTuple):
     """The memory of one block with its two turns."""
 
     turn: Complex[AnyArray, "inputs probes"]  # what a turn adds to the center, the overlaps and the block's history
-    leads: tuple[ComplexModes, ...]  # they absorb the contacts, and then the overlaps before each of the two turns
+    leads: tuple[Modes, ...]  # they absorb the contacts, and then the overlaps before each of the two turns
 
     @classmethod
     def of(
         cls,
-        leads: Sequence[ComplexModes],
+        leads: Sequence[Modes],
         steps: int,
         levels: "SingleCarry",
         change: Complex[AnyArray, "levels probes"],
@@ -62,7 +62,7 @@ class TurnedBlock(NamedTuple):
         for (emit, absorb, decay), kets in zip(leads, levels.modes):
             added = kets @ change  # to the modes. What the first turn adds is heard in this block, and decays over it.
             fields.append((emit @ added).reshape(steps, len(emit) // steps, probes))
-            turned.append(ComplexModes(emit, xp.hstack([absorb, decay * added, added]), decay))
+            turned.append(Modes(emit, xp.hstack([absorb, decay * added, added]), decay))
         return cls(xp.vstack([levels.center @ change, *xp.concatenate(fields, axis=1)]), tuple(turned))
 
 

@@ -11,7 +11,7 @@ from jaxbdg.leads.poles import Poles
 from jaxbdg.stationary.filled import FilledStates
 from jaxbdg.transient.engine import Stepping
 from jaxbdg.transient.layout import Layout
-from jaxbdg.transient.memory import memory_kernel
+from jaxbdg.transient.memory import Memory, memory_kernel
 from jaxbdg.transient.run.tiling import Tiling
 from jaxbdg.transient.run.work import EngineRows
 from jaxbdg.transient.states.carry import StateSeeds, Tile
@@ -60,4 +60,4 @@ class RealRows(EngineRows):
         if self._layout.engine.coupling is not None:
             block = self._layout.rest.block(half_step, kernel)
             stepping = stepping._replace(free=block._replace(amplitudes=block.amplitudes[:, self._layout.rest.watched]))
-        return stepping._replace(memory=kernel.memory)
+        return stepping._replace(memory=Memory(kernel.leads))
