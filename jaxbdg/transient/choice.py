@@ -27,7 +27,7 @@ _ROWS_PER_PORT = 40  # that a real mesh needs for its band edges, however short 
 _ROWS_PER_LEVEL = 5  # of a large center, most of which are resonances
 _COLUMNS_PER_ROW = 2  # of the contour's carry cost as much as a dense real row, whose memory has twice the poles
 _BLOCK = 8  # steps, as is usual
-_RUNS = 9  # times the first guess of the steps, over all runs of all rounds
+_RUNS, _REFINED = 3, 3  # through all steps in a round, and the steps of all rounds over their first guess
 _DIAGONALISATIONS = 20  # cubes of the size of the center, for its levels, or of the contour's carry, for its fits
 _WORTH_REDUCING = 48  # Nambu orbitals: the model of a smaller center is no smaller than the other methods' carry
 _TIGHTEST_REDUCED = 1e-5  # tolerance: below this, models grow fast and often fail to converge
@@ -150,20 +150,21 @@ def with_method(
     if is_small(system) and not parts:
         # A circuit turns the noise of a thinned mesh into noise of its voltage.
         return contour if has_circuit(controls) or contour_columns(system) < _COLUMNS_PER_ROW * rows else states
-    steps = _RUNS * grids.steps.count
+    steps = _RUNS * _REFINED * grids.steps.count
     of_contour = sum(_contour_cost(part, steps, options) for part in parts or [system])
     return contour if of_contour < steps * _banded_cost(system, rows) else states
 
 
 def _cayley_cost(system: OpenSystem, drive: Survey, options: Options) -> float:
     """Multiplications in all runs of the cheaper one of "contour" and "states", with their search for the levels."""
-    steps = _RUNS * first_grids(system, drive, options).steps.count
+    to_see_ringing = drive.is_abrupt * drive.end * system.reach
+    steps = _RUNS * max(_REFINED * first_grids(system, drive, options).steps.count, to_see_ringing)
     rows = len(system.contacts) * (_ROWS_PER_PORT + drive.end * system.nambu.unit)  # without making their mesh
     of_rows = min(_contour_cost(system, steps, options), steps * _banded_cost(system, rows))
     return of_rows + _DIAGONALISATIONS * system.size**3
 
 
-def _contour_cost(system: OpenSystem, steps: int, options: Options) -> float:
+def _contour_cost(system: OpenSystem, steps: float, options: Options) -> float:
     """Multiplications in the contour's fits and in so many steps, if the drive touches one of two leads.
 
     Each amplitude of the basis, and each force, meets the whole carry. Unless few are observed, the center is read too.

@@ -29,7 +29,7 @@ from jaxbdg.transient.memory import MemoryKernel
 from jaxbdg.transient.rest import AtRest
 from jaxbdg.transient.step import Center, Probes
 
-_LARGEST_DENSE = 160  # Nambu orbitals: beyond this, banded solves on the rows were measured to beat a block's matrix
+_LARGEST_DENSE = 160  # Nambu orbitals: beyond this, banded solves on the rows were measured to beat whole blocks
 # These two bear only on speed.
 _SLAB_SIZE = 12  # the least. Larger slabs mean fewer and fuller matrix products.
 _NARROW = 4  # a band pays if the center is more than so many times as wide

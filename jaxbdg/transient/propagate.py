@@ -148,10 +148,8 @@ def read(
 
     if isinstance(sums, Sums):
         assert stepping.free is not None
-        work, blocks = (
-            stepping.free.amplitudes[0, 0].size * stepping.free.basis,
-            (stepping.without_fits(), leg, forces, sums),
-        )
+        work = stepping.free.amplitudes[0, 0].size * stepping.free.basis
+        blocks = stepping.without_fits(), leg, forces, sums
         if work > _BLOCK_BY_BLOCK:
             sums = map_needed(read_block, jnp.any(leg.wanted, axis=1), blocks)
         else:

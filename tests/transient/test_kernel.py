@@ -55,7 +55,7 @@ def test_the_forces_of_every_drive_take_the_steps_of_a_direct_solve(monkeypatch)
 def test_the_unit_vectors_give_what_the_eigenbasis_does(monkeypatch):
     junction, arguments = jb.models.dot(level=0.2, phase=1.0), {"bias": {"L": 0.7}, "occupations": True}
     diagonal = jb.simulate(junction, TIMES, **arguments)
-    monkeypatch.setitem(eigenbasis._MOST_CANCELLED, "double", 0)
+    monkeypatch.setattr(eigenbasis, "_MOST_CANCELLED", 0)
     assert_same(diagonal, jb.simulate(junction, TIMES, **arguments), 1e-11)
 
 

@@ -8,10 +8,12 @@ import scipy
 from jaxtyping import Complex
 
 from jaxbdg.leads.poles import Poles
+from jaxbdg.transient.options import Options
 from jaxbdg.transient.rest import AtRest
 
-# The Gram matrix loses the square of the factor by which the eigenvectors cancel. These leave it 1e-10 and 1e-5.
-_MOST_CANCELLED = {"double": 1e3, "single": 10}
+# The Gram matrix has the rounding of its precision, times the square of the factor by which the eigenvectors cancel.
+_ROUNDING_SHARE = 0.01  # of the tolerance, for that
+_MOST_CANCELLED = 3e4  # at any tolerance, so that results stay smooth to 1e-7. A clean chain of 60 sites has 7e3.
 
 
 class Eigenbasis(NamedTuple):
@@ -50,7 +52,7 @@ def generator(
     ])  # fmt: skip
 
 
-def diagonalise(rest: AtRest, fits: Sequence[Poles], precision: str) -> Eigenbasis:
+def diagonalise(rest: AtRest, fits: Sequence[Poles], options: Options) -> Eigenbasis:
     """The eigenbasis of A for these fits of the leads, or the unit vectors if it would cost too many digits.
 
     A is not Hermitian. Near an exceptional point, such as that of critical damping, two eigenvectors become one, and
@@ -64,6 +66,7 @@ def diagonalise(rest: AtRest, fits: Sequence[Poles], precision: str) -> Eigenbas
     scales = np.append(np.ones(len(matrix) - len(of_modes)), of_modes)
     energies, kets = np.linalg.eig(scales[:, None] * matrix / scales)
     bras, info = scipy.linalg.lapack.zgesv(kets, np.eye(len(kets)))[2:]
-    if info == 0 and (np.abs(kets) @ np.abs(bras)).max() <= _MOST_CANCELLED[precision]:
+    allowed = np.sqrt(_ROUNDING_SHARE * options.tolerance / np.finfo(options.precision).eps)
+    if info == 0 and (np.abs(kets) @ np.abs(bras)).max() <= min(allowed, _MOST_CANCELLED):
         return Eigenbasis(energies, kets / scales[:, None], bras * scales)
     return Eigenbasis(None, *np.broadcast_to(np.eye(len(matrix), dtype=complex), (2, *matrix.shape)))

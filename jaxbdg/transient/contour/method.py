@@ -136,7 +136,7 @@ class ContourMethod(CayleyMethod[Contours]):
         for run, (count, modes) in zip(runs, sizes.tolist()):
             if (key := (layout, run.rows, tiling.block, count, modes)) not in prepared:
                 if run.rows not in self._eigenbases:
-                    self._eigenbases[run.rows] = diagonalise(layout.rest, run.rows.fits, self.options.precision)
+                    self._eigenbases[run.rows] = diagonalise(layout.rest, run.rows.fits, self.options)
                 eigenbasis = self._eigenbases[run.rows]
                 prepared[key] = ComplexRows(layout, run.rows, eigenbasis, basis, tiling.block, count, modes)
             rows.append(prepared[key])
