@@ -37,9 +37,7 @@ def calls() -> dict[str, Callable[[], Any]]:
         solver = jb.prepare(wide, times, bias={"L": Spline(values, 0, 20)})
         return jax.jit(transform(lambda own: solver(bias={"L": Spline(own, 0, 20)}).current["L"].mean()))(numbers)
 
-    def moduli(junction: Any, **arguments: Any) -> Callable[[], Any]:
-        return lambda: abs(jb.evolve(junction, [20.0], **arguments).propagator)
-
+    tone, qubits = {"L": Sine(0.2, 0.6)}, [qubit, point_contact(0.8, gamma=5.0, phase=np.pi)]
     return {
         "wide": current(wide, **step),
         "lattice": current(lattice, **step),
@@ -66,8 +64,8 @@ def calls() -> dict[str, Callable[[], Any]]:
         "hubbard_chain": current(wire, **step, interaction=jb.Hubbard(-0.5)),
         "circuit": current(wide, circuit=shunt),
         "green": lambda: abs(jb.green_functions(lattice, [1.0, 4.0], **step).lesser),
-        "evolve": moduli(qubit, phase={"L": Sine(0.2, 0.6)}),
-        "ensemble": moduli([qubit, point_contact(0.8, gamma=5.0, phase=np.pi)], phase={"L": Sine(0.2, 0.6)}),
+        "evolve": lambda: abs(jb.evolve(qubit, [20.0], phase=tone).propagator),
+        "ensemble": lambda: abs(jb.prepare_evolution(qubits, [20.0], phase=tone)(phase=tone).propagator),
         "jit": lambda: prepared(lambda function: function, values),
         "grad": lambda: prepared(jax.grad, values),
         "vmap": lambda: prepared(jax.vmap, np.outer(np.linspace(0.5, 1, 16), values)),

@@ -176,6 +176,14 @@ def test_auto_takes_it_where_it_is_cheaper(sites, is_reduced, monkeypatch):
         jb.simulate(wire(sites), TIMES, bias={"L": 0.3}, observe=["L"])
 
 
+@pytest.mark.parametrize(("cost", "is_reduced"), [(0.0, True), (1e20, False)])
+def test_auto_gives_up_a_model_that_turns_out_to_be_dear(cost, is_reduced, monkeypatch):
+    monkeypatch.setattr(choice, "reduced_cost", lambda *_: 0.0)
+    monkeypatch.setattr(choice, "stepping_cost", lambda *_: cost)
+    result = jb.simulate(wire(26), [1.0], bias={"L": 0.3}, observe=["L"], tolerance=1e-2)
+    assert (result.settings["method"] == "reduced") == is_reduced
+
+
 def test_a_model_that_is_too_large_is_refused_with_the_remedy():
     operators = {"all": scipy.sparse.eye_array(20000)}
     with pytest.raises(ValueError, match="Drive or observe fewer"):

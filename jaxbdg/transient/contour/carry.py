@@ -108,7 +108,7 @@ class Deviations(NamedTuple):
             )
         block = jax.checkpoint(known_block, prevent_cse=False, policy=policy)
         carry, of_blocks = jax.lax.scan(block, self, (built.matrices, stepping.correlation))
-        return carry, jax.vmap(_sums)(checkpoint_name(of_blocks, KEPT))
+        return carry, jax.tree.map(lambda array: checkpoint_name(array, KEPT), jax.vmap(_sums)(of_blocks))
 
     def _enter(self, correlation: Correlation) -> _Entry:
         """The products of the carry with P and L."""
