@@ -101,4 +101,6 @@ def with_step(
     forces: Complex[Array, "forces basis"], number: Int[Array, ""], own: Complex[AnyArray, "r basis"]
 ) -> Complex[Array, "forces basis"]:
     """Φ with the forces of the step of this number filled in."""
-    return jax.lax.dynamic_update_slice_in_dim(forces, own, number * len(own), 0, allow_negative_indices=False)
+    by_step = forces.reshape(-1, *own.shape)
+    is_own = jnp.arange(len(by_step)) == number
+    return jnp.where(is_own[:, None, None], own[None], by_step).reshape(forces.shape)

@@ -116,7 +116,7 @@ class Deviations(NamedTuple):
         of_carry, of_states = jnp.split(correlation.gather, [size], axis=1)
         states, stationary_gram = jnp.split(correlation.stationary, [rows], axis=1)
         crossed = apply(of_states, dagger(self.columns[:, size:]))
-        seen = apply(of_carry, self.columns) + jnp.pad(crossed, [(0, 0), (0, rows)])  # [<ξ X†>, P Y]
+        seen = apply(of_carry, self.columns) + _widened(crossed, rows)  # [<ξ X†>, P Y]
         gram = apply(seen, dagger(correlation.gather)) + stationary_gram
         columns = correlation.turned(seen) + jnp.pad(states, [(0, 0), (size, 0)])
         return _Entry(checkpoint_name(columns, KEPT), checkpoint_name(gram, KEPT))
@@ -125,14 +125,19 @@ class Deviations(NamedTuple):
         self, correlation: Correlation, entry: _Entry, forces: Complex[AnyArray, "forces basis"]
     ) -> Complex[Array, "size columns"]:
         """[K', Y'] after the block with this Φ."""
-        push, (columns, gram), beside_rows = correlation.push, entry, [(0, 0), (0, len(correlation.turn))]
+        push, (columns, gram), rows = correlation.push, entry, len(correlation.turn)
         if len(forces) < _NARROWER * len(gram):
             columns, gram = apply(forces, columns), apply(apply(forces, gram), dagger(forces))
         else:
             push = apply(push, forces)
-        gain = apply(push, columns + jnp.pad(apply(gram / 2, dagger(push)), beside_rows))  # [E, what Y gains]
-        mirrored = jnp.pad(dagger(gain[:, : len(gain)]), beside_rows)
+        gain = apply(push, columns + _widened(apply(gram / 2, dagger(push)), rows))  # [E, what Y gains]
+        mirrored = _widened(dagger(gain[:, : len(gain)]), rows)
         return correlation.decayed(correlation.turned(self.columns)) + gain + mirrored
+
+
+def _widened(matrix: Complex[AnyArray, "n size"], rows: int) -> Complex[Array, "n columns"]:
+    """A term of the columns of K, with 0 for those of Y. Reverse mode makes a slice of that."""
+    return jnp.pad(sliced_in_graph(matrix), [(0, 0), (0, rows)])
 
 
 def _sums(seen: Complex[Array, "basis columns"]) -> Sums:
