@@ -48,7 +48,7 @@ def main() -> None:
         tolerances = (1e-2, 1e-4, ALLOWED) if name == "dot-short" else (ALLOWED,)
         runs = in_new_process("run_jaxbdg.py", name, "warm", *tolerances)["runs"]
         warm = runs[-1]
-        print(f"  warm: {warm['cpu']:.2f} s CPU, {warm['wall']:.2f} s wall, {verdict(name, warm, warm['cpu'], rival)}")
+        print(f"  warm: {warm['cpu']:.3f} s CPU, {warm['wall']:.3f} s wall, {verdict(name, warm, warm['cpu'], rival)}")
         print(f"  rows and steps: {[(stage['rows'], stage['steps']) for stage in warm['stages']]}", flush=True)
         points = sorted((run["cpu"], errors(name, run).max()) for run in runs)
         by_cost.plot(*np.transpose(points), f"C{k}o-", label=f"jaxbdg warm, {name}")

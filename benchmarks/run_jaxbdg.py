@@ -20,9 +20,10 @@ def main(name: str, mode: str, *tolerances: str) -> None:
         return
     runs = []
     for tolerance in map(float, tolerances):
-        solver = jb.prepare(junction, times, bias=bias, tolerance=tolerance)
-        current = solver(bias=bias).current["L"]
-        cpu, wall = timed(lambda solver=solver: jax.block_until_ready(solver(bias=bias)), 1 if case["sites"] > 1 else 3)
+        solver = jb.prepare(junction, times, bias=bias, tolerance=tolerance, observe=["L"])
+        compiled = jax.jit(lambda bias, solver=solver: solver(bias=bias).current["L"])
+        current = compiled(bias)
+        cpu, wall = timed(lambda compiled=compiled: compiled(bias).block_until_ready(), 5)
         runs.append({"current": current.tolist(), "cpu": cpu, "wall": wall, "stages": solver.settings["stages"]})
     print(json.dumps({"runs": runs}))
 

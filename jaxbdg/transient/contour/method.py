@@ -83,6 +83,7 @@ class ContourMethod(CayleyMethod[Contours]):
         self._first_target = _FIRST_TARGET * options.tolerance / float(summed)
         self._by_rung: dict[tuple[int, int], Contours] = {}
         self._eigenbases: dict[Contour, Eigenbasis] = {}
+        self._last_sizes = [0, 0]  # of the rows and the modes, for which the scan has just been compiled
         self._kept_rows: dict[Hashable, ComplexRows] | None = None  # a plan keeps them, and compiles for each size
 
     @property
@@ -125,8 +126,8 @@ class ContourMethod(CayleyMethod[Contours]):
         """The rows act on each other, so they form one tile."""
         basis = Basis.cheapest(layout)
         may_waste = _COMPILATION * basis.block / basis.of_block if self._kept_rows is None else 0
-        sizes = _padded_sizes(runs, least, mapped is not None, may_waste)
-        most_rows, most_modes = sizes.max(axis=0).tolist()
+        sizes = _padded_sizes(runs, least, mapped is not None, may_waste, self._last_sizes)
+        most_rows, most_modes = self._last_sizes = sizes.max(axis=0).tolist()
         cell = math.gcd(*(run.per_cell for run in runs))
         tiling = tile_complex_rows(
             layout.engine, most_modes, most_rows, basis.block, basis.of_block, cell, team, mapped
@@ -151,12 +152,12 @@ class ContourMethod(CayleyMethod[Contours]):
 
 
 def _padded_sizes(
-    runs: Sequence[Run[Contour]], shared: Least, is_one_program: bool, may_waste: float
+    runs: Sequence[Run[Contour]], shared: Least, is_one_program: bool, may_waste: float, last: list[int]
 ) -> Int[np.ndarray, "runs 2"]:
     """For each run, the number of rows and that of the leads' modes, with padding.
 
-    Each new set of sizes compiles the scan again. So the runs take one set, or else sets that are likely to recur,
-    unless their padding costs more than `may_waste` steps times the square of rows and modes.
+    Each new set of sizes compiles the scan again. So the runs take the `last` set, one new one, or else sets that are
+    likely to recur, unless their padding costs more than `may_waste` steps times the square of rows and modes.
     """
     counts = [[run.rows.count, sum(len(fit.poles) for fit in run.rows.fits)] for run in runs]
     counts = np.maximum(counts, [shared.rows, sum(shared.modes)]).tolist()
@@ -165,7 +166,7 @@ def _padded_sizes(
         return np.broadcast_to(least.max(axis=0), least.shape)
     recurring = np.array([[max(recurring_size(count), _LEAST_SIZE) for count in of_run] for of_run in counts])
     steps = np.array([run.steps for run in runs])
-    for sizes in (np.broadcast_to(recurring.max(axis=0), least.shape), recurring):
-        if steps @ (sizes.sum(axis=1) ** 2 - least.sum(axis=1) ** 2) < may_waste:
+    for sizes in np.broadcast_arrays(np.array(last), recurring.max(axis=0), recurring):
+        if (sizes >= least).all() and steps @ (sizes.sum(axis=1) ** 2 - least.sum(axis=1) ** 2) < may_waste:
             return sizes
     return least
