@@ -7,7 +7,6 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from workloads import LEAD_HOPPING, in_new_process, timed, workload
 
@@ -68,22 +67,6 @@ def gradient_memory() -> dict[str, Any]:
     return size(solver) | {"slope": float(slopes["L"])}
 
 
-def efficiency(name: str) -> dict[str, Any]:
-    """The products in the contour's scan, against one large product. The time includes all else that a call does."""
-    case = workload(name)
-    junction = jb.models.chain(case["sites"], gamma=case["gamma"], lead_hopping=LEAD_HOPPING)
-    solver = jb.prepare(junction, 1.0 + np.arange(len(case["current"])), bias=BIAS, method="contour")
-    block, ports, modes, rows = 8, 2, sum(solver.settings["poles"]), size(solver)["rows"]
-    carry, inputs = 2 * case["sites"] + modes, 2 * case["sites"] + 2 * ports * block
-    of_memory = block * ports * modes * (2 * rows + 2 * carry + 3 * inputs)
-    of_blocks = inputs**2 * (rows + 2 * carry + 3 * inputs) + inputs * rows * carry
-    work = 8 * (of_memory + of_blocks) * sum(stage["steps"] for stage in solver.settings["stages"]) / block
-    matrix = jnp.ones((1500, 1500))
-    peak = 2 * 1500**3 / warm(lambda: matrix @ matrix, 5)["cpu"]
-    rate = work / warm(lambda: solver(bias=BIAS))["cpu"]
-    return {"gflop_per_cpu_second": rate / 1e9, "of_a_large_product": peak / 1e9, "fraction": rate / peak}
-
-
 def single_precision() -> dict[str, Any]:
     times = 1.0 + np.arange(len(workload("dot-long")["current"]))
     solvers = [jb.prepare(DOT, times, bias=BIAS, precision=one) for one in ("double", "single")]
@@ -92,10 +75,8 @@ def single_precision() -> dict[str, Any]:
     return {"difference": float(abs(single - double).max()), "cpu_double": times_taken[0], "cpu_single": times_taken[1]}
 
 
-MEASURES = {
-    one.__name__: one for one in (length, tight, sites, gradient_time, gradient_memory, efficiency, single_precision)
-}
-SIZES = {"length": (500, 5000), "sites": (21, 210), "efficiency": ("dot-long", "chain")}
+MEASURES = {one.__name__: one for one in (length, tight, sites, gradient_time, gradient_memory, single_precision)}
+SIZES = {"length": (500, 5000), "sites": (21, 210)}
 
 
 def main() -> None:
