@@ -104,8 +104,9 @@ def test_a_gpu_gets_the_whole_stack():
 @pytest.mark.slow
 @may_hang
 def test_a_sweep_of_transients_has_no_stack_that_could_hang():
-    solver = jb.prepare(jb.models.chain(6), [0.0, 2.0], bias={"L": 1.0})
-    assert shared_out(jax.vmap(jax.grad(lambda x: solver(bias={"L": x}).current["L"][-1])), np.ones(30)) == []
+    """The gates touch every orbital. A bias alone touches two, whose inverse is written out."""
+    solver = jb.prepare(jb.models.chain(6), [0.0, 2.0], gate={(0, 2, 4): 1.0})
+    assert shared_out(jax.vmap(jax.grad(lambda x: solver(gate={(0, 2, 4): x}).current["L"][-1])), np.ones(30)) == []
 
 
 @pytest.mark.slow
