@@ -10,7 +10,6 @@ from jaxbdg.drive.moments import Readout
 from jaxbdg.transient.feedback import Feedback, FeedbackState
 from jaxbdg.transient.kernel import Coupling, FreeBlock
 from jaxbdg.transient.memory import Memory
-from jaxbdg.transient.small_step import SmallCenter
 from jaxbdg.transient.step import Center
 
 
@@ -22,7 +21,6 @@ class Engine(eqx.Module):
     feedback: Feedback | None
     coupling: Coupling | None  # to take each block by the kernel. Without it, every step is solved on the rows.
     recorded: Int[AnyArray, " orbitals"] | None = None  # to report these amplitudes of each row, not observables
-    small: SmallCenter | None = None  # the same center, in the form that is quickest for a few rows
 
     def report(self, tile: int) -> tuple[int, int]:
         """The shape of what is read in one step: the total and the bound observables, or a tile's amplitudes."""
@@ -32,11 +30,6 @@ class Engine(eqx.Module):
     def first_feedback(self) -> FeedbackState | None:
         """The state of the feedback at t = 0."""
         return None if self.feedback is None else self.feedback.first
-
-    @property
-    def stepper(self) -> Center | SmallCenter:
-        """What takes single steps on the rows."""
-        return self.center if self.small is None else self.small
 
 
 class Stepping(NamedTuple):

@@ -24,10 +24,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Int
 
-from jaxbdg._util import dense
 from jaxbdg._util.arrays import AnyArray, dagger
 from jaxbdg.drive.entries import Entries, Factors
-from jaxbdg.transient.linalg import apply, small_product
+from jaxbdg.transient.linalg import apply, small_product, small_solve
 from jaxbdg.transient.platforms import short_scan
 
 
@@ -50,6 +49,13 @@ class FreeBlock(NamedTuple):
         """Φ before the first step."""
         return jnp.zeros((self.touched.shape[-1] - self.basis, self.basis), self.touched.dtype)
 
+    def stepped(
+        self, gain: Complex[AnyArray, "amplitudes r"], columns: Complex[AnyArray, "basis columns"]
+    ) -> Complex[Array, "amplitudes columns"]:
+        """The amplitudes in the first step for these values of ξ, under a drive with this `Coupling.gain`."""
+        free = small_product(jnp.vstack([self.amplitudes[0], self.touched[0]])[:, : self.basis], columns)
+        return free[: len(gain)] + small_product(gain, free[len(gain) :])
+
 
 class Coupling(eqx.Module):
     """The part of the junction that the drive and the feedback change."""
@@ -66,7 +72,8 @@ class Coupling(eqx.Module):
     def t_matrix(self, block: FreeBlock, factors: Factors) -> Complex[Array, "r r"]:
         """δ (1 - Γ₀ δ)⁻¹ for one step with these factors, where Γ₀ is the answer within the step.
 
-        Only x answers at once, with g. So this is δ + δ (g⁻¹ - δ_xx)⁻¹ δ, with an inverse among the orbitals alone.
+        Only x answers at once, with g. It moves by S = (g⁻¹ - δ_xx)⁻¹ δ_x, which is a solve among the orbitals alone.
+        So this is δ + δ S, whose rows on the orbitals are g⁻¹ S.
         """
         entries, (ports, orbitals) = self.entries, self.contacts.shape
         change = (-jnp.asarray(self.at_rest)).at[entries.row, entries.column].add(entries.values(factors))
@@ -75,8 +82,13 @@ class Coupling(eqx.Module):
             embedding = small_product(dagger(moved), small_product(block.instant, self.contacts + moved))
             embedding += small_product(small_product(dagger(self.contacts), block.instant), moved)
             change += jnp.pad(embedding, (0, ports))
-        green = dense.inverse(block.stiffness - change[:orbitals, :orbitals])
-        return change + small_product(change[:, :orbitals], small_product(green, change[:orbitals]))
+        moves = small_solve(block.stiffness - change[:orbitals, :orbitals], change[:orbitals])
+        on_ports = change[orbitals:] + small_product(change[orbitals:, :orbitals], moves)
+        return jnp.vstack([small_product(block.stiffness, moves), on_ports])
+
+    def gain(self, block: FreeBlock, factors: Factors) -> Complex[Array, "amplitudes r"]:
+        """Γ₀ T: what the amplitudes of a step gain from its own forces, over the a₀ that it has without them."""
+        return small_product(block.amplitudes[0, :, block.basis :][:, : self.size], self.t_matrix(block, factors))
 
     def forces(self, block: FreeBlock, table: Complex[AnyArray, "steps columns"]) -> Complex[Array, "forces basis"]:
         """Φ for a block whose drive has the factors in `table`. Each step feels the forces of those before it."""

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
+from jaxbdg._util import dense
 from jaxbdg._util.arrays import AnyArray, namespace
 
 Batch: TypeAlias = Float[AnyArray, "_ 2 _"]  # (size, 2, rows), where the sizes may differ within a signature
@@ -79,7 +80,12 @@ def small_product(left: Complex[AnyArray, "m n"], right: Complex[AnyArray, "n k"
     """The product of two complex matrices, in the form that is quickest to compile and to map over many small ones."""
     if left.size * right.shape[1] < _TINY:
         return jnp.sum(left[:, :, None] * right[None], axis=1)
-    return jnp.matmul(left, right)
+    return jnp.asarray(apply(left, right))
+
+
+def small_solve(matrix: Complex[AnyArray, "n n"], sources: Complex[AnyArray, "n k"]) -> Complex[Array, "n k"]:
+    """matrix⁻¹ @ sources, without a call to a library for a dot."""
+    return small_product(dense.inverse(matrix), sources) if len(matrix) <= 2 else dense.solve(matrix, sources)
 
 
 def scale(factors: Complex[AnyArray, " size"], vectors: Vectors) -> Vectors:

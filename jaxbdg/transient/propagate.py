@@ -11,9 +11,9 @@ nothing into them: see `memory`. Its *outputs* are the center after it, and the 
 3. `read` has the amplitudes in the middle of step j as z = Z_j ξ. It forms their moments Z_j X Z_j†, and from those the
    observables.
 
-Φ cannot be found beforehand if it depends on the state through `feedback`. And a long center with real rows, or a few
-single states, are quicker to step themselves. `build` then returns `SingleSteps`, and `advance` reads the observables
-as it goes. So it does for the reduced method, which has an engine of its own and no center, and takes the leg whole.
+Φ cannot be found beforehand if it depends on the state through `feedback`. Single states are fewer than a basis, and
+take the kernel one step at a time. A long center takes banded solves on its real rows. In these cases `build` returns
+`SingleSteps`, and `advance` reads as it goes. So it does for the reduced method, which has an engine of its own.
 """
 
 from collections.abc import Callable, Sequence
@@ -59,7 +59,7 @@ class SingleSteps(eqx.Module):
 
     engine: Engine
     leg: Leg
-    factorised: Cayley | None
+    factorised: Any  # for each step its `Cayley`, or the kernel's gain if that takes one step at a time
     tracked: int | None = eqx.field(static=True)  # as in `Products`
 
 
@@ -104,12 +104,14 @@ def build(
     tracked = stepping.filling.shape[-1] if engine.recorded is None else None
     if engine.feedback is not None:
         return SingleSteps(engine, leg, None, tracked), None
-    if engine.coupling is None or stepping.free is None:
+    if engine.coupling is None or stepping.free is None or stepping.free.touched.shape[1] < leg.table.shape[1]:
 
-        def factorised(block: Stepping, table: AnyArray) -> Any:
-            return jax.vmap(lambda drive: engine.stepper.cayley(Factors(drive), block.half_step, block.instant))(table)
+        def of_step(block: Stepping, drive: AnyArray) -> Cayley | Array:
+            if engine.coupling is not None and block.free is not None:
+                return engine.coupling.gain(block.free, Factors(drive))
+            return engine.center.cayley(Factors(drive), block.half_step, block.instant)
 
-        return SingleSteps(engine, leg, jax.vmap(factorised)(stepping, leg.table), tracked), None
+        return SingleSteps(engine, leg, jax.vmap(jax.vmap(of_step, (None, 0)))(stepping, leg.table), tracked), None
     forces = jax.vmap(engine.coupling.forces)(stepping.free, leg.table)
     matrices: AnyArray = forces
     if stepping.free.outputs is not None:

@@ -82,7 +82,7 @@ def forces_with_feedback(
             return own, free[:count] + apply(answer, own)
 
         def moments(factors: Factors) -> AnyArray:
-            gained = apply(answer, coupling.t_matrix(block, factors))
+            gained = coupling.gain(block, factors)
             weighed = gram[:count] + apply(gained, gram[count:])
             amplitudes = jnp.hstack([jnp.eye(count, dtype=gram.dtype), gained])
             return engine.readout.total(amplitudes, view._replace(weigh=lambda _: weighed))

@@ -5,6 +5,7 @@ The sizes follow from a rough model of the cost, and from the memory of the devi
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -95,7 +96,7 @@ class _Footprint(NamedTuple):
     def of_block(self) -> int:
         """One block's factorisations, or its free amplitudes and its matrix if the kernel takes it."""
         if (coupling := self.engine.coupling) is None:
-            return _COPIES * COMPLEX * self.block * self.engine.stepper.numbers
+            return _COPIES * COMPLEX * self.block * self.engine.center.numbers
         amplitudes = int(self.engine.readout.left.max(initial=0)) + 1 + coupling.size
         return _COPIES * COMPLEX * (self.basis + self.block * coupling.size) * (self.basis + self.block * amplitudes)
 
@@ -200,7 +201,7 @@ def tile_real_rows(
 
 def tile_single_rows(engine: Engine, poles: int, rows: int, team: Team, mapped: Sequence[int] | None) -> Tiling:
     """The tiling of single states, which are few and form one tile. Their turns make the block show in a result."""
-    room = _room(team, mapped)
+    room, engine = _room(team, mapped), replace(engine, coupling=None)  # they take no block on a basis
     size = _Footprint.of_rows(engine, poles, min(_BLOCKS, key=lambda steps: _cost(engine, steps)))
     blocks, each = room.blocks(size), -(-rows // room.devices)
     room.check(each, size.of_row(blocks), "Give fewer wave packets.")

@@ -1,7 +1,7 @@
 """The scan of single states, in which the levels keep their phase under steps of any size.
 
 A row carries the center with the overlaps a of the followed levels, and the modes h of each lead. The rows are few, so
-the steps are taken on them, and not on a basis.
+the kernel's forces are found for them, one step at a time, and not on a basis.
 
 A Cayley step of the size 2δ turns a state of energy E by 2 atan(δE), and not by 2δE. It falls behind by twice
 
@@ -105,10 +105,13 @@ def _take_block(
     probes = slice(engine.center.size, state)
 
     def take_step(inputs: Vectors, _: None, cayley: Any) -> tuple[Midpoint, None, Vectors]:
-        midpoint = engine.stepper.midpoint(cayley, stepping.half_step, stepping.instant, inputs)
+        if (free := stepping.free) is None:
+            midpoint = engine.center.midpoint(cayley, stepping.half_step, stepping.instant, inputs)
+        else:
+            midpoint = Midpoint(*jnp.split(free.stepped(cayley, inputs), [state, len(inputs)]))  # without a field
         return midpoint, None, midpoint.state
 
-    fields = [(lead.emit @ h).reshape(steps, -1, rows) for lead, h in zip(leads, carry.modes)]
+    fields = [small_product(lead.emit, h).reshape(steps, -1, rows) for lead, h in zip(leads, carry.modes)]
     history = jnp.concatenate(fields, axis=1).reshape(-1, rows) if fields else carry.center[:0]
     inputs = jnp.concatenate([carry.center, history]) + turn @ carry.center[probes]
     outputs, _, midpoints = step_through(stepping, take_step, inputs, None, factorised, short_scan, small_product)
@@ -117,5 +120,5 @@ def _take_block(
     for lead, h in zip(leads, carry.modes):
         own, contacts = jnp.split(contacts, [len(lead.emit) // steps], axis=1)
         absorbed = jnp.concatenate([own.reshape(-1, rows), carry.center[probes], outputs[probes]])
-        modes.append(lead.decay * h + lead.absorb @ absorbed)
+        modes.append(lead.decay * h + small_product(lead.absorb, absorbed))
     return SingleCarry(outputs[:state] + turn[:state] @ outputs[probes], tuple(modes)), midpoints

@@ -19,7 +19,7 @@ from jaxbdg.leads.fits import fit_at_levels
 from jaxbdg.leads.poles import recurring_size
 from jaxbdg.stationary.initial import InitialState
 from jaxbdg.transient.grids.grids import Grids
-from jaxbdg.transient.layout import Layout
+from jaxbdg.transient.layout import Layout, is_small, lay_out
 from jaxbdg.transient.method import CayleyMethod, Least
 from jaxbdg.transient.options import Options
 from jaxbdg.transient.run.nodes import Run
@@ -29,12 +29,9 @@ from jaxbdg.transient.run.work import EngineRows, Work
 from jaxbdg.transient.single.reading import AmplitudeReading, Frames
 from jaxbdg.transient.single.rows import Fitted, SingleRows
 from jaxbdg.transient.single.starts import find_starts
-from jaxbdg.transient.small_step import SmallCenter
 
 _FIRST_TARGET = 0.1  # of the tolerance. It bears on the number of rounds, since the error of each rung is measured.
-# These bear only on speed.
-_SMALL = 48  # inputs of a step, up to which it is worth its matrix
-_MULTIPLE = 4  # of each lead's modes, which fills the lanes of a vector unit
+_MULTIPLE = 4  # of each lead's modes, which fills the lanes of a vector unit. It bears only on speed.
 
 
 class SingleMethod(CayleyMethod[Fitted]):
@@ -103,11 +100,15 @@ class SingleMethod(CayleyMethod[Fitted]):
         return AmplitudeReading.of(layout, self.starts, runs, work.tiling.block)
 
     def _lay_out(self, controls: tuple[Control, ...]) -> Layout:
-        """A layout whose engine records the center and the overlaps, with the factors that reading them needs."""
+        """A layout whose engine records the center and the overlaps, with the factors that reading them needs.
+
+        It takes the kernel, unless the center is long, or the drive touches more than a slab of its band.
+        """
         layout = super()._lay_out(controls)
+        if (band := layout.engine.center).slabs == 1 or is_small(self.system):
+            dense = lay_out(self.initial, controls, is_dense=True)
+            layout = dense if len(dense.rest.orbitals) <= band.slab_size else layout
         Frames.ask(layout)
         columns = layout.driven.columns(multiple=1)  # padding would spare a short compilation, and cost a long table
-        center = layout.engine.center
-        small = SmallCenter.of(center, columns) if center.slabs == 1 and center.inputs(1) <= _SMALL else None
-        engine = replace(layout.engine, recorded=np.arange(center.inputs(0)), small=small)
+        engine = replace(layout.engine, recorded=np.arange(layout.engine.center.inputs(0)))
         return replace(layout, columns=columns, engine=engine)

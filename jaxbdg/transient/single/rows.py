@@ -11,7 +11,7 @@ from jaxbdg._util.arrays import AnyArray, namespace
 from jaxbdg.leads.poles import Poles
 from jaxbdg.transient.engine import Stepping
 from jaxbdg.transient.layout import Layout
-from jaxbdg.transient.memory import memory_kernel, stationary_modes
+from jaxbdg.transient.memory import MemoryKernel, memory_kernel, stationary_modes
 from jaxbdg.transient.run.tiling import Tiling
 from jaxbdg.transient.run.work import EngineRows
 from jaxbdg.transient.single.carry import SingleCarry, TurnedBlock, lag
@@ -36,6 +36,7 @@ class SingleRows(EngineRows):
     ) -> None:
         super().__init__(tiles=1, modes=sum(modes), at_rest=np.zeros((2, 0), complex))
         self._steps, self._energies, self._fits = tiling.block, starts.followed.energies, []
+        self._rest = None if layout.engine.coupling is None else layout.rest
         kets, of_leads = starts.all_kets, []
         for index, (fit, count, lead) in enumerate(zip(fits, modes, layout.system.nambu.leads)):
             fit, amplitudes = _with_tails(fit.padded(count, in_front=True), starts, index)
@@ -63,7 +64,10 @@ class SingleRows(EngineRows):
         xp, steps = namespace(half_step), self._steps
         leads, instant, echo = memory_kernel(self._fits, half_step, steps)
         change = xp.expm1(-1j * steps * lag(half_step, self._energies))[:, None] * self._sum_of_pieces
-        nothing = np.zeros(0, complex)
+        nothing, free = np.zeros(0, complex), None
+        if (rest := self._rest) is not None:
+            free = rest.block(half_step, MemoryKernel((), instant, echo[:1]))
+            free = free._replace(amplitudes=free.amplitudes[:, : sum(rest.contacts.shape)], outputs=None)
         return Stepping(
             half_step=xp.asarray(half_step),
             instant=instant,
@@ -71,6 +75,7 @@ class SingleRows(EngineRows):
             filling=np.zeros((2, 0)),
             offset=nothing.reshape(steps, 2, 0),
             at_rest=nothing,
+            free=free,
             turned=TurnedBlock.of(leads, steps, self._levels, change),
         )
 
