@@ -21,6 +21,7 @@ SameArray = TypeVar("SameArray", np.ndarray, jax.Array, AnyArray)  # for a funct
 T = TypeVar("T")
 Function = TypeVar("Function", bound=Callable[..., Any])
 _IN_A_BATCH = 2**17, 2**25  # numbers, on a CPU and on a GPU. They bear only on speed and memory.
+_AS_A_SUM = 256  # places times values: so few are added by a sum, which fuses, where a scatter is several kernels
 
 
 def is_traced(*trees: Any) -> bool:
@@ -108,6 +109,9 @@ def add_at(
 ) -> Shaped[AnyArray, "n *rest"]:
     """A copy of `target` with `values` added at `index`, which may repeat."""
     if is_traced(target, index, values):
+        if not isinstance(index, tuple) and len(target) * len(index) <= _AS_A_SUM and np.ndim(values) == target.ndim:
+            is_own = jnp.expand_dims(index[None] == np.arange(len(target))[:, None], range(2, target.ndim + 1))
+            return target + jnp.where(is_own, jnp.asarray(values)[None], 0).sum(axis=1)
         return jnp.asarray(target).at[index].add(values)
     total = np.array(target)
     np.add.at(total, index, values)

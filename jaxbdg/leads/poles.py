@@ -96,12 +96,18 @@ class Samples(NamedTuple):
         """Samples in which all entries of a value have the same weight."""
         return cls(z, values, np.broadcast_to(np.sqrt(weights)[:, None], values.shape[:2]))
 
-    def directions(self, count: int, rng: np.random.Generator) -> Complex[np.ndarray, "k m count"]:
-        """The vectors on which each sample is tested. A few random ones keep the matrices small, and still suffice."""
+    def directions(
+        self, count: int, rng: np.random.Generator, is_real: bool = False
+    ) -> Complex[np.ndarray, "k m count"]:
+        """The vectors on which each sample is tested. A few random ones keep the matrices small, and still suffice.
+
+        If the function `is_real`, mirrored samples get conjugate vectors: see `realise`.
+        """
         points, size, _ = self.values.shape
         if size <= count:
             return np.broadcast_to(np.eye(size), self.values.shape)
-        return np.linalg.qr(rng.normal(size=(points, size, count)) + 1j * rng.normal(size=(points, size, count)))[0]
+        vectors = rng.normal(size=(points, size, count)) + 1j * rng.normal(size=(points, size, count))
+        return np.linalg.qr(vectors + is_real * vectors[::-1].conj())[0]
 
 
 class Realisation(NamedTuple):
@@ -110,6 +116,7 @@ class Realisation(NamedTuple):
     strengths: Float[np.ndarray, " N"]
     dynamics: Complex[np.ndarray, "N N"]
     absorb: Complex[np.ndarray, "N m"]
+    is_real: bool  # whether iA, iB and iC are, so that each pole q has the partner -q*
 
     def fit(self, order: int, samples: Samples, directions: Num[np.ndarray, "k m count"]) -> Poles:
         """The function with the poles of the leading `order` x `order` block, and with C from least squares.
@@ -117,7 +124,9 @@ class Realisation(NamedTuple):
         A pole above the real axis would grow in time, and is mirrored.
         """
         z, values, sizes = samples
-        poles, vectors = np.linalg.eig(self.dynamics[:order, :order])
+        dynamics = self.dynamics[:order, :order] / 1j
+        rates, vectors = np.linalg.eig(dynamics.real if self.is_real else dynamics)
+        poles = 1j * rates
         poles = poles.real - 1j * np.maximum(np.abs(poles.imag), _LEAST_WIDTH * z.imag.min())
         absorb, tests = np.linalg.solve(vectors, self.absorb[:order]), directions * sizes[..., None]
         basis, targets = (absorb @ tests).swapaxes(1, 2) / (z[:, None, None] - poles), (values @ tests).swapaxes(1, 2)
@@ -125,6 +134,8 @@ class Realisation(NamedTuple):
         for size in np.unique(sizes, axis=1).T:  # rows of the same size share their problem
             rows, weights = (size == sizes.T).all(axis=1), size[:, None, None]
             emit[:, rows] = _least_squares(np.vstack(basis * weights), np.vstack(targets[..., rows] * weights))
+        if self.is_real:
+            emit = 1j * vectors.T @ np.linalg.solve(vectors.T, emit).imag
         errors = np.linalg.norm((basis @ emit - targets) * sizes[:, None], 2, axis=(1, 2))
         return Poles(np.zeros_like(values[0]), poles, absorb, emit.T, float(errors.max()))
 
@@ -132,13 +143,22 @@ class Realisation(NamedTuple):
 def _least_squares(
     basis: Complex[np.ndarray, "tests N"], targets: Complex[np.ndarray, "tests m"]
 ) -> Complex[np.ndarray, "N m"]:
-    """The x that minimises |basis x - targets|. The columns are scaled first, since they differ by many orders."""
-    norms = np.linalg.norm(basis, axis=0)
-    return scipy.linalg.lstsq(basis / norms, targets, cond=_ABOVE_ROUNDING, lapack_driver="gelsy")[0] / norms[:, None]
+    """The x that minimises |basis x - targets|. The columns are scaled first, since they differ by many orders.
+
+    Further rows keep at 0 what only rounding would decide. That is several times faster than pivoting.
+    """
+    norms, count = np.linalg.norm(basis, axis=0), basis.shape[1]
+    damping = _ABOVE_ROUNDING * np.eye(count, count + targets.shape[1])
+    triangle = np.linalg.qr(np.vstack([np.hstack([basis / norms, targets]), damping]), mode="r")[:count]
+    return scipy.linalg.solve_triangular(triangle[:, :count], triangle[:, count:]) / norms[:, None]
 
 
 def realise(
-    samples: Samples, directions: Num[np.ndarray, "k m count"], floor: float, rng: np.random.Generator
+    samples: Samples,
+    directions: Num[np.ndarray, "k m count"],
+    floor: float,
+    rng: np.random.Generator,
+    is_real: bool = False,
 ) -> Realisation:
     """A balanced realisation of the sampled function F, down to singular values of `floor`.
 
@@ -150,6 +170,9 @@ def realise(
     finds,
 
         A = s^-½ U† (L_ij λ_j - F(μ_i)) V s^-½,      B = s^-½ U† F(μ_i).
+
+    F `is_real` in time if F(-z*) = -F(z)*, and is then sampled on both sides alike. With Π the mirror of the tests and
+    W = ((1 + i) + (1 - i) Π) / 2, the decomposition is that of the real matrix W L W†, which keeps the symmetry.
     """
     z, values, sizes = samples
     directions = directions * sizes[..., None] * np.sqrt(np.gradient(z.real) / (2 * np.pi))[:, None, None]
@@ -159,6 +182,9 @@ def realise(
     right_values = np.hstack(values[1::2] @ directions[1::2])
     left_z, right_z = np.repeat(z[::2], count), np.repeat(z[1::2], count)
     loewner = (left @ right_values - left_values @ right) / (left_z[:, None] - right_z)
+    on_left, on_right = (np.arange(len(own)).reshape(-1, count)[::-1].ravel() for own in (left_z, right_z))
+    if is_real:
+        loewner = loewner.real - loewner.imag[:, on_right]
 
     rank, images, seen = _FIRST_SKETCH, loewner[:, :0], loewner[:0]
     while True:  # more columns leave the first ones of the sketch as they are, and so what those have seen
@@ -171,8 +197,11 @@ def realise(
             break
         rank *= 2
     kept = strengths > min(max(floor, _ROUNDING * strengths[0]), strengths[0] / 2)
-    project = dagger(sketch @ columns[:, kept] / np.sqrt(strengths[kept]))
-    lift = dagger(rows[kept]) / np.sqrt(strengths[kept])
+    columns, rows = sketch @ columns[:, kept], rows[kept]
+    if is_real:
+        columns = ((1 - 1j) * columns + (1 + 1j) * columns[on_left]) / 2
+        rows = ((1 + 1j) * rows + (1 - 1j) * rows[:, on_right]) / 2
+    project, lift = dagger(columns / np.sqrt(strengths[kept])), dagger(rows) / np.sqrt(strengths[kept])
     absorb = project @ left_values
-    shifted = np.sqrt(strengths[kept, None]) * rows[kept] * right_z - absorb @ right  # as U† L = s V†
-    return Realisation(strengths[kept], shifted @ lift, absorb)
+    shifted = np.sqrt(strengths[kept, None]) * rows * right_z - absorb @ right  # as U† L = s V†
+    return Realisation(strengths[kept], shifted @ lift, absorb, is_real)

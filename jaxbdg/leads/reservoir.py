@@ -15,7 +15,7 @@ from jaxbdg.leads import surface
 from jaxbdg.leads.bands import Spectrum, joint_spectrum, spectrum
 from jaxbdg.leads.end_states import RING, EndStates, end_states
 from jaxbdg.leads.sectors import sectors
-from jaxbdg.system.nambu import PeriodicLead, WideLead
+from jaxbdg.system.nambu import PeriodicLead, WideLead, majorana_basis, swapped_halves
 
 _SUM_RULE = 1e-7  # the most by which the end states of flat bands may miss the whole coupling
 
@@ -48,6 +48,17 @@ class Sector:
 
 
 @dataclass(frozen=True, eq=False)
+class _Merged(Sector):
+    """Several sectors as one."""
+
+    parts: tuple[Sector, ...]
+
+    def decaying_part(self, z: Complex[np.ndarray, " k"]) -> Complex[np.ndarray, "k m m"]:
+        lifts = [self.lead.contact @ dagger(part.lead.contact) for part in self.parts]
+        return np.sum([lift @ part.decaying_part(z) @ dagger(lift) for lift, part in zip(lifts, self.parts)], axis=0)
+
+
+@dataclass(frozen=True, eq=False)
 class Reservoir:
     """A whole lead: where it has states, its end states, and its sectors."""
 
@@ -74,6 +85,12 @@ class Reservoir:
     def at_infinity(self) -> Complex[np.ndarray, "m m"]:
         """The limit of the self-energy at large energies: -i gamma / 2 for a wide band, and otherwise 0."""
         return _at_infinity(self.lead)
+
+    def on_majoranas(self) -> "Reservoir":
+        """A lead of the general form with a single sector, on whose ports Σ(-z*) = -Σ(z)*. It serves only a fit."""
+        lead = replace(self.lead, contact=majorana_basis(swapped_halves(len(self.lead.contact))))
+        merged = _Merged(lead, self.spectrum, EndStates.none(self.lead), self.sectors)
+        return replace(self, sectors=(merged,) if self.sectors else ())
 
     def self_energy(self, z: Complex[np.ndarray, " k"]) -> Complex[np.ndarray, "k m m"]:
         """Σ(z + i dynes) without the poles of `ends`, on or above the real axis."""

@@ -154,6 +154,16 @@ def conjugate(amplitudes: Complex[np.ndarray, "... size"], sign: int) -> Complex
     return np.concatenate([sign * v, u], axis=-1)
 
 
+def majorana_basis(partners: Float[np.ndarray, "n n"]) -> Complex[np.ndarray, "n n"]:
+    """The unitary W for which W z = Re z - Im z, if z is its own partner J z*. J is a permutation with signs."""
+    return ((1 + 1j) * np.eye(len(partners)) + (1 - 1j) * partners) / 2
+
+
+def swapped_halves(size: int) -> Float[np.ndarray, "size size"]:
+    """τ_x, which is that J for a Nambu basis of the general form."""
+    return np.roll(np.eye(size), size // 2, axis=0)
+
+
 def to_nambu(junction: Junction) -> Nambu:
     """The junction in the Nambu basis. A sparse center stays sparse."""
     sign = -1 if junction.form == "singlet" else 1

@@ -22,9 +22,11 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
+import scipy
 from jaxtyping import Array, Complex, Int
 
-from jaxbdg._util.arrays import AnyArray, dagger
+from jaxbdg._util.arrays import AnyArray, add_at, dagger
 from jaxbdg.drive.entries import Entries, Factors
 from jaxbdg.transient.linalg import apply, small_product, small_solve
 from jaxbdg.transient.platforms import short_scan
@@ -48,6 +50,11 @@ class FreeBlock(NamedTuple):
     def no_forces(self) -> Complex[Array, "forces basis"]:
         """Φ before the first step."""
         return jnp.zeros((self.touched.shape[-1] - self.basis, self.basis), self.touched.dtype)
+
+    def rebased(self, unitary: Complex[np.ndarray, "basis basis"]) -> "FreeBlock":
+        """The same block on the basis `unitary` @ ξ."""
+        back = scipy.linalg.block_diag(dagger(unitary), np.eye(self.touched.shape[-1] - self.basis))
+        return self._replace(touched=self.touched @ back, amplitudes=self.amplitudes @ back)
 
     def stepped(
         self, gain: Complex[AnyArray, "amplitudes r"], columns: Complex[AnyArray, "basis columns"]
@@ -76,7 +83,8 @@ class Coupling(eqx.Module):
         So this is δ + δ S, whose rows on the orbitals are g⁻¹ S.
         """
         entries, (ports, orbitals) = self.entries, self.contacts.shape
-        change = (-jnp.asarray(self.at_rest)).at[entries.row, entries.column].add(entries.values(factors))
+        places, values = entries.row * self.size + entries.column, entries.values(factors)
+        change = jnp.asarray(add_at(-self.at_rest.ravel(), places, values)).reshape(self.size, self.size)
         if ports:
             moved = change[orbitals:, :orbitals]  # δV
             embedding = small_product(dagger(moved), small_product(block.instant, self.contacts + moved))

@@ -9,7 +9,7 @@ from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex, Float, Inexact
 
 from jaxbdg._util import dense
 from jaxbdg._util.arrays import AnyArray, namespace
@@ -74,6 +74,14 @@ def _large_product(left: Complex[AnyArray, "m n"], right: Complex[AnyArray, "n k
         return unpack(_real_product(real_form(left), pack(right)))
 
     return jax.lax.platform_dependent(left, right, cpu=as_real, default=jnp.matmul)
+
+
+@jax.jit
+def product(left: Inexact[AnyArray, "m n"], right: Inexact[AnyArray, "n k"]) -> Inexact[AnyArray, "m k"]:
+    """That of two complex matrices, or of two real ones, which a GPU takes as complex: see `apply_real`."""
+    if jnp.iscomplexobj(right):
+        return apply(left, right)
+    return jax.lax.platform_dependent(left, right, cpu=jnp.matmul, default=lambda a, b: ((a + 0j) @ (b + 0j)).real)
 
 
 def small_product(left: Complex[AnyArray, "m n"], right: Complex[AnyArray, "n k"]) -> Complex[Array, "m k"]:

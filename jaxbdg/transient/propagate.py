@@ -31,7 +31,7 @@ from jaxbdg.leads.poles import Poles
 from jaxbdg.transient.engine import Engine, Leg, Stepping
 from jaxbdg.transient.feedback import FeedbackState
 from jaxbdg.transient.kernel import on_basis
-from jaxbdg.transient.linalg import Batch, Vectors, apply, real_form, unpack
+from jaxbdg.transient.linalg import Batch, Vectors, apply, pack, product, real_form, unpack
 from jaxbdg.transient.platforms import map_needed
 from jaxbdg.transient.step import Cayley, Midpoint
 
@@ -74,6 +74,16 @@ class Sums(NamedTuple):
         """How amplitudes that were found on the basis relate to the rows."""
         gram, tracked = jax.lax.complex(self.gram + self.gram.T, self.gram - self.gram.T) / 2, unpack(self.tracked)
         return View(lambda matrix: apply(matrix, gram), lambda matrix: apply(matrix, tracked), self.first)
+
+
+class MajoranaSums(Sums):
+    """The sums on a basis of Majorana amplitudes, where observables need only Im X."""
+
+    def view(self) -> View:
+        def weigh(matrix: AnyArray) -> Array:
+            return 1j * unpack(product(pack(matrix).reshape(-1, len(self.gram)), self.gram).reshape(len(matrix), 2, -1))
+
+        return super().view()._replace(weigh=weigh)
 
 
 class Carry(Protocol):
@@ -183,12 +193,12 @@ def step_through(
     feedback: Any,
     steps: Any,
     scan: Callable[..., Any] = jax.lax.scan,
-    product: Callable[[Any, Vectors], Vectors] = apply,
+    multiply: Callable[[Any, Vectors], Vectors] = apply,
 ) -> tuple[Vectors, Any, Any]:
     """One block on any columns of inputs. Returns its outputs, the feedback after it, and the report of each step.
 
     `steps` holds the data of each step along a first axis. A step with the midpoint x and the contact amplitudes b
-    sets ψ to 2x - ψ, and adds κ_j b to the history of the step that comes j later, with this `product`.
+    sets ψ to 2x - ψ, and adds κ_j b to the history of the step that comes j later, with `multiply`.
     """
     count, ports, _ = stepping.echo.shape
     size, echo = len(inputs) - count * ports, stepping.echo.reshape(count * ports, ports)
@@ -198,7 +208,7 @@ def step_through(
         midpoint, feedback, report = take_step(inputs[: size + ports], feedback, data)
         # The history moves up by one step, so that its first entry is always the one that is due.
         later = jnp.concatenate([inputs[size + ports :], jnp.zeros_like(midpoint.contact)])
-        inputs = jnp.concatenate([2 * midpoint.state - inputs[:size], later + product(echo, midpoint.contact)])
+        inputs = jnp.concatenate([2 * midpoint.state - inputs[:size], later + multiply(echo, midpoint.contact)])
         return (inputs, feedback), (midpoint.contact, report)
 
     (inputs, feedback), (contacts, reports) = scan(step, (inputs, feedback), steps)

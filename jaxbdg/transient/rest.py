@@ -14,6 +14,7 @@ from jaxbdg._util.arrays import AnyArray, dagger, namespace, repeat
 from jaxbdg.drive.entries import Entries, Factors, conjugated
 from jaxbdg.drive.moments import Readout
 from jaxbdg.stationary.reader import MomentReader
+from jaxbdg.system.nambu import swapped_halves
 from jaxbdg.transient.kernel import Coupling, FreeBlock
 from jaxbdg.transient.memory import MemoryKernel
 from jaxbdg.transient.step import Center
@@ -38,6 +39,7 @@ class AtRest:
     watched: Int[np.ndarray, " amplitudes"]  # the z that observables are made of
     readout: Readout  # from those alone
     coupling: Coupling
+    center: int  # orbitals
 
     @classmethod
     def of(cls, center: Center, reader: MomentReader, at_rest: Factors) -> "AtRest":
@@ -65,7 +67,13 @@ class AtRest:
         watched = np.unique(np.concatenate([readout.left.ravel(), readout.right.ravel(), for_probes]))
         left, right = np.searchsorted(watched, [readout.left, readout.right])
         readout = replace(readout, left=left, right=right)
-        return cls(hamiltonian, contacts, pushes, driven, orbitals, ports, watched, readout, coupling)
+        return cls(hamiltonian, contacts, pushes, driven, orbitals, ports, watched, readout, coupling, system.center)
+
+    def partners(self, leads: list[slice]) -> Float[np.ndarray, "z z"]:
+        """The J for which J z* is the particle-hole partner of z, in the general form. The levels ascend."""
+        on_ports = scipy.linalg.block_diag(np.eye(0), *(swapped_halves(lead.stop - lead.start) for lead in leads))
+        levels = np.eye(len(self.hamiltonian) - self.center)[::-1]
+        return scipy.linalg.block_diag(swapped_halves(self.center), levels, on_ports, -on_ports)
 
     def block(self, half_step: Float[AnyArray, ""], kernel: MemoryKernel) -> FreeBlock:
         """A block with all amplitudes z, whose basis is its inputs: the state before it, and each step's history.
@@ -125,7 +133,7 @@ def _touched(
     """The orbitals and the ports whose equations change, and the entries of [[H, V†], [V, 0]] among them that do.
 
     A lead joins all its ports within a step, and so all the orbitals that it touches. Without any drive, the first
-    orbital stands in.
+    site stands in.
     """
     hamiltonian, contacts = center.hamiltonian, center.contacts._replace(column=center.touched[center.contacts.column])
     is_driven = np.isin(np.arange(center.ports), contacts.row[contacts.is_driven])
@@ -136,7 +144,7 @@ def _touched(
         np.union1d(hamiltonian.row[varies], contacts.column[is_driven[contacts.row]]),
         is_driven.nonzero()[0],
     )
-    orbitals = orbitals if orbitals.size else np.zeros(1, int)
+    orbitals = orbitals if orbitals.size else np.unique([0, center.size // 2])
 
     row, column, *values = (array[varies] for array in hamiltonian)
     within = np.searchsorted(orbitals, row), np.searchsorted(orbitals, column), *values

@@ -19,21 +19,26 @@ stationary part R† and is seen from the frame that turns with it. These are th
     K' = p K p† + E + E†,      E = G Φ (<ξ X†> p† + <ξ ξ†> Φ† G† / 2).
 
 No product has the size of X on all three sides, so a step costs the square of that size.
+
+In the general form, particle-hole symmetry makes X, ξ and f real in a basis of Majorana amplitudes, and observables need
+only the imaginary parts of K and <ξ ξ†>. The same equations then hold for real matrices, at a third of the cost. Each
+complex eigenstate or row is two real ones, which p or λ rotates, and the adjoint of a sum over states changes its sign.
 """
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.ad_checkpoint import checkpoint_name
-from jaxtyping import Array, Complex
+from jaxtyping import Array, Complex, Float, Inexact
 
-from jaxbdg._util.arrays import AnyArray, dagger
+from jaxbdg._util.arrays import AnyArray, dagger, namespace
 from jaxbdg.transient.engine import Leg, Stepping
 from jaxbdg.transient.feedback import FeedbackState
-from jaxbdg.transient.linalg import apply, pack
+from jaxbdg.transient.linalg import pack, product
 from jaxbdg.transient.platforms import sliced_in_graph
-from jaxbdg.transient.propagate import KEPT, Products, SingleSteps, Sums
+from jaxbdg.transient.propagate import KEPT, MajoranaSums, Products, SingleSteps, Sums
 from jaxbdg.transient.stepwise import forces_with_feedback
 
 _NARROWER = 0.8  # of the basis: with fewer forces than that, it pays to find them before they act on X
@@ -44,33 +49,35 @@ class Correlation(NamedTuple):
 
     decay: Complex[AnyArray, "..."]  # p: its diagonal, or all of it if the junction has no good basis of eigenstates
     turn: Complex[AnyArray, " rows"]  # conj(λ)
-    gather: Complex[AnyArray, "basis columns"]  # [P, L]
-    push: Complex[AnyArray, "size forces"]  # G
-    stationary: Complex[AnyArray, "basis rows_and_basis"]  # [R†, <g g†>]
+    of_carry: Inexact[AnyArray, "basis size"]  # P
+    of_states: Inexact[AnyArray, "basis columns"]  # L
+    push: Inexact[AnyArray, "size forces"]  # G
+    states: Inexact[AnyArray, "basis columns"]  # R†
+    gram: Inexact[AnyArray, "basis basis"]  # <g g†>
 
-    def turned(self, columns: Complex[AnyArray, "n columns"]) -> Complex[AnyArray, "n columns"]:
-        """[A p†, B conj(λ)] for the columns [A, B]."""
-        if self.decay.ndim == 1:
-            return columns * jnp.append(self.decay.conj(), self.turn)[None]
-        on_carry, on_rows = jnp.split(columns, [len(self.decay)], axis=1)
-        return jnp.hstack([apply(on_carry, dagger(self.decay)), on_rows * self.turn[None]])
-
-    def decayed(self, columns: Complex[AnyArray, "size columns"]) -> Complex[AnyArray, "size columns"]:
-        """p times the columns."""
-        return self.decay[:, None] * columns if self.decay.ndim == 1 else apply(self.decay, columns)
+    def in_parts(self) -> "Correlation":
+        """The same with real matrices, if ξ and the forces are Majorana amplitudes."""
+        matrices = self.of_carry.conj(), 1j * self.of_states, self.push.T, self.states
+        of_carry, of_states, push, states = map(_in_parts, matrices)
+        return Correlation(self.decay, self.turn, of_carry, of_states, push.T, states, self.gram.imag)
 
 
 class _Entry(NamedTuple):
     """What enters a block."""
 
-    columns: Complex[AnyArray, "basis columns"]  # [<ξ X†> p†, P Y conj(λ) + R†], of which the second is ξ of the rows
-    gram: Complex[AnyArray, "basis basis"]  # <ξ ξ†>
+    crossed: Inexact[AnyArray, "basis size"]  # <ξ X†> p†
+    rows: Inexact[AnyArray, "basis columns"]  # P Y conj(λ) + R†, which is ξ of the rows
+    gram: Inexact[AnyArray, "basis basis"]  # <ξ ξ†>
 
 
 class Deviations(NamedTuple):
-    """The carry. It does not depend on the size of the steps, which may therefore change from block to block."""
+    """The carry. It does not depend on the size of the steps, which may therefore change from block to block.
 
-    columns: Complex[AnyArray, "size columns"]  # [K, Y], with the bound states first in Y
+    Real arrays have an axis of 2 after each of their two axes, for the parts of an eigenstate or a row.
+    """
+
+    gram: Inexact[AnyArray, "..."]  # K
+    rows: Inexact[AnyArray, "..."]  # Y, with the bound states first
     feedback: FeedbackState | None = None
 
     def start(self, _: object, feedback: FeedbackState | None) -> tuple[tuple[()], "Deviations"]:
@@ -84,12 +91,12 @@ class Deviations(NamedTuple):
 
         def seen(entry: _Entry) -> Array:
             """All that is read of a block, as one array: <ξ ξ†>, and beside it the ξ of the leading rows."""
-            return jnp.hstack([entry.gram, entry.columns[:, len(self.columns) :][:, : built.tracked]])
+            return jnp.hstack([entry.gram, entry.rows[:, : (built.tracked or 0) * self.rows.ndim // 2]])
 
         def known_block(carry: Deviations, given: tuple[Array, Correlation]) -> tuple[Deviations, Array]:
             forces, correlation = sliced_in_graph(given)
             entry = carry._enter(correlation)
-            return Deviations(carry._leave(correlation, entry, forces)), sliced_in_graph(seen(entry))
+            return carry._leave(correlation, entry, forces), sliced_in_graph(seen(entry))
 
         def fed_block(carry: Deviations, given: tuple[Leg, Stepping]) -> tuple[Deviations, Array]:
             """What enters a block does not depend on its forces, and so can tell the feedback what those are."""
@@ -98,7 +105,7 @@ class Deviations(NamedTuple):
             entry = carry._enter(own.correlation)
             view = _sums(seen(entry)).view()
             forces, feedback, values = forces_with_feedback(built.engine, own, view, carry.feedback, leg)
-            return Deviations(carry._leave(own.correlation, entry, forces), feedback), values
+            return carry._leave(own.correlation, entry, forces)._replace(feedback=feedback), values
 
         # The reverse pass reads each block's constants where they are, and stores no copies of them.
         policy = jax.checkpoint_policies.save_only_these_names(KEPT)
@@ -112,35 +119,69 @@ class Deviations(NamedTuple):
 
     def _enter(self, correlation: Correlation) -> _Entry:
         """The products of the carry with P and L."""
-        size, rows = len(self.columns), len(correlation.turn)
-        of_carry, of_states = jnp.split(correlation.gather, [size], axis=1)
-        states, stationary_gram = jnp.split(correlation.stationary, [rows], axis=1)
-        crossed = apply(of_states, dagger(self.columns[:, size:]))
-        seen = apply(of_carry, self.columns) + _widened(crossed, rows)  # [<ξ X†>, P Y]
-        gram = apply(seen, dagger(correlation.gather)) + stationary_gram
-        columns = correlation.turned(seen) + jnp.pad(states, [(0, 0), (size, 0)])
-        return _Entry(checkpoint_name(columns, KEPT), checkpoint_name(gram, KEPT))
+        decay, turn, of_carry, of_states, push, states, stationary = correlation
+        gram, rows = self.gram.reshape(len(push), -1), self.rows.reshape(len(push), -1)
+        crossed, rows = product(of_carry, gram) + product(of_states, _adjoint(rows)), product(of_carry, rows)
+        gram = product(jnp.hstack([crossed, rows]), dagger(jnp.hstack([of_carry, of_states]))) + stationary
+        entry = _Entry(_turned(crossed, decay, is_adjoint=True), _turned(rows, turn) + states, gram)
+        return jax.tree.map(lambda array: checkpoint_name(array, KEPT), entry)
 
     def _leave(
         self, correlation: Correlation, entry: _Entry, forces: Complex[AnyArray, "forces basis"]
-    ) -> Complex[Array, "size columns"]:
-        """[K', Y'] after the block with this Φ."""
-        push, (columns, gram), rows = correlation.push, entry, len(correlation.turn)
+    ) -> "Deviations":
+        """K' and Y' after the block with this Φ."""
+        (decay, turn, *_), push, (crossed, rows, gram) = correlation, correlation.push, entry
+        forces = forces if jnp.iscomplexobj(push) else forces.real - forces.imag
         if len(forces) < _NARROWER * len(gram):
-            columns, gram = apply(forces, columns), apply(apply(forces, gram), dagger(forces))
+            crossed, rows, gram = (product(forces, matrix) for matrix in entry)
+            gram = product(gram, dagger(forces))
         else:
-            push = apply(push, forces)
-        gain = apply(push, columns + _widened(apply(gram / 2, dagger(push)), rows))  # [E, what Y gains]
-        mirrored = _widened(dagger(gain[:, : len(gain)]), rows)
-        return correlation.decayed(correlation.turned(self.columns)) + gain + mirrored
+            push = product(push, forces)
+        gain = product(push, crossed + product(gram / 2, dagger(push)))  # E
+        return Deviations(
+            _decayed(decay, _turned(self.gram, decay, is_adjoint=True))
+            + (gain + _adjoint(gain)).reshape(self.gram.shape),
+            _decayed(decay, _turned(self.rows, turn)) + product(push, rows).reshape(self.rows.shape),
+        )
 
 
-def _widened(matrix: Complex[AnyArray, "n size"], rows: int) -> Complex[Array, "n columns"]:
-    """A term of the columns of K, with 0 for those of Y. Reverse mode makes a slice of that."""
-    return jnp.pad(sliced_in_graph(matrix), [(0, 0), (0, rows)])
-
-
-def _sums(seen: Complex[Array, "basis columns"]) -> Sums:
+def _sums(seen: Inexact[Array, "basis columns"]) -> Sums:
     """The `Sums` of a block from its <ξ ξ†>, which has the ξ of the leading rows beside it."""
     gram, tracked = jnp.split(seen, [len(seen)], axis=1)
-    return Sums(gram.real + gram.imag, pack(tracked), jnp.ones((), gram.real.dtype))
+    if jnp.iscomplexobj(seen):
+        return Sums(gram.real + gram.imag, pack(tracked), jnp.ones((), gram.real.dtype))
+    return MajoranaSums(gram, tracked.reshape(len(seen), -1, 2).swapaxes(1, 2), jnp.ones((), gram.dtype))
+
+
+def _adjoint(sums: Inexact[AnyArray, "m n"]) -> Inexact[AnyArray, "n m"]:
+    """That of complex sums over the states, or of their imaginary parts."""
+    return dagger(sums) if jnp.iscomplexobj(sums) else -sums.T
+
+
+def _in_parts(matrix: Complex[AnyArray, "m n"]) -> Float[AnyArray, "m 2*n"]:
+    """Each column as its real part, followed by its imaginary part."""
+    return namespace(matrix).stack([matrix.real, matrix.imag], axis=2).reshape(len(matrix), -1)
+
+
+def _turned(columns: Inexact[AnyArray, "..."], factors: Complex[AnyArray, "..."], is_adjoint: bool = False) -> AnyArray:
+    """The columns times these factors. If it `is_adjoint`, they are those of a vector X, and the columns are <... X†>."""
+    if not jnp.iscomplexobj(columns):
+        return _rotated(factors, columns if columns.ndim > 2 else columns.reshape(len(columns), -1, 2), -2).reshape(
+            columns.shape
+        )
+    factors = factors.conj() if is_adjoint else factors
+    return columns * factors[None] if factors.ndim == 1 else product(columns, factors.T)
+
+
+def _decayed(decay: Complex[AnyArray, "..."], columns: Inexact[AnyArray, "..."]) -> AnyArray:
+    """p times the columns."""
+    if not jnp.iscomplexobj(columns):
+        return _rotated(decay, columns, 0)
+    return decay[:, None] * columns if decay.ndim == 1 else product(decay, columns)
+
+
+def _rotated(factors: Complex[AnyArray, " n"], parts: Float[AnyArray, "..."], axis: int) -> AnyArray:
+    """The complex numbers along this axis, whose parts lie along the next, times these factors."""
+    others, signs = np.delete(range(parts.ndim), [axis, axis + 1]).tolist(), np.array([[-1, 1]], parts.dtype)
+    cosines, sines = (jnp.expand_dims(own, others) for own in (factors.real[:, None], signs * factors.imag[:, None]))
+    return cosines * parts + sines * jnp.flip(parts, axis + 1)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy
-from jaxtyping import Complex
+from jaxtyping import Complex, Float
 
 from jaxbdg.leads.poles import Poles
 from jaxbdg.transient.options import Options
@@ -14,6 +14,8 @@ from jaxbdg.transient.rest import AtRest
 # The Gram matrix has the rounding of its precision, times the square of the factor by which the eigenvectors cancel.
 _ROUNDING_SHARE = 0.01  # of the tolerance, for that
 _MOST_CANCELLED = 3e4  # at any tolerance, so that results stay smooth to 1e-7. A clean chain of 60 sites has 7e3.
+_ON_AXIS = 1e-3  # Re E / |E|, up to which rounding might put an eigenvalue on the wrong side
+_ASYMMETRY = 1e-9  # that halving may leave. A nanowire has 3e-11.
 
 
 class Eigenbasis(NamedTuple):
@@ -22,12 +24,30 @@ class Eigenbasis(NamedTuple):
     energies: Complex[np.ndarray, " size"] | None
     kets: Complex[np.ndarray, "state_and_modes size"]
     bras: Complex[np.ndarray, "size state_and_modes"]
+    parts: int = 1  # the entries of the carry for each vector: 2 if it is `halved`, for a real and an imaginary part
+
+    @property
+    def size(self) -> int:
+        return self.parts * len(self.bras)
 
     def padded(self, size: int) -> "Eigenbasis":
         """The same with further vectors up to this size, which are 0."""
-        added = 0, size - len(self.bras)
+        added = 0, -(-size // self.parts) - len(self.bras)
         energies = None if self.energies is None else np.pad(self.energies, added)
-        return Eigenbasis(energies, np.pad(self.kets, [(0, 0), added]), np.pad(self.bras, [added, (0, 0)]))
+        return Eigenbasis(energies, np.pad(self.kets, [(0, 0), added]), np.pad(self.bras, [added, (0, 0)]), self.parts)
+
+    def halved(self, partners: Float[np.ndarray, "state state"]) -> "Eigenbasis":
+        """One of each pair of eigenstates E and -E*, counted twice. A Majorana amplitude is the real part of their sum.
+
+        Those near the imaginary axis count once. All stay if that does not give back a state with these `partners`.
+        """
+        if (energies := self.energies) is None:
+            return self
+        counts = 1 + np.sign(energies.real) * (np.abs(energies.real) > _ON_AXIS * np.abs(energies))
+        kets, bras, state = (self.kets * counts)[:, counts > 0], self.bras[counts > 0], len(partners)
+        half = kets[:state] @ bras[:, :state] / 2
+        is_whole = np.abs(half + partners @ half.conj() @ partners - np.eye(state)).max() < _ASYMMETRY
+        return Eigenbasis(energies[counts > 0], kets, bras, parts=2) if is_whole else self
 
 
 def side_by_side(fits: Sequence[Poles]) -> Poles:

@@ -35,6 +35,7 @@ _LEAD_FALL = 3.5  # beyond the reach, the center answers as E⁻², and the ring
 _LASTING = 0.3  # the share of a level in a gap that is taken to lie on the contacts
 _MOVED, _NEARBY = 0.1, 3  # the same, of the share of a level that was found, and within so many gaps of it
 _NEGLIGIBLE = 1e-3  # of the target
+_MERGED = 8  # ports of a lead, up to which its sectors may share one fit
 _SAMPLED = 0.1  # of the ceiling: what counts as a singularity, so that the samples reach well beyond it
 
 
@@ -53,7 +54,8 @@ class Contour:
     fits: tuple[Poles, ...]  # of each lead's self-energy
     correlation: Poles  # of the amplitudes on the center and the leads' fields
     at_rest: Complex[np.ndarray, "n n"]  # their exact correlation at equal times
-    start: FirstDeviation | None = None
+    start: FirstDeviation | None
+    is_real: bool  # whether the leads' fits have the particle-hole symmetry of the general form
 
     defect = 1e-10  # no state can be missed, so this is only what the thermal sums leave
 
@@ -82,16 +84,25 @@ class Fitter:
 
     A small step h also sees the fits up to the energy 1 / h, and turns their errors there into noise. So they are kept
     tight up to the energy `seen`, which is at least the reach. `target` is the error that they aim for in a current.
+    A junction that `is_whole`, and no part of one, holds the particle-hole partners of its states.
     """
 
     def __init__(
-        self, continuum: Continuum, bound: FilledStates, duration: float, reach: float, seen: float, target: float
+        self,
+        continuum: Continuum,
+        bound: FilledStates,
+        duration: float,
+        reach: float,
+        seen: float,
+        target: float,
+        is_whole: bool = True,
     ) -> None:
         self.continuum, self.system, self.bound = continuum, continuum.system, bound
         self.height, self.reach, self.seen, self.target = 1 / duration, reach, seen, target
         self.unit = self.system.nambu.unit
         self.breadth = max(self.unit, self.system.broadening)  # over which the center feels the leads
         digits = max(-np.log10(target), 4)
+        self.is_real = is_whole and self.system.nambu.sign > 0 and all(map(_may_merge, self.system.reservoirs))
         self.spacing = 1 / (_SAMPLES_PER_DIGIT * digits)
         self.rng = np.random.default_rng(round(digits))  # another target tests other directions
 
@@ -99,12 +110,12 @@ class Fitter:
         """Both fits, with the first deviation if damped levels have this `excess`."""
         fits = tuple(self._self_energy(k) for k in range(len(self.system.reservoirs)))
         start = excess and FirstDeviation(excess, excess.modes(self.system, fits, self.height))
-        return Contour(self.bound, fits, self._correlation(fits), self.continuum.at_equal_times(), start)
+        return Contour(self.bound, fits, self._correlation(fits), self.continuum.at_equal_times(), start, self.is_real)
 
     def _self_energy(self, index: int) -> Poles:
         """The poles of one lead: those of each sector, and its end states."""
         lead, contacts = self.system.reservoirs[index], self.system.contacts[self.system.ports[index]]
-        height = self.height + lead.lead.dynes
+        lead, height = lead.on_majoranas() if self.is_real else lead, self.height + lead.lead.dynes
         return completed(by_sector(lead, lambda sector, share: self._sector(sector, share, contacts, height)), lead)
 
     def _sector(self, sector: Sector, share: float, contacts: Complex[np.ndarray, "m size"], height: float) -> Poles:
@@ -121,7 +132,7 @@ class Fitter:
         samples = Samples.weighted(z, sector.decaying_part(z), weights / share)
         z = levels.energies + 1j * height
         at_levels = Samples.weighted(z, sector.decaying_part(z), on_contact / self.height)
-        return self._fit(samples, len(sector.lead.contact), at_levels)
+        return self._fit(samples, len(sector.lead.contact), at_levels, is_real=self.is_real)
 
     def _correlation(self, fits: tuple[Poles, ...]) -> Poles:
         """The poles of Ĉ, whose samples crowd at band edges, at the first Matsubara frequency and at resonances."""
@@ -175,7 +186,7 @@ class Fitter:
         """The distance from each z to the nearest band edge, or the junction's energy scale if that is less."""
         return np.abs(z[:, None] - self.system.edges).min(axis=1, initial=self.unit)
 
-    def _fit(self, samples: Samples, directions: int, *extra: Samples) -> Poles:
+    def _fit(self, samples: Samples, directions: int, *extra: Samples, is_real: bool = False) -> Poles:
         """The poles of these samples, each tested in about so many `directions`.
 
         The `extra` samples have a say in the residues, but not in the poles.
@@ -185,11 +196,16 @@ class Fitter:
         if largest <= _NEGLIGIBLE * self.target:
             return Poles.of_constant(np.zeros((size, size), complex))
         count = min(size if size <= _NEARLY_ALL * directions else directions, max(_MOST_TESTS // points, 2))
-        tested = samples.directions(count, self.rng) * np.sqrt(size / count)  # scaled to stand for all directions
-        realisation = realise(samples, tested, self.target, self.rng)
+        tested = samples.directions(count, self.rng, is_real) * np.sqrt(size / count)  # to stand for all directions
+        realisation = realise(samples, tested, self.target, self.rng, is_real)
         samples = Samples(*map(np.concatenate, zip(samples, *extra))) if extra else samples
         for_residues = samples.directions(size if extra else 2 * count, self.rng)
         return realisation.fit(len(realisation.strengths), samples, for_residues)
+
+
+def _may_merge(lead: Reservoir) -> bool:
+    """Whether one fit of all its sectors is about as quick as one of each."""
+    return len(lead.sectors) <= 1 or len(lead.lead.contact) <= _MERGED
 
 
 def _resonances(system: OpenSystem, fits: tuple[Poles, ...]) -> Complex[np.ndarray, " poles"]:

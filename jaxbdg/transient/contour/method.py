@@ -126,7 +126,10 @@ class ContourMethod(CayleyMethod[Contours]):
         """The rows act on each other, so they form one tile."""
         basis = Basis.cheapest(layout)
         may_waste = _COMPILATION * basis.block / basis.of_block if self._kept_rows is None else 0
-        sizes = _padded_sizes(runs, least, mapped is not None, may_waste, self._last_sizes)
+        eigenbases = [self._eigenbasis(layout, run.rows, is_alone=not least.rows) for run in runs]
+        counts = [[run.rows.count, own.size - len(layout.rest.hamiltonian)] for run, own in zip(runs, eigenbases)]
+        counts, steps = np.maximum(counts, [least.rows, sum(least.modes)]).tolist(), [run.steps for run in runs]
+        sizes = _padded_sizes(counts, np.array(steps), mapped is not None, may_waste, self._last_sizes)
         most_rows, most_modes = self._last_sizes = sizes.max(axis=0).tolist()
         cell = math.gcd(*(run.per_cell for run in runs))
         tiling = tile_complex_rows(
@@ -134,38 +137,41 @@ class ContourMethod(CayleyMethod[Contours]):
         )
         prepared = {} if self._kept_rows is None else self._kept_rows
         rows: list[EngineRows] = []
-        for run, (count, modes) in zip(runs, sizes.tolist()):
+        for run, eigenbasis, (count, modes) in zip(runs, eigenbases, sizes.tolist()):
             if (key := (layout, run.rows, tiling.block, count, modes)) not in prepared:
-                if run.rows not in self._eigenbases:
-                    self._eigenbases[run.rows] = diagonalise(layout.rest, run.rows.fits, self.options)
-                eigenbasis = self._eigenbases[run.rows]
                 prepared[key] = ComplexRows(layout, run.rows, eigenbasis, basis, tiling.block, count, modes)
             rows.append(prepared[key])
         return tiling, rows
+
+    def _eigenbasis(self, layout: Layout, contour: Contour, is_alone: bool) -> Eigenbasis:
+        """That of these fits. It is halved if the symmetry allows it, and no other member has to share the program."""
+        if contour not in self._eigenbases:
+            self._eigenbases[contour] = diagonalise(layout.rest, contour.fits, self.options)
+        rest, state = layout.rest, slice(len(layout.rest.hamiltonian))
+        if is_alone and contour.is_real and self.initial.pieces is None and contour.start is None:
+            return self._eigenbases[contour].halved(rest.partners(layout.system.ports)[state, state])
+        return self._eigenbases[contour]
 
     def _fit(self, seen: float, target: float) -> Contours:
         """The fits of each part for one rung, which are tight up to the energy `seen`."""
         problems = [(part.continuum, part.levels) for part in self._parts]
         problems = problems or [(self.initial.continuum, self.initial.levels)]
-        fitters = (Fitter(continuum, levels, self.span, self.reach, seen, target) for continuum, levels in problems)
+        fitters = (Fitter(*problem, self.span, self.reach, seen, target, not self._parts) for problem in problems)
         return Contours(tuple(fitter.contour(self.initial.excess) for fitter in fitters))
 
 
 def _padded_sizes(
-    runs: Sequence[Run[Contour]], shared: Least, is_one_program: bool, may_waste: float, last: list[int]
+    counts: list[list[int]], steps: Int[np.ndarray, " runs"], is_one_program: bool, may_waste: float, last: list[int]
 ) -> Int[np.ndarray, "runs 2"]:
-    """For each run, the number of rows and that of the leads' modes, with padding.
+    """For each run of so many steps, the `counts` of its rows and of the leads' modes, with padding.
 
     Each new set of sizes compiles the scan again. So the runs take the `last` set, one new one, or else sets that are
     likely to recur, unless their padding costs more than `may_waste` steps times the square of rows and modes.
     """
-    counts = [[run.rows.count, sum(len(fit.poles) for fit in run.rows.fits)] for run in runs]
-    counts = np.maximum(counts, [shared.rows, sum(shared.modes)]).tolist()
     least = np.array([[round_up(count or 1, _MULTIPLE) for count in of_run] for of_run in counts])
     if is_one_program:
         return np.broadcast_to(least.max(axis=0), least.shape)
     recurring = np.array([[max(recurring_size(count), _LEAST_SIZE) for count in of_run] for of_run in counts])
-    steps = np.array([run.steps for run in runs])
     for sizes in np.broadcast_arrays(np.array(last), recurring.max(axis=0), recurring):
         if (sizes >= least).all() and steps @ (sizes.sum(axis=1) ** 2 - least.sum(axis=1) ** 2) < may_waste:
             return sizes

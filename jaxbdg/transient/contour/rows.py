@@ -14,11 +14,13 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+import scipy
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jaxbdg._util.arrays import AnyArray, dagger, namespace
 from jaxbdg.drive.moments import View
 from jaxbdg.leads.poles import Poles
+from jaxbdg.system.nambu import majorana_basis
 from jaxbdg.transient.contour.carry import Correlation, Deviations
 from jaxbdg.transient.contour.eigenbasis import Eigenbasis, side_by_side
 from jaxbdg.transient.contour.fit import Contour
@@ -77,6 +79,16 @@ class Basis(NamedTuple):
 
         return min(bases, key=cost)
 
+    def majoranas(self, rest: AtRest, leads: list[slice], steps: int) -> tuple[np.ndarray, np.ndarray]:
+        """The matrices that make ξ and the forces of a block real, for a state that is its own partner."""
+        partners, (ports, state) = rest.partners(leads), rest.contacts.shape
+        u = np.delete(np.arange(len(partners)), np.s_[state : state + ports])
+        first = u[self.used[0]] if self.stride == 1 else u[:state]
+        pieces = [first, *[u[state:]] * self.stride * (self.stride > 1)] * (steps // self.stride)
+        touched = np.append(rest.orbitals, state + ports + rest.ports)
+        of_basis = scipy.linalg.block_diag(*(partners[np.ix_(own, own)] for own in pieces))
+        return majorana_basis(of_basis), majorana_basis(np.kron(np.eye(steps), -partners[np.ix_(touched, touched)]))
+
     def matrices(
         self, rest: AtRest, half_step: Float[AnyArray, ""], kernel: MemoryKernel, block: FreeBlock
     ) -> tuple[Complex[AnyArray, "basis used"], FreeBlock]:
@@ -114,11 +126,15 @@ class ComplexRows(EngineRows):
         self._poles = _after_bound_states(layout, contour, to_u).padded(count)
         self._thermal = layout.reader.thermal_moments(contour.bound, contour.at_rest)
 
-        self._first, at_rest = np.zeros((state + modes, state + modes + count), complex), self._thermal
+        size, at_rest = len(self._eigenbasis.bras), self._thermal
+        zeros = (
+            np.zeros((size, 2, n, 2)) if eigenbasis.parts > 1 else np.zeros((size, n), complex) for n in (size, count)
+        )
+        self._first = Deviations(*zeros)
         if contour.start is not None:
             excess = contour.start.excess
             deviations = self._eigenbasis.bras @ np.hstack([excess.amplitudes, excess.overlaps, *contour.start.modes]).T
-            self._first[:, : state + modes] = deviations * excess.weights @ dagger(deviations)
+            self._first = self._first._replace(gram=deviations * excess.weights @ dagger(deviations))
             at_rest = at_rest + layout.reader.excess_moments(excess)
         super().__init__(tiles=1, modes=modes, at_rest=at_rest)
         self._known_stepping = functools.lru_cache(_KEPT_SIZES)(self._stepping)
@@ -130,11 +146,12 @@ class ComplexRows(EngineRows):
         return jax.vmap(self._stepping)(half_steps)
 
     def seeds(self, tile: int) -> Deviations:
-        return Deviations(self._first)
+        return self._first
 
     def _stepping(self, half_step: Float[AnyArray, ""]) -> Stepping:
         """The stepping for one size of the step, which may be traced, with the `Correlation` that its blocks see."""
-        xp, rest, steps, (energies, kets, bras) = namespace(half_step), self._layout.rest, self._steps, self._eigenbasis
+        xp, rest, steps = namespace(half_step), self._layout.rest, self._steps
+        energies, kets, bras, parts = self._eigenbasis
         kernel = memory_kernel([self._leads], half_step, steps)
         ((emit, absorb, fade),), (ports, state) = kernel.leads, rest.contacts.shape
         on_inputs = rest.block(half_step, kernel)
@@ -148,12 +165,15 @@ class ComplexRows(EngineRows):
             decay = cayley_factors(energies, half_step, steps)[1][-1]
 
         to_basis, block = self._basis.matrices(rest, half_step, kernel, on_inputs)
+        if parts > 1:
+            of_basis, of_touched = self._basis.majoranas(rest, self._layout.system.ports, steps)
+            to_basis, of_forces, block = of_basis @ to_basis, of_forces @ dagger(of_touched), block.rebased(of_basis)
         step, amplitude = np.tile(self._basis.used, (steps // self._basis.stride, 1)).nonzero()
         used = on_inputs.amplitudes[step, amplitude + ports * (amplitude >= state), : on_inputs.basis]
         turn, gather, states, half = _between_blocks(self._poles, half_step, steps, step, amplitude)
         states, half = to_basis @ states, to_basis @ half @ dagger(to_basis)
-        gather, gram = xp.hstack([to_basis @ used @ recall, to_basis @ gather]), half + dagger(half)
-        correlation = Correlation(decay, turn, gather, feed @ of_forces, xp.hstack([states, gram]))
+        of_carry, gram = to_basis @ used @ recall, half + dagger(half)
+        correlation = Correlation(decay, turn, of_carry, to_basis @ gather, feed @ of_forces, states, gram)
 
         # The readout adds what the fit and the midpoints miss of the equilibrium, which therefore stays exact.
         def seen(on_basis: AnyArray) -> AnyArray:
@@ -163,7 +183,7 @@ class ComplexRows(EngineRows):
         undriven = block.amplitudes[..., : block.basis]
         offset = self._thermal - (np.stack(list(map(seen, undriven))) if xp is np else jax.vmap(seen)(undriven))
         stepping = self._layout.stepping(self._bound, half_step, kernel, self.at_rest, offset)
-        return stepping._replace(free=block, correlation=correlation)
+        return stepping._replace(free=block, correlation=correlation.in_parts() if parts > 1 else correlation)
 
 
 def _after_bound_states(layout: Layout, contour: Contour, to_u: Float[np.ndarray, "u n"]) -> Poles:
