@@ -149,7 +149,7 @@ def _least_squares(
     """
     norms, count = np.linalg.norm(basis, axis=0), basis.shape[1]
     damping = _ABOVE_ROUNDING * np.eye(count, count + targets.shape[1])
-    triangle = np.linalg.qr(np.vstack([np.hstack([basis / norms, targets]), damping]), mode="r")[:count]
+    triangle = np.asarray(np.linalg.qr(np.vstack([np.hstack([basis / norms, targets]), damping]), mode="r"))[:count]
     return scipy.linalg.solve_triangular(triangle[:, :count], triangle[:, count:]) / norms[:, None]
 
 

@@ -19,8 +19,9 @@ class Engine(eqx.Module):
     center: Center
     readout: Readout
     feedback: Feedback | None
-    coupling: Coupling | None  # to take each block by the kernel. Without it, every step is solved on the rows.
+    coupling: Coupling | None  # to take each block by the kernel. Without it, every step is a plain solve.
     recorded: Int[AnyArray, " orbitals"] | None = None  # to report these amplitudes of each row, not observables
+    has_basis: bool = eqx.field(static=True, default=False)  # whether blocks are found on one, and not on the rows
 
     def report(self, tile: int) -> tuple[int, int]:
         """The shape of what is read in one step: the total and the bound observables, or a tile's amplitudes."""

@@ -30,7 +30,8 @@ from jaxbdg.transient.rest import AtRest
 from jaxbdg.transient.step import Center, Probes
 
 _LARGEST_DENSE = 160  # Nambu orbitals: beyond this, banded solves on the rows were measured to beat whole blocks
-# These two bear only on speed.
+# These bear only on speed.
+_FEW = 4  # orbitals: for a drive on no more, the kernel is quicker than plain steps on any center
 _SLAB_SIZE = 12  # the least. Larger slabs mean fewer and fuller matrix products.
 _NARROW = 4  # a band pays if the center is more than so many times as wide
 
@@ -52,10 +53,16 @@ class Layout:
         return AtRest.of(self.engine.center, self.reader, self.at_rest)
 
     def finished(self, is_dense: bool) -> "Layout":
-        """This layout with the readout that its steps need and, if it `is_dense`, with the kernel's coupling."""
-        readout, coupling = (self.rest.readout, self.rest.coupling) if is_dense else (self.engine.readout, None)
+        """This layout with the readout that its steps need and, if it `is_dense`, with the kernel's coupling.
+
+        A drive on most orbitals has no low rank, and takes plain steps. Damped overlaps leave those no basis.
+        """
+        center = self.engine.center
+        few = max(_FEW if self.engine.feedback is None else 2 * _FEW, center.size / 2)
+        is_narrow = is_dense and (len(self.rest.orbitals) <= few or center.has_damped_probes)
+        readout, coupling = (self.rest.readout, self.rest.coupling) if is_narrow else (self.reader.readout, None)
         readout = readout.with_deep_states(self.columns.amplitude < 0, self.targets.turning)
-        return replace(self, engine=replace(self.engine, readout=readout, coupling=coupling))
+        return replace(self, engine=replace(self.engine, readout=readout, coupling=coupling, has_basis=is_dense))
 
     @property
     def system(self) -> OpenSystem:

@@ -11,6 +11,7 @@ nothing into them: see `memory`. Its *outputs* are the center after it, and the 
 3. `read` has the amplitudes in the middle of step j as z = Z_j ξ. It forms their moments Z_j X Z_j†, and from those the
    observables.
 
+A drive on most orbitals has no low rank. `build` then takes plain steps on the inputs, which gives Z and the outputs.
 Φ cannot be found beforehand if it depends on the state through `feedback`. Single states are fewer than a basis, and
 take the kernel one step at a time. A long center takes banded solves on its real rows. In these cases `build` returns
 `SingleSteps`, and `advance` reads as it goes. So it does for the reduced method, which has an engine of its own.
@@ -32,7 +33,7 @@ from jaxbdg.transient.engine import Engine, Leg, Stepping
 from jaxbdg.transient.feedback import FeedbackState
 from jaxbdg.transient.kernel import on_basis
 from jaxbdg.transient.linalg import Batch, Vectors, apply, pack, product, real_form, unpack
-from jaxbdg.transient.platforms import map_needed
+from jaxbdg.transient.platforms import map_needed, short_scan
 from jaxbdg.transient.step import Cayley, Midpoint
 
 ROWS = "rows"  # names the axis of devices over which rows are sharded
@@ -47,7 +48,7 @@ TakeStep: TypeAlias = Callable[[Vectors, Any, Any], tuple[Midpoint, Any, Any]]
 
 
 class Products(eqx.Module):
-    """A leg as one matrix for each block: that from its inputs to its outputs in the real form, or else its Φ."""
+    """A leg as one matrix for each block: that from its inputs to its outputs, which may be in real form, or its Φ."""
 
     matrices: Inexact[AnyArray, "blocks ..."]
     wanted: Bool[AnyArray, " blocks"]  # whether any of its steps will be read
@@ -107,26 +108,38 @@ class Seeds(Protocol):
 @_full_precision
 def build(
     engine: Engine, stepping: Stepping, leg: Leg
-) -> tuple[Products | SingleSteps | Leg, Complex[Array, "blocks forces basis"] | None]:
-    """All that is independent of the rows: what `advance` needs, and the Φ that `read` needs."""
+) -> tuple[Products | SingleSteps | Leg, Complex[Array, "blocks *of_block basis"] | None]:
+    """All that is independent of the rows: what `advance` needs, and for `read` Φ, or else Z of each plain step."""
     if not isinstance(engine, Engine):
         return leg, None
     tracked = stepping.filling.shape[-1] if engine.recorded is None else None
     if engine.feedback is not None:
         return SingleSteps(engine, leg, None, tracked), None
-    if engine.coupling is None or stepping.free is None or stepping.free.touched.shape[1] < leg.table.shape[1]:
+    wanted = jnp.any(leg.wanted, axis=1)
+    if engine.has_basis and engine.coupling is not None and stepping.free is not None:
+        forces = jax.vmap(engine.coupling.forces)(stepping.free, leg.table)
+        if stepping.free.outputs is None:
+            return Products(forces, wanted, tracked), forces
+        return Products(real_form(jax.vmap(on_basis)(stepping.free.outputs, forces)), wanted, tracked), forces
 
-        def of_step(block: Stepping, drive: AnyArray) -> Cayley | Array:
-            if engine.coupling is not None and block.free is not None:
-                return engine.coupling.gain(block.free, Factors(drive))
-            return engine.center.cayley(Factors(drive), block.half_step, block.instant)
+    def of_step(block: Stepping, drive: AnyArray) -> Any:
+        if engine.coupling is not None and block.free is not None:
+            return engine.coupling.gain(block.free, Factors(drive))
+        return engine.center.cayley(Factors(drive), block.half_step, block.instant)
 
-        return SingleSteps(engine, leg, jax.vmap(jax.vmap(of_step, (None, 0)))(stepping, leg.table), tracked), None
-    forces = jax.vmap(engine.coupling.forces)(stepping.free, leg.table)
-    matrices: AnyArray = forces
-    if stepping.free.outputs is not None:
-        matrices = real_form(jax.vmap(on_basis)(stepping.free.outputs, forces))
-    return Products(matrices, jnp.any(leg.wanted, axis=1), tracked), forces
+    def plain_block(block: Stepping, factorised: Cayley) -> tuple[Vectors, None, Array]:
+        def take_step(inputs: Vectors, _: None, cayley: Cayley) -> tuple[Midpoint, None, Array]:
+            midpoint = engine.center.midpoint(cayley, block.half_step, block.instant, inputs)
+            return midpoint, None, midpoint.amplitudes
+
+        basis = jnp.eye(engine.center.inputs(len(block.echo)), dtype=leg.table.dtype)
+        return step_through(block, take_step, basis, None, factorised, short_scan)
+
+    factorised = jax.vmap(jax.vmap(of_step, (None, 0)))(stepping, leg.table)
+    if not engine.has_basis:
+        return SingleSteps(engine, leg, factorised, tracked), None
+    outputs, _, amplitudes = jax.vmap(plain_block)(stepping, factorised)
+    return Products(outputs, wanted, tracked), amplitudes
 
 
 @_full_precision
@@ -142,25 +155,28 @@ def read(
     engine: Engine,
     stepping: Stepping,
     leg: Leg,
-    forces: Complex[Array, "blocks forces basis"] | None,
+    forces: Complex[Array, "blocks *of_block basis"] | None,
     sums: Sums | Array,
 ) -> Array:
     """The observables of each step as (steps, 2, observables), or recorded amplitudes as (steps, recorded, rows)."""
 
     def read_block(block: tuple[Stepping, Leg, Array, Sums]) -> Array:
         stepping, (table, wanted), forces, sums = block
-        assert stepping.free is not None
-        view, steps = sums.view(), (table, stepping.free.amplitudes, stepping.offset)
+        view, steps = (
+            sums.view(),
+            (table, forces if stepping.free is None else stepping.free.amplitudes, stepping.offset),
+        )
 
         def of_step(step: tuple[AnyArray, ...]) -> Array:
             drive, amplitudes, offset = step
-            return read_step(engine, stepping, view, Factors(drive), on_basis(amplitudes, forces), offset)
+            amplitudes = jnp.asarray(amplitudes) if stepping.free is None else on_basis(amplitudes, forces)
+            return read_step(engine, stepping, view, Factors(drive), amplitudes, offset)
 
         return map_needed(of_step, wanted, steps) if work > _STEP_BY_STEP else jax.vmap(of_step)(steps)
 
     if isinstance(sums, Sums):
-        assert stepping.free is not None
-        work = stepping.free.amplitudes[0, 0].size * stepping.free.basis
+        assert forces is not None
+        work = (forces if stepping.free is None else stepping.free.amplitudes)[0, 0].size * sums.gram.shape[-1]
         blocks = stepping.without_fits(), leg, forces, sums
         if work > _BLOCK_BY_BLOCK:
             sums = map_needed(read_block, jnp.any(leg.wanted, axis=1), blocks)

@@ -61,14 +61,17 @@ def take_steps(
 
 def forces_with_feedback(
     engine: Engine, stepping: Stepping, view: View, state: FeedbackState | None, leg: Leg, is_sharded: bool = False
-) -> tuple[Complex[Array, "forces basis"], FeedbackState, Complex[Array, "steps a b"]]:
-    """The kernel's Φ for one block, the feedback after it, and what is read in each step.
+) -> tuple[Complex[AnyArray, "_ basis"], FeedbackState | None, Complex[Array, "steps a b"]]:
+    """The kernel's Φ for one block or else its outputs, the feedback after it, and what is read in each step.
 
     `view` tells how the basis relates to the rows. A trial needs only the Gram matrix of the amplitudes z and a that
     its step would have without a force of its own, since z then gains Γ₀ T a.
     """
     block, coupling = stepping.free, engine.coupling
-    assert block is not None and coupling is not None and state is not None
+    if coupling is None:
+        basis = jnp.eye(engine.center.inputs(len(stepping.echo)), dtype=leg.table.dtype)
+        return take_steps(engine, stepping, view, basis, state, (leg, None), is_sharded)
+    assert block is not None and state is not None
     count, touched = block.amplitudes.shape[1], block.touched.shape[1]
     answer = block.amplitudes[0, :, block.basis : block.basis + touched]  # Γ₀
 

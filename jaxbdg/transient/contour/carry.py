@@ -20,9 +20,9 @@ stationary part R† and is seen from the frame that turns with it. These are th
 
 No product has the size of X on all three sides, so a step costs the square of that size.
 
-In the general form, particle-hole symmetry makes X, ξ and f real in a basis of Majorana amplitudes, and observables need
-only the imaginary parts of K and <ξ ξ†>. The same equations then hold for real matrices, at a third of the cost. Each
-complex eigenstate or row is two real ones, which p or λ rotates, and the adjoint of a sum over states changes its sign.
+In the general form, particle-hole symmetry makes P, G and Φ real in a basis of Majorana amplitudes, and observables
+need only the imaginary parts of K and <ξ ξ†>. The same equations then hold for real matrices, at a third of the cost.
+A pair of eigenstates, or a row, has two real *parts*, which p or λ rotates. The adjoint of K, Y or E gains a sign.
 """
 
 from typing import NamedTuple
@@ -54,6 +54,7 @@ class Correlation(NamedTuple):
     push: Inexact[AnyArray, "size forces"]  # G
     states: Inexact[AnyArray, "basis columns"]  # R†
     gram: Inexact[AnyArray, "basis basis"]  # <g g†>
+    undriven: Complex[AnyArray, "basis basis"] | None = None  # the outputs at rest. Plain steps give those plus Φ.
 
     def in_parts(self) -> "Correlation":
         """The same with real matrices, if ξ and the forces are Majorana amplitudes."""
@@ -111,7 +112,9 @@ class Deviations(NamedTuple):
         policy = jax.checkpoint_policies.save_only_these_names(KEPT)
         if isinstance(built, SingleSteps):
             return jax.lax.scan(
-                jax.checkpoint(fed_block, prevent_cse=False, policy=policy), self, (built.leg, stepping)
+                jax.checkpoint(fed_block, prevent_cse=False, policy=policy),
+                self,
+                (built.leg, stepping),
             )
         block = jax.checkpoint(known_block, prevent_cse=False, policy=policy)
         carry, of_blocks = jax.lax.scan(block, self, (built.matrices, stepping.correlation))
@@ -119,7 +122,7 @@ class Deviations(NamedTuple):
 
     def _enter(self, correlation: Correlation) -> _Entry:
         """The products of the carry with P and L."""
-        decay, turn, of_carry, of_states, push, states, stationary = correlation
+        decay, turn, of_carry, of_states, push, states, stationary, _ = correlation
         gram, rows = self.gram.reshape(len(push), -1), self.rows.reshape(len(push), -1)
         crossed, rows = product(of_carry, gram) + product(of_states, _adjoint(rows)), product(of_carry, rows)
         gram = product(jnp.hstack([crossed, rows]), dagger(jnp.hstack([of_carry, of_states]))) + stationary
@@ -131,6 +134,7 @@ class Deviations(NamedTuple):
     ) -> "Deviations":
         """K' and Y' after the block with this Φ."""
         (decay, turn, *_), push, (crossed, rows, gram) = correlation, correlation.push, entry
+        forces = forces if correlation.undriven is None else forces - correlation.undriven
         forces = forces if jnp.iscomplexobj(push) else forces.real - forces.imag
         if len(forces) < _NARROWER * len(gram):
             crossed, rows, gram = (product(forces, matrix) for matrix in entry)
@@ -164,7 +168,7 @@ def _in_parts(matrix: Complex[AnyArray, "m n"]) -> Float[AnyArray, "m 2*n"]:
 
 
 def _turned(columns: Inexact[AnyArray, "..."], factors: Complex[AnyArray, "..."], is_adjoint: bool = False) -> AnyArray:
-    """The columns times these factors. If it `is_adjoint`, they are those of a vector X, and the columns are <... X†>."""
+    """The columns times these factors, or with `is_adjoint` the columns <... X†> when X is multiplied by them."""
     if not jnp.iscomplexobj(columns):
         return _rotated(factors, columns if columns.ndim > 2 else columns.reshape(len(columns), -1, 2), -2).reshape(
             columns.shape

@@ -148,7 +148,8 @@ class ContourMethod(CayleyMethod[Contours]):
         if contour not in self._eigenbases:
             self._eigenbases[contour] = diagonalise(layout.rest, contour.fits, self.options)
         rest, state = layout.rest, slice(len(layout.rest.hamiltonian))
-        if is_alone and contour.is_real and self.initial.pieces is None and contour.start is None:
+        is_plain = self.initial.pieces is None and contour.start is None and layout.engine.coupling is not None
+        if contour.is_real and is_plain and is_alone:
             return self._eigenbases[contour].halved(rest.partners(layout.system.ports)[state, state])
         return self._eigenbases[contour]
 

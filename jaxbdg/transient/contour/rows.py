@@ -70,6 +70,8 @@ class Basis(NamedTuple):
         for steps in () if layout.engine.center.has_damped_probes else _BLOCKS[1:]:
             used = np.vstack([np.ones_like(needed), *[from_u[state:].any(axis=0)] * (steps - 1)])
             bases.append(cls(steps, steps, used, state + steps * ports))
+        if layout.engine.coupling is None:  # plain steps start from the inputs of a whole block
+            return bases[-1]
         columns = contour_columns(layout.system)
 
         def cost(basis: Basis) -> float:
@@ -127,16 +129,16 @@ class ComplexRows(EngineRows):
         self._thermal = layout.reader.thermal_moments(contour.bound, contour.at_rest)
 
         size, at_rest = len(self._eigenbasis.bras), self._thermal
-        zeros = (
-            np.zeros((size, 2, n, 2)) if eigenbasis.parts > 1 else np.zeros((size, n), complex) for n in (size, count)
+        gram, rows = (
+            np.zeros((size, 2, n, 2)) if eigenbasis.parts > 1 else np.zeros((size, n)) + 0j for n in (size, count)
         )
-        self._first = Deviations(*zeros)
         if contour.start is not None:
             excess = contour.start.excess
             deviations = self._eigenbasis.bras @ np.hstack([excess.amplitudes, excess.overlaps, *contour.start.modes]).T
-            self._first = self._first._replace(gram=deviations * excess.weights @ dagger(deviations))
+            gram = deviations * excess.weights @ dagger(deviations)
             at_rest = at_rest + layout.reader.excess_moments(excess)
         super().__init__(tiles=1, modes=modes, at_rest=at_rest)
+        self._first = Deviations(gram, rows)
         self._known_stepping = functools.lru_cache(_KEPT_SIZES)(self._stepping)
 
     def steppings(self, half_steps: Float[np.ndarray, " sizes"]) -> list[Stepping]:
@@ -183,6 +185,8 @@ class ComplexRows(EngineRows):
         undriven = block.amplitudes[..., : block.basis]
         offset = self._thermal - (np.stack(list(map(seen, undriven))) if xp is np else jax.vmap(seen)(undriven))
         stepping = self._layout.stepping(self._bound, half_step, kernel, self.at_rest, offset)
+        if self._layout.engine.coupling is None:  # then the forces are what the drive adds to the outputs
+            return stepping._replace(correlation=correlation._replace(push=feed, undriven=of_inputs))
         return stepping._replace(free=block, correlation=correlation.in_parts() if parts > 1 else correlation)
 
 

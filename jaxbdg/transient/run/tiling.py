@@ -5,7 +5,6 @@ The sizes follow from a rough model of the cost, and from the memory of the devi
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -95,18 +94,18 @@ class _Footprint(NamedTuple):
 
     def of_block(self) -> int:
         """One block's factorisations, or its free amplitudes and its matrix if the kernel takes it."""
-        if (coupling := self.engine.coupling) is None:
-            return _COPIES * COMPLEX * self.block * self.engine.center.numbers
+        if not (has_basis := self.engine.has_basis) or (coupling := self.engine.coupling) is None:
+            return _COPIES * COMPLEX * self.block * (self.engine.center.numbers + has_basis * self.basis**2)
         amplitudes = int(self.engine.readout.left.max(initial=0)) + 1 + coupling.size
         return _COPIES * COMPLEX * (self.basis + self.block * coupling.size) * (self.basis + self.block * amplitudes)
 
     def of_row(self, blocks: int) -> int:
         """One row's carry before and after a block and, for the kernel, what enters the blocks of a leg."""
-        return COMPLEX * (2 * self.poles + self.basis * (_COPIES + blocks * (self.engine.coupling is not None)))
+        return COMPLEX * (2 * self.poles + self.basis * (_COPIES + blocks * self.engine.has_basis))
 
     def kept(self, blocks: int, rows: int) -> int:
         """What reverse mode keeps of a leg: what enters its blocks with the Gram matrices, or else its carry."""
-        if self.engine.coupling is not None:
+        if self.engine.has_basis:
             return COMPLEX * blocks * self.basis * (rows + self.basis)
         return COMPLEX * rows * (self.poles + self.basis)
 
@@ -156,7 +155,7 @@ def tile_complex_rows(
     A CPU takes a `block` of so many steps, whose `basis` has this size. A GPU takes a multiple that divides the `cell`.
     """
     room, state = _room(team, mapped), engine.center.inputs(0)
-    while cell % (2 * block) == 0 and 2 * basis <= room.platform.basis:
+    while engine.coupling is not None and cell % (2 * block) == 0 and 2 * basis <= room.platform.basis:
         block, basis = 2 * block, 2 * basis
     size = _Footprint(engine, poles + state, block, basis)
     blocks, columns = room.blocks(size), rows + poles + state
@@ -192,7 +191,7 @@ def tile_real_rows(
         tile = given or min(platform.tile, fitting)
     else:  # a traced scan builds each leg's matrices again for each tile
         tiles = np.arange(_ROW_MULTIPLE, min(fitting, each.max() + _ROW_MULTIPLE) + 1, _ROW_MULTIPLE)
-        overhead = platform.launch_rows + _ROWS_PER_COLUMN * size.basis * (engine.coupling is not None)
+        overhead = platform.launch_rows + _ROWS_PER_COLUMN * size.basis * engine.has_basis
         tile = int(tiles[np.argmin((np.ceil(each / tiles[:, None]) @ steps) * (tiles + overhead))])
     room.check(tile, size.of_row(blocks), "Give a smaller chunk or, with an interaction or a circuit, more devices.")
     load = 1 if given or engine.recorded is not None else max(fitting // tile, 1)
@@ -201,7 +200,7 @@ def tile_real_rows(
 
 def tile_single_rows(engine: Engine, poles: int, rows: int, team: Team, mapped: Sequence[int] | None) -> Tiling:
     """The tiling of single states, which are few and form one tile. Their turns make the block show in a result."""
-    room, engine = _room(team, mapped), replace(engine, coupling=None)  # they take no block on a basis
+    room = _room(team, mapped)
     size = _Footprint.of_rows(engine, poles, min(_BLOCKS, key=lambda steps: _cost(engine, steps)))
     blocks, each = room.blocks(size), -(-rows // room.devices)
     room.check(each, size.of_row(blocks), "Give fewer wave packets.")
@@ -223,7 +222,7 @@ def _cost(engine: Engine, block: int) -> float:
     """The multiplications for one row and step, as far as they depend on the steps in a block."""
     center, inputs = engine.center, engine.center.inputs(block)
     passes = _PASS * _USUAL_POLES * center.ports / block
-    if engine.coupling is None:
+    if not engine.has_basis:
         return passes + block * center.ports**2
-    touched = engine.coupling.size
+    touched = 0 if engine.coupling is None else engine.coupling.size
     return passes + _PRODUCTS * inputs**2 / block + touched * inputs * (inputs + block * touched) / _USUAL_ROWS

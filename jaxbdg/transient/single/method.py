@@ -107,8 +107,8 @@ class SingleMethod(CayleyMethod[Fitted]):
         layout = super()._lay_out(controls)
         if (band := layout.engine.center).slabs == 1 or is_small(self.system):
             dense = lay_out(self.initial, controls, is_dense=True)
-            layout = dense if len(dense.rest.orbitals) <= band.slab_size else layout
+            layout = dense if dense.engine.coupling and len(dense.rest.orbitals) <= band.slab_size else layout
         Frames.ask(layout)
         columns = layout.driven.columns(multiple=1)  # padding would spare a short compilation, and cost a long table
-        engine = replace(layout.engine, recorded=np.arange(layout.engine.center.inputs(0)))
+        engine = replace(layout.engine, recorded=np.arange(layout.engine.center.inputs(0)), has_basis=False)
         return replace(layout, columns=columns, engine=engine)

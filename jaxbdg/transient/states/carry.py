@@ -86,13 +86,13 @@ class StateCarry(NamedTuple):
     ) -> tuple["StateCarry", Sums | Array]:
         """The carry after one leg, with the `Sums` of each block or, for single steps, their observables."""
         if isinstance(built, SingleSteps):
-            take = _block_on_rows if built.engine.coupling is None else _block_on_basis
+            take = _block_on_basis if built.engine.has_basis else _block_on_rows
             take_block = functools.partial(take, built, tile, is_sharded)
             return self._scan(take_block, stepping, tile, (built.leg, built.factorised))
 
         def multiply_block(inputs: Batch, _: None, __: Stepping, matrix: Array) -> tuple[Batch, None, Batch]:
             inputs = checkpoint_name(inputs, KEPT)
-            return apply_real(matrix, inputs), None, inputs
+            return (apply if jnp.iscomplexobj(matrix) else apply_real)(matrix, inputs), None, inputs
 
         carry, inputs = self._scan(multiply_block, stepping, tile, built.matrices)
         sums = map_needed(lambda of_block: tile.sums(of_block, built.tracked), built.wanted, inputs)
@@ -147,5 +147,6 @@ def _block_on_basis(
     inputs = checkpoint_name(inputs, KEPT)
     view = tile.sums(inputs, built.tracked).view()
     forces, feedback, observables = forces_with_feedback(built.engine, stepping, view, feedback, steps[0], is_sharded)
-    assert stepping.free is not None and stepping.free.outputs is not None
-    return apply(on_basis(stepping.free.outputs, forces), inputs), feedback, observables
+    if stepping.free is not None and stepping.free.outputs is not None:
+        forces = on_basis(stepping.free.outputs, forces)
+    return apply(forces, inputs), feedback, observables
