@@ -62,6 +62,14 @@ class Correlation(NamedTuple):
         of_carry, of_states, push, states = map(_in_parts, matrices)
         return Correlation(self.decay, self.turn, of_carry, of_states, push.T, states, self.gram.imag)
 
+    def under(self, forces: Complex[AnyArray, "forces basis"]) -> tuple["Correlation", AnyArray | None]:
+        """Itself and Φ as the products take it. Unless Φ has clearly fewer rows than columns, it goes into G."""
+        forces = forces if self.undriven is None else forces - self.undriven
+        forces = forces if jnp.iscomplexobj(self.push) else forces.real - forces.imag
+        if len(forces) < _NARROWER * len(self.gram):
+            return self, forces
+        return self._replace(push=product(self.push, forces), undriven=None), None
+
 
 class _Entry(NamedTuple):
     """What enters a block."""
@@ -94,10 +102,10 @@ class Deviations(NamedTuple):
             """All that is read of a block, as one array: <ξ ξ†>, and beside it the ξ of the leading rows."""
             return jnp.hstack([entry.gram, entry.rows[:, : (built.tracked or 0) * self.rows.ndim // 2]])
 
-        def known_block(carry: Deviations, given: tuple[Array, Correlation]) -> tuple[Deviations, Array]:
-            forces, correlation = sliced_in_graph(given)
+        def known_block(carry: Deviations, given: tuple[Correlation, Array | None]) -> tuple[Deviations, Array]:
+            correlation, forces = sliced_in_graph(given)
             entry = carry._enter(correlation)
-            return carry._leave(correlation, entry, forces), sliced_in_graph(seen(entry))
+            return carry._leave(entry, correlation, forces), sliced_in_graph(seen(entry))
 
         def fed_block(carry: Deviations, given: tuple[Leg, Stepping]) -> tuple[Deviations, Array]:
             """What enters a block does not depend on its forces, and so can tell the feedback what those are."""
@@ -106,7 +114,7 @@ class Deviations(NamedTuple):
             entry = carry._enter(own.correlation)
             view = _sums(seen(entry)).view()
             forces, feedback, values = forces_with_feedback(built.engine, own, view, carry.feedback, leg)
-            return carry._leave(own.correlation, entry, forces)._replace(feedback=feedback), values
+            return carry._leave(entry, *own.correlation.under(forces))._replace(feedback=feedback), values
 
         # The reverse pass reads each block's constants where they are, and stores no copies of them.
         policy = jax.checkpoint_policies.save_only_these_names(KEPT)
@@ -117,7 +125,7 @@ class Deviations(NamedTuple):
                 (built.leg, stepping),
             )
         block = jax.checkpoint(known_block, prevent_cse=False, policy=policy)
-        carry, of_blocks = jax.lax.scan(block, self, (built.matrices, stepping.correlation))
+        carry, of_blocks = jax.lax.scan(block, self, jax.vmap(Correlation.under)(stepping.correlation, built.matrices))
         return carry, jax.tree.map(lambda array: checkpoint_name(array, KEPT), jax.vmap(_sums)(of_blocks))
 
     def _enter(self, correlation: Correlation) -> _Entry:
@@ -129,19 +137,13 @@ class Deviations(NamedTuple):
         entry = _Entry(_turned(crossed, decay, is_adjoint=True), _turned(rows, turn) + states, gram)
         return jax.tree.map(lambda array: checkpoint_name(array, KEPT), entry)
 
-    def _leave(
-        self, correlation: Correlation, entry: _Entry, forces: Complex[AnyArray, "forces basis"]
-    ) -> "Deviations":
+    def _leave(self, entry: _Entry, correlation: Correlation, forces: AnyArray | None) -> "Deviations":
         """K' and Y' after the block with this Φ."""
         (decay, turn, *_), push, (crossed, rows, gram) = correlation, correlation.push, entry
-        forces = forces if correlation.undriven is None else forces - correlation.undriven
-        forces = forces if jnp.iscomplexobj(push) else forces.real - forces.imag
-        if len(forces) < _NARROWER * len(gram):
+        if forces is not None:
             crossed, rows, gram = (product(forces, matrix) for matrix in entry)
             gram = product(gram, dagger(forces))
-        else:
-            push = product(push, forces)
-        gain = product(push, crossed + product(gram / 2, dagger(push)))  # E
+        gain = product(push, crossed + product(gram, dagger(push) / 2))  # E
         return Deviations(
             _decayed(decay, _turned(self.gram, decay, is_adjoint=True))
             + (gain + _adjoint(gain)).reshape(self.gram.shape),

@@ -156,7 +156,8 @@ class Estimator:
         watched = self._watched()
         throughout = np.linspace(0, self.times[-1], SAMPLES * bool(self.signals.circuits))
         others = np.concatenate([in_cells.ravel(), watched, throughout])
-        windows = make_windows(self.drive, self.system.nambu.unit, times, others)
+        observables = 1 if self.options.observe is not None else self.system.center
+        windows = make_windows(self.drive, self.system.nambu.unit, times, others, observables)
         known = self._known_error_of_rows(grids)
         runs = self._run(grids, windows.times, checks_rows=known is None)
 

@@ -18,6 +18,7 @@ _SHORT = 0.25  # of the time since the last jump, or of a slow swing if that is 
 _IN_SHORT = 0.37, 0.999  # where in that window the runs are compared. The last keeps clear of rounding at its end.
 _LONG = 0.4  # of the time since the last jump: runs that beat never agree by chance for longer
 _IN_LONG = 8  # times at which they are compared in it
+_MANY, _CROWD, _RECENT = 32, 3, 0.15  # observables; and so many outputs within this share of the time since the jump
 _AMPLE = 1 + 1e-6  # so that rounding does not decide what a window holds
 
 
@@ -37,12 +38,25 @@ class Windows(NamedTuple):
 
 
 def make_windows(
-    drive: Survey, unit: float, outputs: Float[np.ndarray, " outputs"], others: Float[np.ndarray, " others"]
+    drive: Survey,
+    unit: float,
+    outputs: Float[np.ndarray, " outputs"],
+    others: Float[np.ndarray, " others"],
+    observables: int,
 ) -> Windows:
-    """The windows of these outputs, for a junction of the energy scale `unit`. The `others` are merely included."""
+    """The windows of these outputs, for a junction of the energy scale `unit`. The `others` are merely included.
+
+    Many `observables` take long to read, and hardly vanish all at once. So a few recent outputs may be their window.
+    """
     since = drive.since_jump(outputs)
     short = _SHORT * np.minimum(since, 2 / max(unit, drive.amplitude))
     is_alone = np.abs(np.diff(outputs, prepend=0)) > short / 2  # or else the outputs before it fill its window
+    recent = np.searchsorted(ascending := np.sort(outputs), [outputs - _RECENT * since, outputs])
+    is_crowded = (recent[1] - recent[0] >= _CROWD) & (observables >= _MANY)
+    short = np.where(
+        is_crowded & is_alone, np.maximum(short, outputs - ascending[recent[1] - _CROWD * is_crowded]), short
+    )
+    is_alone &= ~is_crowded
     in_short = (outputs[:, None] - short[:, None] * _IN_SHORT)[is_alone]
 
     # Long windows overlap. So of their times, one is kept in each segment and each bin of the logarithm of its age.
