@@ -49,44 +49,54 @@ class Correlation(NamedTuple):
 
     decay: Complex[AnyArray, "..."]  # p: its diagonal, or all of it if the junction has no good basis of eigenstates
     turn: Complex[AnyArray, " rows"]  # conj(λ)
-    of_carry: Inexact[AnyArray, "basis size"]  # P
-    of_states: Inexact[AnyArray, "basis columns"]  # L
+    gather: Inexact[AnyArray, "basis columns"]  # [P, L]
     push: Inexact[AnyArray, "size forces"]  # G
-    states: Inexact[AnyArray, "basis columns"]  # R†
-    gram: Inexact[AnyArray, "basis basis"]  # <g g†>
+    stationary: Inexact[AnyArray, "basis rows_and_basis"]  # [R†, <g g†>]
     undriven: Complex[AnyArray, "basis basis"] | None = None  # the outputs at rest. Plain steps give those plus Φ.
 
     def in_parts(self) -> "Correlation":
         """The same with real matrices, if ξ and the forces are Majorana amplitudes."""
-        matrices = self.of_carry.conj(), 1j * self.of_states, self.push.T, self.states
-        of_carry, of_states, push, states = map(_in_parts, matrices)
-        return Correlation(self.decay, self.turn, of_carry, of_states, push.T, states, self.gram.imag)
+        xp, size, rows = namespace(self), len(self.push), len(self.turn)
+        gather = _in_parts(xp.hstack([self.gather[:, :size].conj(), 1j * self.gather[:, size:]]))
+        stationary = xp.hstack([_in_parts(self.stationary[:, :rows]), self.stationary[:, rows:].imag])
+        return self._replace(gather=gather, push=_in_parts(self.push.T).T, stationary=stationary)
 
     def under(self, forces: Complex[AnyArray, "forces basis"]) -> tuple["Correlation", AnyArray | None]:
         """Itself and Φ as the products take it. Unless Φ has clearly fewer rows than columns, it goes into G."""
         forces = forces if self.undriven is None else forces - self.undriven
         forces = forces if jnp.iscomplexobj(self.push) else forces.real - forces.imag
-        if len(forces) < _NARROWER * len(self.gram):
+        if len(forces) < _NARROWER * len(self.gather):
             return self, forces
         return self._replace(push=product(self.push, forces), undriven=None), None
+
+    def turned(self, columns: Inexact[AnyArray, "..."]) -> Inexact[AnyArray, "..."]:
+        """[A p†, B conj(λ)] for the columns [A, B]."""
+        if not jnp.iscomplexobj(columns):
+            parts = columns if columns.ndim > 2 else columns.reshape(len(columns), -1, 2)
+            return _rotated(jnp.append(self.decay, self.turn), parts, -2).reshape(columns.shape)
+        if self.decay.ndim == 1:
+            return columns * jnp.append(self.decay.conj(), self.turn)[None]
+        on_carry, on_rows = jnp.split(columns, [len(self.decay)], axis=1)
+        return jnp.hstack([product(on_carry, dagger(self.decay)), on_rows * self.turn[None]])
+
+    def decayed(self, columns: Inexact[AnyArray, "..."]) -> Inexact[AnyArray, "..."]:
+        """p times the columns."""
+        if not jnp.iscomplexobj(columns):
+            return _rotated(self.decay, columns, 0)
+        return self.decay[:, None] * columns if self.decay.ndim == 1 else product(self.decay, columns)
 
 
 class _Entry(NamedTuple):
     """What enters a block."""
 
-    crossed: Inexact[AnyArray, "basis size"]  # <ξ X†> p†
-    rows: Inexact[AnyArray, "basis columns"]  # P Y conj(λ) + R†, which is ξ of the rows
+    columns: Inexact[AnyArray, "basis columns"]  # [<ξ X†> p†, P Y conj(λ) + R†], of which the second is ξ of the rows
     gram: Inexact[AnyArray, "basis basis"]  # <ξ ξ†>
 
 
 class Deviations(NamedTuple):
-    """The carry. It does not depend on the size of the steps, which may therefore change from block to block.
+    """The carry. It does not depend on the size of the steps, which may therefore change from block to block."""
 
-    Real arrays have an axis of 2 after each of their two axes, for the parts of an eigenstate or a row.
-    """
-
-    gram: Inexact[AnyArray, "..."]  # K
-    rows: Inexact[AnyArray, "..."]  # Y, with the bound states first
+    columns: Inexact[AnyArray, "..."]  # [K, Y], with the bound states first in Y. If real, parts follow each axis.
     feedback: FeedbackState | None = None
 
     def start(self, _: object, feedback: FeedbackState | None) -> tuple[tuple[()], "Deviations"]:
@@ -100,7 +110,9 @@ class Deviations(NamedTuple):
 
         def seen(entry: _Entry) -> Array:
             """All that is read of a block, as one array: <ξ ξ†>, and beside it the ξ of the leading rows."""
-            return jnp.hstack([entry.gram, entry.rows[:, : (built.tracked or 0) * self.rows.ndim // 2]])
+            parts = self.columns.ndim // 2
+            rows = entry.columns[:, parts * len(self.columns) :]
+            return jnp.hstack([entry.gram, rows[:, : parts * (built.tracked or 0)]])
 
         def known_block(carry: Deviations, given: tuple[Correlation, Array | None]) -> tuple[Deviations, Array]:
             correlation, forces = sliced_in_graph(given)
@@ -130,25 +142,30 @@ class Deviations(NamedTuple):
 
     def _enter(self, correlation: Correlation) -> _Entry:
         """The products of the carry with P and L."""
-        decay, turn, of_carry, of_states, push, states, stationary, _ = correlation
-        gram, rows = self.gram.reshape(len(push), -1), self.rows.reshape(len(push), -1)
-        crossed, rows = product(of_carry, gram) + product(of_states, _adjoint(rows)), product(of_carry, rows)
-        gram = product(jnp.hstack([crossed, rows]), dagger(jnp.hstack([of_carry, of_states]))) + stationary
-        entry = _Entry(_turned(crossed, decay, is_adjoint=True), _turned(rows, turn) + states, gram)
-        return jax.tree.map(lambda array: checkpoint_name(array, KEPT), entry)
+        size, gather = len(correlation.push), correlation.gather
+        columns, rows = self.columns.reshape(size, -1), gather.shape[1] - size
+        of_carry, of_states = jnp.split(gather, [size], axis=1)
+        states, stationary_gram = jnp.split(correlation.stationary, [rows], axis=1)
+        crossed = product(of_states, _adjoint(columns[:, size:]))
+        seen = product(of_carry, columns) + _widened(crossed, rows)  # [<ξ X†>, P Y]
+        gram = product(seen, dagger(gather)) + stationary_gram
+        columns = correlation.turned(seen) + jnp.pad(states, [(0, 0), (size, 0)])
+        return _Entry(checkpoint_name(columns, KEPT), checkpoint_name(gram, KEPT))
 
     def _leave(self, entry: _Entry, correlation: Correlation, forces: AnyArray | None) -> "Deviations":
-        """K' and Y' after the block with this Φ."""
-        (decay, turn, *_), push, (crossed, rows, gram) = correlation, correlation.push, entry
+        """[K', Y'] after the block with this Φ."""
+        push, (columns, gram), shape = correlation.push, entry, self.columns.shape
         if forces is not None:
-            crossed, rows, gram = (product(forces, matrix) for matrix in entry)
-            gram = product(gram, dagger(forces))
-        gain = product(push, crossed + product(gram, dagger(push) / 2))  # E
-        return Deviations(
-            _decayed(decay, _turned(self.gram, decay, is_adjoint=True))
-            + (gain + _adjoint(gain)).reshape(self.gram.shape),
-            _decayed(decay, _turned(self.rows, turn)) + product(push, rows).reshape(self.rows.shape),
-        )
+            columns, gram = product(forces, columns), product(product(forces, gram), dagger(forces))
+        half = _widened(product(gram, dagger(push) / 2), columns.shape[1] - len(push))
+        gain = product(push, columns + half)  # [E, what Y gains]
+        mirrored = _widened(_adjoint(gain[:, : len(gain)]).reshape(2 * shape[: len(shape) // 2]), len(correlation.turn))
+        return Deviations(correlation.decayed(correlation.turned(self.columns)) + gain.reshape(shape) + mirrored)
+
+
+def _widened(matrix: Inexact[AnyArray, "..."], rows: int) -> Inexact[Array, "..."]:
+    """A term of the columns of K, with 0 for those of Y. Reverse mode makes a slice of that."""
+    return jnp.pad(sliced_in_graph(matrix), [(0, rows * (axis == matrix.ndim // 2)) for axis in range(matrix.ndim)])
 
 
 def _sums(seen: Inexact[Array, "basis columns"]) -> Sums:
@@ -167,23 +184,6 @@ def _adjoint(sums: Inexact[AnyArray, "m n"]) -> Inexact[AnyArray, "n m"]:
 def _in_parts(matrix: Complex[AnyArray, "m n"]) -> Float[AnyArray, "m 2*n"]:
     """Each column as its real part, followed by its imaginary part."""
     return namespace(matrix).stack([matrix.real, matrix.imag], axis=2).reshape(len(matrix), -1)
-
-
-def _turned(columns: Inexact[AnyArray, "..."], factors: Complex[AnyArray, "..."], is_adjoint: bool = False) -> AnyArray:
-    """The columns times these factors, or with `is_adjoint` the columns <... X†> when X is multiplied by them."""
-    if not jnp.iscomplexobj(columns):
-        return _rotated(factors, columns if columns.ndim > 2 else columns.reshape(len(columns), -1, 2), -2).reshape(
-            columns.shape
-        )
-    factors = factors.conj() if is_adjoint else factors
-    return columns * factors[None] if factors.ndim == 1 else product(columns, factors.T)
-
-
-def _decayed(decay: Complex[AnyArray, "..."], columns: Inexact[AnyArray, "..."]) -> AnyArray:
-    """p times the columns."""
-    if not jnp.iscomplexobj(columns):
-        return _rotated(decay, columns, 0)
-    return decay[:, None] * columns if decay.ndim == 1 else product(decay, columns)
 
 
 def _rotated(factors: Complex[AnyArray, " n"], parts: Float[AnyArray, "..."], axis: int) -> AnyArray:

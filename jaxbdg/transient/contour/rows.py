@@ -129,16 +129,16 @@ class ComplexRows(EngineRows):
         self._thermal = layout.reader.thermal_moments(contour.bound, contour.at_rest)
 
         size, at_rest = len(self._eigenbasis.bras), self._thermal
-        gram, rows = (
-            np.zeros((size, 2, n, 2)) if eigenbasis.parts > 1 else np.zeros((size, n)) + 0j for n in (size, count)
+        first = (
+            np.zeros((size, 2, size + count, 2)) if eigenbasis.parts > 1 else np.zeros((size, size + count), complex)
         )
         if contour.start is not None:
             excess = contour.start.excess
             deviations = self._eigenbasis.bras @ np.hstack([excess.amplitudes, excess.overlaps, *contour.start.modes]).T
-            gram = deviations * excess.weights @ dagger(deviations)
+            first[:, :size] = deviations * excess.weights @ dagger(deviations)
             at_rest = at_rest + layout.reader.excess_moments(excess)
         super().__init__(tiles=1, modes=modes, at_rest=at_rest)
-        self._first = Deviations(gram, rows)
+        self._first = Deviations(first)
         self._known_stepping = functools.lru_cache(_KEPT_SIZES)(self._stepping)
 
     def steppings(self, half_steps: Float[np.ndarray, " sizes"]) -> list[Stepping]:
@@ -174,8 +174,8 @@ class ComplexRows(EngineRows):
         used = on_inputs.amplitudes[step, amplitude + ports * (amplitude >= state), : on_inputs.basis]
         turn, gather, states, half = _between_blocks(self._poles, half_step, steps, step, amplitude)
         states, half = to_basis @ states, to_basis @ half @ dagger(to_basis)
-        of_carry, gram = to_basis @ used @ recall, half + dagger(half)
-        correlation = Correlation(decay, turn, of_carry, to_basis @ gather, feed @ of_forces, states, gram)
+        gather, gram = xp.hstack([to_basis @ used @ recall, to_basis @ gather]), half + dagger(half)
+        correlation = Correlation(decay, turn, gather, feed @ of_forces, xp.hstack([states, gram]))
 
         # The readout adds what the fit and the midpoints miss of the equilibrium, which therefore stays exact.
         def seen(on_basis: AnyArray) -> AnyArray:
