@@ -22,8 +22,6 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
-import scipy
 from jaxtyping import Array, Complex, Int
 
 from jaxbdg._util.arrays import AnyArray, add_at, dagger
@@ -50,11 +48,6 @@ class FreeBlock(NamedTuple):
     def no_forces(self) -> Complex[Array, "forces basis"]:
         """Φ before the first step."""
         return jnp.zeros((self.touched.shape[-1] - self.basis, self.basis), self.touched.dtype)
-
-    def rebased(self, unitary: Complex[np.ndarray, "basis basis"]) -> "FreeBlock":
-        """The same block on the basis `unitary` @ ξ."""
-        back = scipy.linalg.block_diag(dagger(unitary), np.eye(self.touched.shape[-1] - self.basis))
-        return self._replace(touched=self.touched @ back, amplitudes=self.amplitudes @ back)
 
     def stepped(
         self, gain: Complex[AnyArray, "amplitudes r"], columns: Complex[AnyArray, "basis columns"]

@@ -1,5 +1,7 @@
 """Cells end on the jumps and obey their limits, whether the jumps are numbers or traced."""
 
+from types import SimpleNamespace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +11,7 @@ import jaxbdg as jb
 from jaxbdg.drive.controls import parse_drive
 from jaxbdg.drive.signals import Signals
 from jaxbdg.pulses import Ramp, Sampled, Sine, Step
+from jaxbdg.transient.control.windows import make_windows
 from jaxbdg.transient.grids.cells import Limit, Pace, Tails, lay_cells
 
 END = 30.0
@@ -75,3 +78,13 @@ def test_a_second_derivative_is_refused_where_two_jumps_would_part(twice):
 
 def test_jumps_that_move_together_keep_their_second_derivative():
     assert jax.hessian(lambda time: _squared_jumps(time, time))(3.0) == pytest.approx(2)
+
+
+def test_recent_outputs_stand_in_for_a_window_only_if_they_and_the_observables_are_many():
+    drive, outputs = SimpleNamespace(since_jump=lambda t: t, amplitude=0.0, jumps=np.zeros(1)), np.arange(1.0, 200)
+    few, many = (make_windows(drive, 1.0, outputs, np.zeros(0), count) for count in (1, 100))
+    assert len(many.times) < 0.6 * len(few.times)
+    for windows in few, many:
+        first, after = windows.short.T
+        np.testing.assert_array_equal(windows.times[after - 1], outputs)
+        assert (after - first >= 3).all() and (windows.times[first] >= 0.75 * outputs).all()

@@ -1,5 +1,6 @@
 """The kernel in Dyson form, against steps that are taken one by one."""
 
+import functools
 import runpy
 from pathlib import Path
 
@@ -8,8 +9,8 @@ import numpy as np
 import pytest
 
 import jaxbdg as jb
-from jaxbdg.pulses import Ramp, Sine, Spline
-from jaxbdg.transient import layout
+from jaxbdg.pulses import Ramp, Sine, Spline, Step
+from jaxbdg.transient import kernel, layout, step
 from jaxbdg.transient.contour import eigenbasis, method
 from jaxbdg.transient.control.estimate import Estimator
 
@@ -50,6 +51,100 @@ def test_the_forces_of_every_drive_take_the_steps_of_a_direct_solve(monkeypatch)
     by_kernel = jb.simulate(junction, TIMES, **arguments)
     monkeypatch.setattr(layout, "_LARGEST_DENSE", 0)
     assert_same(by_kernel, jb.simulate(junction, TIMES, **arguments), 1e-11)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"occupations": True},
+        {"method": "states"},
+        pytest.param({"interaction": jb.Hubbard(-0.5)}, marks=pytest.mark.slow),
+        pytest.param({"interaction": jb.Hubbard(-0.5), "method": "states"}, marks=pytest.mark.slow),
+    ],
+    ids=str,
+)
+def test_plain_steps_for_a_drive_on_every_site_are_those_of_the_kernel(monkeypatch, options):
+    junction = jb.models.chain(5, level=0.2, phase=1.0, lead_hopping=2.0, temperature=0.1)
+    drive = {"gate": {k: Sine(0.1 * (k + 1), 1.3) for k in range(5)}}
+    with monkeypatch.context() as patch:
+        patch.delattr(kernel.Coupling, "t_matrix")
+        plain = jb.simulate(junction, TIMES, **drive, **options)
+    monkeypatch.setattr(layout, "_FEW", 10)
+    assert_same(plain, jb.simulate(junction, TIMES, **drive, **options), 2e-6)  # their bases differ, by the fits' error
+
+
+def test_single_states_take_the_same_steps_by_the_kernel_and_on_a_band(monkeypatch):
+    junction, drive = jb.models.chain(8, phase=2.0, lead_hopping=2.0), {"bias": {"L": 0.2}, "gate": {7: Sine(0.4, 1.3)}}
+    with monkeypatch.context() as patch:
+        patch.delattr(step.Center, "cayley")
+        by_kernel = jb.evolve(junction, TIMES, **drive)
+    monkeypatch.setattr(layout, "_LARGEST_DENSE", 0)
+    monkeypatch.delattr(kernel.Coupling, "t_matrix")
+    np.testing.assert_allclose(by_kernel.propagator, jb.evolve(junction, TIMES, **drive).propagator, atol=1e-11, rtol=0)
+
+
+def link(sites=2, **options):
+    return jb.models.rashba(sites, hopping=2.0, spin_orbit=0.8, zeeman=0.3, mu=2.0, phase=2.0, **options)
+
+
+def between_p_waves(onsite):
+    """A topological lead has a Majorana mode at its end, which is a lone one if the other lead is trivial."""
+    leads = {
+        "L": jb.Lead(0.0, -1.0, 0.0, [[0.5, 0]], hopping_gap=0.4),
+        "R": jb.Lead(onsite, -1.0, 0.0, [[0, 0.5]], hopping_gap=0.3j),
+    }
+    return jb.Junction([[0.1, -1], [-1, 0.3]], leads, form="general")
+
+
+def normal_and_wide():
+    leads = {"N": jb.Lead(np.diag([0.3, -0.1]), -np.eye(2), 0, 0.7 * np.eye(2)), "L": jb.WideBandLead(1.0, 1j, (0, 1))}
+    return jb.Junction([[0.2, 0.3j], [-0.3j, -0.4]], leads, form="general", temperature=0.1)
+
+
+GENERAL = {
+    "lone_majorana": (between_p_waves(3.0), {"gate": {0: Sine(0.5, 1.0)}}),
+    "two_majoranas": (
+        between_p_waves(0.0),
+        {"bias": {"L": 0.4}, "occupations": True, "peierls": {(0, 1): Ramp(0.5, 2.0)}},
+    ),
+    "sectors": (normal_and_wide(), {"bias": {"N": 0.6}, "observe": ["L"]}),
+    "filling": (link(), {"phase": {"L": Sine(0.4, 0.3)}, "occupations": True, "filling": {0: 0.3}}),
+    "long": (link(8, dynes=0.02), {"bias": {"L": 0.5}, "gate": {(2, 3): Ramp(0.5, 1.0)}}),
+    "circuit": (link(1), {"circuit": jb.Circuit("L", resistance=2.0, capacitance=0.5, source=Ramp(0.4, 2.0))}),
+}
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (k > 0)) for k, name in enumerate(GENERAL)]
+)
+def test_real_numbers_give_what_complex_ones_do_in_the_general_form(monkeypatch, name):
+    (junction, arguments), halved, made = GENERAL[name], eigenbasis.Eigenbasis.halved, []
+    monkeypatch.setattr(eigenbasis.Eigenbasis, "halved", lambda *given: made.append(halved(*given)) or made[-1])
+    real = jb.simulate(junction, TIMES, **arguments, method="contour", tolerance=1e-2)
+    assert made and all(basis.parts == 2 for basis in made)
+    monkeypatch.setattr(eigenbasis, "_ASYMMETRY", 0)
+    assert_same(real, jb.simulate(junction, TIMES, **arguments, method="contour", tolerance=1e-2), 1e-9)
+    assert made[-1].parts == 1
+
+
+def test_the_occupation_of_a_lone_majorana_mode_does_not_depend_on_its_phase():
+    junction, arguments = GENERAL["lone_majorana"]
+    found, expected = (
+        jb.simulate(junction, TIMES, **arguments, occupations=True, method=own) for own in ("contour", "states")
+    )
+    np.testing.assert_allclose(found.bound.occupations, expected.bound.occupations, atol=1e-4, rtol=0)
+
+
+@pytest.mark.slow
+def test_real_numbers_have_the_derivatives_by_a_height_and_a_switching_time():
+    def charge(numbers, run):
+        return run(bias={"L": Step(numbers[0], stop=numbers[1])}).current["L"].sum()
+
+    junction, numbers, changes = normal_and_wide(), np.array([0.6, 1.7]), 1e-2 * np.eye(2)
+    solver = jb.prepare(junction, TIMES, bias={"L": Step(0.6, stop=1.7)}, method="contour")
+    by_states = functools.partial(jb.simulate, junction, TIMES, method="states", tolerance=1e-4)
+    expected = [(charge(numbers + own, by_states) - charge(numbers - own, by_states)) / 2e-2 for own in changes]
+    np.testing.assert_allclose(jax.jit(jax.grad(lambda own: charge(own, solver)))(numbers), expected, rtol=1e-2)
 
 
 def test_the_unit_vectors_give_what_the_eigenbasis_does(monkeypatch):

@@ -43,7 +43,8 @@ class Eigenbasis(NamedTuple):
         """
         if (energies := self.energies) is None:
             return self
-        counts = 1 + np.sign(energies.real) * (np.abs(energies.real) > _ON_AXIS * np.abs(energies))
+        is_off_axis = np.abs(energies.real) > _ON_AXIS * np.abs(energies) + _ASYMMETRY * np.abs(energies).max()
+        counts = 1 + np.sign(energies.real) * is_off_axis
         kets, bras, state = (self.kets * counts)[:, counts > 0], self.bras[counts > 0], len(partners)
         half = kets[:state] @ bras[:, :state] / 2
         is_whole = np.abs(half + partners @ half.conj() @ partners - np.eye(state)).max() < _ASYMMETRY

@@ -144,14 +144,17 @@ class ContourMethod(CayleyMethod[Contours]):
         return tiling, rows
 
     def _eigenbasis(self, layout: Layout, contour: Contour, is_alone: bool) -> Eigenbasis:
-        """That of these fits. It is halved if the symmetry allows it, and no other member has to share the program."""
+        """That of these fits. It is halved if the symmetry allows it, and no other member has to share the program.
+
+        Each followed level needs a known partner, which a piece and a lone Majorana mode of any phase lack.
+        """
         if contour not in self._eigenbases:
             self._eigenbases[contour] = diagonalise(layout.rest, contour.fits, self.options)
-        rest, state = layout.rest, slice(len(layout.rest.hamiltonian))
-        is_plain = self.initial.pieces is None and contour.start is None and layout.engine.coupling is not None
-        if contour.is_real and is_plain and is_alone:
-            return self._eigenbases[contour].halved(rest.partners(layout.system.ports)[state, state])
-        return self._eigenbases[contour]
+        whole, state = self._eigenbases[contour], len(layout.rest.hamiltonian)
+        are_paired = contour.is_real and self.initial.pieces is None and contour.start is None and state % 2 == 0
+        if are_paired and is_alone and layout.engine.coupling is not None:
+            return whole.halved(layout.rest.partners(layout.system.ports)[:state, :state])
+        return whole
 
     def _fit(self, seen: float, target: float) -> Contours:
         """The fits of each part for one rung, which are tight up to the energy `seen`."""

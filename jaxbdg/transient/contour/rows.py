@@ -81,31 +81,33 @@ class Basis(NamedTuple):
 
         return min(bases, key=cost)
 
-    def majoranas(self, rest: AtRest, leads: list[slice], steps: int) -> tuple[np.ndarray, np.ndarray]:
-        """The matrices that make ξ and the forces of a block real, for a state that is its own partner."""
+    def majoranas(self, rest: AtRest, leads: list[slice]) -> tuple[np.ndarray, np.ndarray]:
+        """The matrices that make one set and the forces of one step real, for a state that is its own partner."""
         partners, (ports, state) = rest.partners(leads), rest.contacts.shape
         u = np.delete(np.arange(len(partners)), np.s_[state : state + ports])
-        first = u[self.used[0]] if self.stride == 1 else u[:state]
-        pieces = [first, *[u[state:]] * self.stride * (self.stride > 1)] * (steps // self.stride)
+        pieces = [u[self.used[0]]] if self.stride == 1 else [u[:state], *[u[state:]] * self.stride]
+        of_set = scipy.linalg.block_diag(*(partners[np.ix_(own, own)] for own in pieces))
         touched = np.append(rest.orbitals, state + ports + rest.ports)
-        of_basis = scipy.linalg.block_diag(*(partners[np.ix_(own, own)] for own in pieces))
-        return majorana_basis(of_basis), majorana_basis(np.kron(np.eye(steps), -partners[np.ix_(touched, touched)]))
+        return majorana_basis(of_set), majorana_basis(-partners[np.ix_(touched, touched)])
 
     def matrices(
-        self, rest: AtRest, half_step: Float[AnyArray, ""], kernel: MemoryKernel, block: FreeBlock
+        self, rest: AtRest, half_step: Float[AnyArray, ""], kernel: MemoryKernel, block: FreeBlock, unitary: np.ndarray
     ) -> tuple[Complex[AnyArray, "basis used"], FreeBlock]:
-        """The matrix from the `used` amplitudes of all steps to ξ, and the `block` of `rest` on that basis."""
+        """The matrix from the `used` amplitudes of all steps to ξ, and the `block` of `rest` on that basis.
+
+        Each set is multiplied by the `unitary`.
+        """
         xp, sets = namespace(half_step), np.eye(len(kernel.echo) // self.stride)
         to_inputs = rest.to_inputs(half_step, kernel, self.stride)[:, self.used.ravel()]
 
         def rebased(matrices: AnyArray) -> AnyArray:
             first = matrices[: self.stride, :, : len(to_inputs)].reshape(-1, len(to_inputs))
-            on_basis = xp.kron(sets, first @ to_inputs if self.stride == 1 else first)
+            on_basis = xp.kron(sets, (first @ to_inputs if self.stride == 1 else first) @ dagger(unitary))
             on_basis = on_basis.reshape(*matrices.shape[:2], len(sets) * self.size)
             return xp.concatenate([on_basis, matrices[..., block.basis :]], axis=2)
 
         touched, amplitudes = rebased(block.touched), rebased(block.amplitudes[:, rest.watched])
-        to_basis = xp.kron(sets, np.eye(self.size, dtype=complex) if self.stride == 1 else to_inputs)
+        to_basis = xp.kron(sets, unitary if self.stride == 1 else unitary @ to_inputs)
         return to_basis, block._replace(touched=touched, amplitudes=amplitudes, outputs=None)
 
 
@@ -166,10 +168,11 @@ class ComplexRows(EngineRows):
         else:
             decay = cayley_factors(energies, half_step, steps)[1][-1]
 
-        to_basis, block = self._basis.matrices(rest, half_step, kernel, on_inputs)
+        of_set = np.eye(self._basis.size, dtype=complex)
         if parts > 1:
-            of_basis, of_touched = self._basis.majoranas(rest, self._layout.system.ports, steps)
-            to_basis, of_forces, block = of_basis @ to_basis, of_forces @ dagger(of_touched), block.rebased(of_basis)
+            of_set, of_step = self._basis.majoranas(rest, self._layout.system.ports)
+            of_forces = of_forces @ np.kron(np.eye(steps), dagger(of_step))
+        to_basis, block = self._basis.matrices(rest, half_step, kernel, on_inputs, of_set)
         step, amplitude = np.tile(self._basis.used, (steps // self._basis.stride, 1)).nonzero()
         used = on_inputs.amplitudes[step, amplitude + ports * (amplitude >= state), : on_inputs.basis]
         turn, gather, states, half = _between_blocks(self._poles, half_step, steps, step, amplitude)
