@@ -115,7 +115,8 @@ def _candidates(lead: PeriodicLead, bands: Spectrum) -> Float[np.ndarray, " cand
         trace = np.trace(surface.surface_green(lead, energies[usable] + 0j), axis1=1, axis2=2)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", RuntimeWarning)  # each pole is verified afterwards
-            fit = scipy.interpolate.AAA(angles[usable], trace, rtol=_FIT_ERROR, max_terms=_MOST_TERMS)
+            # Its own removal of spurious poles would load scipy.stats, which takes longer than all fits.
+            fit = scipy.interpolate.AAA(angles[usable], trace, rtol=_FIT_ERROR, max_terms=_MOST_TERMS, clean_up=False)
         poles, residues = fit.poles(), fit.residues()
         real = (np.abs(poles.imag) < _OFF_AXIS) & (poles.real > _OFF_EDGE) & (poles.real < np.pi - _OFF_EDGE)
         real &= residues.real > _LEAST_RESIDUE * np.median(np.abs(trace))

@@ -11,7 +11,7 @@ import pytest
 import jaxbdg as jb
 from jaxbdg.pulses import Ramp, Sine, Spline, Step
 from jaxbdg.transient import kernel, layout, step
-from jaxbdg.transient.contour import eigenbasis, method
+from jaxbdg.transient.contour import eigenbasis, method, rows
 from jaxbdg.transient.control.estimate import Estimator
 
 REFERENCE = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "reference_solver.py"))
@@ -70,7 +70,9 @@ def test_plain_steps_for_a_drive_on_every_site_are_those_of_the_kernel(monkeypat
         patch.delattr(kernel.Coupling, "t_matrix")
         plain = jb.simulate(junction, TIMES, **drive, **options)
     monkeypatch.setattr(layout, "_FEW", 10)
-    assert_same(plain, jb.simulate(junction, TIMES, **drive, **options), 2e-6)  # their bases differ, by the fits' error
+    cheapest = rows.Basis.cheapest  # the basis shows in what becomes of the fits' errors
+    monkeypatch.setattr(rows.Basis, "cheapest", lambda own: cheapest(own.finished(is_dense=False)))
+    assert_same(plain, jb.simulate(junction, TIMES, **drive, **options), 1e-9)
 
 
 def test_single_states_take_the_same_steps_by_the_kernel_and_on_a_band(monkeypatch):
