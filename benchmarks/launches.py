@@ -78,6 +78,28 @@ def slope(kind: str) -> Function:
     return jax.grad(lambda x: current(*biases[kind](x)))
 
 
+def spinful_gradient() -> Function:
+    """That of a Rashba link's current by two biases. Its carry is real."""
+    import jax
+
+    import jaxbdg as jb
+
+    link = jb.models.rashba(2, hopping=2.0, spin_orbit=0.8, zeeman=0.3, mu=2.0)
+    solver = jb.prepare(link, range(1, 11), bias={"L": 0.5}, tolerance=1e-2)
+    return jax.grad(lambda x: solver(bias={"L": x, "R": x / 9}, warn=False).current["L"].mean())
+
+
+def gated_chain() -> Function:
+    """The mean current under another gate on each site, which takes plain steps."""
+    import jaxbdg as jb
+
+    def gates(height: Any) -> dict[int, Any]:
+        return {site: jb.pulses.Sine(height * site, 0.5) for site in range(8)}
+
+    solver = jb.prepare(jb.models.chain(8, phase=1.0, lead_hopping=2.0), range(1, 11), gate=gates(0.05))
+    return lambda height: solver(gate=gates(height), warn=False).current["L"].mean()
+
+
 def split_sweep() -> Function:
     """The reverse-mode gradients of more pairs of biases than an H100 can hold at once."""
     import jax
@@ -131,14 +153,16 @@ PROGRAMS = {
     "reverse": Program(lambda: slope("two"), 9),
     "switching": Program(lambda: slope("stop"), 5.2),
     "chain": Program(lambda: mean_current(21), 2.5),
+    "spinful": Program(spinful_gradient, 36, 10),
+    "gated": Program(gated_chain, 9, 10),
     "gates": Program(lambda: gate_gradients(END), 1.6),
     "long_gates": Program(lambda: gate_gradients(LONG), 1.0, LONG),
     "reduced": Program(lambda: mean_current(lead_hopping=2.0, observe=["L"], method="reduced"), 60),
-    "circuit": Program(shunted_voltage, 190),
+    "circuit": Program(shunted_voltage, 29),
     "split": Program(split_sweep, 630),
     "states": Program(lambda: mean_current(method="states"), 5.2),
     "banded": Program(lambda: mean_current(90, 2.0, method="states", end=2, tolerance=1e-2), 450, 2),
-    "interaction": Program(lambda: mean_current(hubbard=-1.0, end=10), 330, 10),
+    "interaction": Program(lambda: mean_current(hubbard=-1.0, end=10), 46, 10),
     **_at_rest("equilibrium", 290),
     **_at_rest("bound_states", 530),
     **_at_rest("current_phase", 24),

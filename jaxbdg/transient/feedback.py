@@ -21,6 +21,7 @@ from jaxbdg._util.arrays import AnyArray
 from jaxbdg.drive.entries import Factors
 from jaxbdg.stationary.mean_fields import FieldMap
 from jaxbdg.transient.circuits import Circuits, CircuitState
+from jaxbdg.transient.platforms import short_scan
 
 _FIELD_TRIALS = 4  # of the mean fields in a step. Each gains a factor of the order of step times interaction.
 _NEWTON_TRIALS = 2  # of circuits alone. The first guess is off by the square of the step, and each trial squares that.
@@ -59,7 +60,7 @@ class Feedback(eqx.Module):
     ) -> Trial:
         """The unknowns that agree with what they let one `observe`, in a step with these factors of the `drive`."""
 
-        def improve(trial: Trial, _: None) -> tuple[Trial, None]:
+        def improve(trial: Trial, _: Array) -> tuple[Trial, None]:
             def imbalance(rise: Array) -> tuple[Array, tuple[Array, Array]]:
                 assert self.circuits is not None and state.circuits is not None
                 values = observe(self.factors(state, trial._replace(rise=rise), drive))
@@ -75,7 +76,7 @@ class Feedback(eqx.Module):
             return Trial(self.interaction(values, jnp.asarray(at_rest)) if self.interaction else None, rise), None
 
         guess = Trial(state.mean_fields, state.circuits and state.circuits.guess(half_step))
-        return jax.lax.scan(improve, guess, length=_FIELD_TRIALS if self.interaction else _NEWTON_TRIALS)[0]
+        return short_scan(improve, guess, jnp.arange(_FIELD_TRIALS if self.interaction else _NEWTON_TRIALS))[0]
 
     def factors(self, state: FeedbackState, trial: Trial, drive: Complex[AnyArray, " columns"]) -> Factors:
         """Those of the step that follows this `state`."""

@@ -131,11 +131,8 @@ class Deviations(NamedTuple):
         # The reverse pass reads each block's constants where they are, and stores no copies of them.
         policy = jax.checkpoint_policies.save_only_these_names(KEPT)
         if isinstance(built, SingleSteps):
-            return jax.lax.scan(
-                jax.checkpoint(fed_block, prevent_cse=False, policy=policy),
-                self,
-                (built.leg, stepping),
-            )
+            fed = jax.checkpoint(fed_block, prevent_cse=False, policy=policy)
+            return jax.lax.scan(fed, self, (built.leg, stepping))
         block = jax.checkpoint(known_block, prevent_cse=False, policy=policy)
         carry, of_blocks = jax.lax.scan(block, self, jax.vmap(Correlation.under)(stepping.correlation, built.matrices))
         return carry, jax.tree.map(lambda array: checkpoint_name(array, KEPT), jax.vmap(_sums)(of_blocks))
@@ -157,7 +154,7 @@ class Deviations(NamedTuple):
         push, (columns, gram), shape = correlation.push, entry, self.columns.shape
         if forces is not None:
             columns, gram = product(forces, columns), product(product(forces, gram), dagger(forces))
-        half = _widened(product(gram, dagger(push) / 2), columns.shape[1] - len(push))
+        half = _widened(product(gram / 2, dagger(push)), columns.shape[1] - len(push))
         gain = product(push, columns + half)  # [E, what Y gains]
         mirrored = _widened(_adjoint(gain[:, : len(gain)]).reshape(2 * shape[: len(shape) // 2]), len(correlation.turn))
         return Deviations(correlation.decayed(correlation.turned(self.columns)) + gain.reshape(shape) + mirrored)

@@ -53,9 +53,7 @@ def make_windows(
     is_alone = np.abs(np.diff(outputs, prepend=0)) > short / 2  # or else the outputs before it fill its window
     recent = np.searchsorted(ascending := np.sort(outputs), [outputs - _RECENT * since, outputs])
     is_crowded = (recent[1] - recent[0] >= _CROWD) & (observables >= _MANY)
-    short = np.where(
-        is_crowded & is_alone, np.maximum(short, outputs - ascending[recent[1] - _CROWD * is_crowded]), short
-    )
+    short = np.maximum(short, is_alone * (outputs - ascending[recent[1] - _CROWD * is_crowded]))
     is_alone &= ~is_crowded
     in_short = (outputs[:, None] - short[:, None] * _IN_SHORT)[is_alone]
 
