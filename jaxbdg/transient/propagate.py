@@ -162,10 +162,8 @@ def read(
 
     def read_block(block: tuple[Stepping, Leg, Array, Sums]) -> Array:
         stepping, (table, wanted), forces, sums = block
-        view, steps = (
-            sums.view(),
-            (table, forces if stepping.free is None else stepping.free.amplitudes, stepping.offset),
-        )
+        view = sums.view()
+        steps = table, forces if stepping.free is None else stepping.free.amplitudes, stepping.offset
 
         def of_step(step: tuple[AnyArray, ...]) -> Array:
             drive, amplitudes, offset = step

@@ -131,8 +131,8 @@ class ComplexRows(EngineRows):
         self._thermal = layout.reader.thermal_moments(contour.bound, contour.at_rest)
 
         size, at_rest = len(self._eigenbasis.bras), self._thermal
-        shape = size, size + count
-        first = np.zeros(shape, complex) if eigenbasis.parts == 1 else np.zeros((size, 2, size + count, 2))
+        columns = size + count
+        first = np.zeros((size, columns), complex) if eigenbasis.parts == 1 else np.zeros((size, 2, columns, 2))
         if contour.start is not None:
             excess = contour.start.excess
             deviations = self._eigenbasis.bras @ np.hstack([excess.amplitudes, excess.overlaps, *contour.start.modes]).T
