@@ -315,7 +315,8 @@ class Spline(Pulse):
         padded = xp.pad(to_host(self.values), 3)
         # Six times the four B-splines that overlap on an interval.
         basis = ((1 - s) ** 3, 3 * s**3 - 6 * s**2 + 4, 3 * (1 - s) ** 3 - 6 * (1 - s) ** 2 + 4, s**3)
-        return to_host(sum(padded[interval + k] * weight for k, weight in enumerate(basis)) / 6)  # for the six above
+        heights = padded[xp.stack([interval + k for k in range(len(basis))])]  # one gather compiles faster than four
+        return to_host((heights * xp.stack(basis)).sum(axis=0) / 6)  # for the six above
 
     def knots(self) -> AnyArray:
         start, stop = to_host(self.start), to_host(self.stop)
