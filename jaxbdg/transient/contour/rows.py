@@ -18,6 +18,7 @@ import scipy
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jaxbdg._util.arrays import AnyArray, dagger, namespace
+from jaxbdg._util.machine import COMPLEX
 from jaxbdg.drive.moments import View
 from jaxbdg.leads.poles import Poles
 from jaxbdg.system.nambu import majorana_basis
@@ -33,6 +34,7 @@ from jaxbdg.transient.rest import AtRest
 from jaxbdg.transient.run.work import EngineRows
 
 _KEPT_SIZES = 32  # of the step, whose matrices are kept. A jump that moves brings new ones in every call.
+_KEPT_BYTES = 2**28  # for all of those
 _BLOCKS = (1, 2, 4, 8)  # steps, which must divide those of a cell
 _PASS, _LAUNCH = 15, 5e4  # in multiplications: the passes over one entry of the carry, and the calls of one block
 
@@ -140,7 +142,8 @@ class ComplexRows(EngineRows):
             at_rest = at_rest + layout.reader.excess_moments(excess)
         super().__init__(tiles=1, modes=modes, at_rest=at_rest)
         self._first = Deviations(first)
-        self._known_stepping = functools.lru_cache(_KEPT_SIZES)(self._stepping)
+        each = COMPLEX * basis.size * (steps // basis.stride) * (3 * columns + 2 * steps * len(rest.watched))
+        self._known_stepping = functools.lru_cache(min(_KEPT_SIZES, _KEPT_BYTES // each))(self._stepping)
 
     def steppings(self, half_steps: Float[np.ndarray, " sizes"]) -> list[Stepping]:
         return list(map(self._known_stepping, half_steps.tolist()))
