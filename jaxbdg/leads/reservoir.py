@@ -87,7 +87,7 @@ class Reservoir:
         return _at_infinity(self.lead)
 
     def on_majoranas(self) -> "Reservoir":
-        """A lead of the general form with a single sector, on whose ports Σ(-z*) = -Σ(z)*. It serves only a fit."""
+        """For a fit in the general form: the lead as one sector, on Majorana ports where Σ(-z*) = -Σ(z)*."""
         lead = replace(self.lead, contact=majorana_basis(swapped_halves(len(self.lead.contact))))
         merged = _Merged(lead, self.spectrum, EndStates.none(self.lead), self.sectors)
         return replace(self, sectors=(merged,) if self.sectors else ())

@@ -83,6 +83,7 @@ class ContourMethod(CayleyMethod[Contours]):
         self._first_target = _FIRST_TARGET * options.tolerance / float(summed)
         self._by_rung: dict[tuple[int, int], Contours] = {}
         self._eigenbases: dict[Contour, Eigenbasis] = {}
+        self._halved: dict[Contour, Eigenbasis] = {}
         self._last_sizes = [0, 0]  # of the rows and the modes, for which the scan has just been compiled
         self._kept_rows: dict[Hashable, ComplexRows] | None = None  # a plan keeps them, and compiles for each size
 
@@ -152,9 +153,11 @@ class ContourMethod(CayleyMethod[Contours]):
             self._eigenbases[contour] = diagonalise(layout.rest, contour.fits, self.options)
         whole, state = self._eigenbases[contour], len(layout.rest.hamiltonian)
         are_paired = contour.is_real and self.initial.pieces is None and contour.start is None and state % 2 == 0
-        if are_paired and is_alone and layout.engine.coupling is not None:
-            return whole.halved(layout.rest.partners(layout.system.ports)[:state, :state])
-        return whole
+        if not (are_paired and is_alone and layout.engine.coupling is not None):
+            return whole
+        if contour not in self._halved:
+            self._halved[contour] = whole.halved(layout.rest.partners(layout.system.ports)[:state, :state])
+        return self._halved[contour]
 
     def _fit(self, seen: float, target: float) -> Contours:
         """The fits of each part for one rung, which are tight up to the energy `seen`."""
